@@ -1,0 +1,89 @@
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+linalg: Any = pt.linalg
+
+
+class ChainSetup:
+    """Gives a step one method, `_start_chain`, that PyMC calls before each chain."""
+
+    def _start_chain(self, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        """Prepare for a chain, under PyMC 5."""
+        self._start_chain(np.random.default_rng(rng))
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Prepare for a chain, under PyMC 6."""
+        self._start_chain(np.random.default_rng(rng))
+
+
+def random_integer(high: int) -> Any:
+    """A random scalar tensor with a stream of its own."""
+    if PYMC_6:
+        rng = pt.random.shared_rng(seed=None)
+        return pt.random.integers(0, high, rng=rng, return_next_rng=True)[1]
+    return pt.random.integers(0, high, rng=pytensor.shared(np.random.default_rng()))
+
+
+@functools.cache
+def run_in_python_under_numba(op_type: type) -> None:
+    """Spare users the warning that this op runs in Python, which is by design.
+
+    Only PyMC 6 compiles with Numba by default.
+    """
+    if PYMC_6:
+        from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+
+        @numba_funcify.register(op_type)
+        def quietly(op: Any, node: Any, **kwargs: Any) -> Any:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return generate_fallback_impl(op, node, **kwargs)
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    """One group of an `InferenceData` or a `DataTree`, if it is there."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    if not hasattr(idata, "groups"):
+        raise TypeError(
+            f"`idata` must be what pm.sample() returns, not {type(idata).__name__}. "
+            "Pass the whole trace, and choose the mixture with `var_name`."
+        )
+    return idata[name] if name in idata.groups() else None
+
+
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add or replace a group."""
+    if isinstance(idata, xr.DataTree) or name in idata.groups():
+        idata[name] = dataset
+    else:
+        idata.add_groups({name: dataset})
+
+
+def summary_table(dataset: xr.Dataset, **options: Any) -> Any:
+    """ArviZ's summary, as numbers. ArviZ 1 would format them as text."""
+    import arviz as az
+
+    return az.summary(dataset, **{"round_to": 3} | options)
+
+
+def mean_ess(draws: Any) -> float:
+    """ArviZ's effective sample size for the mean of a chain by draw array."""
+    import arviz as az
+
+    dataset = xr.Dataset({"x": (("chain", "draw"), np.asarray(draws, dtype=float))})
+    return float(az.ess(dataset, method="mean")["x"])

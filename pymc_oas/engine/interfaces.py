@@ -1,0 +1,129 @@
+"""What the moves ask of a prior and of a kernel. Each family fills in these records."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_oas.engine.draws import Random
+from pymc_oas.engine.native import compiled
+from pymc_oas.engine.structs import Floats, Ints, Labels, Matrix, Struct
+
+VACANT = -1.0  # the index of a slot that holds no component
+MAX_STICKS = 1_000_000
+
+
+class Clusters(Struct):
+    """The components in slots 0 to k - 1, less their atoms. Between moves, all are occupied."""
+
+    k: int
+    m: float  # the number of components, occupied or not; may be infinite
+    counts: Ints
+    index: Floats  # the paper's alpha, from 0; all 0 for size-biased weights
+    log_weights: Floats
+    log_leftover: float  # the weight of all components that hold no slot
+    _carried = ("k", "m", "counts", "index", "log_weights", "log_leftover")
+
+    def __init__(self, slots: int, m: float = np.inf) -> None:
+        counts = np.zeros(slots, np.int64)
+        super().__init__(m=m, counts=counts, index=np.zeros(slots), log_weights=np.zeros(slots))
+
+    def _in_use(self) -> int:
+        return self.k
+
+
+class Prior(Struct):
+    """A law of the weights. With k = 0, each draw below is from the prior."""
+
+    indexed: bool
+    # Draw m given the partition, with the weights integrated out. `draw_weights` must follow.
+    draw_count: Callable[[Random, Clusters], None]
+    # Update `log_weights` and `log_leftover` given the partition and the indexes.
+    draw_weights: Callable[[Random, Clusters], None]
+    # Give a vacant slot a size-biased pick from the leftover mass.
+    draw_next: Callable[[Random, Clusters, int], None]
+    # log P(partition, indexes) up to a constant. It may integrate out whatever `draw_count` and
+    # `draw_weights` draw afresh, so both follow any move that uses it.
+    log_evidence: Callable[[Random, Clusters], float]
+    # Second test of a proposal that `log_evidence` accepted, if that was an approximation.
+    confirm: Callable[[Random, Clusters, Clusters], bool]
+    # The urn scheme, if any: given k clusters, a row joins one with weight count - discount, or
+    # opens one. Returns the discount and the log weight of opening.
+    urn: Callable[[Clusters, int], tuple[float, float]]
+
+
+class Sticks(Prior):
+    """Weights in a fixed order, p_j = v_j (1 - v_0) ... (1 - v_(j-1)), drawn as far as needed."""
+
+    equal: bool  # every stick is the first, so only that one is stored
+    size: int
+    log_v: Floats
+    log_tail: Floats  # entry j is the log of the mass at indexes j and beyond
+    held: Floats  # scratch: the rows at each index, the paper's r_j
+    by_index: Ints  # scratch: slots sorted by index
+    gaps: Floats  # scratch: the mass between their indexes
+    # log v and log(1 - v) for stick number `size`, given those before it.
+    draw_stick: Callable[[Random], tuple[float, float]]
+    _carried = ("size", "log_v", "log_tail")
+
+    def _in_use(self) -> int:
+        return self.size + 1
+
+
+class Kernel(Struct):
+    """A law of the atoms and of a row given its atom.
+
+    A block holds rows column by column, so that loops over it vectorise. The length of `out` or
+    `labels` says how many of its rows count.
+    """
+
+    atom_size: int
+    # (atom, block, out)
+    log_likelihood: Callable[[Floats, Matrix, Floats], None]
+    # (atoms, labels, block, out): each row under the atom that its label picks
+    log_likelihood_each: Callable[[Matrix, Labels, Matrix, Floats], None]
+    # (rng, statistics, atom): from the posterior; from the base if the statistics are all 0
+    draw_atom: Callable[[Random, Floats, Floats], None]
+
+    # A conjugate kernel sums up rows in statistics that add. The first one is the count.
+    conjugate: bool
+    statistics_size: int
+    # (block, labels, statistics): add each row to the statistics that its label picks
+    accumulate: Callable[[Matrix, Labels, Matrix], None]
+    # (statistics): up to a term that adds over rows
+    log_marginal: Callable[[Floats], float]
+    # (statistics, block, out)
+    log_predictive: Callable[[Floats, Matrix, Floats], None]
+    one_row: Matrix  # scratch
+
+    # Any other kernel moves its atoms in unconstrained coordinates.
+    free_size: int
+    # (atoms, steps, moved, free): fills `free` with each moved atom's coordinates and, last, their
+    # log density under the base
+    displace: Callable[[Matrix, Matrix, Matrix, Matrix], None]
+
+    def make_conjugate(self, row_size: int, **fields: Any) -> None:
+        """Fill in a conjugate kernel."""
+        self.set(conjugate=True, one_row=np.zeros((row_size, 1)), **fields)
+        self.set(log_likelihood_each=_one_row_at_a_time)
+
+
+@compiled
+def _one_row_at_a_time(
+    kernel: Kernel, atoms: Matrix, labels: Labels, block: Matrix, out: Floats
+) -> None:
+    for b in range(len(out)):
+        for column in range(len(block)):
+            kernel.one_row[column, 0] = block[column, b]
+        kernel.log_likelihood(atoms[labels[b]], kernel.one_row, out[b : b + 1])
+
+
+@compiled
+def keep_count(prior: Prior, rng: Random, clusters: Clusters) -> None:
+    """`draw_count` for a fixed m."""
+
+
+@compiled
+def always_confirm(prior: Prior, rng: Random, current: Clusters, proposal: Clusters) -> bool:
+    """`confirm` for an exact `log_evidence`."""
+    return True

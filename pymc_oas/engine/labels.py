@@ -1,0 +1,83 @@
+"""Bookkeeping of slots: opening, closing, and naming clusters in order of appearance."""
+
+from pymc_oas.engine.interfaces import VACANT, Clusters
+from pymc_oas.engine.native import compiled, inline
+from pymc_oas.engine.special import INF, copy, log_add
+from pymc_oas.engine.state import Chain
+from pymc_oas.engine.structs import Labels
+
+
+@inline
+def copy_slot(source: Clusters, j: int, target: Clusters, into: int) -> None:
+    """Copy one cluster's count, index and weight."""
+    target.counts[into] = source.counts[j]
+    target.index[into] = source.index[j]
+    target.log_weights[into] = source.log_weights[j]
+
+
+@compiled
+def copy_clusters(source: Clusters, target: Clusters) -> None:
+    """Make `target` equal `source`."""
+    target.k, target.m, target.log_leftover = source.k, source.m, source.log_leftover
+    for j in range(source.k):
+        copy_slot(source, j, target, j)
+
+
+@compiled
+def vacant_slot(clusters: Clusters) -> int:
+    """The first vacant slot, which may be a new one."""
+    for j in range(clusters.k):
+        if clusters.index[j] == VACANT:
+            return j
+    j = clusters.k
+    clusters.k += 1
+    clusters.counts[j], clusters.index[j], clusters.log_weights[j] = 0, VACANT, -INF
+    return j
+
+
+@compiled
+def vacate(clusters: Clusters, j: int) -> None:
+    """Return a component's weight to the leftover mass."""
+    clusters.log_leftover = log_add(clusters.log_leftover, clusters.log_weights[j])
+    clusters.counts[j], clusters.index[j], clusters.log_weights[j] = 0, VACANT, -INF
+
+
+@compiled
+def relabel_along(chain: Chain, order: Labels) -> None:
+    """Number the clusters as they appear along `order`, or along the rows if it is empty.
+
+    Weights, indexes and atoms go with their clusters. Slots without rows are dropped.
+    """
+    clusters, labels, new_label = chain.clusters, chain.labels, chain.slot_map
+    occupied = 0
+    for j in range(clusters.k):
+        new_label[j] = -1
+        if clusters.counts[j] > 0:
+            occupied += 1
+        elif clusters.index[j] != VACANT:
+            vacate(clusters, j)
+    seen, position, changed = 0, 0, False
+    while seen < occupied:
+        j = labels[order[position] if len(order) else position]
+        position += 1
+        if new_label[j] < 0:
+            new_label[j] = seen
+            changed |= j != seen
+            seen += 1
+    if changed:
+        for i in range(len(labels)):
+            labels[i] = new_label[labels[i]]
+        copy_clusters(clusters, chain.proposal)
+        for j in range(clusters.k):
+            copy(chain.atoms[j], chain.spare_atoms[j])
+        for j in range(clusters.k):
+            if new_label[j] >= 0:
+                copy_slot(chain.proposal, j, clusters, new_label[j])
+                copy(chain.spare_atoms[j], chain.atoms[new_label[j]])
+    clusters.k = occupied
+
+
+@compiled
+def relabel(chain: Chain) -> None:
+    """Number the clusters in order of appearance in the user's rows."""
+    relabel_along(chain, chain.order[:0])

@@ -1,0 +1,67 @@
+"""Which moves make a sweep, and how many sweeps make a draw."""
+
+from pymc_oas.engine.atoms import draw_atoms, summarise
+from pymc_oas.engine.block_allocation import allocate_in_block
+from pymc_oas.engine.indexes import permute_indexes, swap_with_unoccupied
+from pymc_oas.engine.marginal import allocate_marginally
+from pymc_oas.engine.metropolis import move_atoms
+from pymc_oas.engine.ordered import allocate_in_order
+from pymc_oas.engine.reindex import reindex
+from pymc_oas.engine.slice import allocate_by_slices
+from pymc_oas.engine.split_merge import split_merge
+from pymc_oas.engine.split_merge_atoms import split_merge_with_atoms
+from pymc_oas.engine.state import Chain, Move
+from pymc_oas.engine.unrestricted import allocate_unrestricted
+from pymc_oas.engine.weights import draw_count_and_weights
+
+# From this many rows, most are allocated in a block, which threads can share.
+LARGE = 50_000
+
+
+def atom_moves(chain: Chain) -> list[Move]:
+    """Update the occupied atoms."""
+    return [summarise, draw_atoms] if chain.kernel.conjugate else [move_atoms]
+
+
+def index_moves(chain: Chain) -> list[Move]:
+    """The paper's updates of alpha."""
+    return [permute_indexes, swap_with_unoccupied] if chain.prior.indexed else []
+
+
+def ordered(chain: Chain) -> list[Move]:
+    """The paper's sampler."""
+    return [allocate_in_order, *index_moves(chain), draw_count_and_weights, *atom_moves(chain)]
+
+
+def marginal(chain: Chain) -> list[Move]:
+    """Algorithm 8. It has no use for the weights, which are drawn for the trace."""
+    return [allocate_marginally, draw_count_and_weights, *atom_moves(chain)]
+
+
+def slice_efficient(chain: Chain) -> list[Move]:
+    """The slice sampler."""
+    return [allocate_by_slices, draw_count_and_weights, *atom_moves(chain)]
+
+
+def auto(chain: Chain) -> list[Move]:
+    """Unrestricted allocation, then splits and merges with all that can be integrated out."""
+    allocation: list[Move] = [allocate_unrestricted]
+    if chain.n >= LARGE:
+        allocation.insert(0, allocate_in_block)
+        chain.window = -(-chain.n // (8 * chain.block_rows))
+    chain.set(split_merges=6 if chain.kernel.conjugate else 2, index_moves=6)
+    indexes = [swap_with_unoccupied] if chain.prior.indexed else []
+    collapsed = [reindex] if chain.prior.indexed else []
+    if chain.kernel.conjugate:
+        rest = [summarise, split_merge, *collapsed, draw_count_and_weights, draw_atoms]
+    else:
+        rest = [split_merge_with_atoms, *collapsed, draw_count_and_weights, move_atoms]
+    return [*allocation, *indexes, *rest]
+
+
+METHODS = {"auto": auto, "ordered": ordered, "marginal": marginal, "slice": slice_efficient}
+
+
+def default_sweeps(chain: Chain) -> int:
+    """Enough sweeps that PyMC's own work per draw is the smaller part."""
+    return max(1, min(10, 1000 // chain.n))

@@ -1,0 +1,1 @@
+"""Tools for PyTensor graphs. They know nothing of mixtures."""

@@ -1,0 +1,83 @@
+"""PyTensor operations whose work is done in Python."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from pymc_oas import _compat
+
+# A function of named inputs.
+Function = Callable[[dict[str, Any]], Any]
+
+
+class PythonOp(Op):
+    """Calls a function on its named inputs. It must be pure: randomness enters as a seed."""
+
+    def __init__(self, function: Function, keys: Sequence[str], types: Sequence[Any]) -> None:
+        self.function, self.keys, self.types = function, tuple(keys), tuple(types)
+        _compat.run_in_python_under_numba(PythonOp)
+
+    def named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        """The inputs by name."""
+        return dict(zip(self.keys, inputs, strict=True))
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [kind() for kind in self.types])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        results = self.function(self.named(inputs))
+        results = results if len(self.types) > 1 else [results]
+        for storage, result, kind in zip(output_storage, results, self.types, strict=True):
+            storage[0] = np.array(result, dtype=kind.dtype, order="C")
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        # Nothing that these functions take is ever moved by a gradient.
+        return [[False] * len(node.outputs) for _ in node.inputs]
+
+
+def call(function: Function, inputs: Mapping[str, Any], *types: Any) -> Any:
+    """Apply a Python function to tensors."""
+    return PythonOp(function, list(inputs), types)(*inputs.values())
+
+
+def random_seed() -> Any:
+    """A tensor that takes a new value in each draw."""
+    return _compat.random_integer(2**62)
+
+
+class Declared(MeasurableOp, PythonOp):
+    """A random variable given by three functions of its parents: draw, log density and start."""
+
+    def __init__(
+        self,
+        name: str,
+        keys: Sequence[str],
+        kind: Any,
+        draw: Function,
+        logp: Callable[[Any, dict[str, Any]], Any],
+        start: Function,
+        owner: Any,
+    ) -> None:
+        super().__init__(draw, keys, [kind])
+        self.name, self.logp, self.start, self.owner = name, logp, start, owner
+        self.ndim_supp = 0
+        self._print_name = (name, f"\\operatorname{{{name}}}")
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@_logprob.register(Declared)
+def _declared_logp(op: Declared, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
+    return op.logp(values[0], op.named(inputs))
+
+
+@_support_point.register(Declared)
+def _declared_start(op: Declared, rv: Any, *inputs: Any) -> Any:
+    return rv.type.filter_variable(pt.cast(op.start(op.named(inputs)), rv.dtype))

@@ -1,0 +1,18 @@
+"""Symbolic special functions."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+
+def log_rising(x: Any, n: Any) -> Any:
+    """log of Gamma(x + n) / Gamma(x), accurate also where x dwarfs n."""
+    small, large = pt.minimum(x, 1e4), pt.maximum(x, 1e4)
+    stirling = (large - 0.5) * pt.log1p(n / large) + n * (pt.log(large + n) - 1)
+    stirling -= n / (12 * large) / (large + n)
+    return pt.switch(x < 1e4, pt.gammaln(small + n) - pt.gammaln(small), stirling)
+
+
+def log_beta_densities(count: Any, log_v: Any, log_rest: Any, a: Any, b: Any) -> Any:
+    """The log density of iid Beta(a, b) draws, from the sums of log v and of log(1 - v)."""
+    return (a - 1) * log_v + (b - 1) * log_rest - count * (pt.gammaln(a) - log_rising(b, a))

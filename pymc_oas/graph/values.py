@@ -1,0 +1,100 @@
+"""Finding what a graph depends on, and computing its value."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import collect_default_updates, replace_rng_nodes
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, walk
+
+
+def is_draw(variable: Any) -> bool:
+    """Whether a variable is the output of a distribution."""
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def random_inputs(outputs: Iterable[Any]) -> list[Any]:
+    """The random variables that the outputs are functions of."""
+
+    def expand(variable: Any) -> Any:
+        return None if variable.owner is None or is_draw(variable) else variable.owner.inputs
+
+    return [variable for variable in walk(outputs, expand) if is_draw(variable)]
+
+
+def is_random(variable: Any) -> bool:
+    """Whether any random variable is among the ancestors."""
+    return bool(random_inputs([variable]))
+
+
+def interpret(inputs: Sequence[Any], outputs: Any, **options: Any) -> Any:
+    """A function of a small graph. Compiling it would take longer than all the calls save."""
+    return pytensor.function(
+        list(inputs), outputs, mode="FAST_COMPILE", on_unused_input="ignore", **options
+    )
+
+
+def evaluate(variable: Any) -> Any:
+    """The current value of a variable that is not random."""
+    if isinstance(variable, Constant):
+        return variable.data
+    if isinstance(variable, SharedVariable):
+        return variable.get_value()
+    return interpret([], variable)()
+
+
+class Sampler:
+    """A function of a random graph, which takes its randomness from a NumPy generator."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        outputs = replace_rng_nodes(clone_replace(list(outputs)))
+        self._streams = list(collect_default_updates(outputs, inputs=inputs))
+        self._function = interpret(inputs, outputs, allow_input_downcast=True)
+
+    def __call__(self, rng: np.random.Generator, *inputs: Any) -> list[Any]:
+        for stream in self._streams:
+            stream.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+        with np.errstate(all="ignore"):
+            return self._function(*inputs)
+
+
+def typical_values(tensors: Mapping[str, Any]) -> dict[str, Any]:
+    """The tensors' values at the initial point of the model in context."""
+    if not random_inputs(tensors.values()):
+        return {key: evaluate(tensor) for key, tensor in tensors.items()}
+    model = pm.modelcontext(None)
+    point = make_initial_point_fn(model=model, return_transformed=False)(0)
+    point |= {rv.name: evaluate(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    return Evaluator(tensors, model.basic_RVs)(point)
+
+
+class Evaluator:
+    """Named tensors as a function of named inputs. Those that need no input are computed once."""
+
+    def __init__(self, tensors: Mapping[str, Any], inputs: Collection[Any]) -> None:
+        inputs = set(inputs)
+        needs = {
+            name: inputs.intersection(ancestors([tensor], blockers=inputs))
+            for name, tensor in tensors.items()
+        }
+        self.fixed = {name: evaluate(tensors[name]) for name in tensors if not needs[name]}
+        self.varying = [name for name in tensors if needs[name]]
+        used = sorted(set().union(*needs.values()), key=lambda variable: variable.name)
+        self.input_names = [variable.name for variable in used]
+        if used:
+            roots = {variable: variable.type() for variable in used}
+            outputs = clone_replace([tensors[name] for name in self.varying], roots)
+            self._function = interpret(list(roots.values()), outputs, allow_input_downcast=True)
+
+    def __call__(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        if not self.varying:
+            return self.fixed
+        values = self._function(*(point[name] for name in self.input_names))
+        return self.fixed | dict(zip(self.varying, map(np.asarray, values), strict=True))

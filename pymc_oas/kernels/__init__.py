@@ -1,0 +1,1 @@
+"""Kernels, the laws of the components: a file per family."""

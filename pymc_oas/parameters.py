@@ -1,0 +1,103 @@
+"""Hyperparameters: numbers or PyMC variables, each with a range."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+
+from pymc_oas.graph.values import random_inputs
+
+# Hyperparameters by name: PyTensor variables in a graph, NumPy arrays while sampling.
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a hyperparameter may take. The test suits arrays and tensors alike."""
+
+    description: str
+    contains: Callable[[Any], Any]
+
+
+REAL = Range("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < np.inf))
+FRACTION = Range("between 0 and 1, exclusive", lambda x: (x > 0) & (x < 1))
+
+
+def whole_number(argument: str, value: Any, least: int = 1) -> int:
+    """Check a count that the user passed."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < np.inf and value == int(value)):
+        raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def describe(value: Any) -> str:
+    """A short form of an argument, for a repr."""
+    if isinstance(value, Variable):
+        if value.name or value.owner is None:
+            return str(value.name or value)
+        op = value.owner.op
+        return f"<{op._print_name[0]}>" if hasattr(op, "_print_name") else "<expression>"
+    if isinstance(value, np.ndarray) or hasattr(value, "shape"):
+        small = np.size(value) <= 6
+        return str(np.asarray(value).tolist()) if small else f"<array of shape {np.shape(value)}>"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+class Family:
+    """What priors and kernels share: named hyperparameters, checks on them, and a repr."""
+
+    _ranges: ClassVar[Mapping[str, Range]] = {}
+
+    def __init__(self, **arguments: Any) -> None:
+        self._arguments = arguments
+        self._parameters: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        given = (f"{k}={describe(v)}" for k, v in self._arguments.items() if v is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _accept(self, name: str, value: Any, ndim: int = 0) -> None:
+        """Store a hyperparameter of at most this many dimensions."""
+        label = f"`{name}` of {type(self).__name__}"
+        if isinstance(value, Variable):
+            if any(rv.name is None for rv in random_inputs([value])):
+                raise TypeError(
+                    f"{label} is an unnamed `.dist()`. For a hyperprior, pass a model variable, "
+                    f'such as pm.Gamma("{name}", 2, 1).'
+                )
+            value = pt.cast(value, "float64")
+        else:
+            try:
+                value = np.asarray(value)
+                is_numeric = value.dtype.kind in "iuf"
+            except ValueError:
+                is_numeric = False
+            if not is_numeric:
+                raise TypeError(f"{label} must be numeric or a PyMC variable, not {value!s}.")
+            value = value.astype(float)
+            self._check({name: value})
+        if value.ndim > ndim:
+            wanted = ("a scalar", "a scalar or a vector", "a scalar, a vector or a matrix")[ndim]
+            raise ValueError(f"{label} must be {wanted}, but has {value.ndim} dimension(s).")
+        self._parameters[name] = value
+
+    def _check(self, values: Values) -> None:
+        """Refuse any of these values that is out of range."""
+        for name, valid in self._ranges.items():
+            if name in values and not np.all(valid.contains(values[name])):
+                raise ValueError(
+                    f"`{name}` of {type(self).__name__} must be {valid.description}, "
+                    f"but is {describe(values[name])}. Change it, or its hyperprior."
+                )
+
+    def _within_range(self, logp: Any, values: Values, *conditions: Any) -> Any:
+        """Make a log density -inf where a hyperparameter is out of range."""
+        tests = [valid.contains(values[k]) for k, valid in self._ranges.items() if k in values]
+        return check_parameters(logp, *tests, *conditions, msg=f"{type(self).__name__} in range")

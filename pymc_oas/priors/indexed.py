@@ -1,0 +1,60 @@
+"""What the priors with weights in a fixed order share (Section 3.2 of the paper)."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_oas.engine.draws import Random
+from pymc_oas.engine.interfaces import MAX_STICKS, Clusters, Sticks, always_confirm, keep_count
+from pymc_oas.engine.native import entry
+from pymc_oas.engine.sticks import draw_next_index
+from pymc_oas.parameters import Values
+from pymc_oas.priors.base import Prior
+
+
+class StickStore(Sticks):
+    """Room for the most sticks allowed. Memory is taken only as they are drawn."""
+
+    def __init__(self, slots: int, **fields: Any) -> None:
+        super().__init__(indexed=True, draw_next=draw_next_index, draw_count=keep_count)
+        self.set(confirm=always_confirm, by_index=np.zeros(slots + 4, np.int64))
+        self.set(gaps=np.zeros(slots + 5), held=np.zeros(max(MAX_STICKS, slots) + 1))
+        self.set(log_v=np.zeros(MAX_STICKS + 1), log_tail=np.zeros(MAX_STICKS + 1), **fields)
+
+    def logs(self, count: int) -> tuple[Any, Any]:
+        """log v and log(1 - v) for the first sticks."""
+        return self.log_v[:count], np.diff(self.log_tail[: count + 1])
+
+
+def reach(clusters: Clusters) -> int:
+    """How many sticks the occupied components depend on: the paper's largest alpha."""
+    return int(clusters.index[: clusters.k].max(initial=-1)) + 1
+
+
+@entry
+def _draw_weights(sticks: Sticks, rng: Random, clusters: Clusters) -> None:
+    sticks.draw_weights(rng, clusters)
+
+
+class IndexedPrior(Prior):
+    """A stick-breaking prior whose weights have no known law in order of appearance."""
+
+    @abstractmethod
+    def _log_sticks(self, values: Values, summary: Any) -> Any:
+        """The log density of the sticks up to the last occupied one, from their summary."""
+
+    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+        by_size = np.argsort(-clusters.counts[: clusters.k], kind="stable")
+        clusters.index[by_size], native.size = np.arange(clusters.k), 0
+        _draw_weights(native, rng, clusters)
+
+    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+        # Later sticks are not in the model's logp, and were drawn under the old hyperparameters.
+        native.size = min(native.size, reach(clusters))
+
+    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+        if summary is None:  # the sticks' density is then a constant to every other step
+            return pt.zeros(())
+        return self._within_range(self._log_sticks(values, summary), values)

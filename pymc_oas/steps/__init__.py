@@ -1,0 +1,1 @@
+"""PyMC step methods: point in, engine call, point out."""

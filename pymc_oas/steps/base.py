@@ -1,0 +1,167 @@
+"""What every step of this package shares."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_oas._compat import ChainSetup
+from pymc_oas.declaration import Declaration, Site, declaration_of, declarations_in
+from pymc_oas.engine.runner import Schedule, draw
+from pymc_oas.engine.state import Chain, Move
+from pymc_oas.steps.bridge import Bridge, Point
+
+
+@dataclass_state
+class MixtureStepState(StepMethodState):
+    """The state of a step, with the sticks and whatever else the point does not hold."""
+
+    tune: bool
+    warned: bool
+    hidden: dict[str, Any]
+
+
+def mixtures_among(variables: Any, model: pm.Model) -> list[Declaration]:
+    """The mixtures that these variables belong to; all of the model's if they are None."""
+    if variables is None:
+        found: list[Any] = declarations_in(model)
+    else:
+        variables = variables if isinstance(variables, list | tuple) else [variables]
+        hashable = (v for v in variables if hasattr(v, "owner"))
+        found = [declaration_of(model.values_to_rvs.get(v, v)) for v in hashable]
+    if not found or not all(declaration in declarations_in(model) for declaration in found):
+        raise ValueError(
+            "This step needs the variable that oas.Mixture returned in this model, "
+            f"not {variables!r}."
+        )
+    return list(dict.fromkeys(found))
+
+
+def wants_sticks(site: Site, size_biased: bool | None) -> bool:
+    """Whether to hold the weights in a fixed order, as in Section 3.2 of the paper."""
+    prior = site.prior
+    if size_biased not in (None, True, False):
+        raise ValueError(f"`size_biased` must be None, True or False, not {size_biased!r}.")
+    if size_biased and not prior._size_biased:
+        raise ValueError(f"{type(prior).__name__} has no size-biased weights. Omit `size_biased`.")
+    if size_biased is not None and not size_biased and not prior._has_sticks:
+        raise ValueError(
+            f"{type(prior).__name__} has only size-biased weights, so it has no indexes to "
+            "sample. Omit `size_biased` and AlphaPermutationStep."
+        )
+    return not (prior._size_biased if size_biased is None else size_biased)
+
+
+class MixtureStep(ChainSetup, BlockedStep):
+    """Runs some compiled moves on one mixture."""
+
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar = {  # type: ignore[misc]
+        "n_clusters": (np.int64, []),
+        "refused_births": (np.int64, []),
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = MixtureStepState
+    # The variables that this step answers for. PyMC gives the rest to the whole sampler.
+    _roles: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self, vars: Any, size_biased: bool | None, model: pm.Model | None, rng: Any
+    ) -> None:
+        model = pm.modelcontext(model)
+        mixture, *others = mixtures_among(vars, model)
+        if others:
+            raise ValueError(f"{type(self).__name__} takes one mixture. Make a step for each.")
+        self._site = site = Site(mixture, model)
+        site.check_is_self_contained()
+        self.vars = site.value_vars(*self._roles)
+        self._bridge = Bridge(site, wants_sticks(site, size_biased))
+        self._schedule: Schedule | None = None
+        self._start_chain(np.random.default_rng(rng))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_schedule": None, "_parts": None, "_chain": None}
+
+    def _start_chain(self, rng: np.random.Generator) -> None:
+        self.rng, self.tune, self.warned = rng, True, False
+        self._bridge.restart(int(rng.integers(2**63)))
+        self._chain: Chain | None = None
+
+    @property
+    def hidden(self) -> dict[str, Any]:
+        """The part of `sampling_state` that the engine holds."""
+        return self._bridge.snapshot()
+
+    @hidden.setter
+    def hidden(self, saved: dict[str, Any]) -> None:
+        self._bridge.restore(saved)
+
+    @abstractmethod
+    def _moves(self, chain: Chain) -> list[Move]:
+        """The moves of one sweep."""
+
+    def _count_sweeps(self, chain: Chain) -> int:
+        return 1
+
+    def _prepare(self, point: Point) -> Schedule:
+        """Bring the chain to this point, and compile the moves if they are new."""
+        chain = self._bridge.read(point)
+        if self._schedule is None or chain is not self._chain:
+            self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
+            self._parts, self._sweeps = self._bridge.parts_of(self._schedule), self._count_sweeps(chain)
+            self._tuning: bool | None = None
+        if self._tuning is not self.tune:
+            chain.tuner.tuning = self._tuning = self.tune
+        return self._schedule
+
+    def _rehearse(self, point: Point) -> None:
+        """Compile, and meet any error, before PyMC starts its workers."""
+        saved = self._bridge.snapshot()
+        draw(self._prepare(point), 0)
+        self._bridge.restore(saved)
+        self._chain = self._schedule = None
+
+    def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Move the mixture, and return the new point and the sampler statistics."""
+        k, m, deviance, refused = draw(self._prepare(point), self._sweeps)
+        stats = {"n_clusters": k, "refused_births": refused, "warning": None}
+        if refused and not self.tune and not self.warned:
+            self.warned, stats["warning"] = True, self._warning()
+        return self._bridge.write(point, self._parts, k, m, deviance), [stats]
+
+    def _warning(self) -> Any:
+        assert self._chain is not None
+        message = (
+            f"The mixture {self._site.name!r} needed more than {self._chain.max_clusters} "
+            "clusters, so these draws are conditional on having no more. Raise `max_clusters` in "
+            "oas.Mixture. The sampler statistic `refused_births` counts the refusals."
+        )
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        column = TextColumn("{task.fields[n_clusters]}", table_column=Column("Clusters", ratio=1))
+        return [column], {"n_clusters": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[[Any], Any], ...]:
+        return (lambda stats: {"n_clusters": stats["n_clusters"]},)
+
+
+def share_chains(steps: list[Any]) -> None:
+    """Let the steps of each mixture work on one chain, so that they see the same sticks."""
+    by_mixture: dict[Declaration, list[MixtureStep]] = {}
+    for step in steps:
+        if isinstance(step, MixtureStep):
+            by_mixture.setdefault(step._site.declaration, []).append(step)
+    for group in by_mixture.values():
+        bridge = max((step._bridge for step in group), key=lambda bridge: bridge.indexed)
+        for step in group:
+            step._bridge = bridge

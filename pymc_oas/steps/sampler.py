@@ -1,0 +1,113 @@
+"""Whole sweeps in one compiled call."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence, CompoundStep
+
+from pymc_oas.declaration import is_internal
+from pymc_oas.engine import schedules
+from pymc_oas.engine.state import Chain, Move
+from pymc_oas.parameters import whole_number
+from pymc_oas.priors.base import Prior
+from pymc_oas.steps.base import MixtureStep, mixtures_among
+
+
+def methods_for(prior: Prior) -> list[str]:
+    """The methods that can serve a prior."""
+    return ["auto", "ordered"] + ["marginal"] * prior._size_biased + ["slice"] * prior._has_sticks
+
+
+def check_method(method: Any, prior: Prior) -> None:
+    """Refuse a method that does not exist, or cannot serve a prior."""
+    if not isinstance(method, str) or method not in schedules.METHODS:
+        raise ValueError(f"`method` must be one of {list(schedules.METHODS)}, not {method!r}.")
+    if method not in methods_for(prior):
+        lacks = "urn scheme" if method == "marginal" else "weights in a fixed order"
+        raise ValueError(
+            f"method={method!r} cannot serve {type(prior).__name__}, which has no {lacks}. "
+            f"Use one of {methods_for(prior)}."
+        )
+
+
+class OrderedAllocationSampler(MixtureStep):
+    """Sample a whole mixture. ``pm.sample()`` assigns this step by itself.
+
+    Pass its options as arguments, or as ``pm.sample(oas={...})``.
+
+    Parameters
+    ----------
+    vars : TensorVariable, optional
+        What `Mixture` returned. By default every mixture of the model.
+    method : {"auto", "ordered", "marginal", "slice"}, default "auto"
+        All are exact. "auto" is the fastest schedule for the model, and "ordered" is the paper's
+        sampler. "marginal" is Neal's Algorithm 8, and "slice" the dependent slice-efficient one.
+    sweeps : int, optional
+        Sweeps per recorded draw. The default depends on the model, and never on the clock.
+    shuffle : bool, default True
+        The data permutation of the paper's sampler. False also turns "auto" into "ordered".
+    size_biased : bool, optional
+        False samples a prior that has size-biased weights through indexed ones (Section 3.2).
+    model : pm.Model, optional
+        By default the one in context.
+    rng : seed or Generator, optional
+        For stepping by hand. ``pm.sample`` uses its own `random_seed`.
+
+    References
+    ----------
+    De Blasi and Gil-Leyva (2023). Gibbs sampling for mixtures in order of appearance: the ordered
+    allocation sampler. arXiv:2107.08380.
+    """
+
+    name = "oas"
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        model = pm.modelcontext(kwargs.get("model"))
+        mixtures = mixtures_among(vars, model)
+        if len(mixtures) == 1:
+            return super().__new__(cls, model[mixtures[0].name], **kwargs)
+        streams = np.random.default_rng(kwargs.pop("rng", None)).spawn(len(mixtures))
+        pairs = zip(mixtures, streams, strict=True)
+        return CompoundStep([cls(model[each.name], rng=rng, **kwargs) for each, rng in pairs])
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        method: str = "auto",
+        sweeps: int | None = None,
+        shuffle: bool = True,
+        size_biased: bool | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+    ) -> None:
+        super().__init__(vars, size_biased, model, rng)
+        check_method(method, self._site.prior)
+        if shuffle not in (True, False):
+            raise ValueError(f"`shuffle` must be True or False, not {shuffle!r}.")
+        if not shuffle and method in ("marginal", "slice"):
+            raise ValueError(f"method={method!r} never permutes the data. Omit `shuffle`.")
+        if size_biased is not None and method == ("slice" if size_biased else "marginal"):
+            raise ValueError(f"method={method!r} cannot run with size_biased={size_biased}.")
+        self.method, self.shuffle = method if shuffle else "ordered", shuffle
+        self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
+        self._bridge.indexed |= method == "slice"
+        self.vars = self._site.value_vars(*self._site.names)
+
+    def _moves(self, chain: Chain) -> list[Move]:
+        if self.method == "marginal" and chain.prior.indexed:
+            raise ValueError('method="marginal" cannot share a mixture with a step on its indexes.')
+        if self.method == "ordered":
+            chain.shuffle = self.shuffle
+        return schedules.METHODS[self.method](chain)
+
+    def _count_sweeps(self, chain: Chain) -> int:
+        return self.sweeps or schedules.default_sweeps(chain)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Ideal for the variables that `Mixture` adds, and unable to sample any other."""
+        return Competence.IDEAL if is_internal(var) else Competence.INCOMPATIBLE
