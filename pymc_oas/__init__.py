@@ -4,6 +4,15 @@ The names in `__all__` are the public interface. Every submodule but `datasets` 
 """
 
 from pymc_oas import datasets
+from pymc_oas.analysis.autocorrelation import iat
+from pymc_oas.analysis.clusters import classify, cluster_summary, partition
+from pymc_oas.analysis.densities import compute_log_likelihood, density
+from pymc_oas.analysis.plot_densities import plot_components, plot_density
+from pymc_oas.analysis.plot_partitions import plot_clusters, plot_n_clusters, plot_similarity
+from pymc_oas.analysis.prediction import predict
+from pymc_oas.analysis.prior_counts import concentration_for, prior_n_clusters
+from pymc_oas.analysis.similarity import similarity
+from pymc_oas.analysis.summaries import summary
 from pymc_oas.kernels.categorical import CategoricalKernel
 from pymc_oas.kernels.custom import CustomKernel
 from pymc_oas.kernels.mvnormal import MvNormalKernel
@@ -28,7 +37,51 @@ from pymc_oas.steps.updates import (
     WeightStep,
     gibbs_steps,
 )
+from pymc_oas.study import compare_samplers
 
+__all__ = [
+    "AllocationStep",
+    "AlphaPermutationStep",
+    "AtomStep",
+    "CategoricalKernel",
+    "ComponentCountStep",
+    "CustomKernel",
+    "DirichletProcess",
+    "ExchangeableStickBreaking",
+    "FiniteDirichlet",
+    "GeometricProcess",
+    "Gnedin",
+    "Mixture",
+    "MixtureOfFiniteMixtures",
+    "MvNormalKernel",
+    "NormalKernel",
+    "OrderedAllocationSampler",
+    "PitmanYor",
+    "PoissonKernel",
+    "ProbitStickBreaking",
+    "RegressionKernel",
+    "StickBreaking",
+    "WeightStep",
+    "classify",
+    "cluster_summary",
+    "compare_samplers",
+    "compute_log_likelihood",
+    "concentration_for",
+    "datasets",
+    "density",
+    "gibbs_steps",
+    "iat",
+    "partition",
+    "plot_clusters",
+    "plot_components",
+    "plot_density",
+    "plot_n_clusters",
+    "plot_similarity",
+    "predict",
+    "prior_n_clusters",
+    "similarity",
+    "summary",
+]
 __version__ = "0.1.0"
 
 _hooks.install()

@@ -48,6 +48,12 @@ def set_labels(chain: Chain, labels: Array) -> Array:
     return used
 
 
+def in_order_of_appearance(labels: Array) -> Array:
+    """The same partition, labelled 0, 1, ... as the clusters appear."""
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels]
+
+
 def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Generator) -> Array:
     """A start that differs between chains: the rows nearest to each of a few scattered ones."""
     k = int(min(rng.integers(2, _MOST_CLUSTERS_AT_START + 1), limit, n))
@@ -62,8 +68,7 @@ def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Ge
             distance = ((points - centre) ** 2).sum(axis=1)
             closer = distance < nearest * (1 - 1e-6)  # a tie must not hang on rounding
             labels[closer], nearest[closer] = j, distance[closer]
-    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[labels]
+    return in_order_of_appearance(labels)
 
 
 def most_typical(atoms: Array) -> Array:

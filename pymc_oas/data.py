@@ -33,7 +33,8 @@ class Table:
             return self
         if self.values.shape[1] != 1:
             raise ValueError(
-                f"`{argument}` has shape {self.values.shape}, but needs one number per row. {remedy}"
+                f"`{argument}` has shape {self.values.shape}, but needs one number per row. "
+                + remedy
             )
         source = None if self.source is None else self.source[:, 0]
         return replace(self, values=self.values[:, 0], source=source)
@@ -85,7 +86,9 @@ def read_table(argument: str, data: Any) -> Table:
         values = np.asarray(data, dtype=object)  # NumPy would have turned a NaN into "nan"
     if values.ndim not in (1, 2):
         found = f"shape {values.shape}" if values.ndim else f"type {type(data).__name__}"
-        raise ValueError(f"`{argument}` has {found}. Pass a vector, or a matrix of one row per item.")
+        raise ValueError(
+            f"`{argument}` has {found}. Pass a vector, or a matrix of one row per item."
+        )
     if values.size == 0:
         raise ValueError(f"`{argument}` is empty. Pass at least one row and one column.")
     missing = np.ma.getmaskarray(values) | pd.isna(np.ma.getdata(values))
@@ -118,6 +121,24 @@ def read_numbers(argument: str, data: Any) -> Table:
             f"{name_rows(huge)}. Drop those rows or rescale the data."
         )
     return replace(table, values=values)
+
+
+def in_column_order(argument: str, data: Any, labels: Array | None) -> Any:
+    """If both the new rows and the first data name their columns, match them by name."""
+    if isinstance(data, xr.DataArray) and data.ndim == 2 and data.dims[1] in data.indexes:
+        data = data.to_pandas()
+    if labels is None or not isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, pd.Series):
+        is_row = len(labels) > 1 and _labels_of(data.index) is not None
+        return in_column_order(argument, data.to_frame().T, labels) if is_row else data
+    given = _labels_of(data.columns)
+    if given is None or np.array_equal(given, labels):
+        return data
+    position = {label: c for c, label in enumerate(given.tolist())}
+    if missing := [label for label in labels.tolist() if label not in position]:
+        raise ValueError(f"`{argument}` lacks the column(s) {missing}. Name them as in the data.")
+    return data.iloc[:, [position[label] for label in labels.tolist()]]
 
 
 def check_whole(argument: str, values: Array, remedy: str) -> None:

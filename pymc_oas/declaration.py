@@ -65,7 +65,7 @@ class Site:
         self.rows = self.variable if self.latent else model.rvs_to_values[self.variable]
         weights = self._inputs("weights")
         atoms = self._inputs(next(iter(self.kernel._atom_dims)))
-        self.slots = weights["slots:"]
+        self.n, self.slots = weights["n:"], weights["slots:"]
         self.prior_inputs = {key: weights[key] for key in self.prior._inputs()}
         self.kernel_inputs = {key: atoms[key] for key in self.kernel._parameters}
 

@@ -78,7 +78,9 @@ def Mixture(
     else:
         n = len(table.values) if table.source is None else table.source.shape[0]
         if shape is not None and current(read_shape(model, shape, None)) != table.values.shape:
-            raise ValueError(f"`shape` is {shape}, but the data have {table.values.shape}. Omit it.")
+            raise ValueError(
+                f"`shape` is {shape}, but the data have {table.values.shape}. Omit it."
+            )
     declaration = Declaration(model.name_for(name), prior, kernel)
     _check_against_model(model, declaration)
     layout = Layout(model, declaration.name, kernel, table, n, dims, max_clusters)
@@ -88,7 +90,10 @@ def Mixture(
 def _check_kinds(name: Any, prior: Any, kernel: Any) -> None:
     if not isinstance(name, str):
         raise TypeError(f"`name` must be a string, not {name!r}. It comes before the prior.")
-    wanted = {"prior": (prior, Prior, "DirichletProcess"), "kernel": (kernel, Kernel, "NormalKernel")}
+    wanted = {
+        "prior": (prior, Prior, "DirichletProcess"),
+        "kernel": (kernel, Kernel, "NormalKernel"),
+    }
     for argument, (value, kind, example) in wanted.items():
         if not isinstance(value, kind):
             raise TypeError(
@@ -113,7 +118,9 @@ def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
                     f"{type(family).__name__} uses {rv.name!r}, a variable of another model. "
                     "Create it, and the mixture's prior and kernel, in this one."
                 )
-        family._check({k: evaluate(tensor) for k, tensor in tensors.items() if not is_random(tensor)})
+        family._check(
+            {k: evaluate(tensor) for k, tensor in tensors.items() if not is_random(tensor)}
+        )
 
 
 def _no_density(value: Any, given: Values) -> Any:
@@ -222,7 +229,7 @@ class _Builder:
         has_summary = any(is_random(pt.as_tensor(value)) for value in prior._parameters.values())
 
         def logp(weights: Any, given: Values, summary: Any = None) -> Any:
-            m = given["m:"] if "m:" in given else count.m  # type: ignore[attr-defined]
+            m = given.get("m:", getattr(count, "m", None))
             m = None if not count._random and m == np.inf else pt.cast(m, "float64")
             return prior._logp(given, _occupied(weights, given), m, summary)
 
@@ -260,11 +267,15 @@ class _Builder:
         *earlier, last = kernel._atom_dims
 
         def start(name: str, given: Values) -> Any:
-            return kernel._split(fit({k: given[k] for k in given if not k.startswith("atom:")}))[name]
+            return kernel._split(fit({k: given[k] for k in given if not k.startswith("atom:")}))[
+                name
+            ]
 
         def logp(value: Any, given: Values) -> Any:
             parts = {name: given[f"atom:{name}"] for name in earlier} | {last: value}
-            return kernel._atom_logp(given, {k: _occupied(v, given) for k, v in parts.items()}).sum()
+            return kernel._atom_logp(
+                given, {k: _occupied(v, given) for k, v in parts.items()}
+            ).sum()
 
         atoms: dict[str, Any] = {}
         for name, shape in kernel._atom_shapes().items():

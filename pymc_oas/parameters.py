@@ -37,6 +37,20 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def real_number(argument: str, value: Any) -> float:
+    """Check a number that the user passed."""
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"`{argument}` must be a number, not {value!r}.")
+    return float(value)
+
+
+def tails(prob: Any) -> tuple[float, float]:
+    """The quantiles that bound an equal-tailed interval."""
+    if not 0 < real_number("prob", prob) < 1:
+        raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
+    return (1 - prob) / 2, (1 + prob) / 2
+
+
 def describe(value: Any) -> str:
     """A short form of an argument, for a repr."""
     if isinstance(value, Variable):

@@ -19,18 +19,13 @@ from pymc_oas.priors.base import Prior
 
 
 class PriorDraws:
-    """Partitions of n rows from a prior with fixed hyperparameters."""
+    """A prior's compiled form for n rows, with room for `slots` clusters and one more."""
 
-    def __init__(self, prior: Prior, values: Values, n: int, seed: Any) -> None:
-        self.native = prior._build(n, indexed=not prior._size_biased)
+    def __init__(self, prior: Prior, values: Values, n: int, slots: int, seed: Any) -> None:
+        self.native = prior._build(slots, indexed=not prior._size_biased)
         prior._configure(self.native, values, n)
-        self.clusters = Clusters(n + 1, getattr(prior._count, "m", np.inf))
-        self.labels, self.rng, self._scratch = np.zeros(n, np.int32), Random().seed(seed), np.empty(n)
-
-    def draw(self) -> Clusters:
-        """Draw one into `labels` and `clusters`."""
-        draw_partition(self.native, self.rng, self.clusters, self.labels, self._scratch)
-        return self.clusters
+        self.clusters = Clusters(slots + 1, getattr(prior._count, "m", np.inf))
+        self.rng = Random().seed(seed)
 
 
 def padded(values: Array, slots: int) -> Array:
@@ -42,15 +37,16 @@ def padded(values: Array, slots: int) -> Array:
 
 def partition(mixture: Declaration, given: Values) -> tuple[Any, ...]:
     """The allocation, m, the weights and their summary."""
-    source = PriorDraws(mixture.prior, given, int(given["n:"]), int(given["seed:"]))
-    clusters, slots = source.draw(), int(given["slots:"])
-    if clusters.k > slots:
+    labels, slots = np.zeros(int(given["n:"]), np.int32), int(given["slots:"])
+    source = PriorDraws(mixture.prior, given, len(labels), slots, int(given["seed:"]))
+    clusters = source.clusters
+    if not draw_partition(source.native, source.rng, clusters, labels, np.empty(slots)):
         raise ValueError(
-            f"A draw from the prior of {mixture.name!r} has {clusters.k} clusters, but there are "
-            f"only {slots} slots. Raise `max_clusters`."
+            f"A draw from the prior of {mixture.name!r} has more clusters than the {slots} slots. "
+            "Raise `max_clusters`."
         )
     weights = padded(np.exp(clusters.log_weights[: clusters.k]), slots)
-    return source.labels, clusters.m, weights, mixture.prior._summarise(source.native, clusters)
+    return labels, clusters.m, weights, mixture.prior._summarise(source.native, clusters)
 
 
 def atoms(mixture: Declaration, given: Values) -> Array:
@@ -117,7 +113,7 @@ def first_weights(mixture: Declaration, given: Values) -> Array:
 
 def first_summary(mixture: Declaration, given: Values) -> list[float]:
     """The summary of weights that suit the first allocation."""
-    source = PriorDraws(mixture.prior, given, int(given["n:"]), 0)
+    source = PriorDraws(mixture.prior, given, int(given["n:"]), int(given["slots:"]), 0)
     clusters, counts = source.clusters, _counts(mixture, given)
     counts = counts[counts > 0]
     clusters.set(k=len(counts), m=given.get("m:", clusters.m))

@@ -92,10 +92,10 @@ def finite(m, gamma):
 
 
 def mixed_finite(pmf, gamma=lambda m: 1.0, largest=100_000):
-    """The mass beyond `largest` is put there, where the EPPF has all but stopped changing."""
+    """The mass beyond `largest` is put at a vast m, where the EPPF has stopped changing."""
     m = np.arange(1.0, largest + 1)
-    mass = pmf(m)
-    mass[-1] += 1 - mass.sum()
+    mass = np.append(pmf(m), max(1 - pmf(m).sum(), 0))
+    m = np.append(m, 100.0 * largest)
     return lambda sizes: (mass * finite(m, gamma(m))(sizes)).sum()
 
 

@@ -125,7 +125,9 @@ def run(chain, moves, sweeps=150_000):
 
 def sample(model, draws=1000, tune=200, chains=1, random_seed=1, **options):
     options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False} | options
-    return pm.sample(draws, tune=tune, chains=chains, model=model, random_seed=random_seed, **options)
+    return pm.sample(
+        draws, tune=tune, chains=chains, model=model, random_seed=random_seed, **options
+    )
 
 
 def flat(idata, name):

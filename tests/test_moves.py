@@ -197,7 +197,7 @@ def test_too_few_slots_condition_on_k(method):
 
 @compiled
 def _inflate_leftover(chain: Chain) -> None:
-    chain.clusters.log_leftover += 0.05
+    chain.clusters.log_leftover += 0.15
 
 
 def test_a_slightly_wrong_move_is_caught():

@@ -45,7 +45,9 @@ def faithful() -> pd.DataFrame:
     return _read("faithful.csv")
 
 
-def _two_normals(seed: Any, share: float, mu: list[float], sigma: list[float]) -> NDArray[np.float64]:
+def _two_normals(
+    seed: Any, share: float, mu: list[float], sigma: list[float]
+) -> NDArray[np.float64]:
     rng = np.random.default_rng(seed)
     second = (rng.random(100) >= share).astype(int)
     return rng.normal(np.take(mu, second), np.take(sigma, second))

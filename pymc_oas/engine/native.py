@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast, get_type_hints
 from numba import config, types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
@@ -59,6 +60,13 @@ class Native(CPUDispatcher):
     @functools.cached_property
     def address(self) -> int:
         """Where the machine code is. Reading this compiles the function, or loads it."""
+        with global_compiler_lock:
+            if not self.overloads:
+                self._compile_once()
+        result = self.overloads[self.signature.args]
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+    def _compile_once(self) -> None:
         if self._wants_cache:
             try:
                 self._cache = _SourceCache(self.py_func)
@@ -68,8 +76,6 @@ class Native(CPUDispatcher):
         self.targetoptions["_nrt"] |= "array" in str(self.signature.return_type)
         self.compile(self.signature)
         self.disable_compile()
-        result = self.overloads[self.signature.args]
-        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         _ = self.address

@@ -31,7 +31,7 @@ class Template:
     ) -> None:
         def is_outer(variable: Any) -> bool:
             if isinstance(variable, TensorConstant):
-                return rows > 1 and variable.type.shape[:1] == (rows,)
+                return rows > 1 and rows in variable.type.shape
             is_data = isinstance(variable, SharedVariable) and hasattr(variable.type, "shape")
             return is_data or (is_draw(variable) and variable.name is not None)
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas.data import Array, Table, read_numbers
+from pymc_oas.data import Array, Table, check_whole, in_column_order, read_numbers
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.draws import Random
 from pymc_oas.engine.evaluation import draw_base_atoms
@@ -34,6 +34,7 @@ class Kernel(Family, ABC):
     _atom_dims: Mapping[str, tuple[str, ...]]
     _coords: Mapping[str, Array] = {}
     _row_shape: tuple[int, ...]
+    _column_labels: Array | None = None
     _positive_atoms: ClassVar[tuple[str, ...]] = ("sigma",)
 
     def _read(self, argument: str, data: Any) -> Table:
@@ -42,8 +43,7 @@ class Kernel(Family, ABC):
 
     def _read_rows(self, argument: str, data: Any) -> Array:
         """Check further rows for a bound kernel."""
-        if np.ndim(data) == len(self._row_shape):  # a single row
-            data = np.asarray(data)[None] if np.shape(data) == self._row_shape else data
+        data = _as_rows(in_column_order(argument, data, self._column_labels), self._row_shape)
         values = self._read(argument, data).values
         if values.shape[1:] != self._row_shape:
             raise ValueError(
@@ -67,6 +67,7 @@ class Kernel(Family, ABC):
         table = None if data is None else bound._read("observed", data)
         shape = shape if table is None else table.values.shape
         bound._row_shape = shape[1:]
+        bound._column_labels = table.labels[1] if table is not None and shape[1:] else None
         bound._complete(table, shape[0])
         bound._parameters = {k: pt.as_tensor(v) for k, v in bound._parameters.items()}
         return bound, table
@@ -95,7 +96,9 @@ class Kernel(Family, ABC):
             value = np.asarray(remembered(source.values)[name], dtype=float)
             if source.source is not None:
                 kind = pt.TensorType("float64", value.shape)
-                value = call(functools.partial(remembered.pick, name), {"data": source.source}, kind)
+                value = call(
+                    functools.partial(remembered.pick, name), {"data": source.source}, kind
+                )
             self._parameters[name] = value
 
     def _require_row_ndim(self, ndim: int) -> None:
@@ -150,6 +153,19 @@ class Kernel(Family, ABC):
         """The key of each input that has a value per row, by the name that users know it by."""
         return {}
 
+    def _read_covariate(self, data: Any, like: Array) -> Array:
+        """Check new rows of a covariate against the observed ones."""
+        values = read_numbers("covariates", _as_rows(data, like.shape[1:])).values
+        if values.shape[1:] != like.shape[1:]:
+            if values.size != len(values) or like.size != len(like):
+                raise ValueError(
+                    f"`covariates` has shape {values.shape}, but each row needs {like.shape[1:]}."
+                )
+            values = values.reshape(-1, *like.shape[1:])
+        if like.dtype.kind != "f":
+            check_whole("covariates", values, "The observed ones are whole numbers.")
+        return values if like.dtype.kind == "f" else values.astype(np.int64)
+
     @abstractmethod
     def _atom_logp(self, values: Values, atoms: Values) -> Any:
         """The symbolic log density of each atom under the base."""
@@ -179,6 +195,13 @@ class Kernel(Family, ABC):
     def _engine_rows(self, native: Any, values: Values, rows: Array) -> Array:
         """The numbers that the compiled form needs of each row."""
         return rows.reshape(len(rows), -1)
+
+
+def _as_rows(data: Any, row_shape: tuple[int, ...]) -> Any:
+    """Give a single row a first axis."""
+    if not hasattr(data, "shape"):
+        data = np.asarray(data, dtype=object)  # keeps text and numbers apart
+    return np.asanyarray(data)[None] if data.shape == row_shape else data
 
 
 class _Remembered:

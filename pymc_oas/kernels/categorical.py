@@ -170,7 +170,9 @@ class CategoricalKernel(Kernel):
         if not self._labels:
             self._settle([self._categories_of(data, table, *pair) for pair in enumerate(columns)])
         if len(columns) != len(self._allowed):
-            raise ValueError(f"`{argument}` must have {len(self._allowed)} column(s), as the data do.")
+            raise ValueError(
+                f"`{argument}` must have {len(self._allowed)} column(s), as the data do."
+            )
         position = {label: code for code, label in enumerate(self._labels)}
         codes = np.column_stack([pd.Series(c).map(position).fillna(-1) for c in columns])
         codes = codes.astype(np.int64)

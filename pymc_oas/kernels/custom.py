@@ -88,6 +88,7 @@ class CustomKernel(Kernel):
 
     def _complete(self, table: Table | None, n: int) -> None:
         self._base = base = Base(self._dists)
+        self._cache = {}  # not that of another mixture with this kernel
         self._atom_dims, self._coords = {}, {}
         for name, shape in base.shapes.items():
             self._atom_dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(shape)))
@@ -175,7 +176,9 @@ class CustomKernel(Kernel):
             return transform
         bounds = transform.args_fn(*dist.owner.inputs)
         try:
-            return transforms.Interval(*(b if b is None else b.eval(mode="FAST_COMPILE").item() for b in bounds))
+            return transforms.Interval(
+                *(b if b is None else b.eval(mode="FAST_COMPILE").item() for b in bounds)
+            )
         except Exception:
             raise ValueError(
                 "The support of a latent mixture must not depend on atoms or other variables. "
@@ -184,8 +187,13 @@ class CustomKernel(Kernel):
 
     def _covariates(self, values: Values, n: int) -> dict[str, str]:
         outer = self._template.outer
-        per_row = (key for key in outer if np.shape(values[key])[:1] == (n,))
-        return {outer[key].name or key: key for key in per_row}
+        per_row = [key for key in outer if n > 1 and n in np.shape(values[key])]
+        if any(len(values[key]) != n for key in per_row):
+            raise ValueError(
+                f"`likelihood` uses an array with the {n} rows on a later axis, so it cannot be "
+                "evaluated at other points. Put the rows of every covariate on its first axis."
+            )
+        return {outer[key].name or f"covariate_{i}": key for i, key in enumerate(per_row)}
 
     def _atom_logp(self, values: Values, atoms: Values) -> Any:
         return self._base.template("logp", {**values, **atoms})
@@ -238,7 +246,9 @@ class CustomKernel(Kernel):
         columns, parts = self._atom_columns(), self._split(flat)
         for name, shape in self._base.shapes.items():
             parts[name] = parts[name] if shape else flat[:, columns[name].start]
-        return {template.inputs[k]: template.inputs[k].type.filter_variable(parts[k]) for k in parts}
+        return {
+            template.inputs[k]: template.inputs[k].type.filter_variable(parts[k]) for k in parts
+        }
 
     def _engine_rows(self, native: Any, values: Values, rows: Array) -> Array:
         template, n = self._template, len(rows)

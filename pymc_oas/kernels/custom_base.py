@@ -34,7 +34,9 @@ def check_base(name: str, dist: Any) -> None:
         raise ValueError(
             f"{label} is discrete, so two clusters could have the same atom. Use a continuous one."
         )
-    parts = (x.owner.op for x in ancestors([dist], blockers=_named(dist)) if x.name is None and x.owner)
+    parts = (
+        x.owner.op for x in ancestors([dist], blockers=_named(dist)) if x.name is None and x.owner
+    )
     if any(isinstance(op, pm.Flat | pm.HalfFlat) for op in parts):
         raise ValueError(
             f"{label} is improper, so no new atom can be drawn from it. Use a proper distribution."
@@ -110,7 +112,9 @@ class Base:
         one_step, start, free = {}, 0, {}
         for name, shape in zip(self.shapes, shapes, strict=True):
             step, size = pt.tensor(shape=shape), math.prod(shape)
-            part = steps[:, start : start + size].reshape((-1, *shape)) if shape else steps[:, start]
+            part = (
+                steps[:, start : start + size].reshape((-1, *shape)) if shape else steps[:, start]
+            )
             one_step[step], free[name], start = part, self._free[name] + step, start + size
 
         moved: dict[Any, Any] = {}
@@ -127,4 +131,6 @@ class Base:
         logp = graph_replace(logp, {stand_ins[one]: moved[one] for one in moved}, strict=False)
         parts = [*(moved[one] for one in self._one.values()), *free.values(), logp + log_jacobian]
         batches = self._over_batch(parts, one_step)
-        return pt.concatenate([x[:, None] if x.ndim == 1 else x.flatten(2) for x in batches], axis=1)
+        return pt.concatenate(
+            [x[:, None] if x.ndim == 1 else x.flatten(2) for x in batches], axis=1
+        )

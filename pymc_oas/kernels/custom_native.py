@@ -117,7 +117,9 @@ def compile_likelihood(logp: Any, per_row: Any, packed: dict[Any, tuple[int, ...
     return Native(evaluate, cache=False, _nrt=True)
 
 
-def compile_displace(result: Any, arguments: list[Any], packed: dict[Any, tuple[int, ...]]) -> Native:
+def compile_displace(
+    result: Any, arguments: list[Any], packed: dict[Any, tuple[int, ...]]
+) -> Native:
     """Compile `Kernel.displace`. Each row of `result` is a row of `moved`, then one of `free`."""
     function = _compile(result, arguments, packed)
 

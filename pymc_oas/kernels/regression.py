@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_oas import _compat
-from pymc_oas.data import Array, Table, centre_and_spread, read_numbers
+from pymc_oas.data import Array, Table, centre_and_spread, in_column_order, read_numbers
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.draws import Random, gamma, normal
 from pymc_oas.engine.native import compiled
@@ -115,7 +115,7 @@ def _log_predictive(kernel: _Regressions, statistics: Floats, block: Matrix, out
 
 
 def _design_defaults(X: Array) -> dict[str, Array]:
-    """A prior that treats the standardised coefficients alike, and which column is the intercept."""
+    """A prior that treats standardised coefficients alike, and which column is the intercept."""
     centre, spread = centre_and_spread(X)
     candidates = np.flatnonzero((np.ptp(X, axis=0) == 0) & (X[0] != 0))
     intercept = np.zeros(X.shape[1])
@@ -162,7 +162,9 @@ class RegressionKernel(Kernel):
     ) -> None:
         super().__init__(X=X, beta0=beta0, lam0=lam0, a0=a0, b0=b0)
         if isinstance(X, Variable) and is_random(X):
-            raise TypeError("`X` is random. For covariates that the model infers, use CustomKernel.")
+            raise TypeError(
+                "`X` is random. For covariates that the model infers, use CustomKernel."
+            )
         self._design = design = read_numbers("X", X).as_matrix()
         p, labels = design.values.shape[1], design.labels[1]
         self._coords = {"covariate": np.arange(p) if labels is None else labels}
@@ -211,6 +213,10 @@ class RegressionKernel(Kernel):
     def _covariates(self, values: Values, n: int) -> dict[str, str]:
         return {"X": "X"}
 
+    def _read_covariate(self, data: Any, like: Array) -> Array:
+        data = in_column_order("covariates", data, self._design.labels[1])
+        return super()._read_covariate(data, like.astype(float))
+
     def _atom_logp(self, values: Values, atoms: Values) -> Any:
         white = (atoms["beta"] - values["beta0"]) @ values["root"].T
         logp = normal_logp(white, 0, atoms["sigma"][:, None]).sum(-1)
@@ -227,7 +233,9 @@ class RegressionKernel(Kernel):
 
     def _build(self) -> _Regressions:
         size = len(self._coords["covariate"]) + 1
-        native = _Regressions(beta0=np.zeros(size - 1), origin=np.zeros(size), vector=np.zeros(size))
+        native = _Regressions(
+            beta0=np.zeros(size - 1), origin=np.zeros(size), vector=np.zeros(size)
+        )
         native.set(factor=np.zeros((size, size)), white=np.zeros((size, BLOCK_ROWS)))
         native.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         native.set(log_marginal=_log_marginal, log_predictive=_log_predictive)

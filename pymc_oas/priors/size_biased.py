@@ -54,7 +54,7 @@ def _room(urn: Urn, m: float, k: int) -> float:
 
 @compiled
 def _draw_weights(urn: Urn, rng: Random, clusters: Clusters) -> None:
-    """The paper's independent Beta sticks amount to one Dirichlet draw, which takes fewer variates."""
+    """The paper's Beta sticks amount to one Dirichlet draw, which takes fewer variates."""
     k, log_weights = clusters.k, clusters.log_weights
     discount, room = discount_at(urn, clusters.m), _room(urn, clusters.m, k)
     leftover = 0.0 if k == 0 else log_gamma(rng, room) if room > 0 else -INF
@@ -66,7 +66,9 @@ def _draw_weights(urn: Urn, rng: Random, clusters: Clusters) -> None:
     for j in range(k):
         occupied += exp(log_weights[j] - top)
     # log1p keeps a leftover near 1 exact, which matters when m is vast.
-    log_total = math.log1p(occupied) if top == leftover else math.log(occupied + exp(leftover - top))
+    log_total = (
+        math.log1p(occupied) if top == leftover else math.log(occupied + exp(leftover - top))
+    )
     for j in range(k):
         log_weights[j] = log_weights[j] - top - log_total
     clusters.log_leftover = leftover - top - log_total

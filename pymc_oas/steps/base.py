@@ -115,7 +115,10 @@ class MixtureStep(ChainSetup, BlockedStep):
         chain = self._bridge.read(point)
         if self._schedule is None or chain is not self._chain:
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
-            self._parts, self._sweeps = self._bridge.parts_of(self._schedule), self._count_sweeps(chain)
+            self._parts, self._sweeps = (
+                self._bridge.parts_of(self._schedule),
+                self._count_sweeps(chain),
+            )
             self._tuning: bool | None = None
         if self._tuning is not self.tune:
             chain.tuner.tuning = self._tuning = self.tune

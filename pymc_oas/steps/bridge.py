@@ -30,7 +30,9 @@ class _Watched:
 
     def __init__(self, site: Site, tensors: Mapping[str, Any]) -> None:
         model = site.model
-        in_values = dict(zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True))
+        in_values = dict(
+            zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True)
+        )
         self._evaluator = Evaluator(in_values, model.value_vars)
         self.seen: dict[str, Array] = {}
         self.values: dict[str, Any] = {}
@@ -73,7 +75,12 @@ class Bridge:
         if self.chain is None:
             return self._saved or {"seed": self._seed}
         seen = self._prior.seen | self._kernel.seen | self._rows.seen
-        return {"seed": self._seed, "chain": self.chain.snapshot(), "seen": seen, "written": self._written}
+        return {
+            "seed": self._seed,
+            "chain": self.chain.snapshot(),
+            "seen": seen,
+            "written": self._written,
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Go on from a snapshot at the next `read`."""
@@ -100,7 +107,10 @@ class Bridge:
 
     def _open(self, point: Point) -> Chain:
         site, saved = self.site, self._saved
-        self._prior, self._kernel = _Watched(site, site.prior_inputs), _Watched(site, site.kernel_inputs)
+        self._prior, self._kernel = (
+            _Watched(site, site.prior_inputs),
+            _Watched(site, site.kernel_inputs),
+        )
         self._rows = _Watched(site, {"rows": site.rows})
         prior_values, kernel_values, rows = (
             watched.compute(saved["seen"] if saved else point)
@@ -159,7 +169,9 @@ class Bridge:
         site.prior._adopt(chain.prior, chain.rng, clusters, values)
         chains.make_possible(chain)
 
-    def write(self, point: Point, parts: Mapping[str, Array], k: int, m: float, deviance: float) -> dict[str, Any]:
+    def write(
+        self, point: Point, parts: Mapping[str, Array], k: int, m: float, deviance: float
+    ) -> dict[str, Any]:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
         chain, names = self.chain, self.site.names
         assert chain is not None

@@ -19,16 +19,23 @@ def methods_for(prior: Prior) -> list[str]:
     return ["auto", "ordered"] + ["marginal"] * prior._size_biased + ["slice"] * prior._has_sticks
 
 
-def check_method(method: Any, prior: Prior) -> None:
-    """Refuse a method that does not exist, or cannot serve a prior."""
+def read_options(method: Any = "auto", shuffle: Any = True, size_biased: Any = None) -> str:
+    """Refuse options that suit no prior, and return the method that the others amount to."""
     if not isinstance(method, str) or method not in schedules.METHODS:
         raise ValueError(f"`method` must be one of {list(schedules.METHODS)}, not {method!r}.")
-    if method not in methods_for(prior):
-        lacks = "urn scheme" if method == "marginal" else "weights in a fixed order"
-        raise ValueError(
-            f"method={method!r} cannot serve {type(prior).__name__}, which has no {lacks}. "
-            f"Use one of {methods_for(prior)}."
-        )
+    if shuffle not in (True, False):
+        raise ValueError(f"`shuffle` must be True or False, not {shuffle!r}.")
+    if not shuffle and method in ("marginal", "slice"):
+        raise ValueError(f"method={method!r} never permutes the data. Omit `shuffle`.")
+    if size_biased is not None and method == ("slice" if size_biased else "marginal"):
+        raise ValueError(f"method={method!r} cannot run with size_biased={size_biased}.")
+    return method if shuffle else "ordered"
+
+
+def can_serve(prior: Prior, method: str = "auto", size_biased: Any = None, **_: Any) -> bool:
+    """Whether valid options suit this prior."""
+    has_weights = size_biased is None or (prior._size_biased if size_biased else prior._has_sticks)
+    return has_weights and method in methods_for(prior)
 
 
 class OrderedAllocationSampler(MixtureStep):
@@ -85,14 +92,13 @@ class OrderedAllocationSampler(MixtureStep):
         compile_kwargs: Any = None,
     ) -> None:
         super().__init__(vars, size_biased, model, rng)
-        check_method(method, self._site.prior)
-        if shuffle not in (True, False):
-            raise ValueError(f"`shuffle` must be True or False, not {shuffle!r}.")
-        if not shuffle and method in ("marginal", "slice"):
-            raise ValueError(f"method={method!r} never permutes the data. Omit `shuffle`.")
-        if size_biased is not None and method == ("slice" if size_biased else "marginal"):
-            raise ValueError(f"method={method!r} cannot run with size_biased={size_biased}.")
-        self.method, self.shuffle = method if shuffle else "ordered", shuffle
+        self.method, self.shuffle = read_options(method, shuffle, size_biased), shuffle
+        if not can_serve(prior := self._site.prior, method):
+            lacks = "urn scheme" if method == "marginal" else "weights in a fixed order"
+            raise ValueError(
+                f"method={method!r} cannot serve {type(prior).__name__}, which has no {lacks}. "
+                f"Use one of {methods_for(prior)}."
+            )
         self.sweeps = None if sweeps is None else whole_number("sweeps", sweeps)
         self._bridge.indexed |= method == "slice"
         self.vars = self._site.value_vars(*self._site.names)

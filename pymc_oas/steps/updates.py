@@ -1,4 +1,4 @@
-"""A step for each update in the paper. Each leaves the posterior invariant, so any order is valid."""
+"""A step for each update in the paper. Each keeps the posterior, so any order is valid."""
 
 from typing import Any
 

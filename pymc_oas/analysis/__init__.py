@@ -1,0 +1,1 @@
+"""Trace in, answers out."""

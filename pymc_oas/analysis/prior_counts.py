@@ -1,0 +1,102 @@
+"""What a prior says of the number of clusters, before any data."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import optimize
+
+from pymc_oas.data import Array
+from pymc_oas.engine.forward import draw_cluster_counts
+from pymc_oas.graph.values import Sampler, evaluate, is_random
+from pymc_oas.parameters import Values, real_number, whole_number
+from pymc_oas.priors.base import Prior
+from pymc_oas.simulation import PriorDraws
+
+_LARGEST_K = 1000  # the cost of a draw grows as the square of its k
+_HYPERPARAMETER_DRAWS = 2000
+
+
+def simulate_counts(
+    prior: Prior, inputs: Values, n: int, draws: int, largest: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws of k and of m. A k above `largest` is recorded as `largest` + 1."""
+    tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
+    random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
+    values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
+    sampler = Sampler([], list(random.values())) if random else lambda rng: []
+    k, m, source = np.empty(draws), np.empty(draws), None
+    batches = min(draws, _HYPERPARAMETER_DRAWS if random else 20)
+    for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):
+        values |= dict(zip(random, sampler(rng), strict=True))
+        if source is None:
+            source = PriorDraws(prior, values, n, largest, rng)
+        elif random:
+            prior._configure(source.native, values, n)
+        draw_cluster_counts(source.native, source.rng, source.clusters, n, largest, ks, ms)
+    return k.astype(np.int64), m
+
+
+def prior_n_clusters(
+    prior: Prior, n: int, *, draws: int = 50_000, random_seed: Any = None
+) -> xr.DataArray:
+    """The prior distribution of the number of clusters among n rows, by simulation.
+
+    Parameters
+    ----------
+    prior : prior on the weights
+        Random hyperparameters are drawn from their hyperpriors, 2,000 times at most.
+    n : int
+    draws : int, default 50,000
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray with dim ``n_clusters``
+        The probability of each k. It stops at 1,000, so the sum falls short of 1 by P(k > 1000).
+    """
+    if not isinstance(prior, Prior):
+        raise TypeError(f"`prior` must be a prior such as oas.DirichletProcess(), not {prior!r}.")
+    n, draws = whole_number("n", n), whole_number("draws", draws)
+    largest, rng = min(n, _LARGEST_K), np.random.default_rng(random_seed)
+    k = simulate_counts(prior, prior._inputs(), n, draws, largest, rng)[0]
+    shares = np.bincount(k)[1 : largest + 1] / draws
+    return xr.DataArray(shares, [("n_clusters", np.arange(1, len(shares) + 1))], name="probability")
+
+
+def _mean_k(room: float, discount: float, n: int) -> float:
+    """E[k] under a Pitman-Yor process whose concentration is `room` less the discount."""
+    terms = 1 / (room + (1 - discount) + np.arange(n - 1))
+    if discount == 0:
+        return 1 + room * terms.sum()
+    return 1 + room * math.expm1(np.log1p(discount * terms).sum()) / discount
+
+
+def concentration_for(n_clusters: float, n: int, *, discount: float = 0.0) -> float:
+    """The concentration at which n rows have this many clusters on average, a priori.
+
+    Parameters
+    ----------
+    n_clusters : float
+        Strictly between 1 and n.
+    n : int
+    discount : float, default 0
+        0 for `DirichletProcess`, else that of `PitmanYor`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> prior = oas.DirichletProcess(oas.concentration_for(5, n=82))
+    """
+    n, discount = whole_number("n", n), real_number("discount", discount)
+    if not 0 <= discount < 1:
+        raise ValueError(f"`discount` must be at least 0 and below 1, not {discount}.")
+    if not 1 + 1e-9 < real_number("n_clusters", n_clusters) < n * (1 - 1e-9):
+        raise ValueError(f"`n_clusters` must lie strictly between 1 and n = {n}, not {n_clusters}.")
+    log_room = optimize.brentq(lambda x: _mean_k(math.exp(x), discount, n) - n_clusters, -60, 60)
+    return math.exp(log_room) - discount

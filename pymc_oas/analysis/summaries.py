@@ -1,0 +1,56 @@
+"""Convergence diagnostics of the quantities that do not depend on labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_oas import _compat
+from pymc_oas.analysis.autocorrelation import estimate
+from pymc_oas.analysis.trace import Trace, mixture_names, posterior_of
+
+
+def summary(
+    idata: Any, *, var_name: str | None = None, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """ArviZ's summary of what is free of label switching, with the IAT beside the ESS.
+
+    That is k, m, the deviance, and the model's other variables. Slots switch labels and hold NaN,
+    so their diagnostics mean nothing: see `cluster_summary` for them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    var_name : str, optional
+        One mixture, to leave out the others. By default all are shown.
+    model : pm.Model, optional
+        Not needed.
+
+    Returns
+    -------
+    DataFrame
+        The column ``iat`` counts recorded draws, not sweeps.
+    """
+    posterior = posterior_of(idata)
+    everyone = mixture_names(posterior, model or pm.Model.get_context(error_if_none=False))
+    chosen = everyone if everyone and var_name is None else [Trace(idata, var_name, model).name]
+    scalars = ("n_clusters", "n_components", "deviance")
+    roles = (*scalars, "allocation", "weight_summary")
+    internal = {f"{mixture}_{role}" for mixture in everyone for role in roles}
+    slots = {f"{mixture}_cluster" for mixture in everyone}
+    names = [f"{m}_{role}" for m in chosen for role in scalars if f"{m}_{role}" in posterior]
+    for name, values in posterior.items():
+        is_other_mixture = name in everyone and name not in chosen
+        if not (name in internal or is_other_mixture or slots.intersection(values.dims)):
+            names.append(str(name))
+    if not names:
+        Trace(idata, chosen[0], model).variable(f"{chosen[0]}_n_clusters")
+    draws = posterior[names].transpose("chain", "draw", ...).astype(float)
+    with np.errstate(divide="ignore", invalid="ignore"):  # k can be constant
+        table = pd.concat([_compat.summary_table(draws[[name]]) for name in names])
+    shape = draws.sizes["chain"], draws.sizes["draw"], -1
+    series = (x for name in names for x in np.moveaxis(draws[name].values.reshape(shape), 2, 0))
+    taus = [estimate(x)[0].tau if np.isfinite(x).all() else np.nan for x in series]
+    table.insert(table.columns.get_loc("ess_tail") + 1, "iat", np.round(taus, 2))
+    return table
