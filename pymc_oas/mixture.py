@@ -124,8 +124,8 @@ def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
 
 
 def _no_density(value: Any, given: Values) -> Any:
-    """Zero, for a variable whose density another one carries. Gradients need it connected."""
-    return pt.gt(value, np.inf).sum() * 0.0
+    """Zero, for a variable whose density another one carries. NUTS needs it in the graph."""
+    return pt.gt(value, np.inf).sum().astype("float64")
 
 
 def _occupied(values: Any, given: Values) -> Any:
@@ -188,7 +188,7 @@ class _Builder:
             "deviance",
             pt.dscalar,
             None,
-            {"rows:": rows, **atoms, **given},
+            {"rows:": self.data.get("data:", rows), **atoms, **given},
             start=lambda given: pt.zeros(()),
             draw=functools.partial(simulation.deviance, self.mixture),
         )

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from pymc_oas.engine.interfaces import MAX_STICKS
+from pymc_oas.engine.memory import reserve
 from pymc_oas.engine.native import call_python, compiled
 from pymc_oas.engine.structs import Floats, Struct
 
@@ -21,7 +20,7 @@ class Sequence(Struct):
         """Become `value + slope * j`, or `value(j)`."""
         if callable(value):
             self._function = value
-            self.set(function_id=id(value), known=np.zeros(MAX_STICKS + 1))
+            self.set(function_id=id(value), known=reserve(MAX_STICKS + 1))
         else:
             self.set(function_id=0, intercept=value, slope=slope)
 

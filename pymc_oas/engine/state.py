@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_oas.engine.draws import Random
 from pymc_oas.engine.interfaces import Clusters, Kernel, Prior, Sticks
+from pymc_oas.engine.memory import reserve
 from pymc_oas.engine.structs import Bits, Floats, Ints, Labels, Matrix, Struct
 
 BLOCK_ROWS = 256  # with ten clusters, a block's work then stays in the first two levels of cache
@@ -27,7 +28,7 @@ class Workspace(Struct):
 
     def __init__(self, kernel: Kernel, slots: int, rows: int) -> None:
         super().__init__(kernel=kernel, rng=Random())
-        self.set(log_likelihood=np.empty((slots, rows)), mass=np.empty((slots, rows)))
+        self.set(log_likelihood=reserve((slots, rows)), mass=reserve((slots, rows)))
         self.set(**{name: np.empty(rows) for name in ("shift", "total", "threshold", "choice")})
 
 
@@ -113,7 +114,7 @@ class Chain(Struct):
             order=np.empty(n, np.int32),
             sides=np.empty(n, np.int32),
             row_values=np.empty((4, n)),
-            row_atoms=np.empty((max(n, AUXILIARY_ATOMS * size), kernel.atom_size)),
+            row_atoms=reserve((max(n, AUXILIARY_ATOMS * size), kernel.atom_size)),
             slot_map=np.empty(slots, np.int64),
             slot_values=np.empty((3, slots + 24)),  # 24 permutations of four
             spare_atoms=np.zeros((slots, kernel.atom_size)),

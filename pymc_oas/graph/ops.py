@@ -72,6 +72,10 @@ class Declared(MeasurableOp, PythonOp):
     def __str__(self) -> str:
         return self.name
 
+    def dist_params(self, node: Apply) -> list[Any]:
+        """What PyMC prints as the variable's parents."""
+        return [parent for parent in node.inputs if parent.name is not None]
+
 
 @_logprob.register(Declared)
 def _declared_logp(op: Declared, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:

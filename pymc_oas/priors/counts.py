@@ -154,14 +154,16 @@ class DistributionCount(Count):
                 "Pass one such as pm.Poisson.dist(3), or oas.Gnedin(0.1)."
             )
         m = pt.lvector()
+        self._template = Template({"dist": dist}, {"m": m}, "count_")
+        dist = self._template.outputs["dist"]
         try:
             log_excluded = pm.logcdf(dist, 0)
         except NotImplementedError:
             log_excluded = pm.logp(dist, 0)
         logp = pm.logp(dist, m, warn_rvs=False) - pt.log1mexp(log_excluded)
-        if any(rv.name is None for rv in random_inputs([logp])):
+        if random_inputs([logp]):
             raise TypeError("`m` has an unnamed `.dist()` as a parameter. Use a model variable.")
-        self._template = Template({"logp": with_checks_by_row(logp, [])}, {"m": m}, "count_")
+        self._template.outputs = {"logp": with_checks_by_row(logp, [])}
         self._parameters = dict(self._template.outer)
         self._function = interpret(
             list(self._template.inputs.values()), self._template.outputs["logp"]

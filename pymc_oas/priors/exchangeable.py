@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_oas.engine.draws import Random, choose, integer, log_beta, uniform
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
+from pymc_oas.engine.memory import reserve
 from pymc_oas.engine.native import compiled
 from pymc_oas.engine.special import INF, log_beta_moment
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
@@ -167,7 +168,7 @@ class ExchangeableStickBreaking(IndexedPrior):
     def _build(self, slots: int, indexed: bool) -> _TiedSticks:
         sticks = _TiedSticks(slots, draw_stick=_draw_stick, draw_weights=_draw_weights)
         sticks.set(log_evidence=_log_evidence, gibbs_up_to=200, options=np.zeros(401))
-        sticks.set(tie=np.zeros(MAX_STICKS + 1, np.int64), ties=np.zeros((2 * MAX_STICKS + 1, 6)))
+        sticks.set(tie=reserve(MAX_STICKS + 1, np.int64), ties=reserve((2 * MAX_STICKS + 1, 6)))
         return sticks
 
     def _configure(self, native: Any, values: Values, n: int) -> None:

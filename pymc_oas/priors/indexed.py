@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_oas.engine.draws import Random
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters, Sticks, always_confirm, keep_count
+from pymc_oas.engine.memory import reserve
 from pymc_oas.engine.native import entry
 from pymc_oas.engine.sticks import draw_next_index
 from pymc_oas.parameters import Values
@@ -20,8 +21,8 @@ class StickStore(Sticks):
     def __init__(self, slots: int, **fields: Any) -> None:
         super().__init__(indexed=True, draw_next=draw_next_index, draw_count=keep_count)
         self.set(confirm=always_confirm, by_index=np.zeros(slots + 4, np.int64))
-        self.set(gaps=np.zeros(slots + 5), held=np.zeros(max(MAX_STICKS, slots) + 1))
-        self.set(log_v=np.zeros(MAX_STICKS + 1), log_tail=np.zeros(MAX_STICKS + 1), **fields)
+        self.set(gaps=np.zeros(slots + 5), held=reserve(max(MAX_STICKS, slots) + 1))
+        self.set(log_v=reserve(MAX_STICKS + 1), log_tail=reserve(MAX_STICKS + 1), **fields)
 
     def logs(self, count: int) -> tuple[Any, Any]:
         """log v and log(1 - v) for the first sticks."""

@@ -3,11 +3,11 @@
 import math
 from typing import Any, ClassVar
 
-import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas.engine.draws import Random, normal, uniform
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
+from pymc_oas.engine.memory import reserve
 from pymc_oas.engine.native import compiled
 from pymc_oas.engine.special import HALF_LOG_TWO_PI, INF
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
@@ -175,7 +175,7 @@ class ProbitStickBreaking(IndexedPrior):
     def _build(self, slots: int, indexed: bool) -> _ProbitSticks:
         sticks = _ProbitSticks(slots, draw_stick=_draw_stick, draw_weights=_draw_weights)
         sticks.set(log_evidence=_log_evidence, confirm=_confirm)
-        sticks.set(z=np.zeros(MAX_STICKS + 1), proposed_z=np.zeros(MAX_STICKS + 1))
+        sticks.set(z=reserve(MAX_STICKS + 1), proposed_z=reserve(MAX_STICKS + 1))
         return sticks
 
     def _configure(self, native: Any, values: Values, n: int) -> None:

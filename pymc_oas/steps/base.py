@@ -86,6 +86,9 @@ class MixtureStep(ChainSetup, BlockedStep):
         self._schedule: Schedule | None = None
         self._start_chain(np.random.default_rng(rng))
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._site.name})"
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_schedule": None, "_parts": None, "_chain": None}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from pymc_oas.graph.values import Evaluator, evaluate
 from pymc_oas.simulation import check_allocation
 
 Point = Mapping[str, Any]
+
+# Those with a chain that holds sticks, which no point does.
+_INDEXED: "WeakSet[Bridge]" = WeakSet()
 
 
 def _same(point: Point, remembered: Point) -> bool:
@@ -99,11 +103,24 @@ class Bridge:
                     site.kernel._configure(native, self._kernel.values)
             if self._rows.moved(point) or kernel_moved:
                 chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
-        if not (self._written and _same(point, self._written)):
+        if self._written and _same(point, self._written):
+            if prior_moved:
+                site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+        elif not (self.indexed and self._take_over(chain, point)):
             self._load(chain, point)
-        elif prior_moved:
-            site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
         return chain
+
+    def _take_over(self, chain: Chain, point: Point) -> bool:
+        """Copy the state behind a point that another step, made and run by hand, has written."""
+        name = self.site.names["weights"]
+        for other in list(_INDEXED):
+            wrote_it = other.chain is not None and other._written.get(name) is point[name]
+            if wrote_it and other.site.model is self.site.model and _same(point, other._written):
+                state = other.snapshot()["chain"]
+                chain.restore({k: state[k] for k in ("labels", "clusters", "prior", "atoms")})
+                self.site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+                return True
+        return False
 
     def _open(self, point: Point) -> Chain:
         site, saved = self.site, self._saved
@@ -139,6 +156,8 @@ class Bridge:
         types = {role: site.model[name].dtype for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
         self.chain, self._saved = chain, None
+        if self.indexed:
+            _INDEXED.add(self)
         return chain
 
     def _load(self, chain: Chain, point: Point) -> None:

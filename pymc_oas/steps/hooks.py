@@ -1,6 +1,6 @@
-"""What `pm.sample` must do differently for a model with a mixture, and has no setting for.
+"""What PyMC must do differently for a model with a mixture, and has no setting for.
 
-Two of its helpers are wrapped. For any other model, both just call PyMC's own.
+A few of its functions are wrapped. For any other model, each just calls PyMC's own.
 """
 
 import functools
@@ -9,17 +9,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.backends import arviz as conversion
 from pymc.sampling import mcmc
 from pymc.stats import convergence
 from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pytensor.graph.traversal import ancestors
 
 from pymc_oas import _compat
 from pymc_oas.declaration import declarations_in, is_internal
+from pymc_oas.graph.values import evaluate
 from pymc_oas.steps.base import MixtureStep, share_chains
 from pymc_oas.steps.sampler import OrderedAllocationSampler
 
 _instantiate_steppers = mcmc.instantiate_steppers
 _run_convergence_checks = convergence.run_convergence_checks
+_find_constants = conversion.find_constants
 
 
 def _refuse_other_samplers(model: pm.Model, steps: list[Any]) -> None:
@@ -68,9 +72,37 @@ def run_convergence_checks(idata: Any, model: pm.Model) -> Any:
         return _run_convergence_checks(idata, view)
 
 
+@functools.wraps(_find_constants)
+def find_constants(model: pm.Model) -> dict[str, Any]:
+    """Record observed `pm.Data` too, since a mixture's sizes and defaults depend on it.
+
+    PyMC takes data that a trace lacks to have changed, and would not keep the posterior draws.
+    """
+    used = set(ancestors([rv for rv in model.free_RVs if is_internal(rv)]))
+    return _find_constants(model) | {v.name: evaluate(v) for v in model.data_vars if v in used}
+
+
+def _refusing_mixtures(function: Any) -> Any:
+    @functools.wraps(function)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        model = kwargs.get("model") or pm.Model.get_context(error_if_none=False)
+        if model is not None and declarations_in(model):
+            raise ValueError(
+                f"pm.{function.__name__} cannot handle oas.Mixture, whose dimension changes. "
+                "Use pm.sample(), and oas.partition for a point estimate."
+            )
+        return function(*args, **kwargs)
+
+    return guarded
+
+
 def install() -> None:
     """Let plain `pm.sample()` handle mixtures."""
-    if OrderedAllocationSampler not in pm.step_methods.STEP_METHODS:
-        pm.step_methods.STEP_METHODS.append(OrderedAllocationSampler)
+    if OrderedAllocationSampler in pm.step_methods.STEP_METHODS:
+        return
+    pm.step_methods.STEP_METHODS.append(OrderedAllocationSampler)
     mcmc.instantiate_steppers = instantiate_steppers
     mcmc.run_convergence_checks = run_convergence_checks
+    conversion.find_constants = find_constants
+    pm.find_MAP = _refusing_mixtures(pm.find_MAP)
+    pm.sample_smc = pm.smc.sample_smc = _refusing_mixtures(pm.sample_smc)

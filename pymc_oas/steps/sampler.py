@@ -103,6 +103,10 @@ class OrderedAllocationSampler(MixtureStep):
         self._bridge.indexed |= method == "slice"
         self.vars = self._site.value_vars(*self._site.names)
 
+    def __repr__(self) -> str:
+        options = f"method={self.method!r}, sweeps={self.sweeps}, shuffle={self.shuffle}"
+        return f"OrderedAllocationSampler({self._site.name}, {options})"
+
     def _moves(self, chain: Chain) -> list[Move]:
         if self.method == "marginal" and chain.prior.indexed:
             raise ValueError('method="marginal" cannot share a mixture with a step on its indexes.')
