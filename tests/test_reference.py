@@ -84,7 +84,7 @@ def test_bimodal_binomial_random_effects():
     assert min(low, top) > 4 * middle
 
 
-@pytest.mark.parametrize("prior", ["dp", "geometric"])
+@pytest.mark.parametrize("prior", ["dp", "probit"])
 def test_chains_from_one_cluster_and_from_many_agree_in_ten_dimensions(prior):
     rng, groups = np.random.default_rng(0), np.arange(1000) % 5
     data = rng.normal(size=(1000, 10)) + rng.normal(0, 4, (5, 10))[groups]
