@@ -46,6 +46,18 @@ def test_exp_and_log_are_near_double_precision():
     assert exp_and_log([1e300])[0, 0] == pytest.approx(math.exp(709))
 
 
+@entry
+def _log_rising(x: float, n: float) -> float:
+    return special.log_rising(x, n)
+
+
+@pytest.mark.parametrize("x", [1e-150, 1e-9, 0.3, 1.0, 11.9, 12.0, 500.0, 9999.0, 1e5, 1e100])
+def test_log_rising(x):
+    for n in (0, 1, 2, 13, 1000):
+        expected = math.fsum(math.log(x + i) for i in range(n))
+        assert _log_rising(x, float(n)) == pytest.approx(expected, rel=1e-11, abs=1e-12)
+
+
 @pytest.mark.skipif(config.BOUNDSCHECK, reason="bounds checks prevent it")
 @pytest.mark.parametrize(
     "function",

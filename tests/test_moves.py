@@ -97,6 +97,7 @@ def test_slice(name, small_blocks):
 def test_auto(name, large, monkeypatch):
     if large:
         monkeypatch.setattr(state, "BLOCK_ROWS", 4)
+        monkeypatch.setattr(state, "CACHED_ROWS", 1)
         monkeypatch.setattr(schedules, "LARGE", 1)
     chain, moves = chain_of(model_of(name))
     assert (allocate_in_block in moves) == large
@@ -109,10 +110,14 @@ def test_unrestricted_alone(name, small_blocks):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_split_merge_alone(name):
+@pytest.mark.parametrize("large", [False, True])
+def test_split_merge_alone(name, large, monkeypatch):
+    if large:
+        monkeypatch.setattr(state, "BLOCK_ROWS", 2)
+        monkeypatch.setattr(state, "CACHED_ROWS", 1)
     chain = chain_of(model_of(name))[0]
     chain.split_merges = 4
-    check(name, chain, [summarise, split_merge, draw_count_and_weights, draw_atoms])
+    check(name, chain, [summarise, split_merge, draw_count_and_weights, draw_atoms], sweeps=80_000)
 
 
 @pytest.mark.parametrize("name", ["dp", "geometric-ab"])

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import fft
 
 from pymc_oas.data import Array
 
@@ -42,10 +42,10 @@ def estimate(chains: Array) -> tuple[IAT, str | None]:
     if np.ptp(chains) == 0:
         return IAT(math.nan, math.nan, 0), "The chain is constant, so it has no IAT."
     # About the mean of all chains, so that chains which disagree do not look well mixed.
-    centred, size = chains - chains.mean(), fft.next_fast_len(2 * length, real=True)
+    centred, size = chains - chains.mean(), scipy.fft.next_fast_len(2 * length, real=True)
     centred /= np.abs(centred).max()
-    power = sum(np.abs(fft.rfft(chain, size)) ** 2 for chain in centred)
-    covariance = fft.irfft(power, size)[:length]
+    power = sum(np.abs(scipy.fft.rfft(chain, size)) ** 2 for chain in centred)
+    covariance = scipy.fft.irfft(power, size)[:length]
     correlation = covariance / covariance[0]
     small = np.abs(correlation[1:]) < 2 / math.sqrt(total)
     window = 1 + int(np.argmax(small)) if small.any() else length

@@ -5,7 +5,7 @@ the clusters that appeared before it. The number of clusters stays as it is.
 """
 
 from pymc_oas.engine.blocks import evaluate, tile_at, weigh_afresh
-from pymc_oas.engine.draws import bits, start_stream, uniform
+from pymc_oas.engine.draws import bits, fill_uniform, start_stream
 from pymc_oas.engine.labels import relabel
 from pymc_oas.engine.native import call_python, compiled, entry
 from pymc_oas.engine.special import INF, fill
@@ -16,8 +16,10 @@ from pymc_oas.engine.state import Chain, Workspace
 def pick_clusters(work: Workspace, k: int, size: int) -> None:
     """Draw each row's `choice` in proportion to `mass`, without a branch."""
     threshold, choice = work.threshold[:size], work.choice[:size]
+    fill_uniform(work.rng, threshold)
+    total = work.total
     for b in range(len(threshold)):
-        threshold[b] = uniform(work.rng) * work.total[b]
+        threshold[b] *= total[b]
     fill(choice, 0.0)
     for j in range(k - 1):
         mass = work.mass[j]

@@ -1,5 +1,7 @@
 """The vectorised likelihood pass: a block of rows against every cluster."""
 
+import numpy as np
+
 from pymc_oas.engine.native import compiled, entry, inline
 from pymc_oas.engine.special import INF, exp, fill
 from pymc_oas.engine.state import Chain, Workspace
@@ -21,7 +23,7 @@ def gather(chain: Chain, which: Labels) -> Matrix:
     for column in range(len(block)):
         target = block[column]
         for b in range(len(which)):
-            target[b] = rows[which[b], column]
+            target[b] = rows[np.uint32(which[b]), column]
     return block
 
 

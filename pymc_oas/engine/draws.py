@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_oas.engine.native import compiled, inline
-from pymc_oas.engine.special import INF, exp
+from pymc_oas.engine.special import INF, exp, log
 from pymc_oas.engine.structs import Bits, Floats, Labels, Struct
 
 _U1, _U3, _U11, _U24, _U40 = (np.uint64(shift) for shift in (1, 3, 11, 24, 40))
@@ -34,14 +34,21 @@ class Random(Struct):
 
 
 @inline
+def _advance(a: Bits, b: Bits, c: Bits, counter: Bits) -> tuple[Bits, Bits, Bits, Bits]:
+    result = a + b + counter
+    return result, b ^ (b >> _U11), c + (c << _U3), ((c << _U24) | (c >> _U40)) + result
+
+
+@inline
+def _to_unit(random_bits: Bits) -> float:
+    return np.int64(random_bits >> _U11 | _U1) * 2.0**-53  # type: ignore[return-value]
+
+
+@inline
 def bits(rng: Random) -> Bits:
     """64 random bits."""
-    a, b, c = rng.a, rng.b, rng.c
-    result = a + b + rng.counter
+    result, rng.a, rng.b, rng.c = _advance(rng.a, rng.b, rng.c, rng.counter)
     rng.counter += _U1
-    rng.a = b ^ (b >> _U11)
-    rng.b = c + (c << _U3)
-    rng.c = ((c << _U24) | (c >> _U40)) + result
     return result
 
 
@@ -56,7 +63,17 @@ def start_stream(rng: Random, key: Bits, stream: int) -> None:
 @inline
 def uniform(rng: Random) -> float:
     """Uniform on the open unit interval."""
-    return np.int64(bits(rng) >> _U11 | _U1) * 2.0**-53  # type: ignore[return-value]
+    return _to_unit(bits(rng))
+
+
+@compiled
+def fill_uniform(rng: Random, out: Floats) -> None:
+    """`uniform` for each entry. It is faster, as the state stays in registers."""
+    a, b, c, counter = rng.a, rng.b, rng.c, rng.counter
+    for i in range(len(out)):
+        result, a, b, c = _advance(a, b, c, counter)
+        out[i], counter = _to_unit(result), counter + _U1
+    rng.a, rng.b, rng.c, rng.counter = a, b, c, counter
 
 
 @inline
@@ -109,7 +126,7 @@ def gamma(rng: Random, shape: float) -> float:
     """A gamma variate of unit rate, kept large enough to divide by."""
     if shape >= 1:
         return _gamma_from_one(rng, shape)
-    return max(math.exp(log_gamma(rng, shape)), 1e-200)
+    return max(_gamma_from_one(rng, shape + 1) * exp(log(uniform(rng)) / shape), 1e-200)
 
 
 @compiled

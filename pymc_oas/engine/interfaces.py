@@ -94,6 +94,8 @@ class Kernel(Struct):
     log_marginal: Callable[[Floats], float]
     # (statistics, block, out)
     log_predictive: Callable[[Floats, Matrix, Floats], None]
+    # The same for proposals, so it may be rough, and lack a term that is the same for all statistics
+    log_affinity: Callable[[Floats, Matrix, Floats], None]
     one_row: Matrix  # scratch
 
     # Any other kernel moves its atoms in unconstrained coordinates.
@@ -105,7 +107,7 @@ class Kernel(Struct):
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
         """Fill in a conjugate kernel."""
         self.set(conjugate=True, one_row=np.zeros((row_size, 1)), **fields)
-        self.set(log_likelihood_each=_one_row_at_a_time)
+        self.set(log_likelihood_each=_one_row_at_a_time, log_affinity=_exact_affinity)
 
 
 @compiled
@@ -116,6 +118,11 @@ def _one_row_at_a_time(
         for column in range(len(block)):
             kernel.one_row[column, 0] = block[column, b]
         kernel.log_likelihood(atoms[labels[b]], kernel.one_row, out[b : b + 1])
+
+
+@compiled
+def _exact_affinity(kernel: Kernel, statistics: Floats, block: Matrix, out: Floats) -> None:
+    kernel.log_predictive(statistics, block, out)
 
 
 @compiled

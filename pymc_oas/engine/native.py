@@ -101,9 +101,21 @@ def inline(function: F) -> F:
     return cast(F, Native(function, forceinline=True))
 
 
+def reordering(function: F) -> F:
+    """`compiled`, with leave to reorder sums and products, so that they vectorise."""
+    return cast(F, Native(function, fastmath={"contract", "reassoc"}))
+
+
 def entry(function: F) -> F:
     """Compile a function that Python calls too. It releases the GIL."""
     return cast(F, Native(function, no_cpython_wrapper=False, nogil=True))
+
+
+def unchecked(function: F) -> F:
+    """An `entry` without the check of its arguments' types, which takes longer than a small move."""
+    native = cast(Native, function)
+    _ = native.address
+    return native.overloads[native.signature.args].entry_point
 
 
 def address_of(function: Callable[..., Any]) -> int:

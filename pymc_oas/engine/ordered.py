@@ -35,7 +35,7 @@ def allocate_in_order(chain: Chain) -> None:
     Weights and atoms follow their clusters through the permutation. Their joint law is symmetric,
     so that equals the paper's drawing them anew.
     """
-    clusters, labels, order, work = chain.clusters, chain.labels, chain.order, chain.work
+    clusters, labels, order, work = chain.clusters, chain.labels, chain.order[: chain.n], chain.work
     for i in range(chain.n):
         order[i] = i
     if chain.shuffle:

@@ -2,109 +2,142 @@
 
 A split takes a cluster and two anchor rows in it. The second anchor starts a new cluster, which
 takes the last slot. A merge is the reverse. Every ratio is written as split over merged.
+
+The attempts are lifted (Gagnon and Doucet, 2021): they go on splitting, or merging, until one is
+refused, and then turn. That keeps the posterior, and undoes less of its own work.
 """
 
 import math
 
 import numpy as np
 
-from pymc_oas.engine.draws import failures, integer, shuffle, uniform
+from pymc_oas.engine.draws import failures, integer, uniform
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.labels import copy_clusters, copy_slot
 from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import INF, copy
+from pymc_oas.engine.special import INF, copy, log
 from pymc_oas.engine.state import Chain
 from pymc_oas.engine.sticks import slot_of
 from pymc_oas.engine.structs import Labels
 
-SPLIT_SHARE = 0.25  # of the attempts. Most merges are refused at a glance, so they get more
+_BY_RANK, _PUSH = 0.6, 0.85  # chances, for the index of a new cluster
 
 
 @compiled
-def choose_clusters(chain: Chain) -> tuple[int, int]:
+def _pick(chain: Chain, skipped: int) -> int:
+    """A cluster, in proportion to the root of its size: the allocation serves small ones well."""
+    total, counts, cumulative = 0.0, chain.clusters.counts, chain.slot_values[2]
+    for j in range(chain.clusters.k):
+        total += math.sqrt(counts[j]) if j != skipped else 0.0
+        cumulative[j] = total
+    threshold, choice = uniform(chain.rng) * total, 0
+    for j in range(chain.clusters.k - 1):
+        choice += cumulative[j] <= threshold
+    return choice
+
+
+@compiled
+def choose_clusters(chain: Chain, splitting: bool) -> tuple[int, int]:
     """Two clusters to merge, or one twice to split it. (-1, -1) if that cannot be done."""
-    k = chain.clusters.k
-    first = integer(chain.rng, k)
-    if uniform(chain.rng) < SPLIT_SHARE:
+    first = _pick(chain, -1)
+    if splitting:
         return (first, first) if chain.clusters.counts[first] > 1 else (-1, -1)
-    second = integer(chain.rng, k - 1)
-    return (first, second + (second >= first)) if k > 1 else (-1, -1)
+    return (first, _pick(chain, first)) if chain.clusters.k > 1 else (-1, -1)
 
 
 @compiled
-def log_choice_ratio(merged_k: int, left: float, right: float) -> float:
+def log_choice_ratio(merged: Clusters, left: float, right: float) -> float:
     """The chance of choosing the merge and its anchors, over that of the split and its anchors."""
-    merge = (1 - SPLIT_SHARE) / ((merged_k + 1) * left * right)
-    return math.log(merge * (left + right) * (left + right - 1) / SPLIT_SHARE)
+    first, second, whole = math.sqrt(left), math.sqrt(right), math.sqrt(left + right)
+    before = 0.0
+    for j in range(merged.k):
+        before += math.sqrt(merged.counts[j])
+    after = before - whole + first + second
+    pairs = (left + right) * (left + right - 1)
+    return log(pairs * before / (after * (after - first) * first * second * whole))
 
 
 @compiled
 def collect_rows(chain: Chain, first: int, second: int) -> Labels:
-    """The rows of both clusters in random order, after an anchor from each."""
-    labels, rows, size = chain.labels, chain.order, 0
-    for i in range(len(labels)):
-        rows[size] = i
-        size += (labels[i] == first) | (labels[i] == second)
-    if first == second:
-        shuffle(chain.rng, rows[:size])
-        return rows[:size]
+    """The rows of both clusters, after a random anchor from each.
+
+    Their order is a random turn of a fixed one, which serves as well as a shuffle and costs less.
+    """
+    labels, rows, rng, size = chain.labels, chain.order, chain.rng, np.uint64(0)
+    start = integer(rng, chain.n)
+    for i in chain.scattered[start : start + chain.n]:
+        rows[size], label = i, labels[np.uint32(i)]
+        size += np.uint64((label == first) | (label == second))
+    rows = rows[:size]
     for anchor in range(2):
-        j = second if anchor else first
-        skip, position = integer(chain.rng, chain.clusters.counts[j]), anchor - 1
-        while skip >= 0:
-            position += 1
-            skip -= labels[rows[position]] == j
+        position = anchor + integer(rng, len(rows) - anchor)
+        if first != second:
+            j = second if anchor else first
+            skip, position = integer(rng, chain.clusters.counts[j]), anchor - 1
+            while skip >= 0:
+                position += 1
+                skip -= labels[np.uint32(rows[np.uint32(position)])] == j
         rows[anchor], rows[position] = rows[position], rows[anchor]
-    shuffle(chain.rng, rows[2:size])
-    return rows[:size]
+    for r in range(2, min(chain.shuffled, len(rows))):
+        position = r + integer(rng, len(rows) - r)
+        rows[r], rows[position] = rows[position], rows[r]
+    return rows
 
 
 @compiled
-def _log_skip(merged: Clusters) -> float:
-    """A new index is geometric, with this log ratio, so that it falls among those in use."""
-    reach = 0.0
-    for j in range(merged.k):
-        reach = max(reach, merged.index[j] + 1)
-    return math.log1p(-1 / (1 + 0.7 * reach))
+def _index_law(others: Clusters, size: int) -> tuple[float, float]:
+    """A new cluster's index by rank of size, and the log ratio of a geometric law for any other."""
+    reach, by_rank = 0.0, 0.0
+    for j in range(others.k):
+        reach = max(reach, others.index[j] + 1)
+        by_rank = max(by_rank, others.index[j] + 1 if others.counts[j] >= size else 0.0)
+    return by_rank, math.log1p(-1 / (1 + 0.7 * reach))
 
 
 @compiled
-def lay_out_split(chain: Chain) -> float:
-    """Add an empty last cluster to `chain.proposal`. Return the log chance of its index.
+def _log_chance_of(index: float, by_rank: float, log_skip: float) -> float:
+    log_geometric = math.log(-math.expm1(log_skip) * (1 - _BY_RANK)) + index * log_skip
+    return math.log(_BY_RANK + math.exp(log_geometric)) if index == by_rank else log_geometric
 
-    The index either fills a gap or pushes the later ones up. Infinity means that it is taken.
+
+@compiled
+def lay_out_split(chain: Chain, j: int, moved: int) -> float:
+    """In `chain.proposal`, move rows from j to a new cluster. Return the log chance of its index.
+
+    The index either pushes the later ones up or fills a gap. Infinity means that it is taken.
     """
     proposal, k, index, log_chance = chain.proposal, chain.clusters.k, 0.0, 0.0
     copy_clusters(chain.clusters, proposal)
+    proposal.counts[j] -= moved
     if chain.prior.indexed:
-        log_skip = _log_skip(proposal)
-        index = failures(chain.rng, log_skip)
-        log_chance = math.log(-math.expm1(log_skip)) + index * log_skip
-        if uniform(chain.rng) < 0.5:
-            for j in range(k):
-                proposal.index[j] += proposal.index[j] >= index
+        by_rank, log_skip = _index_law(proposal, moved)
+        index = by_rank if uniform(chain.rng) < _BY_RANK else failures(chain.rng, log_skip)
+        log_chance = _log_chance_of(index, by_rank, log_skip)
+        if uniform(chain.rng) < _PUSH:
+            for other in range(k):
+                proposal.index[other] += proposal.index[other] >= index
         elif slot_of(proposal, index) >= 0:
             return INF
-    proposal.k, proposal.counts[k], proposal.index[k] = k + 1, 0, index
+    proposal.k, proposal.counts[k], proposal.index[k] = k + 1, moved, index
     return log_chance
 
 
 @compiled
 def lay_out_merge(chain: Chain, first: int, second: int) -> float:
     """Join two clusters in `chain.proposal`. Return the log chance of the index that is freed."""
-    proposal = chain.proposal
+    proposal, log_chance = chain.proposal, 0.0
     copy_clusters(chain.clusters, proposal)
-    index = proposal.index[second]
-    proposal.counts[first] += proposal.counts[second]
+    index, moved = proposal.index[second], proposal.counts[second]
     proposal.k -= 1
     copy_slot(proposal, proposal.k, proposal, second)
-    if not chain.prior.indexed:
-        return 0.0
-    if uniform(chain.rng) < 0.5:
-        for j in range(proposal.k):
-            proposal.index[j] -= proposal.index[j] > index
-    log_skip = _log_skip(proposal)
-    return math.log(-math.expm1(log_skip)) + index * log_skip
+    if chain.prior.indexed:
+        if uniform(chain.rng) < _PUSH:
+            for j in range(proposal.k):
+                proposal.index[j] -= proposal.index[j] > index
+        by_rank, log_skip = _index_law(proposal, moved)
+        log_chance = _log_chance_of(index, by_rank, log_skip)
+    proposal.counts[second if first == proposal.k else first] += moved
+    return log_chance
 
 
 @compiled

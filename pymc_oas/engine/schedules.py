@@ -43,13 +43,23 @@ def slice_efficient(chain: Chain) -> list[Move]:
     return [allocate_by_slices, draw_count_and_weights, *atom_moves(chain)]
 
 
+def _split_merges(chain: Chain) -> int:
+    """Attempts per sweep, which take about two thirds of its time unless n is large.
+
+    With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
+    """
+    if chain.n >= LARGE or not chain.kernel.conjugate:
+        return 4
+    return max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
+
+
 def auto(chain: Chain) -> list[Move]:
     """Unrestricted allocation, then splits and merges with all that can be integrated out."""
     allocation: list[Move] = [allocate_unrestricted]
     if chain.n >= LARGE:
         allocation.insert(0, allocate_in_block)
         chain.window = -(-chain.n // (8 * chain.block_rows))
-    chain.set(split_merges=6 if chain.kernel.conjugate else 2, index_moves=6)
+    chain.set(split_merges=_split_merges(chain), index_moves=3)
     indexes = [swap_with_unoccupied] if chain.prior.indexed else []
     collapsed = [reindex] if chain.prior.indexed else []
     if chain.kernel.conjugate:
@@ -62,6 +72,12 @@ def auto(chain: Chain) -> list[Move]:
 METHODS = {"auto": auto, "ordered": ordered, "marginal": marginal, "slice": slice_efficient}
 
 
-def default_sweeps(chain: Chain) -> int:
-    """Enough sweeps that PyMC's own work per draw is the smaller part."""
+def default_sweeps(chain: Chain, method: str, alone: bool) -> int:
+    """Enough that the rest of a draw, which is PyMC's loop and any other step, is the smaller part.
+
+    More would be wasted, as a draw counts for one independent draw at most.
+    """
+    if method == "auto" and alone and chain.kernel.conjugate:
+        # Burn-in is quick, and there is nothing to tune.
+        return 1 if chain.tuner.tuning else max(1, min(4, 400 // chain.n))
     return max(1, min(10, 1000 // chain.n))

@@ -68,6 +68,25 @@ def log(x: float) -> float:
     return twos * _LOG2_HIGH + (2.0 * s + (s * s2 * (low + s8 * high) + twos * _LOG2_LOW))
 
 
+@inline
+def rough_exp(x: float) -> float:
+    """e^x to 0.4%, for |x| < 700. Only for proposals, which need not be accurate to be exact."""
+    scaled = x * 1.4426950408889634
+    rounded = scaled + _ROUND
+    r = scaled - (rounded - _ROUND)
+    return (1.0 + r * (0.7032 + r * 0.2402)) * _float_of((_bits_of(rounded) + 1023) << 52)
+
+
+@inline
+def rough_log(x: float) -> float:
+    """The logarithm of a positive normal number to within 0.001, also only for proposals."""
+    bits = _bits_of(x)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    r = _float_of(bits - (exponent << 52)) - 1.0
+    twos = _float_of(exponent + _ROUND_BITS) - _ROUND
+    return twos * 0.6931471805599453 + (r + r * r * (-0.5220 + r * 0.3201))
+
+
 @compiled
 def log_add(a: float, b: float) -> float:
     """log(e^a + e^b)."""
@@ -75,12 +94,28 @@ def log_add(a: float, b: float) -> float:
     return high if low == -INF else high + math.log1p(math.exp(low - high))
 
 
+@inline
+def _stirling(x: float) -> float:
+    """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2, to 1e-15 from x = 12."""
+    w = 1 / (x * x)
+    return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w * (1 / 1188))))) / x
+
+
 @compiled
 def log_rising(x: float, n: float) -> float:
     """log of Gamma(x + n) / Gamma(x), accurate also where x dwarfs n."""
-    if x < 1e4:
-        return math.lgamma(x + n) - math.lgamma(x)
-    return (x - 0.5) * math.log1p(n / x) + n * (math.log(x + n) - 1) - n / (12 * x) / (x + n)
+    low, high, below, above = x, x + n, 1.0, 1.0
+    if x > 1e4:
+        return (x - 0.5) * math.log1p(n / x) + n * (math.log(high) - 1) - n / (12 * x) / high
+    if not x > 1e-100:
+        return math.lgamma(high) - math.lgamma(x)
+    # By Stirling's series, which is quicker than two calls of the C library.
+    while low < 12:
+        low, below = low + 1, below * low
+    while high < 12:
+        high, above = high + 1, above * high
+    total = (high - 0.5) * log(high) - (low - 0.5) * log(low) + (low - high) + log(below / above)
+    return total + _stirling(high) - _stirling(low)
 
 
 @compiled

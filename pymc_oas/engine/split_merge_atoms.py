@@ -60,7 +60,7 @@ def _log_density_of_gap(chain: Chain, spread: float, low: Floats, high: Floats) 
 
 @compiled
 def _log_ratio(
-    chain: Chain, whole: Floats, halves: Matrix, left: int, right: int, spread: float, k: int
+    chain: Chain, whole: Floats, halves: Matrix, left: int, right: int, spread: float
 ) -> float:
     """The terms of the ratio that come from the base density, and from drawing w and u.
 
@@ -72,15 +72,12 @@ def _log_ratio(
     if not abs(base) < INF:
         return math.nan
     base -= _log_density_of_gap(chain, spread, halves[0], halves[1])
-    return base - log_beta_moment(1.0, 1.0, right - 1, left - 1) + log_choice_ratio(k, left, right)
+    return base - log_beta_moment(1.0, 1.0, right - 1, left - 1)
 
 
 @compiled
 def _try_split(chain: Chain, j: int, spread: float, evidence: float) -> float:
-    log_index = lay_out_split(chain)
-    if log_index == INF:
-        return evidence
-    proposal, k, spare = chain.proposal, chain.clusters.k, chain.max_clusters + 1
+    proposal, spare = chain.proposal, chain.max_clusters + 1
     halves, origin = chain.atoms[spare : spare + 2], chain.spare_atoms[:2]
     locate(chain, chain.atoms[j : j + 1])
     share = uniform(chain.rng)
@@ -95,12 +92,13 @@ def _try_split(chain: Chain, j: int, spread: float, evidence: float) -> float:
     right = 0
     for r in range(len(rows)):
         right += chain.sides[r]
-    proposal.counts[j], proposal.counts[k] = len(rows) - right, right
+    left, log_index = len(rows) - right, lay_out_split(chain, j, right)
+    if log_index == INF:
+        return evidence
     proposed = chain.prior.log_evidence(chain.rng, proposal)
     log_ratio += proposed - evidence - log_index
-    log_ratio += _log_ratio(
-        chain, chain.free[0], chain.free_moved, len(rows) - right, right, spread, k
-    )
+    log_ratio += _log_ratio(chain, chain.free[0], chain.free_moved, left, right, spread)
+    log_ratio += log_choice_ratio(chain.clusters, left, right)
     accept = math.log(uniform(chain.rng)) < log_ratio
     return proposed if accept and commit(chain, j, j, rows) else evidence
 
@@ -122,9 +120,8 @@ def _try_merge(chain: Chain, first: int, second: int, spread: float, evidence: f
     rows = collect_rows(chain, first, second)
     log_ratio = evidence - proposed - log_index
     log_ratio += _log_gain(chain, rows, whole[0], halves, share, False)
-    log_ratio += _log_ratio(
-        chain, chain.free_moved[0], chain.free, left, right, spread, chain.proposal.k
-    )
+    log_ratio += _log_ratio(chain, chain.free_moved[0], chain.free, left, right, spread)
+    log_ratio += log_choice_ratio(chain.proposal, left, right)
     accept = math.log(uniform(chain.rng)) < -log_ratio
     return proposed if accept and commit(chain, first, second, rows) else evidence
 
@@ -133,10 +130,12 @@ def _try_merge(chain: Chain, first: int, second: int, spread: float, evidence: f
 def split_merge_with_atoms(chain: Chain) -> None:
     """Make `chain.split_merges` attempts."""
     evidence = chain.prior.log_evidence(chain.rng, chain.clusters)
+    splitting = uniform(chain.rng) < 0.5
     for _ in range(chain.split_merges):
-        first, second = choose_clusters(chain)
-        spread = math.exp(-2.5 * uniform(chain.rng))
+        first, second = choose_clusters(chain, splitting)
+        k, spread = chain.clusters.k, math.exp(-2.5 * uniform(chain.rng))
         if first != second:
             evidence = _try_merge(chain, first, second, spread, evidence)
         elif first >= 0:
             evidence = _try_split(chain, first, spread, evidence)
+        splitting ^= k == chain.clusters.k

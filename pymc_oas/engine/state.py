@@ -12,6 +12,14 @@ from pymc_oas.engine.structs import Bits, Floats, Ints, Labels, Matrix, Struct
 BLOCK_ROWS = 256  # with ten clusters, a block's work then stays in the first two levels of cache
 SPARE_SLOTS = 4  # for auxiliary atoms and proposals, past the last cluster
 AUXILIARY_ATOMS = 2  # in Algorithm 8
+CACHED_ROWS = 20_000  # more do not fit the cache, so that jumping between them is slow
+
+
+def _scatter(n: int) -> Labels:
+    """The rows in a fixed order that owes nothing to theirs. Many stay in runs of 32."""
+    run = 32 if n > CACHED_ROWS else 1
+    rows = (np.random.default_rng(0).permutation(-(-n // run))[:, None] * run + np.arange(run)).ravel()
+    return rows[rows < n].astype(np.int32)
 
 
 class Workspace(Struct):
@@ -76,6 +84,8 @@ class Chain(Struct):
     work: Workspace
     block: Matrix
     proposal: Clusters
+    scattered: Labels  # twice over, so that it can be read from any start
+    shuffled: int  # how many rows of a split are drawn at random, to make up for runs
     order: Labels
     sides: Labels
     row_values: Matrix
@@ -111,7 +121,9 @@ class Chain(Struct):
             work=Workspace(kernel, slots, size),
             block=np.zeros((width, size)),
             proposal=Clusters(slots),
-            order=np.empty(n, np.int32),
+            scattered=np.tile(_scatter(n), 2),
+            shuffled=256 * (n > CACHED_ROWS),
+            order=np.empty(n + 1, np.int32),
             sides=np.empty(n, np.int32),
             row_values=np.empty((4, n)),
             row_atoms=reserve((max(n, AUXILIARY_ATOMS * size), kernel.atom_size)),

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc_oas.data import Array, Table, centre_and_spread, read_numbers
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.draws import Random, gamma, normal
-from pymc_oas.engine.native import compiled, inline
-from pymc_oas.engine.special import HALF_LOG_TWO_PI, fill, log
+from pymc_oas.engine.native import compiled, inline, reordering
+from pymc_oas.engine.special import HALF_LOG_TWO_PI, log, rough_log
 from pymc_oas.engine.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.base import DEFAULT_PRECISION, DEFAULT_SHAPE, DEFAULT_VARIANCE_SHARE, Kernel
 from pymc_oas.parameters import POSITIVE, REAL, Values
@@ -35,6 +35,7 @@ class IndependentNormals(interfaces.Kernel):
         self.make_conjugate(columns, atom_size=2 * columns, statistics_size=1 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.log_affinity = _log_affinity
 
     def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
         """Set the hyperparameters."""
@@ -54,18 +55,33 @@ def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out
             out[b] = (out[b] if c else 0.0) + (constant - z * z)
 
 
-@compiled
+@reordering
 def _accumulate(
     kernel: IndependentNormals, block: Matrix, labels: Labels, statistics: Matrix
 ) -> None:
     columns = len(block)
     for c in range(columns):
-        y, mu0, count = block[c], kernel.mu0[c], 0.0 if c else 1.0
+        y, mu0, one = block[c], kernel.mu0[c], 0.0 if c else 1.0
+        if len(statistics) > 2:
+            for b in range(len(labels)):
+                j, x = np.uint32(labels[b]), y[b] - mu0
+                statistics[j, 0] += one
+                statistics[j, 1 + c] += x
+                statistics[j, 1 + columns + c] += x * x
+            continue
+        # The two halves of a split, by sums that vectorise.
+        count, first, second, first_squares, second_squares = 0.0, 0.0, 0.0, 0.0, 0.0
         for b in range(len(labels)):
-            j, x = np.uint32(labels[b]), y[b] - mu0
-            statistics[j, 0] += count
-            statistics[j, 1 + c] += x
-            statistics[j, 1 + columns + c] += x * x
+            side, x = float(labels[b]), y[b] - mu0
+            left, right = (0.0, x) if side else (x, 0.0)
+            count, first, second = count + side, first + left, second + right
+            first_squares, second_squares = first_squares + left * left, second_squares + right * right
+        statistics[0, 0] += one * (len(labels) - count)
+        statistics[1, 0] += one * count
+        statistics[0, 1 + c] += first
+        statistics[1, 1 + c] += second
+        statistics[0, 1 + columns + c] += first_squares
+        statistics[1, 1 + columns + c] += second_squares
 
 
 @inline
@@ -113,13 +129,28 @@ def _log_predictive(
     count = statistics[0]
     lam, power = kernel.lam0 + count, kernel.a0 + count / 2 + 0.5
     log_ratio = _log_gamma_at(kernel, count + 1) - _log_gamma_at(kernel, count)
-    fill(out, 0.0)
     for c in range(len(block)):
         mean, scale = _posterior(kernel, statistics, c)
         y, tightness = block[c], lam / (2 * scale * (lam + 1))
         constant = log_ratio + log(tightness / math.pi) / 2
         for b in range(len(out)):
-            out[b] += constant - power * log(1 + tightness * (y[b] - mean) * (y[b] - mean))
+            term = constant - power * log(1 + tightness * (y[b] - mean) * (y[b] - mean))
+            out[b] = (out[b] if c else 0.0) + term
+
+
+@compiled
+def _log_affinity(
+    kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
+) -> None:
+    """`_log_predictive`, with rough logarithms and Gamma(a + 1/2) / Gamma(a) ~ sqrt(a - 1/4)."""
+    lam, power = kernel.lam0 + statistics[0], kernel.a0 + statistics[0] / 2 + 0.5
+    for c in range(len(block)):
+        mean, scale = _posterior(kernel, statistics, c)
+        y, tightness = block[c], lam / (2 * scale * (lam + 1))
+        constant = rough_log(tightness * (power - 0.75)) / 2
+        for b in range(len(out)):
+            term = constant - power * rough_log(1 + tightness * (y[b] - mean) * (y[b] - mean))
+            out[b] = (out[b] if c else 0.0) + term
 
 
 def normal_logp(value: Any, mu: Any, sigma: Any) -> Any:

@@ -14,6 +14,7 @@ from rich.table import Column
 
 from pymc_oas._compat import ChainSetup
 from pymc_oas.declaration import Declaration, Site, declaration_of, declarations_in
+from pymc_oas.engine.native import unchecked
 from pymc_oas.engine.runner import Schedule, draw
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.steps.bridge import Bridge, Point
@@ -90,7 +91,7 @@ class MixtureStep(ChainSetup, BlockedStep):
         return f"{type(self).__name__}({self._site.name})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_schedule": None, "_parts": None, "_chain": None}
+        return self.__dict__ | dict.fromkeys(("_schedule", "_parts", "_chain", "_draw"))
 
     def _start_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.warned = rng, True, False
@@ -118,13 +119,11 @@ class MixtureStep(ChainSetup, BlockedStep):
         chain = self._bridge.read(point)
         if self._schedule is None or chain is not self._chain:
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
-            self._parts, self._sweeps = (
-                self._bridge.parts_of(self._schedule),
-                self._count_sweeps(chain),
-            )
+            self._parts, self._draw = self._bridge.parts_of(self._schedule), unchecked(draw)
             self._tuning: bool | None = None
         if self._tuning is not self.tune:
             chain.tuner.tuning = self._tuning = self.tune
+            self._sweeps = self._count_sweeps(chain)
         return self._schedule
 
     def _rehearse(self, point: Point) -> None:
@@ -136,7 +135,8 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""
-        k, m, deviance, refused = draw(self._prepare(point), self._sweeps)
+        schedule = self._prepare(point)
+        k, m, deviance, refused = self._draw(schedule, self._sweeps)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
         if refused and not self.tune and not self.warned:
             self.warned, stats["warning"] = True, self._warning()

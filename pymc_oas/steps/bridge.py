@@ -153,7 +153,7 @@ class Bridge:
             self._written = saved["written"]
         else:
             chains.guess_step_sizes(chain)
-        types = {role: site.model[name].dtype for role, name in site.names.items()}
+        types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
         self.chain, self._saved = chain, None
         if self.indexed:
@@ -194,11 +194,11 @@ class Bridge:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
         chain, names = self.chain, self.site.names
         assert chain is not None
-        written = {name: part.copy() for name, part in parts.items()}
-        written[names["allocation"]] = chain.labels.astype(self._label_type)
-        if self._count_type:
+        self._written = written = {names["allocation"]: chain.labels.astype(self._label_type)}
+        for name, part in parts.items():
+            written[name] = part.copy()
+        if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
-        self._written = written
         result = {**point, **written}
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:

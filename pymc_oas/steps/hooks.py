@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.backends import arviz as conversion
+from pymc.backends.ndarray import NDArray
 from pymc.sampling import mcmc
 from pymc.stats import convergence
 from pymc.step_methods.compound import CompoundStep, flatten_steps
@@ -23,6 +24,7 @@ from pymc_oas.steps.sampler import OrderedAllocationSampler
 
 _instantiate_steppers = mcmc.instantiate_steppers
 _run_convergence_checks = convergence.run_convergence_checks
+_init_traces = mcmc.init_traces
 _find_constants = conversion.find_constants
 
 
@@ -52,6 +54,33 @@ def instantiate_steppers(model: pm.Model, *args: Any, **kwargs: Any) -> Any:
         if isinstance(step, MixtureStep):
             step._rehearse(point)
     return steps if len(steps) > 1 else steps[0]
+
+
+@functools.wraps(_init_traces)
+def init_traces(*, backend: Any, model: pm.Model, **kwargs: Any) -> Any:
+    """Record the point as it is, where that will do. PyMC's way takes as long as a sweep."""
+    if backend is None and declarations_in(model):
+        recorded = kwargs.get("trace_vars") or model.unobserved_value_vars
+        if set(recorded) <= set(model.value_vars):
+            backend = _Recorder(
+                model=model,
+                vars=recorded,
+                fn=functools.partial(_pick, [model.value_vars.index(v) for v in recorded]),
+                var_shapes={v.name: np.shape(kwargs["initial_point"][v.name]) for v in recorded},
+                var_dtypes={v.name: np.dtype(v.dtype) for v in recorded},
+            )
+    return _init_traces(backend=backend, model=model, **kwargs)
+
+
+class _Recorder(NDArray):
+    def __copy__(self) -> NDArray:
+        """PyMC copies a given backend for each chain, and the copies must not share their draws."""
+        options = {name: getattr(self, name) for name in ("fn", "var_shapes", "var_dtypes")}
+        return NDArray(model=self.model, vars=self.vars, **options)
+
+
+def _pick(positions: list[int], *values: Any) -> list[Any]:
+    return [values[position] for position in positions]
 
 
 @functools.wraps(_run_convergence_checks)
@@ -103,6 +132,7 @@ def install() -> None:
     pm.step_methods.STEP_METHODS.append(OrderedAllocationSampler)
     mcmc.instantiate_steppers = instantiate_steppers
     mcmc.run_convergence_checks = run_convergence_checks
+    mcmc.init_traces = init_traces
     conversion.find_constants = find_constants
     pm.find_MAP = _refusing_mixtures(pm.find_MAP)
     pm.sample_smc = pm.smc.sample_smc = _refusing_mixtures(pm.sample_smc)

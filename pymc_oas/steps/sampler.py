@@ -115,7 +115,8 @@ class OrderedAllocationSampler(MixtureStep):
         return schedules.METHODS[self.method](chain)
 
     def _count_sweeps(self, chain: Chain) -> int:
-        return self.sweeps or schedules.default_sweeps(chain)
+        alone = len(self.vars) == len(self._site.model.value_vars)
+        return self.sweeps or schedules.default_sweeps(chain, self.method, alone)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -1,0 +1,94 @@
+"""The cost of one sweep: against BNPmix, as n grows, and against `np.exp`."""
+
+import numpy as np
+import pandas as pd
+from measure import (
+    DATA,
+    GROUP_MEANS,
+    PRIORS,
+    describe_machine,
+    four_groups,
+    has_bnpmix,
+    model_of,
+    run_bnpmix,
+    schedule_of,
+    seconds,
+    show,
+)
+
+import pymc_oas as oas
+from pymc_oas.engine import threads
+from pymc_oas.engine.block_allocation import allocate_in_block
+from pymc_oas.engine.runner import Schedule, sweep
+
+
+def microseconds(schedule, sweeps):
+    """Per sweep, after as many of burn-in."""
+    sweep(schedule, sweeps)
+    return 1e6 * seconds(lambda: sweep(schedule, sweeps)) / sweeps
+
+
+def against_bnpmix():
+    """Its marginal sampler, on galaxy and with a full covariance."""
+    wide = four_groups(2000, 5)
+    kernel = oas.MvNormalKernel(wide.mean(axis=0), 0.01, 7, 1.0)
+    cases = {
+        "galaxy, ordered": (DATA["galaxy"], None, "ordered", 20_000, {}),
+        "2,000 x 5, auto": (wide, kernel, "auto", 300, {"a0": 3.5}),
+        "2,000 x 5, ordered": (wide, kernel, "ordered", 300, {"a0": 3.5}),
+    }
+    rows = {}
+    for name, (y, kernel, method, sweeps, hyper) in cases.items():
+        schedule = schedule_of(model_of(y, PRIORS["DP"], kernel), method=method)
+        rows[name] = row = {"ours": microseconds(schedule, sweeps)}
+        for theirs in ("marginal", "ICS", "slice") if has_bnpmix() else ():
+            run = run_bnpmix(y, theirs, sweeps, 120, **hyper)
+            if run is not None:
+                row[theirs] = 1e6 * run.seconds / (sweeps * 1.05)
+                row[f"{theirs} / ours"] = row[theirs] / row["ours"]
+    show("Microseconds a sweep", pd.DataFrame(rows).T)
+
+
+def started_in_groups(n, prior=PRIORS["DP"], **options):
+    """So that k is alike at every n."""
+    y = four_groups(n)
+    model = model_of(y, prior)
+    nearest, allocation = np.abs(y[:, None] - GROUP_MEANS).argmin(axis=1), model["y_allocation"]
+    model.set_initval(allocation, nearest.astype(allocation.dtype))
+    return schedule_of(model, **options)
+
+
+def growth():
+    """The cost of a sweep is of the order of n times k."""
+    rows = {}
+    for method, sizes in {"ordered": (10**3, 10**4, 10**5), "auto": (10**5, 10**6)}.items():
+        for n in sizes:
+            schedule, times, ks = started_in_groups(n, method=method), [], []
+            for _ in range(60):
+                sweeps = max(1, 10**6 // n)
+                times.append(seconds(lambda s=schedule, t=sweeps: sweep(s, t), 1) / sweeps)
+                ks.append(schedule.chain.clusters.k)
+            rows[method, n] = {"ms": 1e3 * np.mean(times), "ns a row": 1e9 * np.mean(times) / n}
+            rows[method, n]["mean k"] = np.mean(ks)
+    show("A sweep as n grows", pd.DataFrame(rows).T)
+    print(f"auto, 1,000,000 over 100,000: {rows['auto', 10**6]['ms'] / rows['auto', 10**5]['ms']:.1f}")
+
+
+def one_pass():
+    """The allocation of a million rows among four clusters."""
+    chain = started_in_groups(10**6, oas.FiniteDirichlet(4)).chain
+    values = np.random.default_rng(0).normal(size=(chain.n, chain.clusters.k))
+    out, schedule = np.zeros_like(values), Schedule(chain, [allocate_in_block])
+    row = {"np.exp": 1e6 * seconds(lambda: np.exp(values, out=out), 15)}
+    row["one thread"] = microseconds(schedule, 5)
+    threads.use_threads(chain, [chain.kernel])  # this kernel has no scratch to share
+    row["two threads"] = microseconds(schedule, 5)
+    table = pd.DataFrame({"ms": row}) / 1e3
+    show("One allocation pass at n = 1,000,000", table.assign(ratio=table / table.iloc[0]))
+
+
+if __name__ == "__main__":
+    describe_machine()
+    against_bnpmix()
+    growth()
+    one_pass()

@@ -1,0 +1,20 @@
+"""How many groups of galaxies are there? A Dirichlet process mixture of normals.
+
+Run it with no argument for the numbers, or with a file name to save the picture too.
+"""
+
+import sys
+
+import pymc as pm
+
+import pymc_oas as oas
+
+if __name__ == "__main__":
+    with pm.Model():
+        oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=oas.datasets.galaxy())
+        idata = pm.sample(chains=4, random_seed=1)
+        print(oas.summary(idata)[["mean", "sd", "ess_bulk", "iat", "r_hat"]])
+        if len(sys.argv) > 1:
+            ax = oas.plot_density(idata)
+            ax.set_xlabel("velocity (1000 km/s)")
+            ax.figure.savefig(sys.argv[1], dpi=130)
