@@ -8,7 +8,16 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
-from measure import DATA, GROUP_MEANS, describe_machine, four_groups, model_of, sample, seconds, show
+from measure import (
+    DATA,
+    GROUP_MEANS,
+    describe_machine,
+    four_groups,
+    model_of,
+    sample,
+    seconds,
+    show,
+)
 
 import pymc_oas as oas
 
@@ -42,7 +51,9 @@ def galaxy():
     plt.switch_backend("agg")
     model, idata, sampling = fit(DATA["galaxy"])
     with model:
-        times = {name: seconds(lambda f=call: (f(idata), plt.close())) for name, call in CALLS.items()}
+        times = {
+            name: seconds(lambda f=call: (f(idata), plt.close())) for name, call in CALLS.items()
+        }
     table = pd.DataFrame({"seconds": times})
     show(f"Galaxy: sampling took {sampling:.2f} s", table.assign(ratio=table / sampling))
 
@@ -54,7 +65,10 @@ def hundred_thousand():
     weights, mu = (idata.posterior[name].values for name in ("y_weights", "y_mu"))
     near = np.abs(mu[..., None] - GROUP_MEANS) < 0.5
     masses = np.nansum(weights[..., None] * near, axis=2).mean(axis=1)
-    show("Mean weight within 0.5 of each group's mean, by chain", pd.DataFrame(masses, columns=GROUP_MEANS))
+    show(
+        "Mean weight within 0.5 of each group's mean, by chain",
+        pd.DataFrame(masses, columns=GROUP_MEANS),
+    )
     show("Diagnostics", oas.summary(idata)[["mean", "ess_bulk", "r_hat"]])
     rows = {}
     for name in ("partition", "density"):

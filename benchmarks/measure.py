@@ -71,12 +71,16 @@ class Run:
     deviance: np.ndarray
     seconds: float
 
-    def scores(self) -> dict[str, float]:
-        """The means, and the ESS per second."""
-        ess = mean_ess(self.k[None])
-        scores = {"E[k]": self.k.mean(), "ESS(k)": ess, "ESS(k)/s": ess / self.seconds}
-        scores["E[D_v]"] = self.deviance.mean()
-        return scores | {"ESS(D_v)/s": mean_ess(self.deviance[None]) / self.seconds}
+
+def pooled(runs: list[Run]) -> dict[str, float]:
+    """The means of chains of equal length, and their joint ESS per second.
+
+    The ESS is ArviZ's for all chains together, so a chain that is stuck gains nothing by it.
+    """
+    k, deviance = np.array([run.k for run in runs]), np.array([run.deviance for run in runs])
+    ess, total = mean_ess(k), sum(run.seconds for run in runs)
+    scores = {"E[k]": k.mean(), "ESS(k)": ess, "ESS(k)/s": ess / total}
+    return scores | {"E[D_v]": deviance.mean(), "ESS(D_v)/s": mean_ess(deviance) / total}
 
 
 def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
@@ -86,9 +90,9 @@ def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
-def run_ours(model: pm.Model, draws: int, **options: Any) -> Run:
+def run_ours(model: pm.Model, draws: int, seed: int, **options: Any) -> Run:
     """Through `pm.sample`, with all variables recorded. A twentieth of the draws are burn-in."""
-    posterior = sample(model, draws, draws // 20, oas=options).posterior
+    posterior = sample(model, draws, draws // 20, oas=options, random_seed=seed).posterior
     k, deviance = (posterior[name].values[0] for name in ("y_n_clusters", "y_deviance"))
     return Run(k, deviance, posterior.attrs["sampling_time"])
 
@@ -145,4 +149,6 @@ def show(title: str, table: Any) -> None:
 
 def describe_machine() -> None:
     """Print what the figures were measured on."""
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, PyMC {pm.__version__}")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, PyMC {pm.__version__}"
+    )

@@ -19,7 +19,7 @@ from measure import (
 import pymc_oas as oas
 from pymc_oas.engine import threads
 from pymc_oas.engine.block_allocation import allocate_in_block
-from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.engine.runner import Schedule, monitor, sweep
 
 
 def microseconds(schedule, sweeps):
@@ -29,7 +29,7 @@ def microseconds(schedule, sweeps):
 
 
 def against_bnpmix():
-    """Its marginal sampler, on galaxy and with a full covariance."""
+    """On galaxy, and with a full covariance."""
     wide = four_groups(2000, 5)
     kernel = oas.MvNormalKernel(wide.mean(axis=0), 0.01, 7, 1.0)
     cases = {
@@ -40,13 +40,19 @@ def against_bnpmix():
     rows = {}
     for name, (y, kernel, method, sweeps, hyper) in cases.items():
         schedule = schedule_of(model_of(y, PRIORS["DP"], kernel), method=method)
-        rows[name] = row = {"ours": microseconds(schedule, sweeps)}
+        ours, series = microseconds(schedule, sweeps), np.empty((2, sweeps))
+        monitor(schedule, *series)
+        rows[name, "ours"] = {"µs": ours, "E[k]": series[0].mean(), "ratio": 1}
         for theirs in ("marginal", "ICS", "slice") if has_bnpmix() else ():
             run = run_bnpmix(y, theirs, sweeps, 120, **hyper)
             if run is not None:
-                row[theirs] = 1e6 * run.seconds / (sweeps * 1.05)
-                row[f"{theirs} / ours"] = row[theirs] / row["ours"]
-    show("Microseconds a sweep", pd.DataFrame(rows).T)
+                time = 1e6 * run.seconds / (sweeps * 1.05)
+                rows[name, f"BNPmix {theirs}"] = {
+                    "µs": time,
+                    "E[k]": run.k.mean(),
+                    "ratio": time / ours,
+                }
+    show("One sweep", pd.DataFrame(rows).T)
 
 
 def started_in_groups(n, prior=PRIORS["DP"], **options):
@@ -71,7 +77,9 @@ def growth():
             rows[method, n] = {"ms": 1e3 * np.mean(times), "ns a row": 1e9 * np.mean(times) / n}
             rows[method, n]["mean k"] = np.mean(ks)
     show("A sweep as n grows", pd.DataFrame(rows).T)
-    print(f"auto, 1,000,000 over 100,000: {rows['auto', 10**6]['ms'] / rows['auto', 10**5]['ms']:.1f}")
+    print(
+        f"auto, 1,000,000 over 100,000: {rows['auto', 10**6]['ms'] / rows['auto', 10**5]['ms']:.1f}"
+    )
 
 
 def one_pass():

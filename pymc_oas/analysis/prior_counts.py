@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import xarray as xr
 import scipy
+import xarray as xr
 
 from pymc_oas.data import Array
 from pymc_oas.engine.forward import draw_cluster_counts
@@ -98,5 +98,7 @@ def concentration_for(n_clusters: float, n: int, *, discount: float = 0.0) -> fl
         raise ValueError(f"`discount` must be at least 0 and below 1, not {discount}.")
     if not 1 + 1e-9 < real_number("n_clusters", n_clusters) < n * (1 - 1e-9):
         raise ValueError(f"`n_clusters` must lie strictly between 1 and n = {n}, not {n_clusters}.")
-    log_room = scipy.optimize.brentq(lambda x: _mean_k(math.exp(x), discount, n) - n_clusters, -60, 60)
+    log_room = scipy.optimize.brentq(
+        lambda x: _mean_k(math.exp(x), discount, n) - n_clusters, -60, 60
+    )
     return math.exp(log_room) - discount

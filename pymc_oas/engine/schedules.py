@@ -48,8 +48,10 @@ def _split_merges(chain: Chain) -> int:
 
     With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
     """
-    if chain.n >= LARGE or not chain.kernel.conjugate:
+    if not chain.kernel.conjugate:
         return 4
+    if chain.n >= LARGE:
+        return 12
     return max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
 
 

@@ -18,7 +18,9 @@ CACHED_ROWS = 20_000  # more do not fit the cache, so that jumping between them 
 def _scatter(n: int) -> Labels:
     """The rows in a fixed order that owes nothing to theirs. Many stay in runs of 32."""
     run = 32 if n > CACHED_ROWS else 1
-    rows = (np.random.default_rng(0).permutation(-(-n // run))[:, None] * run + np.arange(run)).ravel()
+    rows = (
+        np.random.default_rng(0).permutation(-(-n // run))[:, None] * run + np.arange(run)
+    ).ravel()
     return rows[rows < n].astype(np.int32)
 
 

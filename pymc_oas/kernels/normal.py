@@ -75,7 +75,10 @@ def _accumulate(
             side, x = float(labels[b]), y[b] - mu0
             left, right = (0.0, x) if side else (x, 0.0)
             count, first, second = count + side, first + left, second + right
-            first_squares, second_squares = first_squares + left * left, second_squares + right * right
+            first_squares, second_squares = (
+                first_squares + left * left,
+                second_squares + right * right,
+            )
         statistics[0, 0] += one * (len(labels) - count)
         statistics[1, 0] += one * count
         statistics[0, 1 + c] += first

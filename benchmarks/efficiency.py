@@ -1,0 +1,76 @@
+"""ESS per second of the default sampler, against BNPmix and against our other methods.
+
+Usage: python benchmarks/efficiency.py [galaxy] [ten_thousand] [methods]
+"""
+
+import sys
+
+import pandas as pd
+from measure import (
+    BNPMIX_METHODS,
+    DATA,
+    PRIORS,
+    describe_machine,
+    four_groups,
+    has_bnpmix,
+    model_of,
+    pooled,
+    run_bnpmix,
+    run_ours,
+    show,
+)
+
+from pymc_oas.steps.sampler import methods_for
+
+
+def against_bnpmix(title, y, prior, draws, sweeps, limit, **hyper):
+    """`sweeps` is by method. The samplers take turns, so that a busy spell hits all alike."""
+    model, runs = model_of(y, prior), {"ours": []}
+    sweeps = sweeps if has_bnpmix() else {}
+    for seed in range(4):
+        runs["ours"].append(run_ours(model, draws, seed))
+        for method, count in list(sweeps.items()):
+            if (run := run_bnpmix(y, method, count, limit, seed=seed, **hyper)) is None:
+                del sweeps[method]
+            else:
+                runs.setdefault(f"BNPmix {method}", []).append(run)
+    table = pd.DataFrame({name: pooled(each) for name, each in runs.items()}).T
+    show(title, table.assign(**{"ours / this": table["ESS(k)/s"].iloc[0] / table["ESS(k)/s"]}))
+
+
+def galaxy():
+    sweeps = dict.fromkeys(BNPMIX_METHODS, 20_000) | {"marginal": 100_000}
+    against_bnpmix("Galaxy, DP", DATA["galaxy"], PRIORS["DP"], 80_000, dict(sweeps), 40)
+    hyper = {"discount": 0.3, "concentration": 0.7}
+    against_bnpmix("Galaxy, PY", DATA["galaxy"], PRIORS["PY"], 80_000, dict(sweeps), 40, **hyper)
+
+
+def ten_thousand():
+    sweeps = dict.fromkeys(BNPMIX_METHODS, 2000) | {"marginal": 300}
+    against_bnpmix("n = 10,000, DP", four_groups(10_000), PRIORS["DP"], 6000, sweeps, 300)
+
+
+def methods():
+    rows = {}
+    for name, y in DATA.items():
+        for label, prior in PRIORS.items():
+            model, runs = model_of(y, prior), {method: [] for method in methods_for(prior)}
+            for seed in range(3):
+                for method, each in runs.items():
+                    draws = {"auto": 20_000, "marginal": 2500}.get(method, 8000)
+                    each.append(run_ours(model, draws, seed, method=method))
+            rows |= {(name, label, method): pooled(each) for method, each in runs.items()}
+    table = pd.DataFrame(rows).T
+    show("Every method", table)
+    speed = table["ESS(k)/s"].unstack()
+    show(
+        "ESS(k)/s of auto, over that of each",
+        speed.drop(columns="auto").rdiv(speed["auto"], axis=0),
+    )
+
+
+if __name__ == "__main__":
+    describe_machine()
+    for part in (galaxy, ten_thousand, methods):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
