@@ -149,6 +149,5 @@ def show(title: str, table: Any) -> None:
 
 def describe_machine() -> None:
     """Print what the figures were measured on."""
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, PyMC {pm.__version__}"
-    )
+    versions = f"Python {platform.python_version()}, PyMC {pm.__version__}"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}")

@@ -4,7 +4,6 @@ The names in `__all__` are the public interface. Every submodule but `datasets` 
 """
 
 from pymc_oas import datasets
-from pymc_oas.analysis.autocorrelation import iat
 from pymc_oas.analysis.clusters import classify, cluster_summary, partition
 from pymc_oas.analysis.densities import compute_log_likelihood, density
 from pymc_oas.analysis.plot_densities import plot_components, plot_density
@@ -13,6 +12,7 @@ from pymc_oas.analysis.prediction import predict
 from pymc_oas.analysis.prior_counts import concentration_for, prior_n_clusters
 from pymc_oas.analysis.similarity import similarity
 from pymc_oas.analysis.summaries import summary
+from pymc_oas.autocorrelation import iat
 from pymc_oas.kernels.categorical import CategoricalKernel
 from pymc_oas.kernels.custom import CustomKernel
 from pymc_oas.kernels.mvnormal import MvNormalKernel

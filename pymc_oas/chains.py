@@ -56,7 +56,7 @@ def in_order_of_appearance(labels: Array) -> Array:
 
 def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Generator) -> Array:
     """A start that differs between chains: the rows nearest to each of a few scattered ones."""
-    k = int(min(rng.integers(2, _MOST_CLUSTERS_AT_START + 1), limit, n))
+    k = int(min(int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1)), limit, n))
     labels = rng.integers(k, size=n)
     if rows is not None:
         points = rows.reshape(n, -1) - rows.mean(axis=0)

@@ -73,7 +73,8 @@ class Layout:
         self.label_dtype = np.min_scalar_type(-most - 1).name
         self.n = pt.cast(n if self.resizable else rows, "int64")
         self.slots = pt.cast(pt.minimum(self.n, limit) if self.resizable else most, "int64")
-        self.static_n, self.static_slots = (None, None) if self.resizable else (rows, most)
+        self.static_n: int | None = None if self.resizable else rows
+        self.static_slots: int | None = None if self.resizable else most
 
         self.row_dims = self._add_data_dims(table, dims, (rows, *kernel._row_shape))
         self.cluster_dim = self.add_dim("cluster", self.slots if self.resizable else most)

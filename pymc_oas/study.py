@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_oas import _compat
-from pymc_oas.analysis.autocorrelation import estimate
+from pymc_oas.autocorrelation import estimate
 from pymc_oas.engine.runner import Schedule, monitor, sweep
 from pymc_oas.graph.values import is_random
 from pymc_oas.kernels.base import Kernel
@@ -63,7 +63,8 @@ class _Cell:
             monitor(schedule, k, deviance)
             seconds += time.perf_counter() - began
             advance(len(k))
-        row, problems = {}, []
+        row: dict[str, Any] = {}
+        problems = []
         for name, values in series.items():
             result, problem = estimate(values[None])
             ess = _compat.mean_ess(values[None]) if np.ptp(values) > 0 else np.nan

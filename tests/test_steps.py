@@ -244,3 +244,14 @@ def test_a_model_without_a_mixture_is_left_alone():
         pm.Normal("z", 1.0)
     assert pm.find_MAP(model=model, progressbar=False)["z"] == pytest.approx(1, abs=1e-3)
     assert "n_clusters" not in sample(model, 10, 10).sample_stats
+
+
+def test_sweeps_per_draw_are_learnt_in_tuning_and_fixed_after():
+    def sweeps_after_tuning(model):
+        step = oas.OrderedAllocationSampler(model=model)
+        seen = []
+        sample(model, 50, 1000, step=step, callback=lambda **_: seen.append(step._sweeps))
+        assert len(set(seen[1000:])) == 1
+        return seen[-1]
+
+    assert sweeps_after_tuning(model_of("finite")) < sweeps_after_tuning(galaxy_model("geometric"))

@@ -125,7 +125,9 @@ def _plot_contours(ax: "Axes", trace: Trace, covariates: Values, columns: list[i
     falling = np.sort(values.ravel())[::-1]
     mass = np.cumsum(falling) * np.prod([axis[1] - axis[0] for axis in axes])
     levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
-    ax.scatter(*data.T, s=np.clip(3000 / len(data), 1, 12), color="0.55", linewidths=0)
+    ax.scatter(
+        data[:, 0], data[:, 1], s=np.clip(3000 / len(data), 1, 12), color="0.55", linewidths=0
+    )
     if levels:
         lines = ax.contour(*axes, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
         ax.clabel(lines, fmt=levels, fontsize="x-small")

@@ -81,7 +81,7 @@ def plot_clusters(
     chosen, reference = choose_columns(trace, columns, 2), Reference(trace, partition)
     ax, certainty = get_axes(ax), reference.certainty()
     palette, axes = colours(len(reference.names)), _coordinates(ax, trace, chosen)
-    edges = palette[reference.labels]
+    edges: Any = palette[reference.labels]
     faces, title = edges.copy(), None
     if len(axes) == 1:
         axes.append(("certainty of the cluster", certainty))

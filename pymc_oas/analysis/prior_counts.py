@@ -26,7 +26,7 @@ def simulate_counts(
     tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
     random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
     values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
-    sampler = Sampler([], list(random.values())) if random else lambda rng: []
+    sampler: Any = Sampler([], list(random.values())) if random else lambda rng: []
     k, m, source = np.empty(draws), np.empty(draws), None
     batches = min(draws, _HYPERPARAMETER_DRAWS if random else 20)
     for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):

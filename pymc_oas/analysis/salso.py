@@ -5,6 +5,7 @@ the rows in cluster j of draw t and cluster c of the candidate. f(x) is x log x 
 of information, and x^2 for Binder's loss. So the tables n_tjc are all that the search needs.
 """
 
+from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
@@ -19,7 +20,7 @@ from pymc_oas.engine.special import INF
 from pymc_oas.engine.structs import Floats, Ints, Struct
 from pymc_oas.progress import WORTH_A_BAR, progress
 
-LOSSES = {"vi": lambda x: xlogy(x, x), "binder": np.square}
+LOSSES: dict[str, Callable[[Array], Array]] = {"vi": lambda x: xlogy(x, x), "binder": np.square}
 
 _MOST_LABELS = 40_000_000  # rows times draws. Beyond it the draws are thinned, but not below:
 _FEWEST_DRAWS = 100

@@ -7,8 +7,8 @@ import pandas as pd
 import pymc as pm
 
 from pymc_oas import _compat
-from pymc_oas.analysis.autocorrelation import estimate
 from pymc_oas.analysis.trace import Trace, mixture_names, posterior_of
+from pymc_oas.autocorrelation import estimate
 
 
 def summary(

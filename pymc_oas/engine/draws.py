@@ -41,7 +41,7 @@ def _advance(a: Bits, b: Bits, c: Bits, counter: Bits) -> tuple[Bits, Bits, Bits
 
 @inline
 def _to_unit(random_bits: Bits) -> float:
-    return np.int64(random_bits >> _U11 | _U1) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(random_bits >> _U11 | _U1) * 2.0**-53
 
 
 @inline

@@ -1,7 +1,7 @@
 """What the moves ask of a prior and of a kernel. Each family fills in these records."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Sticks(Prior):
     gaps: Floats  # scratch: the mass between their indexes
     # log v and log(1 - v) for stick number `size`, given those before it.
     draw_stick: Callable[[Random], tuple[float, float]]
-    _carried = ("size", "log_v", "log_tail")
+    _carried: ClassVar[tuple[str, ...]] = ("size", "log_v", "log_tail")
 
     def _in_use(self) -> int:
         return self.size + 1
@@ -94,7 +94,7 @@ class Kernel(Struct):
     log_marginal: Callable[[Floats], float]
     # (statistics, block, out)
     log_predictive: Callable[[Floats, Matrix, Floats], None]
-    # The same for proposals, so it may be rough, and lack a term that is the same for all statistics
+    # The same for proposals. It may be rough, and lack a term that no statistic changes.
     log_affinity: Callable[[Floats, Matrix, Floats], None]
     one_row: Matrix  # scratch
 

@@ -112,7 +112,7 @@ def entry(function: F) -> F:
 
 
 def unchecked(function: F) -> F:
-    """An `entry` without the check of its arguments' types, which takes longer than a small move."""
+    """An `entry` without the check of its arguments' types, which takes as long as a move."""
     native = cast(Native, function)
     _ = native.address
     return native.overloads[native.signature.args].entry_point

@@ -74,12 +74,15 @@ def auto(chain: Chain) -> list[Move]:
 METHODS = {"auto": auto, "ordered": ordered, "marginal": marginal, "slice": slice_efficient}
 
 
-def default_sweeps(chain: Chain, method: str, alone: bool) -> int:
-    """Enough that the rest of a draw, which is PyMC's loop and any other step, is the smaller part.
-
-    More would be wasted, as a draw counts for one independent draw at most.
-    """
-    if method == "auto" and alone and chain.kernel.conjugate:
-        # Burn-in is quick, and there is nothing to tune.
-        return 1 if chain.tuner.tuning else max(1, min(4, 400 // chain.n))
+def most_sweeps(chain: Chain) -> int:
+    """With this many, the rest of a draw is the smaller part: PyMC's loop, and any other step."""
     return max(1, min(10, 1000 // chain.n))
+
+
+def best_sweeps(chain: Chain, tau: float) -> int:
+    """For a default sweep at which k has this IAT, where PyMC's loop is the only other cost.
+
+    A draw of s sweeps is worth tanh(s / 2 tau) independent ones, and the loop costs about as much
+    as 1.4 sweeps. This is near the best s.
+    """
+    return min(max(round(2 * tau ** (2 / 3)), 2), most_sweeps(chain))

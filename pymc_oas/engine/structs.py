@@ -74,10 +74,10 @@ class Struct:
     _address: int
 
     def __init__(self, **fields: Any) -> None:
-        self._words = np.zeros(_layout(type(self))[1], np.int64)
+        self._numba_type_ = StructType(type(self))
+        self._words = np.zeros(_layout(self._numba_type_.cls)[1], np.int64)
         self._address = self._words.ctypes.data
         self._views = {code: self._words.data.cast("B").cast(code) for code in ("q", "d", "Q")}
-        self._numba_type_ = StructType(type(self))
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
@@ -87,17 +87,17 @@ class Struct:
 
     def __getattr__(self, name: str) -> Any:
         # Only scalars get here: compiled code may have changed them, so they live in the words.
-        offset, kind = _layout(type(self))[0].get(name, (0, None))
+        offset, kind = _layout(self._numba_type_.cls)[0].get(name, (0, None))
         if kind not in _FORMATS:
             raise AttributeError(name)
         return self._views[_FORMATS[kind]][offset]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
-            offset, kind = _layout(type(self))[0][name]
+            offset, kind = _layout(self._numba_type_.cls)[0][name]
             if kind in _FORMATS:
-                cast = float if kind == types.float64 else int
-                self._views[_FORMATS[kind]][offset] = cast(value)  # type: ignore[call-overload]
+                cast: Any = float if kind == types.float64 else int
+                self._views[_FORMATS[kind]][offset] = cast(value)
                 return
             words = self._encode(name, kind, value)
             self._words[offset : offset + len(words)] = words
@@ -151,7 +151,7 @@ class Struct:
 class StructType(types.Type):
     """The Numba type of a pointer to a `Struct`."""
 
-    def __init__(self, cls: type) -> None:
+    def __init__(self, cls: Any) -> None:
         self.cls = cls
         super().__init__(f"{cls.__module__}.{cls.__name__}")
 

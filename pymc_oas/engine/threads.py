@@ -18,7 +18,7 @@ def thread_count(n: int) -> int:
     """How many threads pay. A worker process gets one, as its siblings have the other cores."""
     if multiprocessing.parent_process() is not None:
         return 1
-    return max(1, min(config.NUMBA_NUM_THREADS, n // _ROWS_PER_THREAD, 8))  # type: ignore[attr-defined]
+    return max(1, min(config.NUMBA_NUM_THREADS, n // _ROWS_PER_THREAD, 8))
 
 
 def use_threads(chain: Chain, kernels: Sequence[Kernel]) -> None:
@@ -41,5 +41,5 @@ def use_threads(chain: Chain, kernels: Sequence[Kernel]) -> None:
                 job.result()
         return 0.0
 
-    chain._run_in_threads = run  # type: ignore[attr-defined]
+    chain._run_in_threads = run
     chain.run_in_threads = id(run)

@@ -62,7 +62,7 @@ class Base:
         self._one = {name: pt.tensor(shape=shape) for name, shape in self.shapes.items()}
         cut = self.template.outputs
         # A parent has fewer ancestors than its child, so this order has parents first.
-        self._given_parents = {}
+        self._given_parents: dict[str, Any] = {}
         for name in sorted(cut, key=lambda name: len(list(ancestors([cut[name]])))):
             parents = {cut[k]: self._one[k] for k in self._given_parents if cut[k] is not cut[name]}
             self._given_parents[name] = graph_replace(cut[name], parents, strict=False)

@@ -136,7 +136,7 @@ class MvNormalKernel(Kernel):
 
     def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
         if not self._full:
-            return rng.normal(atoms["mu"], atoms["sigma"])
+            return np.asarray(rng.normal(atoms["mu"], atoms["sigma"]))
         # The jitter is for prior draws so extreme that rounding has made them singular.
         cov = atoms["cov"] * (1 + 1e-13 * np.eye(self._row_shape[0]))
         noise = rng.standard_normal(atoms["mu"].shape)

@@ -35,7 +35,7 @@ class IndependentNormals(interfaces.Kernel):
         self.make_conjugate(columns, atom_size=2 * columns, statistics_size=1 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
-        self.log_affinity = _log_affinity
+        self.set(log_affinity=_log_affinity)
 
     def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
         """Set the hyperparameters."""
@@ -221,7 +221,7 @@ class NormalKernel(Kernel):
         return normal_logp(rows, atoms["mu"], atoms["sigma"])
 
     def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        return rng.normal(atoms["mu"], atoms["sigma"])
+        return np.asarray(rng.normal(atoms["mu"], atoms["sigma"]))
 
     def _build(self) -> IndependentNormals:
         return IndependentNormals(1)

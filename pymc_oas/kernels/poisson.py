@@ -109,7 +109,7 @@ class PoissonKernel(Kernel):
         return pt.switch(rows < 0, -np.inf, logp)
 
     def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        return rng.poisson(atoms["mu"])
+        return np.asarray(rng.poisson(atoms["mu"]))
 
     def _build(self) -> _Poissons:
         native = _Poissons(log_likelihood=_log_likelihood, accumulate=_accumulate)

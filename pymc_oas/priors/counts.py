@@ -79,7 +79,7 @@ class Count(Family):
         law = self._law(values, slots)
         if law.lam > 0:
             return k + 1
-        return min(k + 1 + np.argmax(np.append(law.log_pmf[k + 1 :], 0) > -INF), law.largest)
+        return min(k + 1.0 + int(np.argmax(np.append(law.log_pmf[k + 1 :], 0) > -INF)), law.largest)
 
     def _mend(self, values: Values, slots: int, k: int, m: Any) -> float:
         """This m if it is possible with k clusters, else one that is."""

@@ -184,4 +184,6 @@ class ExchangeableStickBreaking(IndexedPrior):
         # The rising factorial runs over the sticks, where the paper prints n.
         logp = summary[1] * pt.log(values["concentration"])
         logp -= log_rising(values["concentration"], summary[0])
-        return logp + log_beta_densities(*(summary[i] for i in (1, 2, 3)), values["a"], values["b"])
+        return logp + log_beta_densities(
+            summary[1], summary[2], summary[3], values["a"], values["b"]
+        )

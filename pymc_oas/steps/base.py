@@ -26,6 +26,7 @@ class MixtureStepState(StepMethodState):
 
     tune: bool
     warned: bool
+    tuning_k: list[int]
     hidden: dict[str, Any]
 
 
@@ -64,7 +65,7 @@ class MixtureStep(ChainSetup, BlockedStep):
     """Runs some compiled moves on one mixture."""
 
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {  # type: ignore[misc]
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "n_clusters": (np.int64, []),
         "refused_births": (np.int64, []),
         "warning": (SamplerWarning, None),
@@ -95,6 +96,7 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _start_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.warned = rng, True, False
+        self.tuning_k: list[int] = []
         self._bridge.restart(int(rng.integers(2**63)))
         self._chain: Chain | None = None
 
@@ -138,7 +140,9 @@ class MixtureStep(ChainSetup, BlockedStep):
         schedule = self._prepare(point)
         k, m, deviance, refused = self._draw(schedule, self._sweeps)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
-        if refused and not self.tune and not self.warned:
+        if self.tune:
+            self.tuning_k.append(k)
+        elif refused and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
         return self._bridge.write(point, self._parts, k, m, deviance), [stats]
 

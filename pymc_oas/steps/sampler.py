@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence, CompoundStep
 
+from pymc_oas.autocorrelation import estimate
 from pymc_oas.declaration import is_internal
 from pymc_oas.engine import schedules
 from pymc_oas.engine.state import Chain, Move
@@ -51,7 +52,8 @@ class OrderedAllocationSampler(MixtureStep):
         All are exact. "auto" is the fastest schedule for the model, and "ordered" is the paper's
         sampler. "marginal" is Neal's Algorithm 8, and "slice" the dependent slice-efficient one.
     sweeps : int, optional
-        Sweeps per recorded draw. The default depends on the model, and never on the clock.
+        Sweeps per recorded draw. The default is from 1 to 10. It depends on the model and on how k
+        mixed during tuning, and never on the clock.
     shuffle : bool, default True
         The data permutation of the paper's sampler. False also turns "auto" into "ordered".
     size_biased : bool, optional
@@ -116,7 +118,13 @@ class OrderedAllocationSampler(MixtureStep):
 
     def _count_sweeps(self, chain: Chain) -> int:
         alone = len(self.vars) == len(self._site.model.value_vars)
-        return self.sweeps or schedules.default_sweeps(chain, self.method, alone)
+        if self.sweeps or not (self.method == "auto" and alone and chain.kernel.conjugate):
+            return self.sweeps or schedules.most_sweeps(chain)
+        if self.tune:  # single sweeps, from which to learn how fast k mixes
+            return 1
+        settled = np.array([self.tuning_k[len(self.tuning_k) // 5 :]], dtype=float)
+        tau = estimate(settled)[0].tau if settled.size >= 100 else np.nan
+        return schedules.best_sweeps(chain, tau if tau > 0 else 3.0)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
