@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 1000  # enough for the eye
 _COVARIATE_ROWS = 100
-_CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5, 0.25)
+_CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)
 
 
 def _observed_covariates(trace: Trace) -> dict[str, Array]:
@@ -65,7 +65,7 @@ def _draw_estimate(ax: "Axes", x: Array, values: Array, prob: float, joined: boo
     else:
         ax.vlines(x, lower, upper, color=ESTIMATE, alpha=0.45, linewidth=3, label=band)
         ax.plot(x, mean, "o", color=ESTIMATE, markersize=4, label="posterior mean")
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(bottom=0, auto=True)
     ax.legend(frameon=False)
 
 
@@ -126,7 +126,7 @@ def _plot_contours(ax: "Axes", trace: Trace, covariates: Values, columns: list[i
     mass = np.cumsum(falling) * np.prod([axis[1] - axis[0] for axis in axes])
     levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
     ax.scatter(
-        data[:, 0], data[:, 1], s=np.clip(3000 / len(data), 1, 12), color="0.55", linewidths=0
+        data[:, 0], data[:, 1], s=np.clip(3000 / len(data), 1, 12), color="0.68", linewidths=0, zorder=0
     )
     if levels:
         lines = ax.contour(*axes, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
@@ -279,6 +279,6 @@ def plot_components(
     ax.plot(x, curves.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
     for j, (curve, colour) in enumerate(zip(curves, colours(len(curves)), strict=True)):
         ax.plot(x, curve, style, color=colour, linewidth=1.2, label=f"slot {j}" if j < 8 else None)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(bottom=0, auto=True)
     ax.legend(frameon=False, fontsize="small")
     return ax
