@@ -10,6 +10,7 @@ import pymc_oas as oas
 
 Y = exact.Y
 PAIRS = np.column_stack([Y, [0.3, -0.8, 1.1, 0.2, 1.9, 0.4]])
+ANGLES = np.array([-3.0, 2.9, 3.1, -2.5, 2.4, 0.3])
 COUNTS = np.array([0, 1, 3, 4, 9, 14])
 CODES = np.array([[0, 0], [0, 1], [0, 0], [1, 2], [1, 2], [1, 1]])
 X = np.column_stack([np.ones(6), [0.5, -1.0, 2.0, 0.3, 1.2, -0.7]])
@@ -96,6 +97,13 @@ CUSTOM = {
         Y,
         lambda: exact.quadrature_marginal(
             lambda centre: (np.abs(Y - centre) < 1.5) / 3, stats.norm(0, 2), points=200_000
+        ),
+    ),
+    "custom-circular": (  # its atoms lie where the circle closes
+        lambda: oas.CustomKernel(lambda mu: pm.VonMises.dist(mu, 3), mu=pm.VonMises.dist(0, 0.1)),
+        ANGLES,
+        lambda: exact.quadrature_marginal(
+            lambda mu: stats.vonmises.pdf(ANGLES, 3, mu), stats.vonmises(0.1), points=400
         ),
     ),
     "custom-vector": (

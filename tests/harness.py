@@ -5,6 +5,7 @@ import functools
 import exact
 import numpy as np
 import pymc as pm
+import pytest
 from scipy import stats
 
 import pymc_oas as oas
@@ -134,3 +135,8 @@ def flat(idata, name):
     """A posterior variable with its chains end to end."""
     values = idata.posterior[name].values
     return values.reshape(-1, *values.shape[2:])
+
+
+def slow_but_for(quick, cases):
+    """Parameters for a test, all but one of them marked as slow."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case != quick)) for case in cases]

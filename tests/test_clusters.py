@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from checks import assert_means
+from checks import assert_means, mean_and_error
 from harness import eppf_of, flat, law_of, model_of, sample
 from scipy import stats
 
@@ -48,10 +48,15 @@ def losses(loss):
 @pytest.mark.parametrize("prior", ["dp", "py", "finite", "geometric-ab"])
 def test_against_the_exact_posterior(prior):
     idata, table = sample(model_of(prior), 10_000), exact.partitions()
-    for loss in salso.LOSSES:
-        best = table[np.argmin(losses(loss) @ law_of(prior))]
-        np.testing.assert_array_equal(oas.partition(idata, loss), best)
     labels = flat(idata, "y_allocation")
+    drawn = (labels[:, None] == table).all(axis=2).argmax(axis=1)
+    for loss in salso.LOSSES:
+        found = (table == oas.partition(idata, loss).values).all(axis=1).argmax()
+        assert found == np.argmin(losses(loss)[:, drawn].mean(axis=1))
+        # It is the exact posterior's minimiser, or so near it that the draws cannot tell.
+        exactly = losses(loss) @ law_of(prior)
+        error = mean_and_error((losses(loss)[found] - losses(loss)[exactly.argmin()])[drawn])[1]
+        assert exactly[found] - exactly.min() <= 4.5 * error
     together = oas.similarity(idata)
     assert together.dims == ("y_obs", "y_obs_bis")
     np.testing.assert_allclose(together, (labels[:, None] == labels[..., None]).mean(axis=0))

@@ -62,6 +62,7 @@ def test_each_compiled_kernel(kernel, monkeypatch):
     assert_leave_one_out(idata, model, leave_one_out(joint))
 
 
+@pytest.mark.slow
 def test_a_random_hyperparameter():
     with pm.Model() as model:
         kernel = oas.NormalKernel(0, 0.2, 2, 3 * pm.Beta("h", 2, 2))
@@ -85,6 +86,7 @@ def test_a_random_hyperparameter():
         oas.density(sample(model, 5, 0, var_names=["y_weights", "y_mu", "y_sigma"]), 0, model=model)
 
 
+@pytest.mark.slow
 def test_a_custom_kernel_with_a_covariate(monkeypatch):
     with pm.Model() as model:
         trials = pm.Data("trials", TRIALS)

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from harness import slow_but_for
 from matplotlib import pyplot as plt
 
 ROOT = Path(__file__).parents[1]
@@ -14,7 +15,10 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+WITH_CODE = [page for page in PAGES if blocks(page)]
+
+
+@pytest.mark.parametrize("page", slow_but_for(PAGES[0], WITH_CODE), ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "__main__"}

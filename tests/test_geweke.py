@@ -6,6 +6,7 @@ chain follows the prior, whose moments are known.
 
 import numpy as np
 import pymc as pm
+import pytest
 from checks import assert_means
 from harness import flat, sample
 from pymc.step_methods.compound import BlockedStep
@@ -60,6 +61,7 @@ def test_a_latent_mixture():
     assert_means(np.column_stack([series for series, _ in moments]), [mean for _, mean in moments])
 
 
+@pytest.mark.slow
 def test_a_kernel_with_shared_parameters():
     with pm.Model() as model:
         slope, scale = pm.Normal("slope", 0.5, 1), pm.LogNormal("scale", 0, 0.3)
@@ -93,6 +95,7 @@ def test_a_kernel_with_shared_parameters():
     assert_means(np.column_stack([series for series, _ in moments]), [mean for _, mean in moments])
 
 
+@pytest.mark.slow
 def test_the_hyperparameters_of_exchangeable_sticks():
     """Its EPPF has no formula to enumerate with."""
     with pm.Model() as model:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from checks import assert_means, assert_partitions
-from harness import flat, sample
+from harness import flat, sample, slow_but_for
 from scipy import stats
 
 import pymc_oas as oas
@@ -52,7 +52,7 @@ def check(model, joint_given, draws=10_000, **options):
     return idata
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", slow_but_for("discount", PRIORS))
 def test_random_hyperparameter_of_the_prior(name):
     prior, eppf = PRIORS[name]
     with pm.Model() as model:
@@ -65,6 +65,7 @@ def test_random_hyperparameter_of_the_prior(name):
         check(model, lambda h: exact.joint(eppf(h), marginal), oas={"method": "slice"})
 
 
+@pytest.mark.slow
 def test_random_hyperparameters_of_the_kernel():
     with pm.Model() as model:
         h = pm.Beta("h", 2, 2)

@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 import pytest
 from checks import assert_means, assert_partitions
 from families import CONJUGATE, CUSTOM, KERNELS, PAIRS, REGRESSION, WISHART, X, Y
-from harness import PRIORS, chain_of, eppf_of, flat, model_of, run, sample
+from harness import PRIORS, chain_of, eppf_of, flat, model_of, run, sample, slow_but_for
+from scipy import stats
 
 import pymc_oas as oas
 from pymc_oas.engine import schedules, state
@@ -50,10 +51,11 @@ def test_conjugate_split_merge_alone(kernel):
     assert_partitions(run(chain, moves, 60_000)[0], law)
 
 
-@pytest.mark.parametrize("kernel", CUSTOM)
+@pytest.mark.parametrize("kernel", slow_but_for("custom-binomial", CUSTOM))
 def test_custom_kernels_under_each_move(kernel):
     """In one test, so that the graphs are compiled once."""
     chain, _, law = case(kernel, "dp")
+    assert chain.kernel.normalised
     rest = [draw_count_and_weights, move_atoms]
     chain.split_merges = 4
     for moves in ([allocate_unrestricted, *rest], [split_merge_with_atoms, *rest]):
@@ -62,6 +64,17 @@ def test_custom_kernels_under_each_move(kernel):
         assert_partitions(run(chain, schedules.METHODS[method](chain), 40_000)[0], law)
 
 
+@pytest.mark.slow
+def test_a_base_without_its_constant():
+    base = pm.CustomDist.dist(
+        logp=lambda mu: 3 - mu**2 / 8, random=lambda rng, size: rng.normal(0, 2, size)
+    )
+    model = model_of("dp", oas.CustomKernel(lambda mu: pm.Normal.dist(mu), mu=base))
+    marginal = exact.quadrature_marginal(lambda mu: stats.norm.pdf(Y, mu), stats.norm(0, 2))
+    assert_partitions(run(*chain_of(model), 40_000)[0], exact.posterior(eppf_of("dp"), marginal))
+
+
+@pytest.mark.slow
 def test_a_custom_kernel_under_every_prior(monkeypatch):
     make, data, _ = CUSTOM["custom-binomial"]
     compiled = None

@@ -29,6 +29,7 @@ def test_two_mixtures_one_of_them_nested():
         oas.partition(idata, model=model)
 
 
+@pytest.mark.slow
 def test_one_custom_kernel_in_two_mixtures():
     kernel = oas.CustomKernel(lambda mu: pm.Normal.dist(mu), mu=pm.Normal.dist(0, 30))
     with pm.Model() as model:
@@ -126,6 +127,7 @@ def test_graphviz():
         assert edge in source
 
 
+@pytest.mark.slow
 def test_a_latent_mixture_with_positive_rows_and_dims():
     with pm.Model(coords={"site": list("abcde")}) as model:
         kernel = oas.CustomKernel(lambda mu: pm.LogNormal.dist(mu, 0.2), mu=pm.Normal.dist(2, 2))

@@ -31,12 +31,14 @@ def test_galaxy(prior, expected, method):
     assert_means(k_and_deviance(model, 100_000, method=method), expected, [0.003, 0.03])
 
 
+@pytest.mark.slow
 def test_a_custom_kernel_agrees_with_the_compiled_one():
     compiled = k_and_deviance(model_of("dp", oas.NormalKernel(20, 0.05, 2, 2), GALAXY), 100_000)
     custom = k_and_deviance(model_of("dp", normal_inverse_gamma(20, 0.05, 2, 2), GALAXY), 40_000)
     assert_means(custom, *mean_and_error(compiled))
 
 
+@pytest.mark.slow
 def test_richardson_and_green():
     span = np.ptp(GALAXY)
     with pm.Model() as model:
@@ -69,6 +71,7 @@ def test_old_faithful():
     assert together[np.ix_(short, ~short)].mean() < 0.02
 
 
+@pytest.mark.slow
 def test_bimodal_binomial_random_effects():
     rng, high = np.random.default_rng(0), np.arange(40) % 2
     successes = rng.binomial(30, 1 / (1 + np.exp(-rng.normal(3 * high - 1.5, 0.2))))

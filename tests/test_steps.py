@@ -103,6 +103,7 @@ def test_one_result_per_seed_whatever_the_workers(context):
     assert not np.array_equal(flat(other, "y_deviance"), flat(serial, "y_deviance"))
 
 
+@pytest.mark.slow
 def test_workers_with_nuts_and_a_custom_kernel():
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma")

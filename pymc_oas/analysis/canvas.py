@@ -30,8 +30,8 @@ def colours(count: int) -> Array:
     """A colour for each cluster, as RGBA."""
     from matplotlib import colormaps
 
-    name, period = ("tab10", 10) if count <= 10 else ("tab20", 20)
-    return colormaps[name](np.arange(count) % period)
+    j = np.arange(count) % 20
+    return colormaps["tab20"](2 * j % 20 + j // 10)  # the strong ones first
 
 
 def choose_columns(trace: Trace, columns: Any, most: int) -> list[int]:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 1000  # enough for the eye
 _COVARIATE_ROWS = 100
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # for a legend
 _CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)
 
 
@@ -92,6 +93,7 @@ def _plot_categories(ax: "Axes", trace: Trace, columns: Any, prob: float) -> Non
     values = np.add.reduceat(parts.weights[:, None] * parts.atoms[:, entries], parts.starts[:-1])
     values += parts.leftover[:, None] * base
     _draw_estimate(ax, np.arange(len(entries)), values, prob, joined=False)
+    ax.legend(frameon=False, **_BESIDE)
 
 
 def _smoothed(samples: Array, axes: list[Array]) -> Array:
@@ -126,7 +128,12 @@ def _plot_contours(ax: "Axes", trace: Trace, covariates: Values, columns: list[i
     mass = np.cumsum(falling) * np.prod([axis[1] - axis[0] for axis in axes])
     levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
     ax.scatter(
-        data[:, 0], data[:, 1], s=np.clip(3000 / len(data), 1, 12), color="0.68", linewidths=0, zorder=0
+        data[:, 0],
+        data[:, 1],
+        s=np.clip(3000 / len(data), 1, 12),
+        color="0.68",
+        linewidths=0,
+        zorder=0,
     )
     if levels:
         lines = ax.contour(*axes, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
@@ -280,5 +287,5 @@ def plot_components(
     for j, (curve, colour) in enumerate(zip(curves, colours(len(curves)), strict=True)):
         ax.plot(x, curve, style, color=colour, linewidth=1.2, label=f"slot {j}" if j < 8 else None)
     ax.set_ylim(bottom=0, auto=True)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", **_BESIDE)
     return ax

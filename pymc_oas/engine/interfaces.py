@@ -100,6 +100,7 @@ class Kernel(Struct):
 
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int
+    normalised: bool  # whether the density below can be trusted to integrate to 1
     # (atoms, steps, moved, free): fills `free` with each moved atom's coordinates and, last, their
     # log density under the base
     displace: Callable[[Matrix, Matrix, Matrix, Matrix], None]

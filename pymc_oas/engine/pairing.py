@@ -17,7 +17,7 @@ from pymc_oas.engine.labels import copy_clusters, copy_slot
 from pymc_oas.engine.native import compiled
 from pymc_oas.engine.special import INF, copy, log
 from pymc_oas.engine.state import Chain
-from pymc_oas.engine.sticks import slot_of
+from pymc_oas.engine.sticks import exceeds_store, slot_of
 from pymc_oas.engine.structs import Labels
 
 _BY_RANK, _PUSH = 0.6, 0.85  # chances, for the index of a new cluster
@@ -104,7 +104,7 @@ def _log_chance_of(index: float, by_rank: float, log_skip: float) -> float:
 def lay_out_split(chain: Chain, j: int, moved: int) -> float:
     """In `chain.proposal`, move rows from j to a new cluster. Return the log chance of its index.
 
-    The index either pushes the later ones up or fills a gap. Infinity means that it is taken.
+    The index either pushes the later ones up or fills a gap. Infinity means that it cannot.
     """
     proposal, k, index, log_chance = chain.proposal, chain.clusters.k, 0.0, 0.0
     copy_clusters(chain.clusters, proposal)
@@ -119,7 +119,7 @@ def lay_out_split(chain: Chain, j: int, moved: int) -> float:
         elif slot_of(proposal, index) >= 0:
             return INF
     proposal.k, proposal.counts[k], proposal.index[k] = k + 1, moved, index
-    return log_chance
+    return INF if chain.prior.indexed and exceeds_store(chain.sticks, proposal) else log_chance
 
 
 @compiled

@@ -12,7 +12,7 @@ from pymc_oas.engine.labels import copy_clusters
 from pymc_oas.engine.native import compiled
 from pymc_oas.engine.special import INF
 from pymc_oas.engine.state import Chain
-from pymc_oas.engine.sticks import slot_of
+from pymc_oas.engine.sticks import exceeds_store, slot_of
 
 
 @compiled
@@ -47,7 +47,8 @@ def reindex(chain: Chain) -> None:
     evidence = prior.log_evidence(rng, clusters)
     for _ in range(chain.index_moves):
         copy_clusters(clusters, proposal)
-        proposed = prior.log_evidence(rng, proposal) if _propose(chain) else -INF
+        valid = _propose(chain) and not exceeds_store(chain.sticks, proposal)
+        proposed = prior.log_evidence(rng, proposal) if valid else -INF
         if math.log(uniform(rng)) < proposed - evidence and prior.confirm(rng, clusters, proposal):
             copy_clusters(proposal, clusters)
             evidence = proposed

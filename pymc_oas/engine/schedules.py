@@ -49,7 +49,7 @@ def _split_merges(chain: Chain) -> int:
     With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
     """
     if not chain.kernel.conjugate:
-        return 4
+        return 4 if chain.kernel.normalised else 0
     if chain.n >= LARGE:
         return 12
     return max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)

@@ -105,8 +105,9 @@ def _stirling(x: float) -> float:
 def log_rising(x: float, n: float) -> float:
     """log of Gamma(x + n) / Gamma(x), accurate also where x dwarfs n."""
     low, high, below, above = x, x + n, 1.0, 1.0
-    if x > 1e4:
-        return (x - 0.5) * math.log1p(n / x) + n * (math.log(high) - 1) - n / (12 * x) / high
+    if x > 100:
+        total = (x - 0.5) * math.log1p(n / x) + n * (math.log(high) - 1)
+        return total + (_stirling(high) - _stirling(x))
     if not x > 1e-100:
         return math.lgamma(high) - math.lgamma(x)
     # By Stirling's series, which is quicker than two calls of the C library.

@@ -172,3 +172,12 @@ def exceeds_count(clusters: Clusters) -> bool:
     for j in range(clusters.k):
         beyond |= clusters.index[j] >= clusters.m
     return beyond
+
+
+@compiled
+def exceeds_store(sticks: Sticks, clusters: Clusters) -> bool:
+    """Whether a proposal needs too many sticks. It is refused: only a real need is an error."""
+    beyond = False
+    for j in range(clusters.k):
+        beyond |= clusters.index[j] >= MAX_STICKS
+    return beyond and not sticks.equal

@@ -225,7 +225,9 @@ class CustomKernel(Kernel):
         return self._cached(("rows", n), make)(rng, *map({**values, **atoms}.get, keys))[0]
 
     def _build(self) -> custom_native.GraphKernel:
-        return custom_native.GraphKernel(self._atom_size, sum(map(math.prod, self._free_shapes)))
+        native = custom_native.GraphKernel(self._atom_size, sum(map(math.prod, self._free_shapes)))
+        native.normalised = self._base.is_normalised
+        return native
 
     def _configure(self, native: Any, values: Values) -> None:
         template = self._base.template

@@ -7,7 +7,7 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.transforms import CircularTransform, Interval, _default_transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -52,6 +52,25 @@ def _shape(dist: Any) -> tuple[int, ...]:
     return tuple(map(int, dist.type.shape if known else interpret([], dist.shape)()))
 
 
+def _transform(dist: Any) -> Any:
+    """A one-to-one map to unconstrained coordinates, without which a merge cannot undo a split."""
+    transform = _default_transform(dist.owner.op, dist)
+    return Interval(-math.pi, math.pi) if isinstance(transform, CircularTransform) else transform
+
+
+def _is_normalised(dist: Any) -> bool:
+    """Whether the density is known to have its right constant. Only splits and merges need it."""
+    ops = (
+        x.owner.op for x in ancestors([dist], blockers=_named(dist)) if is_draw(x) and not x.name
+    )
+    doubtful = ("CustomDist", "CustomSymbolicDist", "LKJ", "CAR", "Wishart")
+    return all(
+        type(op).__module__.startswith(("pymc.", "pytensor."))
+        and not any(part in kind.__name__ for part in doubtful for kind in type(op).__mro__)
+        for op in ops
+    )
+
+
 class Base:
     """Graphs of the base, over a batch of atoms. One distribution may depend on another."""
 
@@ -76,10 +95,8 @@ class Base:
         self._logp = with_checks_by_row(logp, [])
         self.template.inputs |= self.atoms
         self.template.outputs = {"logp": self._over_batch(self._logp)}
-        self._transforms = {
-            name: _default_transform(dist.owner.op, dist)
-            for name, dist in self._given_parents.items()
-        }
+        self._transforms = {name: _transform(dist) for name, dist in self._given_parents.items()}
+        self.is_normalised = all(map(_is_normalised, dists.values()))
         self._free = {name: self._apply(name, "forward", self._one[name]) for name in self.shapes}
         inputs = [self.template.inputs[key] for key in self.template.outer]
         self.free_shapes = interpret(
