@@ -60,7 +60,7 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
         return idata[name].to_dataset() if name in idata.children else None
     if not hasattr(idata, "groups"):
         raise TypeError(
-            f"`idata` must be what pm.sample() returns, not {type(idata).__name__}. "
+            f"`idata` must be what pm.sample() returns by default, not {type(idata).__name__}. "
             "Pass the whole trace, and choose the mixture with `var_name`."
         )
     return idata[name] if name in idata.groups() else None
