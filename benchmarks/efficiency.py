@@ -41,8 +41,9 @@ def against_bnpmix(title, y, prior, draws, sweeps, limit, **hyper):
 def galaxy():
     sweeps = dict.fromkeys(BNPMIX_METHODS, 20_000) | {"marginal": 100_000}
     against_bnpmix("Galaxy, DP", DATA["galaxy"], PRIORS["DP"], 80_000, dict(sweeps), 40)
+    sweeps |= {"slice": 2000, "independent slice": 2000}  # they need many sticks
     hyper = {"discount": 0.3, "concentration": 0.7}
-    against_bnpmix("Galaxy, PY", DATA["galaxy"], PRIORS["PY"], 80_000, dict(sweeps), 40, **hyper)
+    against_bnpmix("Galaxy, PY", DATA["galaxy"], PRIORS["PY"], 80_000, sweeps, 40, **hyper)
 
 
 def ten_thousand():

@@ -1,6 +1,7 @@
 """The steps as PyMC uses them."""
 
 import copy
+import io
 import logging
 import warnings
 
@@ -16,6 +17,7 @@ from families import CUSTOM
 from harness import PRIORS, flat, law_of, model_of, sample
 from pymc.step_methods.compound import CompoundStep
 from pymc.variational.opvi import ParametrizationError
+from rich.console import Console
 
 import pymc_oas as oas
 
@@ -163,10 +165,12 @@ def test_ctrl_c_returns_the_draws_so_far(cores):
     assert (flat(idata, "y_n_clusters") >= 1).all()
 
 
-def test_k_is_in_the_progress_bar(capsys, monkeypatch):
+def test_k_is_in_the_progress_bar(monkeypatch):
     monkeypatch.setenv("COLUMNS", "160")
-    sample(galaxy_model(), 20, 0, progressbar=True)
-    assert "Clusters" in capsys.readouterr().out
+    monkeypatch.setattr(Console, "file", printed := io.StringIO())
+    idata = sample(galaxy_model(), 20, 0, progressbar=True)
+    assert "Clusters" in printed.getvalue()
+    assert str(flat(idata, "y_n_clusters")[-1]) in printed.getvalue().split()
 
 
 def test_refused_births_are_counted_and_reported(caplog):

@@ -68,6 +68,7 @@ def _is_normalised(dist: Any) -> bool:
         type(op).__module__.startswith(("pymc.", "pytensor."))
         and not any(part in kind.__name__ for part in doubtful for kind in type(op).__mro__)
         for op in ops
+        if not getattr(op, "inline_logprob", False)  # PyMC derives that density itself
     )
 
 

@@ -135,7 +135,9 @@ class Gnedin(Count):
     def _logp(self, m: Any, values: Values) -> Any:
         lam = values["lam"]
         logp = -special.log_rising(m - lam, lam) - pt.gammaln(1 - lam)
-        return self._within_range(logp + pt.switch(m < LARGEST_COUNT, pt.log(lam / m), 0), values)
+        return self._within_range(
+            logp + pt.switch(m < np.float64(LARGEST_COUNT), pt.log(lam / m), 0), values
+        )
 
 
 class DistributionCount(Count):
