@@ -39,10 +39,10 @@ def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def fit(y, **options):
-    """Four chains of 1,000 draws after 1,000 of tuning, with the default kernel."""
+def fit(y, draws=1000, **options):
+    """Four chains, with as many draws of tuning, with the default kernel."""
     model = model_of(y, oas.DirichletProcess(), oas.NormalKernel())
-    idata = sample(model, 1000, 1000, chains=4, **options)
+    idata = sample(model, draws, draws, chains=4, **options)
     return model, idata, idata.posterior.attrs["sampling_time"]
 
 
@@ -83,9 +83,9 @@ def hundred_thousand():
 
 
 def million():
-    """With the allocation left out."""
+    """With the allocation left out, so that a draw takes only 3 kB."""
     names = ["y_weights", "y_mu", "y_sigma", "y_n_clusters", "y_deviance"]
-    _, idata, sampling = fit(four_groups(10**6), var_names=names)
+    _, idata, sampling = fit(four_groups(10**6), 200, var_names=names)
     print(f"\nn = 1,000,000: sampling took {sampling:.0f} s, with a peak of {peak_gib():.2f} GiB")
     show("Diagnostics", oas.summary(idata)[["mean", "ess_bulk", "r_hat"]])
 

@@ -69,10 +69,10 @@ def growth():
     rows = {}
     for method, sizes in {"ordered": (10**3, 10**4, 10**5), "auto": (10**5, 10**6)}.items():
         for n in sizes:
+            # As many sweeps at each n from the same start, since k drifts up from four.
             schedule, times, ks = started_in_groups(n, method=method), [], []
-            for _ in range(60):
-                sweeps = max(1, 10**6 // n)
-                times.append(seconds(lambda s=schedule, t=sweeps: sweep(s, t), 1) / sweeps)
+            for _ in range(150):
+                times.append(seconds(lambda s=schedule: sweep(s, 1), 1))
                 ks.append(schedule.chain.clusters.k)
             rows[method, n] = {"ms": 1e3 * np.mean(times), "ns a row": 1e9 * np.mean(times) / n}
             rows[method, n]["mean k"] = np.mean(ks)

@@ -51,7 +51,7 @@ def _split_merges(chain: Chain) -> int:
     if not chain.kernel.conjugate:
         return 4 if chain.kernel.normalised else 0
     if chain.n >= LARGE:
-        return 12
+        return 12 if chain.n < 6 * LARGE else 5
     return max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
 
 
