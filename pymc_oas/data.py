@@ -54,6 +54,13 @@ def name_rows(bad: Array) -> str:
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:10]))}{more} (counting from 0)"
 
 
+def _name_columns(bad: Array, labels: Array | None) -> str:
+    """The named columns that have a true entry, to follow `name_rows`."""
+    if labels is None or bad.ndim == 1:
+        return ""
+    return f", in the column(s) {labels[bad.any(axis=0)][:10].tolist()}"
+
+
 def storable(labels: Any) -> Array:
     """Labels in a form that netCDF can hold: numbers, dates or strings."""
     values = np.asarray(pd.Index(labels).to_flat_index().infer_objects())
@@ -94,8 +101,8 @@ def read_table(argument: str, data: Any) -> Table:
     missing = np.ma.getmaskarray(values) | pd.isna(np.ma.getdata(values))
     if missing.any():
         raise ValueError(
-            f"`{argument}` has missing values (NaN or masked) in {name_rows(missing)}. "
-            "Drop those rows or fill them in."
+            f"`{argument}` has missing values (NaN or masked) in {name_rows(missing)}"
+            f"{_name_columns(missing, table.labels[1])}. Drop those rows or fill them in."
         )
     return replace(table, values=np.asarray(values))
 
@@ -112,7 +119,8 @@ def read_numbers(argument: str, data: Any) -> Table:
     if other.any():
         raise TypeError(
             f"`{argument}` must hold real numbers, but has text or other values such as "
-            f"{values[other].tolist()[0]!r} in {name_rows(other)}. Convert them to numbers first."
+            f"{values[other].tolist()[0]!r} in {name_rows(other)}"
+            f"{_name_columns(other, table.labels[1])}. Convert them to numbers first."
         )
     values = np.array(values, dtype=np.float64, order="C")
     if (huge := np.abs(values) > _LARGEST).any():

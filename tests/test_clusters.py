@@ -174,3 +174,18 @@ def test_the_prior_of_k_for_many_rows_and_under_a_hyperprior():
     # Two rows are together with probability 1 / (1 + alpha), which varies by less than 1/4.
     law = oas.prior_n_clusters(prior, 2, random_seed=1)
     assert law[0] == pytest.approx(np.log(5) / 4, abs=4.5 * np.sqrt(1 / 16 / 2000 + 1 / 4 / 50_000))
+
+
+def test_row_labels_are_respected():
+    frame = oas.datasets.faithful()[:30].rename(index=lambda i: f"row {i}")
+    with model_of("dp", oas.MvNormalKernel(), frame) as model:
+        idata = sample(model, 50, 50)
+        labels = oas.partition(idata).to_series()
+        expected = oas.classify(idata, frame[5:8])
+        assert expected["point"].values.tolist() == ["row 5", "row 6", "row 7"]
+        found = oas.classify(idata, frame[5:8], partition=labels.sort_index())
+        xr.testing.assert_identical(found, expected)
+        with pytest.raises(ValueError, match="row labels of `partition`"):
+            oas.cluster_summary(idata, partition=labels.rename(str.upper))
+        with pytest.raises(TypeError, match=r"in the column\(s\) \['waiting'\]"):
+            oas.density(idata, frame.assign(waiting="long"))

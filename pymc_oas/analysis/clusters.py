@@ -12,7 +12,7 @@ from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
 from pymc_oas.analysis.salso import LOSSES, least_loss
 from pymc_oas.analysis.trace import Trace
 from pymc_oas.chains import in_order_of_appearance
-from pymc_oas.data import Array, check_whole, read_numbers
+from pymc_oas.data import Array, Table, check_whole, read_numbers
 from pymc_oas.parameters import tails
 
 
@@ -59,6 +59,20 @@ def partition(
     return xr.DataArray(labels, [(index.name, index.values)], name="cluster")
 
 
+def _in_row_order(table: Table, index: Array) -> Array:
+    """The values of a partition. If it names its rows, they are matched to the trace's by name."""
+    if table.labels[0] is None or np.array_equal(table.labels[0], index):
+        return table.values
+    given = pd.Index(table.labels[0])
+    positions = given.get_indexer(index) if given.is_unique else np.full(1, -1)
+    if positions.min() < 0 or len(given) != len(index):
+        raise ValueError(
+            "The row labels of `partition` do not match the trace's one to one. "
+            "To go by position, pass its `.values`."
+        )
+    return table.values[positions]
+
+
 class Reference:
     """A fixed partition, and how the clusters of each draw overlap it. No label is ever matched."""
 
@@ -67,7 +81,8 @@ class Reference:
         if given is None:
             labels = _best_partition(trace)
         else:
-            labels, remedy = read_numbers("partition", given).values, "Pass oas.partition(idata)."
+            table, remedy = read_numbers("partition", given), "Pass oas.partition(idata)."
+            labels = _in_row_order(table, trace.row_index.values)
             check_whole("partition", labels, remedy)
             if labels.shape != self._allocation.shape[1:] or labels.min() < 0:
                 raise ValueError(f"`partition` needs a label from 0 up for each row. {remedy}")
@@ -140,7 +155,7 @@ def classify(
         total[:, where] = np.logaddexp(total[:, where], np.vstack([joins, opens]))
     total[-1, total.max(axis=0) == -np.inf] = 0.0  # no cluster can hold it
     chances = np.exp(total - total.max(axis=0))
-    coords = point_labels(trace, rows) | {"cluster": np.append(reference.names, -1)}
+    coords = point_labels(trace, rows, new) | {"cluster": np.append(reference.names, -1)}
     chances = (chances / chances.sum(axis=0)).T
     return xr.DataArray(chances, coords, ("point", "cluster"), "probability")
 

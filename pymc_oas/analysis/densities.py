@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_oas import _compat
 from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array
+from pymc_oas.data import Array, storable
 from pymc_oas.progress import WORTH_A_BAR, progress
 
 
@@ -28,9 +29,12 @@ def density_at(trace: Trace, points: Points, progressbar: bool = False) -> Array
     return result
 
 
-def point_labels(trace: Trace, rows: Array) -> dict[str, Any]:
-    """A coordinate for the dim "point": the values themselves, where each is one number."""
-    return {"point": trace.kernel._decode(rows) if rows.ndim == 1 else np.arange(len(rows))}
+def point_labels(trace: Trace, rows: Array, given: Any) -> dict[str, Any]:
+    """A coordinate for the dim "point": a DataFrame's index, or values that are one number each."""
+    if rows.ndim == 1:
+        return {"point": trace.kernel._decode(rows)}
+    is_frame = isinstance(given, pd.DataFrame)
+    return {"point": storable(given.index) if is_frame else np.arange(len(rows))}
 
 
 def density(
@@ -69,7 +73,7 @@ def density(
     rows = trace.kernel._read_rows("at", at)
     points = Points(trace, rows, read_covariates(trace, covariates, len(rows)))
     values = density_at(trace, points, progressbar)
-    return trace.by_draw(values, ("point",), **point_labels(trace, rows))
+    return trace.by_draw(values, ("point",), **point_labels(trace, rows, at))
 
 
 def _singletons(trace: Trace, parts: Components) -> Array:

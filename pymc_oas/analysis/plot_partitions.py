@@ -96,7 +96,7 @@ def plot_clusters(
         label = f"cluster {reference.names[c]} (n = {reference.sizes[c]:,})"
         ax.plot([], [], "o", color=palette[c], markersize=5, label=label)
     ax.set(xlabel=axes[0][0], ylabel=axes[1][0])
-    ax.legend(frameon=False, fontsize="small", title=title, title_fontsize="small")
+    ax.legend(fontsize="small", title=title, title_fontsize="small")
     return ax
 
 
