@@ -92,7 +92,7 @@ def iat(x: Any) -> IAT:
             raise ValueError(f"`x` has the dims {extra} besides chain and draw. Select one entry.")
         x = x.transpose(..., "draw")
     try:
-        chains = np.atleast_2d(np.ma.filled(np.ma.asarray(x, dtype=float), np.nan))
+        chains: Array = np.atleast_2d(np.ma.filled(np.ma.asarray(x, dtype=float), np.nan))
     except (TypeError, ValueError):
         raise TypeError("`x` must hold numbers, in chains of equal length.") from None
     if chains.ndim > 2 or chains.shape[1] < max(2, len(chains)) or not len(chains):

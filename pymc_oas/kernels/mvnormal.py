@@ -34,6 +34,12 @@ def as_square(label: str, value: Array, size: int) -> Array:
     return matrix
 
 
+def _full_defaults(rows: Array) -> dict[str, Array]:
+    """A wider scale: the inverse Wishart favours thin ellipsoids, and would split round groups."""
+    defaults = scaled_defaults(rows)
+    return defaults | {"psi0": 3 * defaults["psi0"]}
+
+
 def _whitened(factor: Any, vectors: Any) -> tuple[Any, Any]:
     """The squared Mahalanobis lengths, and half the log determinants, for lower factors."""
     white = _compat.linalg.solve_triangular(factor, vectors, lower=True, b_ndim=1)
@@ -57,8 +63,8 @@ class MvNormalKernel(Kernel):
     nu0 : scalar, optional
         Degrees of freedom. Above d - 1 if full, and by default d + 2. By default 3 if diagonal.
     psi0 : scalar, vector or matrix, optional
-        The scale; a scalar or vector gives its diagonal. By default 0.1 times each column's
-        variance. At the default nu0 it is the expected covariance of a cluster.
+        The scale; a scalar or vector gives its diagonal. By default each column's variance times
+        0.3 if full, or 0.1 if diagonal. At the default nu0 it is a cluster's expected covariance.
     covariance : {"full", "diagonal"}, default "full"
         "diagonal" costs d rather than d^2 per row, and suits hundreds of columns.
     """
@@ -94,7 +100,7 @@ class MvNormalKernel(Kernel):
             self._coords = {"column_bis": np.arange(d) if labels is None else labels}
         nu0 = 2 * DEFAULT_SHAPE + (d - 1 if self._full else 0)
         self._parameters = {"lam0": DEFAULT_PRECISION, "nu0": nu0} | self._parameters
-        self._use_defaults(table, scaled_defaults, "mu0", "psi0")
+        self._use_defaults(table, _full_defaults if self._full else scaled_defaults, "mu0", "psi0")
 
     def _check(self, values: Values) -> None:
         super()._check(values)
