@@ -39,7 +39,7 @@ def truncated():
         mu = pm.Normal("mu", 20, 10, shape=STICKS)
         sigma = pm.LogNormal("sigma", 0, 0.7, shape=STICKS)
         pm.NormalMixture("y", weights, mu, sigma=sigma, observed=Y)
-    idata, sampling, rest = timed(model, 3000, 1000)
+    idata, sampling, rest = timed(model, 10_000, 1000)
     w, mu, sigma = (idata.posterior[name].values[0][:, None] for name in ("w", "mu", "sigma"))
     likelihood = stats.norm.pdf(Y[:, None], mu, sigma)
     labels = (w * likelihood / np.random.default_rng(0).exponential(size=likelihood.shape)).argmax(
