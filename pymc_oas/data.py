@@ -149,6 +149,11 @@ def in_column_order(argument: str, data: Any, labels: Array | None) -> Any:
     return data.iloc[:, [position[label] for label in labels.tolist()]]
 
 
+def evenly_spaced(count: int, most: int) -> Array:
+    """At most this many of the positions 0 to count - 1."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
 def check_whole(argument: str, values: Array, remedy: str) -> None:
     """Refuse fractions."""
     if (fractional := values != np.floor(values)).any():

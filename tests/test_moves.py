@@ -11,6 +11,7 @@ import pymc_oas as oas
 from pymc_oas.engine import indexes, schedules, state, threads
 from pymc_oas.engine.atoms import draw_atoms, summarise
 from pymc_oas.engine.block_allocation import allocate_in_block
+from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.native import Native, compiled
 from pymc_oas.engine.ordered import allocate_in_order
 from pymc_oas.engine.reindex import reindex
@@ -213,15 +214,36 @@ def test_a_slightly_wrong_move_is_caught():
 
 def test_the_swap_as_the_paper_prints_it_is_caught():
     """With the same leftover mass on both sides of the swap."""
-    original = indexes.swap_with_unoccupied.py_func
-    scope = original.__globals__ | {"log_add": _no_growth}
-    broken = type(original)(original.__code__, scope, "broken")
-    broken.__annotations__ = original.__annotations__
+    broken = rebuilt(indexes.swap_with_unoccupied, log_add=_no_growth)
     chain = chain_of(model_of("geometric-ab"))[0]
     with pytest.raises(AssertionError, match="should be"):
-        check("geometric-ab", chain, [allocate_in_order, Native(broken, cache=False), *REST])
+        check("geometric-ab", chain, [allocate_in_order, broken, *REST])
 
 
 @compiled
 def _no_growth(a: float, b: float) -> float:
     return 0.0
+
+
+@compiled
+def _no_choice_ratio(merged: Clusters, left: float, right: float) -> float:
+    return 0.0
+
+
+def rebuilt(function, **replaced):
+    """A compiled function that calls other callees."""
+    original = function.py_func
+    copy = type(original)(original.__code__, original.__globals__ | replaced, "broken")
+    copy.__annotations__ = original.__annotations__
+    return Native(copy, cache=False)
+
+
+def test_a_split_merge_without_its_choice_ratio_is_caught():
+    tries = {
+        name: rebuilt(split_merge.py_func.__globals__[name], log_choice_ratio=_no_choice_ratio)
+        for name in ("_try_split", "_try_merge")
+    }
+    chain = chain_of(model_of("dp"))[0]
+    moves = [summarise, rebuilt(split_merge, **tries), draw_count_and_weights, draw_atoms]
+    with pytest.raises(AssertionError, match="should be"):
+        check("dp", chain, moves, sweeps=80_000)

@@ -19,7 +19,7 @@ from pymc_oas.analysis.densities import density_at
 from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
 from pymc_oas.analysis.prediction import draw_new_rows
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array, read_numbers
+from pymc_oas.data import Array, evenly_spaced, read_numbers
 from pymc_oas.parameters import Values, tails
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)
 def _observed_covariates(trace: Trace) -> dict[str, Array]:
     """The covariates of evenly spaced rows."""
     values = next(trace.runs())[1]
-    rows = np.linspace(0, trace.n - 1, min(trace.n, _COVARIATE_ROWS)).round().astype(int)
+    rows = evenly_spaced(trace.n, _COVARIATE_ROWS)
     return {key: values[key][rows] for key in trace.kernel._covariates(values, trace.n).values()}
 
 

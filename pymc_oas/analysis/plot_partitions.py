@@ -17,7 +17,7 @@ from pymc_oas.analysis.clusters import Reference
 from pymc_oas.analysis.prior_counts import simulate_counts
 from pymc_oas.analysis.similarity import choose_rows, co_clustering
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array
+from pymc_oas.data import Array, evenly_spaced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,8 +141,7 @@ def plot_similarity(
     """
     trace = Trace(idata, var_name, model)
     n = len(trace.row_index)
-    spaced = np.linspace(0, n - 1, min(n, _MOST_SIMILARITY_ROWS)).round().astype(int)
-    chosen = spaced if rows is None else choose_rows(rows, n)
+    chosen = evenly_spaced(n, _MOST_SIMILARITY_ROWS) if rows is None else choose_rows(rows, n)
     together, reference = co_clustering(trace["allocation"][:, chosen]), Reference(trace, partition)
     order = _order(together, reference.labels[chosen])
     ax = get_axes(ax, (5.2, 4.4))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from pymc_oas.analysis.similarity import LabelsByRow, by_row
-from pymc_oas.data import Array
+from pymc_oas.data import Array, evenly_spaced
 from pymc_oas.engine.native import compiled, entry
 from pymc_oas.engine.special import INF
 from pymc_oas.engine.structs import Floats, Ints, Struct
@@ -113,8 +113,8 @@ def _new_search(allocation: Array, loss: str) -> Search:
     n, k = allocation.shape[1], allocation.max(axis=1).astype(np.int64) + 1
     clusters = int(min(n, max(k.max(), 32)))
     affordable = min(_MOST_LABELS // n, _MOST_CELLS // (clusters * int(k.mean() + 1)))
-    kept = np.linspace(0, len(k) - 1, min(len(k), max(affordable, _FEWEST_DRAWS))).round()
-    allocation, k = allocation[kept.astype(int)], k[kept.astype(int)]
+    kept = evenly_spaced(len(k), max(affordable, _FEWEST_DRAWS))
+    allocation, k = allocation[kept], k[kept]
     search = Search(draws=by_row(allocation), first_cell=np.cumsum(k) - k)
     search.set(tables=np.zeros((clusters, k.sum()), np.uint32), cells=np.zeros(len(k), np.uint32))
     search.set(labels=np.full(n, _UNPLACED), sizes=np.zeros(clusters, np.int64))
