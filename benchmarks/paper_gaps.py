@@ -1,7 +1,8 @@
 """Why some cells of `paper_tables.py` differ from the paper's on the galaxy data."""
 
-import types
+import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,24 +10,15 @@ from measure import DATA, PRIORS, model_of, schedule_of, show
 
 import pymc_oas as oas
 from pymc_oas.engine import schedules
-from pymc_oas.engine.indexes import swap_with_unoccupied
-from pymc_oas.engine.native import Native, compiled
 from pymc_oas.engine.runner import Schedule, monitor, sweep
 
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
+
+from mutants import swap_as_printed
+
+from pymc_oas.engine.moves.indexes import SwapWithUnoccupied
+
 Y, SWEEPS = DATA["galaxy"], 2_000_000
-
-
-@compiled
-def _no_growth(a: float, b: float) -> float:
-    return 0.0
-
-
-def swap_as_printed():
-    """With the same leftover mass on both sides, which is not exact."""
-    original = swap_with_unoccupied.py_func
-    function = types.FunctionType(original.__code__, original.__globals__ | {"log_add": _no_growth})
-    function.__annotations__ = original.__annotations__
-    return Native(function, cache=False)
 
 
 def scores(schedule):
@@ -49,7 +41,7 @@ def run(case):
     chain = schedule_of(model_of(Y, PRIORS[prior]), method="ordered").chain
     moves = schedules.ordered(chain)
     if variant == "swap as printed":
-        moves[moves.index(swap_with_unoccupied)] = swap_as_printed()
+        moves = [swap_as_printed(chain) if isinstance(m, SwapWithUnoccupied) else m for m in moves]
     return scores(Schedule(chain, moves))
 
 

@@ -1,5 +1,7 @@
 """The cost of one sweep: against BNPmix, as n grows, and against `np.exp`."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 from measure import (
@@ -17,9 +19,9 @@ from measure import (
 )
 
 import pymc_oas as oas
-from pymc_oas.engine import threads
-from pymc_oas.engine.block_allocation import allocate_in_block
+from pymc_oas.engine.moves.block_allocation import BlockAllocation
 from pymc_oas.engine.runner import Schedule, monitor, sweep
+from pymc_oas.engine.runtime import threads
 
 
 def microseconds(schedule, sweeps):
@@ -86,10 +88,11 @@ def one_pass():
     """The allocation of a million rows among four clusters."""
     chain = started_in_groups(10**6, oas.FiniteDirichlet(4)).chain
     values = np.random.default_rng(0).normal(size=(chain.n, chain.clusters.k))
-    out, schedule = np.zeros_like(values), Schedule(chain, [allocate_in_block])
+    out, schedule = np.zeros_like(values), Schedule(chain, [BlockAllocation(chain)])
     row = {"np.exp": 1e6 * seconds(lambda: np.exp(values, out=out), 15)}
     row["one thread"] = microseconds(schedule, 5)
-    threads.use_threads(chain, [chain.kernel])  # this kernel has no scratch to share
+    with mock.patch.object(threads, "thread_count", return_value=2):
+        schedule = Schedule(chain, [BlockAllocation(chain)])
     row["two threads"] = microseconds(schedule, 5)
     table = pd.DataFrame({"ms": row}) / 1e3
     show("One allocation pass at n = 1,000,000", table.assign(ratio=table / table.iloc[0]))

@@ -16,10 +16,10 @@ from pymc_oas import _compat
 from pymc_oas.autocorrelation import estimate
 from pymc_oas.engine.runner import Schedule, monitor, sweep
 from pymc_oas.graph.values import is_random
+from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.normal import NormalKernel
-from pymc_oas.mixture import Mixture
-from pymc_oas.parameters import whole_number
+from pymc_oas.model.mixture import Mixture
 from pymc_oas.priors.base import Prior
 from pymc_oas.progress import progress
 from pymc_oas.steps.sampler import OrderedAllocationSampler, can_serve, read_options

@@ -11,9 +11,9 @@ from pymc_oas.analysis.densities import point_labels
 from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
 from pymc_oas.analysis.salso import LOSSES, least_loss
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.chains import in_order_of_appearance
-from pymc_oas.data import Array, Table, check_whole, read_numbers
-from pymc_oas.parameters import tails
+from pymc_oas.inputs.data import Array, Table, check_whole, read_numbers
+from pymc_oas.inputs.parameters import tails
+from pymc_oas.model.chains import in_order_of_appearance
 
 
 def _best_partition(trace: Trace, loss: str = "vi", progressbar: bool = True) -> Array:

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_oas import _compat
 from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array, storable
+from pymc_oas.inputs.data import Array, storable
 from pymc_oas.progress import WORTH_A_BAR, progress
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_oas import chains
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array
-from pymc_oas.engine.blocks import evaluate, tile_at, weigh
-from pymc_oas.engine.native import entry
-from pymc_oas.engine.special import INF, copy, exp, fill, log
+from pymc_oas.engine.blocks import Workspace, evaluate, tile_at, weigh
+from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log
+from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS, Chain
-from pymc_oas.engine.structs import Floats, Ints, Matrix
-from pymc_oas.parameters import Values
+from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.parameters import Values
+from pymc_oas.model import chains
 
 _ATOMS_AT_ONCE = 16
 # Draws from the base that stand in for a prior predictive density with no closed form: in all, and
@@ -24,11 +24,17 @@ _BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 128
 
 @entry
 def _log_sums(
-    chain: Chain, atoms: Matrix, log_weights: Floats, ends: Ints, barred: Ints, out: Matrix
+    chain: Chain,
+    work: Workspace,
+    atoms: Matrix,
+    log_weights: Floats,
+    ends: Ints,
+    barred: Ints,
+    out: Matrix,
 ) -> None:
     """Row g of `out` sums over the atoms before `ends[g]` that no earlier row has used."""
     block, size = tile_at(chain, 0)
-    work, first = chain.work, 0
+    first = 0
     for g in range(len(ends)):
         result = out[g]
         fill(result, -INF)
@@ -118,6 +124,7 @@ class Points:
                 given = {**values, **{key: source[key][items] for key in self._keys}}
                 if self._chain is None:
                     self._chain = chains.new_chain(kernel, given, self.rows[items], _ATOMS_AT_ONCE)
+                    self._work = Workspace(self._chain)
                 else:
                     if number == 0:
                         kernel._configure(self._chain.kernel, given)
@@ -135,7 +142,7 @@ class Points:
         assert self._chain is not None
         ends, out = np.cumsum(sizes, dtype=np.int64), np.empty((len(sizes), self._size))
         barred = ends[:0] if barred is None else barred - self._where.start
-        _log_sums(self._chain, atoms, log_weights, ends, barred, out)
+        _log_sums(self._chain, self._work, atoms, log_weights, ends, barred, out)
         return out[:, : self._where.stop - self._where.start]
 
     def log_prior_predictive(self, spare: int = 0) -> Array:

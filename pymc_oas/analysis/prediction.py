@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_oas.analysis.points import Components, page_size, pages, read_covariates
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array
-from pymc_oas.parameters import Values, whole_number
+from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.parameters import Values, whole_number
 
 _NUMBERS_AT_ONCE = 2**21  # of the atoms
 

@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 import scipy
 import xarray as xr
 
-from pymc_oas.data import Array
 from pymc_oas.engine.forward import draw_cluster_counts
 from pymc_oas.graph.values import Sampler, evaluate, is_random
-from pymc_oas.parameters import Values, real_number, whole_number
+from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.parameters import Values, real_number, whole_number
+from pymc_oas.model.simulation import PriorDraws
 from pymc_oas.priors.base import Prior
-from pymc_oas.simulation import PriorDraws
 
 _LARGEST_K = 1000  # the cost of a draw grows as the square of its k
 _HYPERPARAMETER_DRAWS = 2000

@@ -9,15 +9,14 @@ from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from pymc_oas.analysis.similarity import LabelsByRow, by_row
-from pymc_oas.data import Array, evenly_spaced
-from pymc_oas.engine.native import compiled, entry
-from pymc_oas.engine.special import INF
-from pymc_oas.engine.structs import Floats, Ints, Struct
+from pymc_oas.engine.numerics.special import INF
+from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.runtime.structs import Floats, Ints, Struct
+from pymc_oas.inputs.data import Array, evenly_spaced
 from pymc_oas.progress import WORTH_A_BAR, progress
 
 LOSSES: dict[str, Callable[[Array], Array]] = {"vi": lambda x: xlogy(x, x), "binder": np.square}
@@ -33,9 +32,9 @@ class Search(Struct):
 
     draws: LabelsByRow
     first_cell: Ints  # of each draw
-    tables: Annotated[NDArray[np.uint32], types.uint32[:, ::1]]  # candidate cluster by cell
+    tables: Annotated[NDArray[np.uint32], 2]  # candidate cluster by cell
     growth: Floats  # entry x is f(x + 1) - f(x)
-    cells: Annotated[NDArray[np.uint32], types.uint32[::1]]  # scratch: one row's, in each draw
+    cells: Annotated[NDArray[np.uint32], 1]  # scratch: one row's, in each draw
     labels: Ints
     sizes: Ints
     loss: float
@@ -111,7 +110,7 @@ def _place(search: Search, rows: Ints) -> int:
 
 def _new_search(allocation: Array, loss: str) -> Search:
     n, k = allocation.shape[1], allocation.max(axis=1).astype(np.int64) + 1
-    clusters = int(min(n, max(k.max(), 32)))
+    clusters = min(n, max(int(k.max()), 32))
     affordable = min(_MOST_LABELS // n, _MOST_CELLS // (clusters * int(k.mean() + 1)))
     kept = evenly_spaced(len(k), max(affordable, _FEWEST_DRAWS))
     allocation, k = allocation[kept], k[kept]

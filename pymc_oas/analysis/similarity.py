@@ -5,16 +5,15 @@ from typing import Annotated, Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numba import types
 from numpy.typing import NDArray
 
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.data import Array
-from pymc_oas.engine.native import entry
-from pymc_oas.engine.structs import Matrix
+from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.runtime.structs import Matrix
+from pymc_oas.inputs.data import Array
 from pymc_oas.progress import WORTH_A_BAR, progress
 
-LabelsByRow = Annotated[NDArray[np.uint16], types.uint16[:, ::1]]
+LabelsByRow = Annotated[NDArray[np.uint16], 2]
 
 _MOST_ROWS = 16_384  # the matrix then takes 2 GiB
 

@@ -11,11 +11,11 @@ import xarray as xr
 from pytensor.graph.basic import Constant
 
 from pymc_oas import _compat
-from pymc_oas.data import Array
-from pymc_oas.declaration import Site, declarations_in
 from pymc_oas.graph.values import Evaluator, evaluate
+from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.parameters import Values
 from pymc_oas.kernels.base import Kernel
-from pymc_oas.parameters import Values
+from pymc_oas.model.declaration import Site, declarations_in
 
 
 def posterior_of(idata: Any) -> xr.Dataset:

@@ -2,41 +2,56 @@
 
 import numpy as np
 
-from pymc_oas.engine.native import compiled, entry, inline
-from pymc_oas.engine.special import INF, exp, fill
-from pymc_oas.engine.state import Chain, Workspace
-from pymc_oas.engine.structs import Floats, Labels, Matrix
+from pymc_oas.engine.interfaces import Kernel
+from pymc_oas.engine.numerics.special import INF, exp, fill
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
+from pymc_oas.engine.state import Chain
+
+
+class Workspace(Struct):
+    """What one thread needs to weigh a block of rows against some components."""
+
+    kernel: Kernel
+    log_likelihood: Matrix  # component by row
+    mass: Matrix  # weight times likelihood, over exp(shift)
+    shift: Floats
+    total: Floats
+
+    def __init__(self, chain: Chain) -> None:
+        shape, rows = (chain.slots, chain.block_rows), chain.block_rows
+        super().__init__(kernel=chain.kernel, shift=np.empty(rows), total=np.empty(rows))
+        self.set(log_likelihood=reserve(shape), mass=reserve(shape))
+
+
+def empty_block(chain: Chain) -> Matrix:
+    """Room for `gather`."""
+    return np.zeros((chain.rows.shape[1], chain.block_rows))
 
 
 @inline
 def tile_at(chain: Chain, start: int) -> tuple[Matrix, int]:
     """The block of rows that begins at `start`, and how many rows it has."""
-    width = len(chain.block)
+    width = chain.rows.shape[1]
     first = start // chain.block_rows * width
     return chain.tiles[first : first + width], min(chain.block_rows, chain.n - start)
 
 
 @compiled
-def gather(chain: Chain, which: Labels) -> Matrix:
-    """A block of the given rows."""
-    block, rows = chain.block, chain.rows
+def gather(chain: Chain, which: Labels, block: Matrix) -> None:
+    """Fill a block with the given rows."""
+    rows = chain.rows
     for column in range(len(block)):
         target = block[column]
         for b in range(len(which)):
             target[b] = rows[np.uint32(which[b]), column]
-    return block
-
-
-@inline
-def no_statistics(chain: Chain) -> Floats:
-    """The statistics of an empty cluster. Nothing writes to the last slot."""
-    return chain.statistics[len(chain.statistics) - 1]
 
 
 @inline
 def draw_from_base(chain: Chain, atom: Floats) -> None:
     """Draw the atom of an unoccupied component."""
-    chain.kernel.draw_atom(chain.rng, no_statistics(chain), atom)
+    chain.kernel.draw_atom(chain.rng, chain.no_statistics, atom)
 
 
 @entry
@@ -49,7 +64,7 @@ def prepare_rows(chain: Chain) -> None:
                 block[column, b] = chain.rows[start + b, column]
         if chain.kernel.conjugate:
             out = chain.log_prior_predictive[start : start + size]
-            chain.kernel.log_predictive(no_statistics(chain), block, out)
+            chain.kernel.log_predictive(chain.no_statistics, block, out)
 
 
 @compiled

@@ -3,13 +3,11 @@
 import numpy as np
 
 from pymc_oas.engine.blocks import tile_at
-from pymc_oas.engine.draws import Random
 from pymc_oas.engine.interfaces import Kernel
-from pymc_oas.engine.metropolis import locate
-from pymc_oas.engine.native import entry
-from pymc_oas.engine.special import copy
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.runtime.structs import Floats, Matrix
 from pymc_oas.engine.state import Chain
-from pymc_oas.engine.structs import Floats, Matrix
 
 
 @entry
@@ -41,7 +39,12 @@ def own_log_likelihoods(chain: Chain, out: Floats) -> None:
 
 
 @entry
-def free_coordinates(chain: Chain, atom: Matrix, out: Floats) -> None:
-    """One atom's unconstrained coordinates."""
-    locate(chain, atom)
-    copy(chain.free[0][: len(out)], out)
+def _displace(kernel: Kernel, atoms: Matrix, steps: Matrix, moved: Matrix, free: Matrix) -> None:
+    kernel.displace(atoms, steps, moved, free)
+
+
+def free_coordinates(kernel: Kernel, atoms: Matrix) -> Matrix:
+    """The atoms' unconstrained coordinates."""
+    free = np.empty((len(atoms), kernel.free_size + 1))
+    _displace(kernel, atoms, np.zeros((len(atoms), kernel.free_size)), np.empty_like(atoms), free)
+    return free[:, :-1]

@@ -2,12 +2,12 @@
 
 import math
 
-from pymc_oas.engine.draws import Random, failures, uniform
 from pymc_oas.engine.interfaces import Clusters, Prior
 from pymc_oas.engine.labels import vacant_slot
-from pymc_oas.engine.native import compiled, entry
-from pymc_oas.engine.special import INF
-from pymc_oas.engine.structs import Floats, Labels
+from pymc_oas.engine.numerics.draws import Random, failures, uniform
+from pymc_oas.engine.numerics.special import INF
+from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.runtime.structs import Floats, Labels
 
 
 @compiled

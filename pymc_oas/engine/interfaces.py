@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_oas.engine.draws import Random
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.structs import Floats, Ints, Labels, Matrix, Struct
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix, Struct
 
 VACANT = -1.0  # the index of a slot that holds no component
 MAX_STICKS = 1_000_000
@@ -104,6 +104,8 @@ class Kernel(Struct):
     # (atoms, steps, moved, free): fills `free` with each moved atom's coordinates and, last, their
     # log density under the base
     displace: Callable[[Matrix, Matrix, Matrix, Matrix], None]
+
+    _scratch: ClassVar[tuple[str, ...]] = ("one_row",)
 
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
         """Fill in a conjugate kernel."""

@@ -1,10 +1,13 @@
 """Bookkeeping of slots: opening, closing, and naming clusters in order of appearance."""
 
+import numpy as np
+
 from pymc_oas.engine.interfaces import VACANT, Clusters
-from pymc_oas.engine.native import compiled, inline
-from pymc_oas.engine.special import INF, copy, log_add
+from pymc_oas.engine.numerics.special import INF, copy, log_add
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Ints, Labels, Matrix, Struct
 from pymc_oas.engine.state import Chain
-from pymc_oas.engine.structs import Labels
 
 
 @inline
@@ -42,13 +45,27 @@ def vacate(clusters: Clusters, j: int) -> None:
     clusters.counts[j], clusters.index[j], clusters.log_weights[j] = 0, VACANT, -INF
 
 
+class Labeller(Struct):
+    """The scratch of `relabel`."""
+
+    chain: Chain
+    new_label: Ints
+    old_clusters: Clusters
+    old_atoms: Matrix
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain=chain, new_label=np.empty(chain.slots, np.int64))
+        self.set(old_clusters=Clusters(chain.slots), old_atoms=reserve(chain.atoms.shape))
+
+
 @compiled
-def relabel_along(chain: Chain, order: Labels) -> None:
+def relabel_along(labeller: Labeller, order: Labels) -> None:
     """Number the clusters as they appear along `order`, or along the rows if it is empty.
 
     Weights, indexes and atoms go with their clusters. Slots without rows are dropped.
     """
-    clusters, labels, new_label = chain.clusters, chain.labels, chain.slot_map
+    chain, new_label = labeller.chain, labeller.new_label
+    clusters, labels = chain.clusters, chain.labels
     occupied = 0
     for j in range(clusters.k):
         new_label[j] = -1
@@ -67,17 +84,17 @@ def relabel_along(chain: Chain, order: Labels) -> None:
     if changed:
         for i in range(len(labels)):
             labels[i] = new_label[labels[i]]
-        copy_clusters(clusters, chain.proposal)
+        copy_clusters(clusters, labeller.old_clusters)
         for j in range(clusters.k):
-            copy(chain.atoms[j], chain.spare_atoms[j])
+            copy(chain.atoms[j], labeller.old_atoms[j])
         for j in range(clusters.k):
             if new_label[j] >= 0:
-                copy_slot(chain.proposal, j, clusters, new_label[j])
-                copy(chain.spare_atoms[j], chain.atoms[new_label[j]])
+                copy_slot(labeller.old_clusters, j, clusters, new_label[j])
+                copy(labeller.old_atoms[j], chain.atoms[new_label[j]])
     clusters.k = occupied
 
 
-@compiled
-def relabel(chain: Chain) -> None:
+@inline
+def relabel(labeller: Labeller) -> None:
     """Number the clusters in order of appearance in the user's rows."""
-    relabel_along(chain, chain.order[:0])
+    relabel_along(labeller, labeller.chain.labels[:0])

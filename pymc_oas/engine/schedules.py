@@ -1,18 +1,20 @@
 """Which moves make a sweep, and how many sweeps make a draw."""
 
-from pymc_oas.engine.atoms import draw_atoms, summarise
-from pymc_oas.engine.block_allocation import allocate_in_block
-from pymc_oas.engine.indexes import permute_indexes, swap_with_unoccupied
-from pymc_oas.engine.marginal import allocate_marginally
-from pymc_oas.engine.metropolis import move_atoms
-from pymc_oas.engine.ordered import allocate_in_order
-from pymc_oas.engine.reindex import reindex
-from pymc_oas.engine.slice import allocate_by_slices
-from pymc_oas.engine.split_merge import split_merge
-from pymc_oas.engine.split_merge_atoms import split_merge_with_atoms
+from collections.abc import Callable
+
+from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
+from pymc_oas.engine.moves.block_allocation import BlockAllocation
+from pymc_oas.engine.moves.indexes import PermuteIndexes, SwapWithUnoccupied
+from pymc_oas.engine.moves.marginal import MarginalAllocation
+from pymc_oas.engine.moves.metropolis import MoveAtoms
+from pymc_oas.engine.moves.ordered import OrderedAllocation
+from pymc_oas.engine.moves.reindex import Reindex
+from pymc_oas.engine.moves.slice import SliceAllocation
+from pymc_oas.engine.moves.split_merge import SplitMerge
+from pymc_oas.engine.moves.split_merge_atoms import SplitMergeWithAtoms
+from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
+from pymc_oas.engine.moves.weights import DrawCountAndWeights
 from pymc_oas.engine.state import Chain, Move
-from pymc_oas.engine.unrestricted import allocate_unrestricted
-from pymc_oas.engine.weights import draw_count_and_weights
 
 # From this many rows, most are allocated in a block, which threads can share.
 LARGE = 50_000
@@ -20,27 +22,31 @@ LARGE = 50_000
 
 def atom_moves(chain: Chain) -> list[Move]:
     """Update the occupied atoms."""
-    return [summarise, draw_atoms] if chain.kernel.conjugate else [move_atoms]
+    return [Summarise(chain), DrawAtoms(chain)] if chain.kernel.conjugate else [MoveAtoms(chain)]
 
 
 def index_moves(chain: Chain) -> list[Move]:
     """The paper's updates of alpha."""
-    return [permute_indexes, swap_with_unoccupied] if chain.prior.indexed else []
+    return [PermuteIndexes(chain), SwapWithUnoccupied(chain)] if chain.prior.indexed else []
 
 
-def ordered(chain: Chain) -> list[Move]:
+def _parameters(chain: Chain) -> list[Move]:
+    return [DrawCountAndWeights(chain), *atom_moves(chain)]
+
+
+def ordered(chain: Chain, shuffle: bool = True) -> list[Move]:
     """The paper's sampler."""
-    return [allocate_in_order, *index_moves(chain), draw_count_and_weights, *atom_moves(chain)]
+    return [OrderedAllocation(chain, shuffle), *index_moves(chain), *_parameters(chain)]
 
 
 def marginal(chain: Chain) -> list[Move]:
     """Algorithm 8. It has no use for the weights, which are drawn for the trace."""
-    return [allocate_marginally, draw_count_and_weights, *atom_moves(chain)]
+    return [MarginalAllocation(chain), *_parameters(chain)]
 
 
 def slice_efficient(chain: Chain) -> list[Move]:
     """The slice sampler."""
-    return [allocate_by_slices, draw_count_and_weights, *atom_moves(chain)]
+    return [SliceAllocation(chain), *_parameters(chain)]
 
 
 def _split_merges(chain: Chain) -> int:
@@ -57,21 +63,27 @@ def _split_merges(chain: Chain) -> int:
 
 def auto(chain: Chain) -> list[Move]:
     """Unrestricted allocation, then splits and merges with all that can be integrated out."""
-    allocation: list[Move] = [allocate_unrestricted]
+    moves: list[Move] = [UnrestrictedAllocation(chain)]
     if chain.n >= LARGE:
-        allocation.insert(0, allocate_in_block)
-        chain.window = -(-chain.n // (8 * chain.block_rows))
-    chain.set(split_merges=_split_merges(chain), index_moves=3)
-    indexes = [swap_with_unoccupied] if chain.prior.indexed else []
-    collapsed = [reindex] if chain.prior.indexed else []
+        moves = [BlockAllocation(chain), UnrestrictedAllocation(chain, share=1 / 8)]
+    if chain.prior.indexed:
+        moves.append(SwapWithUnoccupied(chain))
     if chain.kernel.conjugate:
-        rest = [summarise, split_merge, *collapsed, draw_count_and_weights, draw_atoms]
+        moves += [Summarise(chain), SplitMerge(chain, _split_merges(chain))]
     else:
-        rest = [split_merge_with_atoms, *collapsed, draw_count_and_weights, move_atoms]
-    return [*allocation, *indexes, *rest]
+        moves.append(SplitMergeWithAtoms(chain, _split_merges(chain)))
+    if chain.prior.indexed:
+        moves.append(Reindex(chain, attempts=3))
+    atoms = DrawAtoms(chain) if chain.kernel.conjugate else MoveAtoms(chain)
+    return [*moves, DrawCountAndWeights(chain), atoms]
 
 
-METHODS = {"auto": auto, "ordered": ordered, "marginal": marginal, "slice": slice_efficient}
+METHODS: dict[str, Callable[[Chain], list[Move]]] = {
+    "auto": auto,
+    "ordered": ordered,
+    "marginal": marginal,
+    "slice": slice_efficient,
+}
 
 
 def most_sweeps(chain: Chain) -> int:

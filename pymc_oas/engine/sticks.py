@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pymc_oas.engine.draws import Random, choose, uniform
 from pymc_oas.engine.interfaces import MAX_STICKS, VACANT, Clusters, Sticks
-from pymc_oas.engine.native import compiled, inline
-from pymc_oas.engine.special import INF, fill, log_add, sort_by
+from pymc_oas.engine.numerics.draws import Random, choose, uniform
+from pymc_oas.engine.numerics.special import INF, fill, log_add, sort_by
+from pymc_oas.engine.runtime.native import compiled, inline
 
 TOO_MANY_STICKS = (
     f"The sampler needs more than {MAX_STICKS:,} sticks, because the prior's weights decay too "

@@ -1,6 +1,6 @@
 """PyTensor operations whose work is done in Python."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,25 @@ from pytensor.graph.op import Op
 from pymc_oas import _compat
 
 # A function of named inputs.
-Function = Callable[[dict[str, Any]], Any]
+Function = Callable[[Any], Any]
 
 
 class PythonOp(Op):
-    """Calls a function on its named inputs. It must be pure: randomness enters as a seed."""
+    """Calls a function on its named inputs. It must be pure: randomness enters as a seed.
 
-    def __init__(self, function: Function, keys: Sequence[str], types: Sequence[Any]) -> None:
+    `pack` turns a dict of the inputs into the function's argument.
+    """
+
+    def __init__(
+        self, function: Function, keys: Sequence[Hashable], types: Sequence[Any], pack: Function
+    ) -> None:
+        self.pack = pack
         self.function, self.keys, self.types = function, tuple(keys), tuple(types)
         _compat.run_in_python_under_numba(PythonOp)
 
-    def named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+    def named(self, inputs: Sequence[Any]) -> Any:
         """The inputs by name."""
-        return dict(zip(self.keys, inputs, strict=True))
+        return self.pack(dict(zip(self.keys, inputs, strict=True)))
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [kind() for kind in self.types])
@@ -41,9 +47,9 @@ class PythonOp(Op):
         return [[False] * len(node.outputs) for _ in node.inputs]
 
 
-def call(function: Function, inputs: Mapping[str, Any], *types: Any) -> Any:
+def call(function: Function, inputs: Mapping[Any, Any], *types: Any, pack: Function = dict) -> Any:
     """Apply a Python function to tensors."""
-    return PythonOp(function, list(inputs), types)(*inputs.values())
+    return PythonOp(function, list(inputs), types, pack)(*inputs.values())
 
 
 def random_seed() -> Any:
@@ -57,14 +63,15 @@ class Declared(MeasurableOp, PythonOp):
     def __init__(
         self,
         name: str,
-        keys: Sequence[str],
+        keys: Sequence[Hashable],
+        pack: Function,
         kind: Any,
         draw: Function,
-        logp: Callable[[Any, dict[str, Any]], Any],
+        logp: Callable[[Any, Any], Any],
         start: Function,
         owner: Any,
     ) -> None:
-        super().__init__(draw, keys, [kind])
+        super().__init__(draw, keys, [kind], pack)
         self.name, self.logp, self.start, self.owner = name, logp, start, owner
         self.ndim_supp = 0
         self._print_name = (name, f"\\operatorname{{{name}}}")

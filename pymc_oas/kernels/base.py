@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas.data import Array, Table, check_whole, in_column_order, read_numbers
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random
 from pymc_oas.engine.evaluation import draw_base_atoms
+from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.graph.ops import call
-from pymc_oas.parameters import Family, Values
+from pymc_oas.inputs.data import Array, Table, check_whole, in_column_order, read_numbers
+from pymc_oas.inputs.parameters import Family, Values
 
 # Defaults for the normal families. A cluster's expected variance is a tenth of the data's, on a
 # prior as weak as has a mean, and cluster means spread about as widely as the data do.

@@ -9,14 +9,22 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_oas.data import Array, Table, check_whole, name_rows, read_numbers, read_table, storable
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, log_gamma
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import INF, exp, fill, log
-from pymc_oas.engine.structs import Floats, Labels, Matrix
+from pymc_oas.engine.numerics.draws import Random, log_gamma
+from pymc_oas.engine.numerics.special import INF, exp, fill, log
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.inputs.data import (
+    Array,
+    Table,
+    check_whole,
+    name_rows,
+    read_numbers,
+    read_table,
+    storable,
+)
+from pymc_oas.inputs.parameters import POSITIVE, Values
 from pymc_oas.kernels.base import Kernel
-from pymc_oas.parameters import POSITIVE, Values
 
 _MOST_CATEGORIES = 1000
 
@@ -26,7 +34,8 @@ class _Classes(interfaces.Kernel):
 
     alpha: Matrix  # 0 where a column lacks the category
     totals: Floats
-    logs: Floats  # scratch
+    logs: Floats
+    _scratch = ("one_row", "logs")
 
 
 @compiled

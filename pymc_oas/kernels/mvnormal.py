@@ -7,13 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas import _compat
-from pymc_oas.data import Array, Table, read_numbers
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.special import HALF_LOG_TWO_PI
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI
+from pymc_oas.inputs.data import Array, Table, read_numbers
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Values
 from pymc_oas.kernels.base import DEFAULT_PRECISION, DEFAULT_SHAPE, Kernel
 from pymc_oas.kernels.normal import IndependentNormals, normal_logp, scale_logp, scaled_defaults
 from pymc_oas.kernels.wishart import CorrelatedNormals
-from pymc_oas.parameters import POSITIVE, REAL, Values
 
 
 def as_square(label: str, value: Array, size: int) -> Array:
@@ -25,7 +25,7 @@ def as_square(label: str, value: Array, size: int) -> Array:
         )
     matrix = value if value.ndim == 2 else np.eye(size) * value
     spread = np.sqrt(np.maximum(np.diag(matrix), 0))
-    valid = np.isfinite(matrix).all() and spread.all()
+    valid = bool(np.isfinite(matrix).all() and spread.all())
     if valid:
         scaled = matrix / spread / spread[:, None]
         valid = np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0

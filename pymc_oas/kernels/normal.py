@@ -6,14 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas.data import Array, Table, centre_and_spread, read_numbers
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, gamma, normal
-from pymc_oas.engine.native import compiled, inline, reordering
-from pymc_oas.engine.special import HALF_LOG_TWO_PI, log, rough_log
-from pymc_oas.engine.structs import Floats, Labels, Matrix
+from pymc_oas.engine.numerics.draws import Random, gamma, normal
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, log, rough_log
+from pymc_oas.engine.runtime.native import compiled, inline, reordering
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.inputs.data import Array, Table, centre_and_spread, read_numbers
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Values
 from pymc_oas.kernels.base import DEFAULT_PRECISION, DEFAULT_SHAPE, DEFAULT_VARIANCE_SHARE, Kernel
-from pymc_oas.parameters import POSITIVE, REAL, Values
 
 
 class IndependentNormals(interfaces.Kernel):
@@ -62,7 +62,7 @@ def _accumulate(
     columns = len(block)
     for c in range(columns):
         y, mu0, one = block[c], kernel.mu0[c], 0.0 if c else 1.0
-        if len(statistics) > 2:
+        if len(statistics) != 2:
             for b in range(len(labels)):
                 j, x = np.uint32(labels[b]), y[b] - mu0
                 statistics[j, 0] += one

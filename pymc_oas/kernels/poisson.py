@@ -7,14 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import gammaln
 
-from pymc_oas.data import Array, Table, check_whole, name_rows, read_numbers
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, gamma
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import log_rising
-from pymc_oas.engine.structs import Floats, Labels, Matrix
+from pymc_oas.engine.numerics.draws import Random, gamma
+from pymc_oas.engine.numerics.special import log_rising
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.inputs.data import Array, Table, check_whole, name_rows, read_numbers
+from pymc_oas.inputs.parameters import POSITIVE, Values
 from pymc_oas.kernels.base import Kernel
-from pymc_oas.parameters import POSITIVE, Values
 
 _LARGEST_COUNT = 1e11  # y log(mu) - log(y!) cancels, and beyond this loses too many digits
 

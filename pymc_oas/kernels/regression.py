@@ -8,19 +8,25 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_oas import _compat
-from pymc_oas.data import Array, Table, centre_and_spread, in_column_order, read_numbers
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, gamma, normal
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import HALF_LOG_TWO_PI, copy, log
+from pymc_oas.engine.numerics.draws import Random, gamma, normal
+from pymc_oas.engine.numerics.linalg import (
+    add_moments,
+    cholesky,
+    read_products,
+    sum_squares,
+    whiten,
+)
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, copy, log
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
-from pymc_oas.engine.structs import Floats, Labels, Matrix
 from pymc_oas.graph.values import is_random
+from pymc_oas.inputs.data import Array, Table, centre_and_spread, in_column_order, read_numbers
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Range, Values
 from pymc_oas.kernels.base import DEFAULT_PRECISION, DEFAULT_SHAPE, Kernel
-from pymc_oas.kernels.linalg import add_moments, cholesky, read_products, sum_squares, whiten
 from pymc_oas.kernels.mvnormal import as_square
 from pymc_oas.kernels.normal import normal_logp, scale_logp, scaled_defaults
-from pymc_oas.parameters import POSITIVE, REAL, Range, Values
 
 
 class _Regressions(interfaces.Kernel):
@@ -39,6 +45,7 @@ class _Regressions(interfaces.Kernel):
     vector: Floats  # scratch, as are the rest
     factor: Matrix
     white: Matrix
+    _scratch = ("one_row", "vector", "factor", "white")
 
 
 @compiled

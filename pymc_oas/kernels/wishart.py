@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, gamma, normal
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import HALF_LOG_TWO_PI, log
+from pymc_oas.engine.numerics.draws import Random, gamma, normal
+from pymc_oas.engine.numerics.linalg import (
+    add_moments,
+    cholesky,
+    read_products,
+    sum_squares,
+    whiten,
+)
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, log
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
-from pymc_oas.engine.structs import Floats, Labels, Matrix
-from pymc_oas.kernels.linalg import add_moments, cholesky, read_products, sum_squares, whiten
 
 
 class CorrelatedNormals(interfaces.Kernel):
@@ -26,6 +32,7 @@ class CorrelatedNormals(interfaces.Kernel):
     factor: Matrix
     bartlett: Matrix
     white: Matrix
+    _scratch = ("one_row", "mean", "factor", "bartlett", "white")
 
     def __init__(self, d: int) -> None:
         super().__init__(mu0=np.zeros(d), mean=np.zeros(d), white=np.zeros((d, BLOCK_ROWS)))

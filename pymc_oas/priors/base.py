@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random
 from pymc_oas.engine.interfaces import Clusters
-from pymc_oas.parameters import Family, Values
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.inputs.parameters import Family, Values
 from pymc_oas.priors.counts import Count, FixedCount
 
 

@@ -8,14 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_oas.engine.draws import Random, failures, log_beta, uniform
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import INF, log_rising
-from pymc_oas.engine.structs import Floats, Struct
+from pymc_oas.engine.numerics.draws import Random, failures, log_beta, uniform
+from pymc_oas.engine.numerics.special import INF, log_rising
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Struct
 from pymc_oas.graph import special
 from pymc_oas.graph.template import Template, with_checks_by_row
 from pymc_oas.graph.values import interpret, is_draw, random_inputs
-from pymc_oas.parameters import FRACTION, Family, Values, describe, whole_number
+from pymc_oas.inputs.parameters import FRACTION, Family, Values, describe, whole_number
 
 # Gnedin's m can pass any float. This value stands for all beyond, which no sample can tell apart.
 LARGEST_COUNT = 1e100

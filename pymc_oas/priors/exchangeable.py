@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas.engine.draws import Random, choose, integer, log_beta, uniform
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
-from pymc_oas.engine.memory import reserve
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import INF, log_beta_moment
+from pymc_oas.engine.numerics.draws import Random, choose, integer, log_beta, uniform
+from pymc_oas.engine.numerics.special import INF, log_beta_moment
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
-from pymc_oas.engine.structs import Floats, Ints, Matrix
 from pymc_oas.graph.special import log_beta_densities, log_rising
-from pymc_oas.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE, Values
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach
 
 # The columns of `ties`, which has a row for each distinct value.

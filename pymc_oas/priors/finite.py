@@ -7,15 +7,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_oas.engine.draws import Random, failures, log_beta, uniform
 from pymc_oas.engine.interfaces import Clusters
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.sequence import value_at
-from pymc_oas.engine.special import INF, log_add, log_rising
+from pymc_oas.engine.numerics.draws import Random, failures, log_beta, uniform
+from pymc_oas.engine.numerics.sequence import value_at
+from pymc_oas.engine.numerics.special import INF, log_add, log_rising
+from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.graph.ops import call
 from pymc_oas.graph.template import Template
 from pymc_oas.graph.values import interpret
-from pymc_oas.parameters import POSITIVE, Values, whole_number
+from pymc_oas.inputs.parameters import POSITIVE, Values, whole_number
 from pymc_oas.priors.base import positive_function
 from pymc_oas.priors.counts import Count, FixedCount, as_count, draw_above, log_pmf
 from pymc_oas.priors.size_biased import SizeBiasedPrior, Urn, log_partition, log_v

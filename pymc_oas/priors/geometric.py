@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar
 
-from pymc_oas.engine.draws import Random, log_beta
 from pymc_oas.engine.interfaces import Clusters
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import log_beta_moment
+from pymc_oas.engine.numerics.draws import Random, log_beta
+from pymc_oas.engine.numerics.special import log_beta_moment
+from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.sticks import append_stick, read_weights
 from pymc_oas.graph.special import log_beta_densities
-from pymc_oas.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE, Values
 from pymc_oas.priors.indexed import IndexedPrior, StickStore
 
 

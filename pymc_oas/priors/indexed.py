@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas.engine.draws import Random
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters, Sticks, always_confirm, keep_count
-from pymc_oas.engine.memory import reserve
-from pymc_oas.engine.native import entry
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import entry
 from pymc_oas.engine.sticks import draw_next_index
-from pymc_oas.parameters import Values
+from pymc_oas.inputs.parameters import Values
 from pymc_oas.priors.base import Prior
 
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymc_oas.engine.native import compiled
-from pymc_oas.parameters import POSITIVE, REAL, Range, Values
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Range, Values
 from pymc_oas.priors.size_biased import SizeBiasedPrior, Urn
 
 

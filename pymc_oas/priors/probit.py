@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import pytensor.tensor as pt
 
-from pymc_oas.engine.draws import Random, normal, uniform
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
-from pymc_oas.engine.memory import reserve
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.special import HALF_LOG_TWO_PI, INF
+from pymc_oas.engine.numerics.draws import Random, normal, uniform
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
-from pymc_oas.engine.structs import Floats
-from pymc_oas.parameters import POSITIVE, REAL, Values
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Values
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach
 
 

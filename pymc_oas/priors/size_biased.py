@@ -12,15 +12,15 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas.engine import interfaces
-from pymc_oas.engine.draws import Random, choose, log_beta, log_gamma
 from pymc_oas.engine.interfaces import VACANT, Clusters, Sticks, always_confirm, keep_count
-from pymc_oas.engine.native import compiled, entry, inline
-from pymc_oas.engine.sequence import Sequence, value_at
-from pymc_oas.engine.special import INF, copy, exp, log_add, log_rising
+from pymc_oas.engine.numerics.draws import Random, choose, log_beta, log_gamma
+from pymc_oas.engine.numerics.sequence import Sequence, value_at
+from pymc_oas.engine.numerics.special import INF, copy, exp, log_add, log_rising
+from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.structs import Floats
 from pymc_oas.engine.sticks import append_stick
-from pymc_oas.engine.structs import Floats
 from pymc_oas.graph import special
-from pymc_oas.parameters import Values
+from pymc_oas.inputs.parameters import Values
 from pymc_oas.priors import stick_breaking
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.counts import CountLaw

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_oas.engine.draws import Random, log_beta, uniform
 from pymc_oas.engine.interfaces import Clusters
-from pymc_oas.engine.native import compiled
-from pymc_oas.engine.sequence import Sequence, value_at
-from pymc_oas.engine.special import INF, log_add, log_beta_moment
+from pymc_oas.engine.numerics.draws import Random, log_beta, uniform
+from pymc_oas.engine.numerics.sequence import Sequence, value_at
+from pymc_oas.engine.numerics.special import INF, log_add, log_beta_moment
+from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.sticks import append_stick, count_rows, exceeds_count, read_weights
 from pymc_oas.graph.special import log_beta_densities
 from pymc_oas.graph.values import is_random
-from pymc_oas.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE, Values
 from pymc_oas.priors.base import positive_function
 from pymc_oas.priors.counts import CountLaw, as_count, draw_above, log_pmf, log_survival
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach

@@ -13,10 +13,10 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_oas._compat import ChainSetup
-from pymc_oas.declaration import Declaration, Site, declaration_of, declarations_in
-from pymc_oas.engine.native import unchecked
 from pymc_oas.engine.runner import Schedule, draw
+from pymc_oas.engine.runtime.native import unchecked
 from pymc_oas.engine.state import Chain, Move
+from pymc_oas.model.declaration import Declaration, Site, declaration_of, declarations_in
 from pymc_oas.steps.bridge import Bridge, Point
 
 

@@ -6,14 +6,13 @@ from weakref import WeakSet
 
 import numpy as np
 
-from pymc_oas import chains
-from pymc_oas.data import Array
-from pymc_oas.declaration import Site
-from pymc_oas.engine import threads
 from pymc_oas.engine.runner import Schedule
 from pymc_oas.engine.state import Chain
 from pymc_oas.graph.values import Evaluator, evaluate
-from pymc_oas.simulation import check_allocation
+from pymc_oas.inputs.data import Array
+from pymc_oas.model import chains
+from pymc_oas.model.declaration import Site
+from pymc_oas.model.starts import check_allocation
 
 Point = Mapping[str, Any]
 
@@ -99,8 +98,7 @@ class Bridge:
             if prior_moved := self._prior.moved(point):
                 site.prior._configure(chain.prior, self._prior.values, chain.n)
             if kernel_moved := self._kernel.moved(point):
-                for native in (chain.kernel, *self._thread_kernels):
-                    site.kernel._configure(native, self._kernel.values)
+                site.kernel._configure(chain.kernel, self._kernel.values)
             if self._rows.moved(point) or kernel_moved:
                 chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
         if self._written and _same(point, self._written):
@@ -139,13 +137,6 @@ class Bridge:
         site.prior._configure(prior, prior_values, len(data))
         chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior)
         chain.rng.seed(self._seed)
-
-        spare_threads = threads.thread_count(chain.n) - 1 if chain.kernel.conjugate else 0
-        self._thread_kernels = [site.kernel._build() for _ in range(spare_threads)]
-        for native in self._thread_kernels:
-            site.kernel._configure(native, kernel_values)
-        if spare_threads:
-            threads.use_threads(chain, self._thread_kernels)
 
         self._written: dict[str, Array] = {}
         if saved:

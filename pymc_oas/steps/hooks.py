@@ -17,8 +17,8 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pytensor.graph.traversal import ancestors
 
 from pymc_oas import _compat
-from pymc_oas.declaration import declarations_in, is_internal
 from pymc_oas.graph.values import evaluate
+from pymc_oas.model.declaration import declarations_in, is_internal
 from pymc_oas.steps.base import MixtureStep, share_chains
 from pymc_oas.steps.sampler import OrderedAllocationSampler
 

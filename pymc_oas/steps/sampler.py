@@ -7,10 +7,10 @@ import pymc as pm
 from pymc.step_methods.compound import Competence, CompoundStep
 
 from pymc_oas.autocorrelation import estimate
-from pymc_oas.declaration import is_internal
 from pymc_oas.engine import schedules
 from pymc_oas.engine.state import Chain, Move
-from pymc_oas.parameters import whole_number
+from pymc_oas.inputs.parameters import whole_number
+from pymc_oas.model.declaration import is_internal
 from pymc_oas.priors.base import Prior
 from pymc_oas.steps.base import MixtureStep, mixtures_among
 
@@ -113,7 +113,7 @@ class OrderedAllocationSampler(MixtureStep):
         if self.method == "marginal" and chain.prior.indexed:
             raise ValueError('method="marginal" cannot share a mixture with a step on its indexes.')
         if self.method == "ordered":
-            chain.shuffle = self.shuffle
+            return schedules.ordered(chain, self.shuffle)
         return schedules.METHODS[self.method](chain)
 
     def _count_sweeps(self, chain: Chain) -> int:

@@ -4,11 +4,14 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_oas.declaration import Site
 from pymc_oas.engine import schedules
-from pymc_oas.engine.ordered import allocate_in_order
+from pymc_oas.engine.moves.ordered import OrderedAllocation
+from pymc_oas.engine.moves.weights import (
+    DrawCountAndWeights,
+    DrawWeights,
+)
 from pymc_oas.engine.state import Chain, Move
-from pymc_oas.engine.weights import draw_count_and_weights, draw_weights
+from pymc_oas.model.declaration import Site
 from pymc_oas.steps.base import MixtureStep, mixtures_among, share_chains, wants_sticks
 
 
@@ -43,8 +46,7 @@ class AllocationStep(_Update):
         self.shuffle = bool(shuffle)
 
     def _moves(self, chain: Chain) -> list[Move]:
-        chain.shuffle = self.shuffle
-        return [allocate_in_order]
+        return [OrderedAllocation(chain, self.shuffle)]
 
 
 class AtomStep(_Update):
@@ -83,7 +85,7 @@ class WeightStep(_Update):
     _roles = ("weights", "weight_summary")
 
     def _moves(self, chain: Chain) -> list[Move]:
-        return [draw_weights]
+        return [DrawWeights(chain)]
 
 
 class AlphaPermutationStep(_Update):
@@ -130,7 +132,7 @@ class ComponentCountStep(_Update):
             raise ValueError(f"m is not random under {self._site.prior!r}. Leave this step out.")
 
     def _moves(self, chain: Chain) -> list[Move]:
-        return [draw_count_and_weights]
+        return [DrawCountAndWeights(chain)]
 
 
 def gibbs_steps(

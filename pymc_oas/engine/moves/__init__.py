@@ -1,0 +1,1 @@
+"""A file for each move, with the scratch that it alone uses."""

@@ -1,0 +1,158 @@
+"""Updates of the occupied indexes given the sticks: De Blasi and Gil-Leyva, Section 3.2."""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine.interfaces import Clusters
+from pymc_oas.engine.labels import copy_clusters
+from pymc_oas.engine.numerics.draws import choose, uniform
+from pymc_oas.engine.numerics.special import INF, exp, log_add
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats
+from pymc_oas.engine.state import Chain, Move
+from pymc_oas.engine.sticks import (
+    draw_free_index,
+    extend,
+    log_weight,
+    read_weights,
+    slot_of,
+    take_index,
+)
+
+_MAX_PAIRS = 1_000_000  # per update. The paper's k steps weigh k^3 pairs: too many past k = 100
+_MAX_DIRECT = 100  # the largest m for which an index is drawn from all that are free
+
+
+class PermuteIndexes(Move):
+    """Permute the occupied indexes: exactly, or by Zanella's (2020) locally balanced proposals."""
+
+    enumerate_up_to: int  # with no more clusters than this, the permutation is drawn exactly
+    trial: Clusters
+    options: Floats
+
+    def __init__(self, chain: Chain, enumerate_up_to: int = 4) -> None:
+        super().__init__(chain=chain, run=permute_indexes, enumerate_up_to=enumerate_up_to)
+        self.set(trial=Clusters(chain.slots), options=np.empty(math.factorial(enumerate_up_to)))
+
+
+class SwapWithUnoccupied(Move):
+    """The acceleration step: offer each cluster the index alpha_(k+1)."""
+
+    options: Floats
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain=chain, run=swap_with_unoccupied, options=np.empty(_MAX_DIRECT))
+
+
+@inline
+def swap_indexes(clusters: Clusters, i: int, j: int) -> None:
+    """Exchange two clusters' indexes, and the weights with them."""
+    index, log_weights = clusters.index, clusters.log_weights
+    index[i], index[j] = index[j], index[i]
+    log_weights[i], log_weights[j] = log_weights[j], log_weights[i]
+
+
+@compiled
+def _apply_permutation(clusters: Clusters, number: int) -> None:
+    """Apply one of the k! permutations, read as digits in the factorial base."""
+    for j in range(1, clusters.k):
+        swap_indexes(clusters, j, number % (j + 1))
+        number //= j + 1
+
+
+@compiled
+def _permute_exactly(move: PermuteIndexes) -> None:
+    chain = move.chain
+    clusters, trial, options = chain.clusters, move.trial, move.options
+    permutations = 1
+    for j in range(clusters.k):
+        permutations *= j + 1
+    for number in range(permutations):
+        copy_clusters(clusters, trial)
+        _apply_permutation(trial, number)
+        options[number] = 0.0
+        for j in range(trial.k):
+            options[number] += trial.counts[j] * trial.log_weights[j]
+    _apply_permutation(clusters, choose(chain.rng, options[:permutations]))
+
+
+@inline
+def _gain(clusters: Clusters, i: int, j: int) -> float:
+    """The change in the log target if two clusters swap indexes."""
+    log_weights = clusters.log_weights
+    return (clusters.counts[i] - clusters.counts[j]) * (log_weights[j] - log_weights[i])
+
+
+@inline
+def _log_appeal(gain: float) -> float:
+    """The square root of the target's ratio, bounded so that sums of it cannot overflow."""
+    return min(max(gain / 2, -300.0), 300.0)
+
+
+@compiled
+def _find_pair(clusters: Clusters, threshold: float) -> tuple[int, int, float]:
+    """The pair at which the running sum of appeals passes a threshold, and that sum."""
+    total = 0.0
+    for i in range(1, clusters.k):
+        for j in range(i):
+            total += exp(_log_appeal(_gain(clusters, i, j)))
+            if total > threshold:
+                return i, j, total
+    return 1, 0, total
+
+
+@compiled
+def permute_indexes(move: PermuteIndexes) -> None:
+    chain = move.chain
+    clusters, k = chain.clusters, chain.clusters.k
+    if k <= move.enumerate_up_to:
+        _permute_exactly(move)
+        return
+    total = _find_pair(clusters, INF)[2]
+    for _ in range(min(k, 1 + _MAX_PAIRS // (k * k))):
+        i, j, _ = _find_pair(clusters, uniform(chain.rng) * total)
+        gain = _gain(clusters, i, j)
+        swap_indexes(clusters, i, j)
+        proposed_total = _find_pair(clusters, INF)[2]
+        log_ratio = gain - 2 * _log_appeal(gain) + math.log(total / proposed_total)
+        if math.log(uniform(chain.rng)) < log_ratio:
+            total = proposed_total
+        else:
+            swap_indexes(clusters, i, j)
+
+
+@compiled
+def _draw_indexes_directly(move: SwapWithUnoccupied) -> None:
+    """For a finite m, draw each index from the m - k + 1 that the others leave."""
+    chain = move.chain
+    clusters, sticks, m = chain.clusters, chain.sticks, int(chain.clusters.m)
+    while sticks.size < m:
+        extend(sticks, chain.rng, clusters.m)
+    options = move.options[:m]
+    for j in range(clusters.k):
+        for index in range(m):
+            free = slot_of(clusters, index) in (-1, j)
+            options[index] = clusters.counts[j] * log_weight(sticks, index) if free else -INF
+        clusters.index[j] = choose(chain.rng, options)
+    read_weights(sticks, clusters)
+
+
+@compiled
+def swap_with_unoccupied(move: SwapWithUnoccupied) -> None:
+    chain = move.chain
+    clusters, sticks = chain.clusters, chain.sticks
+    if clusters.log_leftover == -INF:
+        return
+    if clusters.m <= _MAX_DIRECT:
+        _draw_indexes_directly(move)
+        return
+    for j in range(clusters.k):
+        offer = draw_free_index(sticks, chain.rng, clusters)
+        own, offered = clusters.log_weights[j], log_weight(sticks, offer)
+        # The leftover mass, which normalises the law of alpha_(k+1), changes with the swap.
+        kept = math.log1p(-min(math.exp(offered - clusters.log_leftover), 1.0))
+        log_growth = log_add(kept, own - clusters.log_leftover)
+        log_odds = (clusters.counts[j] - 1) * (offered - own) - log_growth
+        if uniform(chain.rng) * (1 + exp(-log_odds)) < 1:
+            take_index(sticks, clusters, j, offer)

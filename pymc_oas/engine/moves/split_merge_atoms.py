@@ -1,0 +1,164 @@
+"""Split-merge moves that carry the atoms along, for a kernel that is not conjugate.
+
+In unconstrained coordinates, an atom x splits into x - w u and x + (1 - w) u, for a random share w
+and a random gap u. The map has Jacobian 1, and a merge inverts it. Each row then picks a half in
+proportion to its share times the likelihood. Weights are integrated out, and must be drawn after.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine.blocks import gather
+from pymc_oas.engine.moves.metropolis import Displacement, displace
+from pymc_oas.engine.moves.pairing import (
+    Pairing,
+    collect_rows,
+    commit,
+    lay_out_merge,
+    lay_out_split,
+    log_choice_ratio,
+)
+from pymc_oas.engine.numerics.draws import log_beta, normal, uniform
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, exp, log, log_beta_moment
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.state import Chain
+
+
+class SplitMergeWithAtoms(Pairing):
+    """Some attempts."""
+
+    old_atoms: Matrix  # the two to merge, or the one to split, twice
+    current: Displacement
+    proposed: Displacement
+    merged_fit: Floats  # each row's log likelihood
+    left_fit: Floats
+    right_fit: Floats
+
+    def __init__(self, chain: Chain, attempts: int) -> None:
+        super().__init__(chain, attempts, attempt)
+        self.set(current=Displacement(chain.kernel, 2), proposed=Displacement(chain.kernel, 2))
+        self.set(**{name: np.empty(chain.n) for name in ("merged_fit", "left_fit", "right_fit")})
+        self.old_atoms = np.zeros((2, chain.kernel.atom_size))
+
+
+@compiled
+def _log_gain(
+    move: SplitMergeWithAtoms,
+    rows: Labels,
+    whole: Floats,
+    halves: Matrix,
+    share: float,
+    splitting: bool,
+) -> float:
+    """The likelihood ratio over the chance of the allocation, but for its factors of `share`.
+
+    A split also draws the allocation, into `move.sides`.
+    """
+    chain = move.chain
+    block, size = move.block, len(rows)
+    gather(chain, rows, block)
+    merged, left, right = move.merged_fit[:size], move.left_fit[:size], move.right_fit[:size]
+    chain.kernel.log_likelihood(whole, block, merged)
+    chain.kernel.log_likelihood(halves[0], block, left)
+    chain.kernel.log_likelihood(halves[1], block, right)
+    gain = left[0] - merged[0] + right[1] - merged[1]  # the anchors have no choice
+    move.sides[0], move.sides[1] = 0, 1
+    for r in range(2, size):
+        top = max(left[r], right[r])
+        second = share * exp(right[r] - top)
+        both = (1 - share) * exp(left[r] - top) + second
+        gain += top + log(both) - merged[r]
+        if splitting:
+            move.sides[r] = uniform(chain.rng) * both < second
+    return gain
+
+
+@compiled
+def _log_density_of_gap(chain: Chain, spread: float, low: Floats, high: Floats) -> float:
+    density = 0.0
+    for c in range(chain.kernel.free_size):
+        scale = spread * chain.tuner.scales[c]
+        density -= ((high[c] - low[c]) / scale) ** 2 / 2 + math.log(scale) + HALF_LOG_TWO_PI
+    return density
+
+
+@compiled
+def _log_ratio(
+    chain: Chain, whole: Floats, halves: Matrix, left: int, right: int, spread: float
+) -> float:
+    """The terms of the ratio that come from the base density, and from drawing w and u.
+
+    A split draws w uniformly, and a merge from Beta(right, left). The powers of w in that density
+    cancel those in the chance of the allocation.
+    """
+    last = chain.kernel.free_size
+    base = halves[0, last] + halves[1, last] - whole[last]
+    if not abs(base) < INF:
+        return math.nan
+    base -= _log_density_of_gap(chain, spread, halves[0], halves[1])
+    return base - log_beta_moment(1.0, 1.0, right - 1, left - 1)
+
+
+@compiled
+def _try_split(move: SplitMergeWithAtoms, j: int, spread: float, evidence: float) -> float:
+    chain = move.chain
+    proposal, halves, origin = move.proposal, move.proposed.moved, move.old_atoms
+    displace(chain.kernel, chain.atoms[j : j + 1], move.current)
+    share = uniform(chain.rng)
+    for c in range(chain.kernel.free_size):
+        gap = spread * chain.tuner.scales[c] * normal(chain.rng)
+        move.proposed.steps[0, c], move.proposed.steps[1, c] = -share * gap, (1 - share) * gap
+    copy(chain.atoms[j], origin[0])
+    copy(chain.atoms[j], origin[1])
+    displace(chain.kernel, origin, move.proposed)
+    rows = collect_rows(move, j, j)
+    log_ratio = _log_gain(move, rows, chain.atoms[j], halves, share, True)
+    right = 0
+    for r in range(len(rows)):
+        right += move.sides[r]
+    left, log_index = len(rows) - right, lay_out_split(move, j, right)
+    if log_index == INF:
+        return evidence
+    proposed = chain.prior.log_evidence(chain.rng, proposal)
+    log_ratio += proposed - evidence - log_index
+    log_ratio += _log_ratio(chain, move.current.free[0], move.proposed.free, left, right, spread)
+    log_ratio += log_choice_ratio(chain.clusters, left, right)
+    accept = math.log(uniform(chain.rng)) < log_ratio
+    return proposed if accept and commit(move, j, j, rows, halves, chain.atoms) else evidence
+
+
+@compiled
+def _try_merge(
+    move: SplitMergeWithAtoms, first: int, second: int, spread: float, evidence: float
+) -> float:
+    chain = move.chain
+    left, right = chain.clusters.counts[first], chain.clusters.counts[second]
+    halves, whole = move.old_atoms, move.proposed.moved
+    copy(chain.atoms[first], halves[0])
+    copy(chain.atoms[second], halves[1])
+    displace(chain.kernel, halves, move.current)
+    share = math.exp(log_beta(chain.rng, right, left)[0])
+    for c in range(chain.kernel.free_size):
+        move.proposed.steps[0, c] = share * (move.current.free[1, c] - move.current.free[0, c])
+    displace(chain.kernel, halves[:1], move.proposed)
+    log_index = lay_out_merge(move, first, second)
+    proposed = chain.prior.log_evidence(chain.rng, move.proposal)
+    rows = collect_rows(move, first, second)
+    log_ratio = evidence - proposed - log_index
+    log_ratio += _log_gain(move, rows, whole[0], halves, share, False)
+    log_ratio += _log_ratio(chain, move.proposed.free[0], move.current.free, left, right, spread)
+    log_ratio += log_choice_ratio(move.proposal, left, right)
+    accept = math.log(uniform(chain.rng)) < -log_ratio
+    return (
+        proposed if accept and commit(move, first, second, rows, whole, chain.atoms) else evidence
+    )
+
+
+@compiled
+def attempt(move: SplitMergeWithAtoms, first: int, second: int, evidence: float) -> float:
+    spread = math.exp(-2.5 * uniform(move.chain.rng))
+    if first != second:
+        return _try_merge(move, first, second, spread, evidence)
+    return _try_split(move, first, spread, evidence) if first >= 0 else evidence

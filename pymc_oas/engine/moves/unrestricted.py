@@ -1,0 +1,196 @@
+"""Allocation without the order constraint: each row is treated as the last.
+
+By exchangeability a row may join any cluster that others occupy, with weight p_j g(y | x_j), or
+open one with the leftover mass. A conjugate kernel integrates the new atom out. Any other keeps
+one candidate atom, which a birth uses up and a death replaces (Favaro and Teh, 2013).
+
+Births and deaths are rare, so a block of rows is weighed at once and patched when one happens.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine.blocks import (
+    Workspace,
+    draw_from_base,
+    empty_block,
+    evaluate,
+    gather,
+    tile_at,
+    weigh,
+)
+from pymc_oas.engine.labels import Labeller, relabel, vacant_slot, vacate
+from pymc_oas.engine.numerics.draws import choose, integer, uniform
+from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log_add
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.state import Chain, Move
+
+# A row's total starts near 1. Patches that take it out of this range would cost it precision.
+_TRUSTED = 1e3
+_NEW = -2
+
+
+class UnrestrictedAllocation(Move):
+    """Update a share of the rows: some blocks in a row, from a random one."""
+
+    blocks: int
+    work: Workspace
+    labeller: Labeller
+    options: Floats
+    opening: Floats  # each row's likelihood in a new cluster, on the scale of `work.mass`
+    candidate: Floats  # the atom of the next cluster, if the kernel is not conjugate
+    candidate_fit: Floats
+    founder: Labels  # the row that opens a cluster, if it is
+    founder_label: Labels
+    founder_block: Matrix
+
+    def __init__(self, chain: Chain, share: float = 1.0) -> None:
+        super().__init__(chain=chain, run=allocate_unrestricted, work=Workspace(chain))
+        rows = chain.block_rows
+        self.set(blocks=math.ceil(share * chain.n / rows), labeller=Labeller(chain))
+        self.set(options=np.empty(chain.slots), opening=np.empty(rows))
+        self.set(candidate=np.empty(chain.kernel.atom_size), candidate_fit=np.empty(rows))
+        self.set(founder=np.empty(1, np.int32), founder_label=np.empty(1, np.int32))
+        self.founder_block = empty_block(chain)
+
+
+@inline
+def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
+    """Each row's log likelihood in a new cluster."""
+    if move.chain.kernel.conjugate:
+        return move.chain.log_prior_predictive[start : start + size]
+    return move.candidate_fit[:size]
+
+
+@compiled
+def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
+    opening, shift = move.opening, move.work.shift
+    for b in range(len(log_opening)):
+        opening[b] = exp(log_opening[b] - shift[b])
+
+
+@compiled
+def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening: float) -> int:
+    """The careful way to choose: for a row that is alone, or whose total is not trusted."""
+    chain = move.chain
+    clusters, log_likelihood = chain.clusters, move.work.log_likelihood
+    k, options = clusters.k, move.options
+    for j in range(k):
+        options[j] = clusters.log_weights[j] + log_likelihood[j, b]
+    if clusters.counts[own] == 1:
+        # Its weight belongs to the leftover. If it opens a cluster, the one it has will do.
+        alone = log_opening if chain.kernel.conjugate else log_likelihood[own, b]
+        options[own] = log_add(clusters.log_leftover, clusters.log_weights[own]) + alone
+        options[k] = -INF
+    else:
+        options[k] = clusters.log_leftover + log_opening
+    choice = choose(chain.rng, options[: k + 1])
+    return own if choice < 0 else _NEW if choice == k else choice
+
+
+@compiled
+def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floats) -> int:
+    """Open a cluster for row i, and add it to the block's masses."""
+    chain = move.chain
+    clusters, kernel, work = chain.clusters, chain.kernel, move.work
+    j = vacant_slot(clusters)
+    chain.prior.draw_next(chain.rng, clusters, j)
+    log_likelihood = work.log_likelihood[j][: len(log_opening)]
+    if kernel.conjugate:
+        move.founder[0], move.founder_label[0] = i, j
+        gather(chain, move.founder, move.founder_block)
+        fill(chain.statistics[j], 0.0)
+        kernel.accumulate(move.founder_block, move.founder_label, chain.statistics)
+        kernel.draw_atom(chain.rng, chain.statistics[j], chain.atoms[j])
+        kernel.log_likelihood(chain.atoms[j], block, log_likelihood)
+    else:
+        copy(move.candidate, chain.atoms[j])
+        copy(log_opening, log_likelihood)
+        draw_from_base(chain, move.candidate)
+        kernel.log_likelihood(move.candidate, block, log_opening)
+        _weigh_opening(move, log_opening)
+    log_weight, mass, shift, total = clusters.log_weights[j], work.mass[j], work.shift, work.total
+    for b in range(len(log_likelihood)):
+        value = exp(log_weight + log_likelihood[b] - shift[b])
+        mass[b] = value
+        total[b] += value if value < _TRUSTED else math.nan
+    return j
+
+
+@compiled
+def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
+    """Close a cluster that has lost its last row, and take it out of the block's masses."""
+    chain = move.chain
+    vacate(chain.clusters, j)
+    mass, total = move.work.mass[j], move.work.total
+    for b in range(len(log_opening)):
+        total[b] -= mass[b]
+        mass[b] = 0.0
+    if not chain.kernel.conjugate:
+        copy(chain.atoms[j], move.candidate)
+        copy(move.work.log_likelihood[j][: len(log_opening)], log_opening)
+        _weigh_opening(move, log_opening)
+
+
+@compiled
+def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> int:
+    """Update one block of rows, and return the new number of occupied clusters."""
+    chain = move.chain
+    clusters, work, rng = chain.clusters, move.work, chain.rng
+    block, size = tile_at(chain, start)
+    log_opening = _log_opening(move, start, size)
+    if not chain.kernel.conjugate:
+        draw_from_base(chain, move.candidate)
+        chain.kernel.log_likelihood(move.candidate, block, log_opening)
+    shift, floor = work.shift, max(clusters.log_leftover, -30.0)
+    for b in range(len(log_opening)):
+        shift[b] = floor + log_opening[b]
+    evaluate(work, chain.atoms[: clusters.k], block, size)
+    weigh(work, clusters.log_weights[: clusters.k], size)
+    _weigh_opening(move, log_opening)
+
+    labels, counts = chain.labels[start : start + size], clusters.counts
+    mass, total, opening = work.mass, work.total, move.opening
+    leftover = math.exp(clusters.log_leftover)
+    for b in range(len(labels)):
+        own = choice = labels[b]
+        everything = total[b] + leftover * opening[b]
+        if counts[own] == 1 or not 1 / _TRUSTED < everything < INF:
+            choice = _choose_in_logs(move, own, b, log_opening[b])
+        else:
+            threshold = uniform(rng) * everything
+            below = mass[own, b]
+            if threshold < below:  # most rows stay
+                continue
+            if threshold >= total[b]:
+                choice = _NEW
+            else:
+                for j in range(clusters.k):
+                    reached = below <= threshold
+                    below += mass[j, b] if j != own else 0.0
+                    choice = j if reached and threshold < below else choice
+        if choice == _NEW:
+            if occupied == chain.max_clusters or clusters.log_leftover == -INF:
+                chain.refused += occupied < clusters.m
+                continue
+            choice = _open(move, start + b, block, log_opening)
+            occupied, leftover = occupied + 1, math.exp(clusters.log_leftover)
+        labels[b] = choice
+        counts[choice] += 1
+        counts[own] -= 1
+        if counts[own] == 0:
+            _close(move, own, log_opening)
+            occupied, leftover = occupied - 1, math.exp(clusters.log_leftover)
+    return occupied
+
+
+@compiled
+def allocate_unrestricted(move: UnrestrictedAllocation) -> None:
+    chain = move.chain
+    blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
+    first, occupied = integer(chain.rng, blocks), chain.clusters.k
+    for step in range(move.blocks):
+        occupied = _allocate_block(move, (first + step) % blocks * chain.block_rows, occupied)
+    relabel(move.labeller)

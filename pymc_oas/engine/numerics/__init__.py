@@ -1,0 +1,1 @@
+"""Random draws, special functions and linear algebra."""

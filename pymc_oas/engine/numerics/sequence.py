@@ -1,0 +1,38 @@
+"""A positive hyperparameter that varies with j = 1, 2, ..., such as a stick's a_j."""
+
+from collections.abc import Callable
+
+from pymc_oas.engine.interfaces import MAX_STICKS
+from pymc_oas.engine.runtime.intrinsics import call_python
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats, Struct
+
+
+class Sequence(Struct):
+    """Linear in j, or any Python function of j, which is asked once for each value."""
+
+    intercept: float
+    slope: float
+    function_id: int
+    known: Floats  # 0 where not yet asked
+
+    def assign(self, value: float | Callable[[float], float], slope: float = 0.0) -> None:
+        """Become `value + slope * j`, or `value(j)`."""
+        if callable(value):
+            self._function = value
+            self.set(function_id=id(value), known=reserve(MAX_STICKS + 1))
+        else:
+            self.set(function_id=0, intercept=value, slope=slope)
+
+
+@compiled
+def value_at(sequence: Sequence, j: float) -> float:
+    """The sequence's j-th value."""
+    if sequence.function_id == 0:
+        return sequence.intercept + sequence.slope * j
+    if j >= len(sequence.known):
+        return call_python(sequence.function_id, j)
+    if sequence.known[int(j)] == 0:
+        sequence.known[int(j)] = call_python(sequence.function_id, j)
+    return sequence.known[int(j)]

@@ -1,0 +1,1 @@
+"""Decorators, structs, memory and threads. Only this folder imports Numba or llvmlite."""

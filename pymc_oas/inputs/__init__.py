@@ -1,0 +1,1 @@
+"""The user's data and hyperparameters, read and checked."""

@@ -1,0 +1,1 @@
+"""Any PyMC distribution as the kernel."""

@@ -1,0 +1,114 @@
+"""Building engine chains from a prior, a kernel and numbers, and giving them a first state."""
+
+import numpy as np
+
+from pymc_oas.engine import interfaces, schedules
+from pymc_oas.engine.blocks import prepare_rows
+from pymc_oas.engine.evaluation import draw_base_atoms, free_coordinates, own_log_likelihoods
+from pymc_oas.engine.moves.metropolis import MoveAtoms
+from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
+from pymc_oas.engine.moves.weights import DrawCountAndWeights
+from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.engine.state import Chain
+from pymc_oas.inputs.data import Array, name_rows
+from pymc_oas.inputs.parameters import Values
+from pymc_oas.kernels.base import Kernel
+
+_MOST_CLUSTERS_AT_START = 12
+
+
+def new_chain(
+    kernel: Kernel,
+    values: Values,
+    rows: Array,
+    slots: int,
+    prior: interfaces.Prior | None = None,
+) -> Chain:
+    """A chain over these rows. Without a prior it can only evaluate the kernel and move atoms."""
+    native = kernel._build()
+    kernel._configure(native, values)
+    numbers = kernel._engine_rows(native, values, rows)
+    chain = Chain(numbers, native, prior or interfaces.Prior(), slots)
+    prepare_rows(chain)
+    return chain
+
+
+def set_rows(chain: Chain, kernel: Kernel, values: Values, rows: Array) -> None:
+    """Replace the rows, or refresh them after a change of hyperparameters."""
+    chain.rows[:] = kernel._engine_rows(chain.kernel, values, rows)
+    prepare_rows(chain)
+
+
+def set_labels(chain: Chain, labels: Array) -> Array:
+    """Adopt a partition with its labels made consecutive, and return the labels that it used."""
+    counts = np.bincount(labels)
+    used = np.flatnonzero(counts)
+    chain.labels[:] = (np.cumsum(counts > 0) - 1)[labels]
+    chain.clusters.k, chain.clusters.counts[: len(used)] = len(used), counts[used]
+    return used
+
+
+def in_order_of_appearance(labels: Array) -> Array:
+    """The same partition, labelled 0, 1, ... as the clusters appear."""
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[labels]
+
+
+def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Generator) -> Array:
+    """A start that differs between chains: the rows nearest to each of a few scattered ones."""
+    k = int(min(int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1)), limit, n))
+    labels = rng.integers(k, size=n)
+    if rows is not None:
+        points = rows.reshape(n, -1) - rows.mean(axis=0)
+        points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
+        labels[:], nearest = 0, ((points - points[rng.integers(n)]) ** 2).sum(axis=1)
+        for j in range(1, k):
+            # As in k-means++, a far row is more likely to be the next centre.
+            centre = points[np.argmax(nearest / rng.exponential(size=n))]
+            distance = ((points - centre) ** 2).sum(axis=1)
+            closer = distance < nearest * (1 - 1e-6)  # a tie must not hang on rounding
+            labels[closer], nearest[closer] = j, distance[closer]
+    return in_order_of_appearance(labels)
+
+
+def most_typical(atoms: Array) -> Array:
+    """The atom whose entries are nearest their medians."""
+    ranks = np.argsort(np.argsort(atoms, axis=0), axis=0)
+    return atoms[np.argmin(((ranks - len(atoms) // 2) ** 2).sum(axis=1))]
+
+
+def guess_step_sizes(chain: Chain) -> None:
+    """Start the Metropolis steps at the spread of the base."""
+    if chain.kernel.conjugate:
+        return
+    free = free_coordinates(chain.kernel, draw_base_atoms(chain.kernel, chain.rng, 64))
+    low, high = np.quantile(np.nan_to_num(free, posinf=700, neginf=-700), [0.25, 0.75], axis=0)
+    chain.tuner.scales[:] = np.where(high > low, high - low, 1)
+
+
+def fit_atoms(chain: Chain) -> None:
+    """Give the clusters atoms that suit their rows."""
+    moves, rounds = schedules.atom_moves(chain), 1
+    if not chain.kernel.conjugate:
+        start = most_typical(draw_base_atoms(chain.kernel, chain.rng, 101))
+        chain.atoms[: chain.clusters.k], rounds = start, 200
+        guess_step_sizes(chain)
+    chain.tuner.tuning = True
+    sweep(Schedule(chain, moves), rounds)
+
+
+def make_possible(chain: Chain) -> None:
+    """Move on from a start at which some row has likelihood zero."""
+    if chain.kernel.conjugate:
+        return
+    moves = [UnrestrictedAllocation(chain), DrawCountAndWeights(chain), MoveAtoms(chain)]
+    fit = np.empty(chain.n)
+    for _ in range(200):
+        own_log_likelihoods(chain, fit)
+        if np.all(fit > -np.inf):
+            return
+        sweep(Schedule(chain, moves), 10)
+    raise ValueError(
+        f"The likelihood of {name_rows(fit == -np.inf)} is zero under every atom tried. Check that "
+        "the data lie in the likelihood's support, and that the base reaches them."
+    )

@@ -1,0 +1,114 @@
+"""The call that declares a mixture."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_oas.graph.values import evaluate, is_random, random_inputs
+from pymc_oas.kernels.base import Kernel
+from pymc_oas.model.declaration import Declaration
+from pymc_oas.model.layout import Layout, current, read_dims, read_shape
+from pymc_oas.model.variables import Variables
+from pymc_oas.priors.base import Prior
+
+
+def Mixture(
+    name: str,
+    prior: Prior,
+    kernel: Kernel,
+    *,
+    observed: Any = None,
+    shape: int | Sequence[int] | None = None,
+    dims: str | Sequence[str] | None = None,
+    max_clusters: int | None = None,
+) -> pt.TensorVariable:
+    """Add a mixture with an unknown number of components to the model in context.
+
+    Parameters
+    ----------
+    name : str
+        Of the variable. For ``"y"``, the trace also gets ``y_allocation``, ``y_weights``, an entry
+        such as ``y_mu`` for each of the kernel's atoms, ``y_n_clusters``, ``y_deviance`` and, if m
+        is random, ``y_n_components``. Slots past the last cluster hold NaN.
+    prior : prior on the weights
+        Such as ``DirichletProcess()``.
+    kernel : kernel
+        Such as ``NormalKernel()``.
+    observed : array-like or pm.Data, optional
+        One row per observation. Without it the mixture is latent, and needs `shape` or `dims`.
+    shape : int or tuple, optional
+        The rows, or the rows and columns, of a latent mixture.
+    dims : str or tuple of str, optional
+        The dims of the rows and columns.
+    max_clusters : int, optional
+        How many clusters the trace has room for. By default the number of rows, which is exact,
+        unless that would take too much memory. Sampling warns if the limit is ever reached.
+
+    Returns
+    -------
+    TensorVariable
+        The variable `name`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=data)
+    ...     idata = pm.sample()
+    """
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise TypeError("oas.Mixture needs a model. Call it inside `with pm.Model():`.")
+    _check_kinds(name, prior, kernel)
+    dims = read_dims(dims)
+    latent_shape = read_shape(model, shape, dims) if observed is None else []
+    kernel, table = kernel._bind(observed, current(latent_shape))
+    if table is None:
+        n = latent_shape[0]
+    else:
+        n = len(table.values) if table.source is None else table.source.shape[0]
+        if shape is not None and current(read_shape(model, shape, None)) != table.values.shape:
+            raise ValueError(
+                f"`shape` is {shape}, but the data have {table.values.shape}. Omit it."
+            )
+    declaration = Declaration(model.name_for(name), prior, kernel)
+    _check_against_model(model, declaration)
+    layout = Layout(model, declaration.name, kernel, table, n, dims, max_clusters)
+    return Variables(model, declaration, layout, table).add()
+
+
+def _check_kinds(name: Any, prior: Any, kernel: Any) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f"`name` must be a string, not {name!r}. It comes before the prior.")
+    wanted = {
+        "prior": (prior, Prior, "DirichletProcess"),
+        "kernel": (kernel, Kernel, "NormalKernel"),
+    }
+    for argument, (value, kind, example) in wanted.items():
+        if not isinstance(value, kind):
+            raise TypeError(
+                f"`{argument}` must be a {argument} such as oas.{example}(), with the "
+                f"parentheses, not {value!r}."
+            )
+
+
+def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
+    """Whatever can fail must do so before the model is changed."""
+    kernel = mixture.kernel
+    roles = ("allocation", "weights", "n_clusters", "deviance", *kernel._atom_dims)
+    roles += ("n_components",) * mixture.prior._count._random
+    for name in (mixture.name, *(mixture[role] for role in roles)):
+        if name in model.named_vars:
+            raise ValueError(f"The mixture needs the name {name!r}, which is taken. Rename one.")
+    for family, inputs in ((mixture.prior, mixture.prior._inputs()), (kernel, kernel._parameters)):
+        tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
+        for rv in random_inputs(tensors.values()):
+            if rv not in model.basic_RVs:
+                raise ValueError(
+                    f"{type(family).__name__} uses {rv.name!r}, a variable of another model. "
+                    "Create it, and the mixture's prior and kernel, in this one."
+                )
+        family._check(
+            {k: evaluate(tensor) for k, tensor in tensors.items() if not is_random(tensor)}
+        )

@@ -1,0 +1,73 @@
+"""Starting values of a mixture's variables, given their inputs as arrays."""
+
+import numpy as np
+
+from pymc_oas.inputs.data import Array
+from pymc_oas.model import chains
+from pymc_oas.model.declaration import Declaration
+from pymc_oas.model.given import Given
+from pymc_oas.model.simulation import PriorDraws, padded
+
+
+def _data(mixture: Declaration, given: Given) -> Array | None:
+    """The observed rows, checked again in case `pm.set_data` has changed them."""
+    return mixture.kernel._check_rows(given.data) if given.data is not None else None
+
+
+def allocation(mixture: Declaration, given: Given) -> Array:
+    """A random start."""
+    slots, rng = int(given.slots), np.random.default_rng(int(given.seed))
+    limit = min(slots, mixture.prior._count._largest(given.hyper, slots))
+    return chains.random_partition(_data(mixture, given), int(given.n), limit, rng)
+
+
+def check_allocation(mixture: Declaration, labels: Array, n: int, slots: int) -> Array:
+    """Refuse a starting allocation that is not a partition of the rows."""
+    if labels.shape != (n,) or labels.min() < 0 or labels.max() >= slots:
+        raise ValueError(
+            f"The initial value of {mixture['allocation']!r} must hold {n} labels from 0 to "
+            f"{slots - 1}. Change `initvals`, or raise `max_clusters`."
+        )
+    return labels
+
+
+def _counts(mixture: Declaration, given: Given) -> Array:
+    return np.bincount(check_allocation(mixture, given.allocation, int(given.n), given.slots))
+
+
+def count(mixture: Declaration, given: Given) -> float:
+    """An m that allows the first allocation."""
+    return mixture.prior._count._start(given.hyper, int(given.slots), len(_counts(mixture, given)))
+
+
+def weights(mixture: Declaration, given: Given) -> Array:
+    """About each cluster's share of the rows."""
+    counts = _counts(mixture, given) + 1e-3
+    is_full = len(counts) >= (given.m or getattr(mixture.prior._count, "m", np.inf))
+    return padded(counts / (counts.sum() + (not is_full)), int(given.slots))
+
+
+def summary(mixture: Declaration, given: Given) -> list[float]:
+    """The summary of weights that suit the first allocation."""
+    source = PriorDraws(mixture.prior, given.hyper, int(given.n), int(given.slots), 0)
+    clusters, counts = source.clusters, _counts(mixture, given)
+    counts = counts[counts > 0]
+    clusters.set(k=len(counts), m=clusters.m if given.m is None else given.m)
+    clusters.counts[: clusters.k] = counts
+    clusters.log_weights[: clusters.k] = np.log(counts / (counts.sum() + 1))
+    clusters.log_leftover = -np.log1p(counts.sum())
+    mixture.prior._adopt(source.native, source.rng, clusters, given.hyper)
+    return mixture.prior._summarise(source.native, clusters)
+
+
+def atoms(mixture: Declaration, given: Given) -> Array:
+    """Flat atoms that suit the first allocation. The seed is fixed, so that all parts agree."""
+    data, k = _data(mixture, given), len(_counts(mixture, given))
+    flat = np.tile(chains.most_typical(mixture.kernel._draw_atoms(given.hyper, 101, 0)), (k, 1))
+    if data is not None:
+        chain = chains.new_chain(mixture.kernel, given.hyper, data, k)
+        chain.rng.seed(0)
+        used = chains.set_labels(chain, given.allocation)
+        chains.fit_atoms(chain)
+        flat[used] = chain.atoms[: len(used)]
+    return padded(flat, int(given.slots))

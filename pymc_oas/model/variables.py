@@ -1,0 +1,227 @@
+"""Adds a mixture's variables to a PyMC model.
+
+Every variable is a free one that the mixture's step sets, and the log density covers the occupied
+components alone. The others are integrated out, so they cannot pin the hyperparameters.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_oas.graph.ops import Declared, random_seed
+from pymc_oas.graph.values import is_random
+from pymc_oas.inputs.data import Table
+from pymc_oas.model import simulation, starts
+from pymc_oas.model.declaration import Declaration
+from pymc_oas.model.given import Given
+from pymc_oas.model.layout import Layout
+
+
+def _no_density(value: Any, given: Given) -> Any:
+    """Zero, for a variable whose density another one carries. NUTS needs it in the graph."""
+    return pt.gt(value, np.inf).sum().astype("float64")
+
+
+def _count_clusters(given: Given) -> Any:
+    return given.allocation.max().astype("int64") + 1
+
+
+def _occupied(values: Any, given: Given) -> Any:
+    # A slice, because a `switch` over the NaN in spare slots would give NaN gradients.
+    return values[: _count_clusters(given)]
+
+
+def _drawn(given: Given) -> Any:
+    return given.drawn
+
+
+class Variables:
+    """Adds the variables in turn."""
+
+    def __init__(
+        self, model: pm.Model, mixture: Declaration, layout: Layout, table: Table | None
+    ) -> None:
+        self.model, self.mixture, self.layout = model, mixture, layout
+        self.sizes, self.data = Given(n=layout.n, slots=layout.slots), None
+        if table is not None:
+            constant = pt.constant(table.values.astype(mixture.kernel._dtype))
+            self.data = constant if table.source is None else table.source
+
+    def _python(self, function: Callable[[Declaration, Given], Any], *types: Any) -> Any:
+        """A function of tensors that calls a function of arrays."""
+        bound = functools.partial(function, self.mixture)
+        return lambda given: given.call(bound, *types)
+
+    def _add(
+        self,
+        role: str,
+        kind: Any,
+        dims: tuple[str, ...] | None,
+        inputs: Given,
+        start: Callable[[Given], Any],
+        logp: Callable[[Any, Given], Any] = _no_density,
+        draw: Callable[[Given], Any] = _drawn,
+    ) -> Any:
+        label = "Atoms" if role in self.mixture.kernel._atom_dims else role.title().replace("_", "")
+        flat = inputs.flat()
+        op = Declared(label, list(flat), Given.from_flat, kind, draw, logp, start, self.mixture)
+        self.mixture.roles.append(role)
+        variable = self.model.register_rv(op(*flat.values()), self.mixture[role], dims=dims)
+        return _printable(variable, label)
+
+    def add(self) -> Any:
+        """Add all, and return the variable of the rows."""
+        allocation = self._add_partition()
+        given = Given(allocation=allocation, hyper=self.mixture.kernel._parameters)
+        given = given.but(atoms=self._add_atoms(given))
+        rows = self._add_rows(given)
+        only_labels = Given(allocation=allocation)
+        self._add(
+            "n_clusters", pt.lscalar, None, only_labels, _count_clusters, draw=_count_clusters
+        )
+        self._add(
+            "deviance",
+            pt.dscalar,
+            None,
+            given.but(rows=rows if self.data is None else self.data),
+            start=lambda given: pt.zeros(()),
+            draw=functools.partial(simulation.deviance, self.mixture),
+        )
+        return rows
+
+    def _add_partition(self) -> Any:
+        """The allocation, m, the weights and their summary, which are drawn together."""
+        prior, layout = self.mixture.prior, self.layout
+        count, hyper = prior._count, prior._inputs()
+        labels = pt.TensorType(layout.label_dtype, (layout.static_n,))
+        m_type = pt.TensorType(count._dtype if count._random else "float64", ())
+        weights_type = pt.TensorType("float64", (layout.static_slots,))
+        summary_type = pt.TensorType("float64", (len(prior._summary_names),))
+        draw = self._python(simulation.partition, labels, m_type, weights_type, summary_type)
+        drawn = draw(self.sizes.but(seed=random_seed(), hyper=hyper))
+        scatter = self._python(starts.allocation, labels)
+        allocation = self._add(
+            "allocation",
+            labels,
+            layout.row_dims[:1],
+            self.sizes.but(drawn=drawn[0], hyper=count._parameters, data=self.data),
+            start=lambda given: scatter(given.but(seed=random_seed())),
+        )
+        given = self.sizes.but(allocation=allocation, hyper=hyper)
+        if count._random:
+            m = self._add(
+                "n_components",
+                m_type,
+                None,
+                given.but(drawn=drawn[1], hyper=count._parameters),
+                start=self._python(starts.count, m_type),
+                logp=lambda m, given: count._logp(m, given.hyper),
+            )
+            given = given.but(m=m)
+        has_summary = any(is_random(pt.as_tensor(value)) for value in prior._parameters.values())
+
+        def logp(weights: Any, given: Given, summary: Any = None) -> Any:
+            m = given.m if count._random else count._largest({}, 0)
+            m = None if not count._random and m == np.inf else pt.cast(m, "float64")
+            return prior._logp(given.hyper, _occupied(weights, given), m, summary)
+
+        def weights_logp(weights: Any, given: Given) -> Any:
+            by_row = pt.log(pt.maximum(weights[given.allocation], 5e-324)).sum()
+            return by_row if has_summary else by_row + logp(pt.maximum(weights, 5e-324), given)
+
+        weights = self._add(
+            "weights",
+            weights_type,
+            (layout.cluster_dim,),
+            given.but(drawn=drawn[2]),
+            start=self._python(starts.weights, weights_type),
+            logp=weights_logp,
+        )
+        if has_summary:
+            names = np.array(prior._summary_names)
+            self._add(
+                "weight_summary",
+                summary_type,
+                (layout.add_dim("weight_statistic", len(names), names),),
+                given.but(drawn=drawn[3], weights=weights),
+                start=self._python(starts.summary, summary_type),
+                logp=lambda summary, given: logp(given.weights, given, summary),
+            )
+        return allocation
+
+    def _add_atoms(self, given: Given) -> dict[str, Any]:
+        """A variable for each part of the atoms. The last carries the density of all."""
+        kernel, layout = self.mixture.kernel, self.layout
+        given = given.but(n=layout.n, slots=layout.slots)
+        flat_type = pt.TensorType("float64", (layout.static_slots, kernel._atom_size))
+        fit = self._python(starts.atoms, flat_type)
+        drawn = self._python(simulation.atoms, flat_type)(given.but(seed=random_seed()))
+        last = list(kernel._atom_dims)[-1]
+
+        def start(name: str, given: Given) -> Any:
+            return kernel._split(fit(given.but(atoms={})))[name]
+
+        def logp(value: Any, given: Given) -> Any:
+            parts = {k: _occupied(v, given) for k, v in {**given.atoms, last: value}.items()}
+            return kernel._atom_logp(given.hyper, parts).sum()
+
+        atoms: dict[str, Any] = {}
+        for name, shape in kernel._atom_shapes().items():
+            inputs = given.but(drawn=kernel._split(drawn)[name], data=self.data)
+            atoms[name] = self._add(
+                name,
+                pt.TensorType("float64", (layout.static_slots, *shape)),
+                layout.atom_dims(name),
+                inputs.but(atoms=atoms) if name == last else inputs,
+                start=functools.partial(start, name),
+                logp=logp if name == last else _no_density,
+            )
+        return atoms
+
+    def _add_rows(self, given: Given) -> Any:
+        mixture, kernel = self.mixture, self.mixture.kernel
+        kind = pt.TensorType(kernel._dtype, (self.layout.static_n, *kernel._row_shape))
+        hyper = {key: given.hyper[key] for key in kernel._likelihood_keys}
+        flat = given.but(seed=random_seed(), hyper=hyper).flat()
+        draw = self._python(simulation.rows, kind)
+
+        def logp(rows: Any, given: Given) -> Any:
+            per_row = {name: part[given.allocation] for name, part in given.atoms.items()}
+            return kernel._row_logp(given.hyper, rows, per_row)
+
+        op = Declared(
+            "Mixture",
+            list(flat),
+            Given.from_flat,
+            kind,
+            functools.partial(simulation.rows, mixture),
+            logp,
+            lambda given: draw(given.but(seed=pt.constant(0))),
+            mixture,
+        )
+        op.ndim_supp = len(kernel._row_shape)
+        variable = self.model.register_rv(
+            op(*flat.values()),
+            mixture.name,
+            observed=self.data,
+            dims=self.layout.row_dims,
+            default_transform=kernel._transform() if self.data is None else None,
+        )
+        return _printable(variable, f"Mixture({mixture.prior!r}, {kernel!r})")
+
+
+def _printable(variable: Any, text: str) -> Any:
+    """Give a variable the `str_repr` that PyMC 5 prints a model with."""
+
+    def str_repr(formatting: str = "plain", include_params: bool = True) -> str:
+        if "latex" not in formatting:
+            return f"{variable.name} ~ {text}"
+        name, body = (part.replace("_", r"\_") for part in (variable.name, text))
+        return rf"$\text{{{name}}} \sim \text{{{body}}}$"
+
+    variable.str_repr = str_repr
+    return variable

@@ -1,0 +1,96 @@
+"""The compiled building blocks."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+from llvmlite import binding
+from numba import config
+from scipy import stats
+
+from pymc_oas.engine import blocks
+from pymc_oas.engine.moves.block_allocation import pick_clusters
+from pymc_oas.engine.numerics import draws, linalg, special
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.native import Native, entry
+from pymc_oas.engine.runtime.structs import Bits, Floats
+from pymc_oas.kernels import normal
+
+
+@entry
+def _exp_and_log(x: Floats, exps: Floats, logs: Floats) -> None:
+    for i in range(len(x)):
+        exps[i] = special.exp(x[i])
+        logs[i] = special.log(exps[i])
+
+
+def exp_and_log(x):
+    results = np.empty((2, len(x)))
+    _exp_and_log(np.array(x, dtype=float), *results)
+    return results
+
+
+def test_exp_and_log_are_near_double_precision():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.uniform(-707, 709, 10**6), rng.normal(size=10**6), [0, 1e-300]])
+    exps, logs = exp_and_log(x)
+    np.testing.assert_allclose(exps, np.exp(x), rtol=3 * np.finfo(float).eps)
+    np.testing.assert_allclose(logs, np.log(exps), rtol=3 * np.finfo(float).eps)
+    assert exp_and_log([-np.inf, -1e300, -709, np.nan])[0].tolist() == [0, 0, 0, 0]
+    assert exp_and_log([1e300])[0, 0] == pytest.approx(math.exp(709))
+
+
+@entry
+def _log_rising(x: float, n: float) -> float:
+    return special.log_rising(x, n)
+
+
+@pytest.mark.parametrize("x", [1e-150, 1e-9, 0.3, 1.0, 11.9, 12.0, 500.0, 9999.0, 1e5, 1e100])
+def test_log_rising(x):
+    for n in (0, 1, 2, 13, 1000):
+        expected = math.fsum(math.log(x + i) for i in range(n))
+        assert _log_rising(x, float(n)) == pytest.approx(expected, rel=1e-11, abs=1e-12)
+
+
+@pytest.mark.skipif(config.BOUNDSCHECK, reason="bounds checks prevent it")
+@pytest.mark.parametrize(
+    "function",
+    [blocks.weigh, pick_clusters, normal._log_likelihood, normal._log_predictive, linalg.whiten],
+)
+def test_the_likelihood_pass_uses_vector_instructions(function):
+    fresh = Native(function.py_func, cache=False)
+    assert fresh.address
+    assembly = fresh.inspect_asm(fresh.signature.args)
+    is_x86 = binding.get_process_triple().startswith("x86")
+    packed = r"(mul|add|sub|fn?madd\d+)pd\b" if is_x86 else r"f(mul|add|sub|mla|mls).*\.2d"
+    assert re.search(packed, assembly)
+    assert not re.search(r"\b(call\w*|bl)\s.*\b_?(exp|log)\b", assembly)
+
+
+@entry
+def _next_bits(rng: Random) -> Bits:
+    return draws.bits(rng)
+
+
+def test_the_generator_is_sfc64():
+    reference, rng = np.random.SFC64(7), Random()
+    rng.a, rng.b, rng.c, rng.counter = reference.state["state"]["state"]
+    assert [_next_bits(rng) for _ in range(100)] == reference.random_raw(100).tolist()
+
+
+@entry
+def _variates(rng: Random, a: float, normals: Floats, gammas: Floats, betas: Floats) -> None:
+    for i in range(len(normals)):
+        normals[i] = draws.normal(rng)
+        gammas[i] = draws.gamma(rng, a)
+        betas[i] = math.exp(draws.log_beta(rng, a, 2.5)[0])
+
+
+@pytest.mark.parametrize("shape", [0.05, 0.7, 1.0, 3.3, 1e4])
+def test_variates(shape):
+    drawn = np.empty((3, 200_000))
+    _variates(Random().seed(1), shape, *drawn)
+    laws = stats.norm(), stats.gamma(shape), stats.beta(shape, 2.5)
+    for values, law in zip(drawn, laws, strict=True):
+        assert stats.kstest(values, law.cdf).pvalue > 1e-5

@@ -1,0 +1,60 @@
+"""The disk cache."""
+
+import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numba.core import caching
+
+import pymc_oas
+from pymc_oas.engine.runtime.cache import open_cache
+from pymc_oas.engine.runtime.native import entry
+
+
+def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(tmp_path):
+    """On a copy of the engine, which needs nothing else of the package."""
+    package = tmp_path / "pymc_oas"
+    source = Path(pymc_oas.__file__).parent / "engine"
+    shutil.copytree(source, package / "engine", ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "__init__.py").touch()
+    for name, source, callee in [
+        ("middle", "engine.numerics.special", "log_add"),
+        ("caller", "middle", "middle"),
+    ]:
+        (package / f"{name}.py").write_text(
+            "from pymc_oas.engine.runtime.native import entry\n"
+            f"from pymc_oas.{source} import (\n    {callee},\n)\n"
+            "@entry\n"
+            f"def {name}(a: float, b: float) -> float:\n"
+            f"    return {callee}(a, b)\n"
+        )
+
+    def run():
+        code = "from pymc_oas.caller import caller as f; print(f(0., 0.), len(f.stats.cache_hits))"
+        environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+        printed = subprocess.check_output(
+            [sys.executable, "-c", code], cwd=tmp_path, env=environment
+        )
+        return tuple(map(float, printed.split()))
+
+    assert run() == (math.log(2), 0)
+    assert run() == (math.log(2), 1)
+    callee = package / "engine" / "numerics" / "special.py"
+    callee.write_text(callee.read_text().replace("high + math.log1p", "high - math.log1p"))
+    assert run() == (-math.log(2), 0)
+
+
+def halve(x: float) -> float:
+    return x / 2
+
+
+@pytest.mark.parametrize("internal", ["FunctionCache", "IndexDataCacheFile"])
+def test_functions_compile_without_a_cache_whose_internals_have_moved(internal, monkeypatch):
+    assert open_cache(halve) is not None
+    monkeypatch.setattr(getattr(caching, internal), "__init__", lambda *args, **kwargs: None)
+    assert open_cache(halve) is None
+    assert entry(halve)(3.0) == 1.5
