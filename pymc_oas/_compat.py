@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,25 @@ import xarray as xr
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 linalg: Any = pt.linalg
+
+# The base of `pm.Model` and, under PyMC 6, of a frozen model.
+ANY_MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)
+
+# In `pymc.sampling.forward`: the function that gets a trace's coords, the argument by which users
+# ask for a variable to be drawn again, and the arguments that carry that to the compiler.
+COMPARES_COORDS = "_build_constant_data" if PYMC_6 else "get_constant_coords"
+REDRAW_ARGUMENT = "sample_vars" if PYMC_6 else "var_names"
+FORWARD_OPTIONS = ("volatile_vars", "freeze_vars") if PYMC_6 else ()
+
+
+def asked_to_redraw(arguments: Mapping[str, Any]) -> set[Any]:
+    """The variables that the user wants drawn, from the arguments of the forward compiler."""
+    return set(arguments.get("volatile_vars") or ()) if PYMC_6 else set(arguments["outputs"])
+
+
+def held_by_pymc(arguments: Mapping[str, Any]) -> set[Any]:
+    """Those that it takes from the trace whatever has changed. PyMC 5 has none."""
+    return set(arguments.get("freeze_vars") or ())
 
 
 class ChainSetup:

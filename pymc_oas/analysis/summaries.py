@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_oas import _compat
-from pymc_oas.analysis.trace import Trace, mixture_names, posterior_of
+from pymc_oas.analysis.trace import Trace, mixture_names, posterior_of, without_masked
 from pymc_oas.autocorrelation import estimate
 
 
@@ -35,6 +35,7 @@ def summary(
     posterior = posterior_of(idata)
     everyone = mixture_names(posterior, model or pm.Model.get_context(error_if_none=False))
     chosen = everyone if everyone and var_name is None else [Trace(idata, var_name, model).name]
+    posterior = without_masked(posterior, everyone)
     scalars = ("n_clusters", "n_components", "deviance")
     roles = (*scalars, "allocation", "weight_summary")
     internal = {f"{mixture}_{role}" for mixture in everyone for role in roles}

@@ -2,10 +2,11 @@
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Constant
@@ -16,6 +17,8 @@ from pymc_oas.inputs.data import Array
 from pymc_oas.inputs.parameters import Values
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.model.declaration import Site, declarations_in
+
+_ONLY_DRAWS = "Select, mask and join traces only along chain and draw."
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
@@ -31,6 +34,48 @@ def posterior_of(idata: Any) -> xr.Dataset:
     return posterior
 
 
+def _unmasked(posterior: xr.Dataset, name: str) -> Array | None:
+    """Which draws are left, if `where` or a join of unequal chains has made some NaN."""
+    masked = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), bool)
+    for role, ndim in {"n_clusters": 2, "deviance": 2, "allocation": 3, "weights": 3}.items():
+        if (values := posterior.get(f"{name}_{role}")) is None:
+            continue
+        if values.ndim != ndim or not {"chain", "draw"} <= set(values.dims):
+            raise ValueError(
+                f"{values.name!r} has the dims {values.dims}, which are not those that pm.sample "
+                f"gave it. {_ONLY_DRAWS}"
+            )
+        if values.dtype.kind == "f":
+            draws = values.transpose("chain", "draw", ...).values
+            masked |= np.isnan(draws).reshape(*masked.shape, -1).all(axis=2)
+    if masked.all():
+        raise ValueError(f"Every draw of {name!r} is masked. Choose a condition that some meet.")
+    return np.flatnonzero(~masked) if masked.any() else None
+
+
+def without_masked(posterior: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """The posterior, or if some draws are masked, the others as one chain."""
+    for name in names:
+        if (kept := _unmasked(posterior, name)) is not None:
+            at = (xr.DataArray(i, dims="kept") for i in np.divmod(kept, posterior.sizes["draw"]))
+            posterior = posterior.isel(dict(zip(("chain", "draw"), at, strict=True)))
+            posterior = posterior.drop_vars(["chain", "draw"], errors="ignore")
+            posterior = posterior.rename(kept="draw").expand_dims("chain")
+    return posterior
+
+
+def _labels(model: pm.Model, dim: str) -> Array:
+    if model.coords[dim] is not None:
+        return np.asarray(model.coords[dim])
+    return np.arange(evaluate(model.dim_lengths[dim]))
+
+
+def _is_cut(found: Array, labels: Array) -> bool:
+    """Whether some labels have been dropped or reordered. Renaming them does no harm."""
+    index, whole = pd.Index(found), pd.Index(labels)
+    return len(index) != len(whole) or (not index.equals(whole) and set(index) == set(whole))
+
+
 def mixture_names(posterior: xr.Dataset, model: pm.Model | None) -> list[str]:
     """The model's mixtures, or else those that the trace shows."""
     names = [] if model is None else [mixture.name for mixture in declarations_in(model)]
@@ -44,10 +89,13 @@ def mixture_names(posterior: xr.Dataset, model: pm.Model | None) -> list[str]:
 
 
 class Trace:
-    """One mixture's draws, with the chains end to end. Only `site` and its users need a model."""
+    """One mixture's draws, with the chains end to end. Only `site` and its users need a model.
+
+    Masked draws are left out, and come back as NaN in `by_draw`.
+    """
 
     def __init__(self, idata: Any, var_name: Any, model: pm.Model | None) -> None:
-        if not (model is None or isinstance(model, pm.Model)):
+        if not (model is None or isinstance(model, _compat.ANY_MODEL)):
             raise TypeError(f"`model` must be a pm.Model, not {model!r}.")
         self.idata, self.posterior = idata, posterior_of(idata)
         self.model = pm.Model.get_context(error_if_none=False) if model is None else model
@@ -58,6 +106,7 @@ class Trace:
         if name not in names and (name is not None or len(names) > 1):
             raise ValueError(f"`var_name` must be one of the mixtures {names}, not {name!r}.")
         self.name: str = name or names[0]
+        self._kept = _unmasked(self.posterior, self.name)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,12 +114,15 @@ class Trace:
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
 
     def __len__(self) -> int:
-        return self.shape[0] * self.shape[1]
+        return self.shape[0] * self.shape[1] if self._kept is None else len(self._kept)
 
     def thinned(self, most: int) -> Self:
         """The same mixture, with about this many draws at most."""
-        other = copy.copy(self)
-        other.posterior = self.posterior.isel(draw=slice(None, None, -(-len(self) // most)))
+        other, every = copy.copy(self), slice(None, None, -(-len(self) // most))
+        if self._kept is None:
+            other.posterior = self.posterior.isel(draw=every)
+        else:
+            other._kept = self._kept[every]
         return other
 
     def variable(self, name: str) -> xr.DataArray:
@@ -82,16 +134,52 @@ class Trace:
             )
         return self.posterior[name].transpose("chain", "draw", ...)
 
-    def _flat(self, name: str) -> Array:
-        values = self.variable(name).values
-        return values.reshape(len(self), *values.shape[2:])
+    def _flat(self, name: str, dims: Sequence[str] = ()) -> Array:
+        values = self.variable(name).transpose("chain", "draw", *dims, ...).values
+        values = values.reshape(self.shape[0] * self.shape[1], *values.shape[2:])
+        return values if self._kept is None else values[self._kept]
 
     def __getitem__(self, role: str) -> Array:
-        return self._flat(f"{self.name}_{role}")
+        name = f"{self.name}_{role}"
+        if f"{self.name}_cluster" in self.variable(name).dims:
+            return self._by_slot(name)
+        values = self._flat(name)
+        if role in ("allocation", "n_clusters") and values.dtype.kind == "f":  # as a mask leaves it
+            if not np.array_equal(values, np.round(values)):
+                raise ValueError(f"{name!r} has entries that are NaN or fractions. {_ONLY_DRAWS}")
+            return values.astype(np.int32)
+        return values
+
+    def _by_slot(self, name: str) -> Array:
+        """A variable with an entry per slot, which must have just the occupied ones."""
+        dim = f"{self.name}_cluster"
+        declared = () if self.model is None else self.model.named_vars_to_dims.get(name, ())
+        is_declared = set(declared) <= set(self.variable(name).dims) and dim in declared
+        values = self._flat(name, declared if is_declared else [dim])
+        slots = np.arange(values.shape[1])
+        is_there = ~np.isnan(values.reshape(*values.shape[:2], -1)[:, :, 0])
+        if f"{self.name}_n_clusters" in self.posterior:
+            k = self["n_clusters"]
+        elif f"{self.name}_allocation" in self.posterior:
+            k = self["allocation"].max(axis=1).astype(int) + 1
+        else:  # a draw that fills the slots may then have lost some
+            k = is_there.sum(axis=1)
+            k += (k == len(slots)) & (len(slots) < evaluate(self.site.slots))
+        is_whole = k.max() <= len(slots) and np.array_equal(is_there, slots < k[:, None])
+        if not (is_whole and np.array_equal(self.posterior[dim], slots)):
+            raise ValueError(
+                f"{name!r} does not hold every cluster of each draw in its place, so {dim!r} has "
+                f"been cut, masked or reordered. {_ONLY_DRAWS}"
+            )
+        return values
 
     def by_draw(self, values: Array, dims: tuple[str, ...], **coords: Any) -> xr.DataArray:
         """Label an array whose first axis is the draws."""
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")}
+        if self._kept is not None:
+            kind = float if values.dtype.kind in "iuf" else object
+            spread = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), np.nan, kind)
+            spread[self._kept], values = values, spread
         values = values.reshape(*self.shape, *values.shape[1:])
         return xr.DataArray(values, coords, ("chain", "draw", *dims), self.name)
 
@@ -122,14 +210,48 @@ class Trace:
             "Pass `model=`, or make the call inside `with model:`."
         )
 
+    def _check_dims(self, site: Site) -> None:
+        """With the model, a trace is read by position, so it must have every row and column."""
+        model, posterior = site.model, self.posterior
+        rows, *columns = model.named_vars_to_dims[self.name]
+        for atom in site.kernel._atom_dims:
+            dims = model.named_vars_to_dims[site.names[atom]]
+            columns += dims[1:]
+            if site.names[atom] in posterior and posterior[site.names[atom]].ndim != len(dims) + 2:
+                raise ValueError(f"{site.names[atom]!r} must have the dims {dims}. {_ONLY_DRAWS}")
+        present = (dim for dim in columns if dim in posterior.dims)
+        cut = [dim for dim in present if _is_cut(posterior[dim].values, _labels(model, dim))]
+        if rows in posterior.dims and self._lacks_rows(site, rows):
+            cut.append(rows)
+        if cut:
+            raise ValueError(
+                f"Along {cut[0]!r}, the trace does not match the model: it has been cut or "
+                f"reordered, or `model` is not the one that was sampled. {_ONLY_DRAWS}"
+            )
+
+    def _lacks_rows(self, site: Site, dim: str) -> bool:
+        found, labels = self.posterior[dim].values, _labels(site.model, dim)
+        if len(found) == len(labels) or isinstance(site.n, Constant):
+            return _is_cut(found, labels)
+        # `pm.set_data` may have changed the model since, so the trace must speak for itself.
+        recorded = self._recorded(self.name)
+        if recorded is not None and len(recorded) != len(found):
+            return True
+        if not all(site.names[role] in self.posterior for role in ("allocation", "n_clusters")):
+            return False
+        some = self.thinned(500)
+        allocation = some["allocation"]
+        return bool(allocation[:, 0].any() or any(allocation.max(axis=1) != some["n_clusters"] - 1))
+
     def _checked(self, site: Site) -> Site:
         recorded = self._recorded(self.name)
         is_fixed = isinstance(site.rows, Constant) and recorded is not None
         if is_fixed and not np.array_equal(recorded, site.rows.data):  # type: ignore[arg-type]
             raise ValueError(
                 f"The model's data for {self.name!r} differ from the trace's. "
-                "Pass as `model` the one that was sampled."
+                "Pass as `model` the one that was sampled, and keep all of the trace's rows."
             )
+        self._check_dims(site)
         return site
 
     @property
@@ -188,10 +310,7 @@ class Trace:
 
     def labels_of(self, dim: str) -> Array:
         """The labels along one of the model's dims."""
-        model = self.site.model
-        if model.coords[dim] is not None:
-            return np.asarray(model.coords[dim])
-        return np.arange(evaluate(model.dim_lengths[dim]))
+        return _labels(self.site.model, dim)
 
     @property
     def column_dims(self) -> tuple[str, ...]:

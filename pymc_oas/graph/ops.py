@@ -9,6 +9,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.exceptions import ShapeError
 
 from pymc_oas import _compat
 
@@ -74,10 +75,20 @@ class Declared(MeasurableOp, PythonOp):
         super().__init__(draw, keys, [kind], pack)
         self.name, self.logp, self.start, self.owner = name, logp, start, owner
         self.ndim_supp = 0
+        self.length: Function | None = None  # of the first axis, where the type leaves it open
         self._print_name = (name, f"\\operatorname{{{name}}}")
 
     def __str__(self) -> str:
         return self.name
+
+    def infer_shape(self, *args: Any) -> list[list[Any]]:
+        """The shape without a draw. The last two arguments are the node and its inputs' shapes."""
+        shape = list(self.types[0].shape)
+        if shape and shape[0] is None and self.length is not None:
+            shape[0] = self.length(self.named(args[-2].inputs))
+        if any(size is None for size in shape):
+            raise ShapeError(f"The shape of {self} is known only from a draw.")
+        return [[pt.cast(size, "int64") for size in shape]]
 
     def dist_params(self, node: Apply) -> list[Any]:
         """What PyMC prints as the variable's parents."""

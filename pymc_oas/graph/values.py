@@ -69,7 +69,7 @@ def typical_values(tensors: Mapping[str, Any]) -> dict[str, Any]:
     """The tensors' values at the initial point of the model in context."""
     if not random_inputs(tensors.values()):
         return {key: evaluate(tensor) for key, tensor in tensors.items()}
-    model = pm.modelcontext(None)
+    model = pm.modelcontext(None).root
     point = make_initial_point_fn(model=model, return_transformed=False)(0)
     point |= {rv.name: evaluate(model.rvs_to_values[rv]) for rv in model.observed_RVs}
     return Evaluator(tensors, model.basic_RVs)(point)

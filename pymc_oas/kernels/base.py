@@ -36,6 +36,9 @@ class Kernel(Family, ABC):
     _row_shape: tuple[int, ...]
     _column_labels: Array | None = None
     _positive_atoms: ClassVar[tuple[str, ...]] = ("sigma",)
+    # Whether a default was computed from the observed rows, which `pm.observe` would leave stale.
+    _follows_data = False
+    _default_sources: tuple[Table, ...] = ()
 
     def _read(self, argument: str, data: Any) -> Table:
         """Check the observed data, and bring them to the form that the model holds."""
@@ -69,6 +72,8 @@ class Kernel(Family, ABC):
         bound._row_shape = shape[1:]
         bound._column_labels = table.labels[1] if table is not None and shape[1:] else None
         bound._complete(table, shape[0])
+        bound._follows_data |= any(source is table for source in bound._default_sources)
+        bound._default_sources = ()
         bound._parameters = {k: pt.as_tensor(v) for k, v in bound._parameters.items()}
         return bound, table
 
@@ -91,6 +96,7 @@ class Kernel(Family, ABC):
             )
         if source is None or not missing:
             return
+        self._default_sources += (source,)
         remembered = _Remembered(defaults)
         for name in missing:
             value = np.asarray(remembered(source.values)[name], dtype=float)

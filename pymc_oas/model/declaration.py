@@ -6,10 +6,12 @@ The record hangs on the variables' operations, so it survives copying and pickli
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import walk
 
 from pymc_oas.graph.ops import Declared
+from pymc_oas.graph.values import evaluate
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.model.given import Given
 from pymc_oas.priors.base import Prior
@@ -50,6 +52,7 @@ class Site:
     """A mixture as it stands in one model, which may be a modified copy of the first."""
 
     def __init__(self, declaration: Declaration, model: pm.Model) -> None:
+        model = model.root  # a nested model does not list the variables that it takes from there
         self.declaration, self.model = declaration, model
         self.name, self.prior, self.kernel = declaration.name, declaration.prior, declaration.kernel
         self.names = {role: declaration[role] for role in declaration.roles}
@@ -69,6 +72,28 @@ class Site:
         self.n, self.slots = weights.n, weights.slots
         self.prior_inputs = weights.hyper
         self.kernel_inputs = atoms.hyper
+        if not self.latent:
+            self._check_observed(self._inputs("allocation").data)
+
+    def _check_observed(self, declared: Any) -> None:
+        """`pm.observe` replaces the rows, but not the sizes and defaults that came from them."""
+        if declared is self.rows:
+            return
+        rows, n = evaluate(self.rows), int(evaluate(self.n))
+        if declared is not None and np.array_equal(rows, evaluate(declared), equal_nan=True):
+            return
+        if len(rows) != n:
+            cause = f"has {len(rows)} rows, but the mixture was declared with {n}"
+        elif self.kernel._follows_data:
+            cause = "is not what the kernel's default hyperparameters were scaled to"
+        elif not np.array_equal(self.kernel._decode(self.kernel._check_rows(rows)), rows):
+            cause = "would be read as positions in the list of categories"
+        else:
+            return
+        raise ValueError(
+            f"What pm.observe gave {self.name!r} {cause}. Call oas.Mixture with the new data in "
+            "a new model, or declare it with `observed=pm.Data(...)` and call pm.set_data."
+        )
 
     def _inputs(self, role: str) -> Given:
         node = self.model[self.names[role]].owner

@@ -99,12 +99,12 @@ def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
     roles = ("allocation", "weights", "n_clusters", "deviance", *kernel._atom_dims)
     roles += ("n_components",) * mixture.prior._count._random
     for name in (mixture.name, *(mixture[role] for role in roles)):
-        if name in model.named_vars:
+        if name in model.root.named_vars:
             raise ValueError(f"The mixture needs the name {name!r}, which is taken. Rename one.")
     for family, inputs in ((mixture.prior, mixture.prior._inputs()), (kernel, kernel._parameters)):
         tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
         for rv in random_inputs(tensors.values()):
-            if rv not in model.basic_RVs:
+            if rv not in model.root.basic_RVs:
                 raise ValueError(
                     f"{type(family).__name__} uses {rv.name!r}, a variable of another model. "
                     "Create it, and the mixture's prior and kernel, in this one."

@@ -1,12 +1,19 @@
 """Starting values of a mixture's variables, given their inputs as arrays."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from pymc_oas.inputs.data import Array
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
 from pymc_oas.model.simulation import PriorDraws, padded
+
+# The deviance of a starting point, which tells the step who chose the allocation.
+DEFAULT_START = 0.0
+CHOSEN_START = -1e-300
 
 
 def _data(mixture: Declaration, given: Given) -> Array | None:
@@ -19,6 +26,26 @@ def allocation(mixture: Declaration, given: Given) -> Array:
     slots, rng = int(given.slots), np.random.default_rng(int(given.seed))
     limit = min(slots, mixture.prior._count._largest(given.hyper, slots))
     return chains.random_partition(_data(mixture, given), int(given.n), limit, rng)
+
+
+def read_labels(mixture: Declaration, labels: Any, n: int, slots: int) -> Array:
+    """The user's initial allocation, which may have labels of any kind, as slots."""
+    name, labels = mixture["allocation"], np.asarray(labels)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"The initial value of {name!r} has shape {labels.shape}, but needs a label for each "
+            f"of the {n} rows. Change `initvals`."
+        )
+    # Labels that are slots already stay so, since initial atoms and weights may go with them.
+    if labels.dtype.kind in "iuf" and np.isin(labels, np.arange(slots)).all():
+        return labels.astype(np.int64)
+    codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+    if len(distinct) > slots:
+        raise ValueError(
+            f"The initial value of {name!r} has {len(distinct)} clusters, but there is room for "
+            f"{slots}. Merge some in `initvals`, or raise `max_clusters`."
+        )
+    return codes
 
 
 def check_allocation(mixture: Declaration, labels: Array, n: int, slots: int) -> Array:

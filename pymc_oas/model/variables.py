@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from pymc_oas.graph.ops import Declared, random_seed
@@ -28,6 +29,14 @@ def _no_density(value: Any, given: Given) -> Any:
 
 def _count_clusters(given: Given) -> Any:
     return given.allocation.max().astype("int64") + 1
+
+
+def _count_slots(given: Given) -> Any:
+    return given.slots
+
+
+def _count_rows(given: Given) -> Any:
+    return given.allocation.shape[0] if given.n is None else given.n
 
 
 def _occupied(values: Any, given: Given) -> Any:
@@ -69,6 +78,8 @@ class Variables:
         label = "Atoms" if role in self.mixture.kernel._atom_dims else role.title().replace("_", "")
         flat = inputs.flat()
         op = Declared(label, list(flat), Given.from_flat, kind, draw, logp, start, self.mixture)
+        lengths = {self.layout.cluster_dim: _count_slots, self.layout.row_dims[0]: _count_rows}
+        op.length = lengths.get(dims[0]) if dims else None
         self.mixture.roles.append(role)
         variable = self.model.register_rv(op(*flat.values()), self.mixture[role], dims=dims)
         return _printable(variable, label)
@@ -88,7 +99,7 @@ class Variables:
             pt.dscalar,
             None,
             given.but(rows=rows if self.data is None else self.data),
-            start=lambda given: pt.zeros(()),
+            start=lambda given: pt.constant(starts.DEFAULT_START, dtype="float64"),
             draw=functools.partial(simulation.deviance, self.mixture),
         )
         return rows
@@ -184,14 +195,17 @@ class Variables:
 
     def _add_rows(self, given: Given) -> Any:
         mixture, kernel = self.mixture, self.mixture.kernel
-        kind = pt.TensorType(kernel._dtype, (self.layout.static_n, *kernel._row_shape))
+        # NUTS moves a latent row, and takes only PyTensor's own precision.
+        is_moved = self.data is None and kernel._dtype == "float64"
+        dtype = pytensor.config.floatX if is_moved else kernel._dtype
+        kind = pt.TensorType(dtype, (self.layout.static_n, *kernel._row_shape))
         hyper = {key: given.hyper[key] for key in kernel._likelihood_keys}
         flat = given.but(seed=random_seed(), hyper=hyper).flat()
         draw = self._python(simulation.rows, kind)
 
         def logp(rows: Any, given: Given) -> Any:
             per_row = {name: part[given.allocation] for name, part in given.atoms.items()}
-            return kernel._row_logp(given.hyper, rows, per_row)
+            return kernel._row_logp(given.hyper, rows.astype(kernel._dtype), per_row)
 
         op = Declared(
             "Mixture",
@@ -203,7 +217,7 @@ class Variables:
             lambda given: draw(given.but(seed=pt.constant(0))),
             mixture,
         )
-        op.ndim_supp = len(kernel._row_shape)
+        op.ndim_supp, op.length = len(kernel._row_shape), _count_rows
         variable = self.model.register_rv(
             op(*flat.values()),
             mixture.name,

@@ -123,6 +123,8 @@ class MixtureStep(ChainSetup, BlockedStep):
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
             self._parts, self._draw = self._bridge.parts_of(self._schedule), unchecked(draw)
             self._tuning: bool | None = None
+            is_discrete = self._site.kernel._dtype == "int64"
+            self._least_deviance = -1e-6 * chain.n if is_discrete else -np.inf
         if self._tuning is not self.tune:
             chain.tuner.tuning = self._tuning = self.tune
             self._sweeps = self._count_sweeps(chain)
@@ -139,12 +141,24 @@ class MixtureStep(ChainSetup, BlockedStep):
         """Move the mixture, and return the new point and the sampler statistics."""
         schedule = self._prepare(point)
         k, m, deviance, refused = self._draw(schedule, self._sweeps)
+        if not self._least_deviance < deviance < np.inf:
+            raise self._impossible(deviance)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
         if self.tune:
             self.tuning_k.append(k)
         elif refused and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
         return self._bridge.write(point, self._parts, k, m, deviance), [stats]
+
+    def _impossible(self, deviance: float) -> ValueError:
+        cause = "is zero or undefined for some row"
+        if deviance < 0:
+            cause = "gives some rows a probability above 1"
+        return ValueError(
+            f"The deviance of {self._site.name!r} is {deviance:.6g}, which is impossible: the "
+            f"likelihood {cause}. Check that its logp is right and normalised wherever the base "
+            "reaches, or choose a base with lighter tails."
+        )
 
     def _warning(self) -> Any:
         assert self._chain is not None

@@ -12,18 +12,18 @@ from pymc_oas.graph.values import Evaluator, evaluate
 from pymc_oas.inputs.data import Array
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
-from pymc_oas.model.starts import check_allocation
+from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
 
 Point = Mapping[str, Any]
 
-# Those with a chain that holds sticks, which no point does.
-_INDEXED: "WeakSet[Bridge]" = WeakSet()
+# Steps that are made and run by hand find each other's state here.
+_LIVE: "WeakSet[Bridge]" = WeakSet()
 
 
-def _same(point: Point, remembered: Point) -> bool:
+def _same(point: Point, remembered: Mapping[str, Array]) -> bool:
+    """Whether the point has these values. Its arrays may be copies, or have been edited."""
     for name, value in remembered.items():
-        # A worker hands back copies in shared memory.
-        if point[name] is not value and np.asarray(point[name]).tobytes() != value.tobytes():
+        if np.asarray(point[name], value.dtype).tobytes() != value.tobytes():
             return False
     return True
 
@@ -57,6 +57,7 @@ class Bridge:
 
     The point holds the occupied components. The chain holds the same more precisely, and also the
     sticks and indexes, so it is loaded from the point only when something else has changed that.
+    Such hidden state is found again by the values of the point that was written from it.
     """
 
     def __init__(self, site: Site, indexed: bool) -> None:
@@ -64,10 +65,16 @@ class Bridge:
         self.chain: Chain | None = None
         self._seed = 0
         self._saved: dict[str, Any] | None = None
+        self._written: dict[str, Array] = {}
+        _LIVE.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("site", "indexed", "_seed")}
         return kept | {"chain": None, "_saved": self.snapshot()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        _LIVE.add(self)
 
     def restart(self, seed: int) -> None:
         """Forget the chain. The next `read` starts another, with the model's current data."""
@@ -104,21 +111,51 @@ class Bridge:
         if self._written and _same(point, self._written):
             if prior_moved:
                 site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
-        elif not (self.indexed and self._take_over(chain, point)):
+        elif self._is_start(point):
+            self._load(chain, point)
+        elif not self._take_over(chain, point):
+            if self._written and self._hides_state(chain):
+                raise ValueError(
+                    f"No step of {site.name!r} wrote this point last, and a point does not hold "
+                    f"the whole state of {type(site.prior).__name__}, so the chain cannot go on "
+                    "exactly. Give each chain its own steps, and leave the allocation and weights "
+                    "to them. To return to a point, restore the `sampling_state` saved with it."
+                )
             self._load(chain, point)
         return chain
 
+    def _is_start(self, point: Point) -> bool:
+        return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
+
+    def _hides_state(self, chain: Chain) -> bool:
+        """Whether the chain holds something that `_load` cannot draw from its conditional law."""
+        return bool(chain.prior._carried) and not (self.indexed and self.site.prior._size_biased)
+
     def _take_over(self, chain: Chain, point: Point) -> bool:
-        """Copy the state behind a point that another step, made and run by hand, has written."""
-        name = self.site.names["weights"]
-        for other in list(_INDEXED):
-            wrote_it = other.chain is not None and other._written.get(name) is point[name]
-            if wrote_it and other.site.model is self.site.model and _same(point, other._written):
-                state = other.snapshot()["chain"]
-                chain.restore({k: state[k] for k in ("labels", "clusters", "prior", "atoms")})
-                self.site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+        """Copy the state behind this partition and these weights, if some chain still has it."""
+        site = self.site
+        atoms = [site.names[role] for role in site.kernel._atom_dims]
+        for other in (self, *_LIVE):
+            if type(other.site.prior) is not type(site.prior) or other.site.names != site.names:
+                continue
+            written = other._written if other.chain else (other._saved or {}).get("written")
+            if written and _same(point, {k: v for k, v in written.items() if k not in atoms}):
+                state, is_same_form = other.snapshot()["chain"], other.indexed == self.indexed
+                own = ("rng", "kernel", "tuner", "atoms") + ("prior",) * (not is_same_form)
+                chain.restore({key: value for key, value in state.items() if key not in own})
+                complete = site.prior._follow if is_same_form else site.prior._adopt
+                complete(chain.prior, chain.rng, chain.clusters, self._prior.values)
+                self._load_atoms(chain, point, np.arange(chain.clusters.k))
                 return True
         return False
+
+    def _load_atoms(self, chain: Chain, point: Point, used: Array) -> None:
+        kernel, names, k = self.site.kernel, self.site.names, len(used)
+        self._written = {}  # the chain is no longer the one behind it
+        parts = {role: np.asarray(point[names[role]])[used] for role in kernel._atom_dims}
+        chain.atoms[:k] = kernel._join(parts)
+        if not kernel._are_valid(kernel._split(chain.atoms[:k])):
+            chains.fit_atoms(chain)
 
     def _open(self, point: Point) -> Chain:
         site, saved = self.site, self._saved
@@ -138,7 +175,7 @@ class Bridge:
         chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior)
         chain.rng.seed(self._seed)
 
-        self._written: dict[str, Array] = {}
+        self._written = {}
         if saved:
             chain.restore(saved["chain"])
             self._written = saved["written"]
@@ -147,8 +184,6 @@ class Bridge:
         types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
         self.chain, self._saved = chain, None
-        if self.indexed:
-            _INDEXED.add(self)
         return chain
 
     def _load(self, chain: Chain, point: Point) -> None:
@@ -166,9 +201,7 @@ class Bridge:
             )
         clusters.m = count._mend(values, slots, k, given.get("n_components"))
 
-        chain.atoms[:k] = site.kernel._join({a: given[a][used] for a in site.kernel._atom_dims})
-        if not site.kernel._are_valid(site.kernel._split(chain.atoms[:k])):
-            chains.fit_atoms(chain)
+        self._load_atoms(chain, point, used)
 
         weights = given["weights"][used]
         if not (np.all(weights > 0) and weights.sum() < 1 + 1e-9):
@@ -190,7 +223,9 @@ class Bridge:
             written[name] = part.copy()
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
-        result = {**point, **written}
+        result = dict(point)
+        for name, value in written.items():
+            result[name] = value.copy()  # whoever edits the point must not edit our record of it
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:
             summary = self.site.prior._summarise(chain.prior, chain.clusters)

@@ -141,8 +141,8 @@ def test_initvals():
     assert point["y_mu"][0] < 20 < point["y_mu"][1]
     unordered = sample(model, 5, 0, initvals={"y_allocation": 7 - 5 * labels})
     assert (flat(unordered, "y_allocation")[:, 0] == 0).all()
-    with pytest.raises(ValueError, match=r"y_allocation.*labels from 0"):
-        sample(model, initvals={"y_allocation": labels - 1})
+    with pytest.raises(ValueError, match=r"y_allocation.*a label for each of the 82 rows"):
+        sample(model, initvals={"y_allocation": labels[1:]})
     with pytest.raises(ValueError, match="more than the prior's m allows"):
         sample(model_of("finite"), initvals={"y_allocation": np.arange(6)})
 

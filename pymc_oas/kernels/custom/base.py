@@ -47,6 +47,11 @@ def _named(dist: Any) -> list[Any]:
     return [variable for variable in ancestors([dist]) if variable.name is not None]
 
 
+def _tensor(shape: tuple[int | None, ...]) -> Any:
+    """Atoms are doubles, whatever PyTensor's `floatX`."""
+    return pt.tensor(dtype="float64", shape=shape)
+
+
 def _shape(dist: Any) -> tuple[int, ...]:
     known = None not in dist.type.shape
     return tuple(map(int, dist.type.shape if known else interpret([], dist.shape)()))
@@ -78,13 +83,14 @@ class Base:
     def __init__(self, dists: Mapping[str, Any]) -> None:
         self.shapes = {name: _shape(dist) for name, dist in dists.items()}
         self.template = Template(dists, {}, "base:")
-        self.atoms = {name: pt.tensor(shape=(None, *s)) for name, s in self.shapes.items()}
-        self._one = {name: pt.tensor(shape=shape) for name, shape in self.shapes.items()}
+        self.atoms = {name: _tensor((None, *s)) for name, s in self.shapes.items()}
+        self._one = {name: _tensor(shape) for name, shape in self.shapes.items()}
         cut = self.template.outputs
         # A parent has fewer ancestors than its child, so this order has parents first.
         self._given_parents: dict[str, Any] = {}
         for name in sorted(cut, key=lambda name: len(list(ancestors([cut[name]])))):
-            parents = {cut[k]: self._one[k] for k in self._given_parents if cut[k] is not cut[name]}
+            earlier = (k for k in self._given_parents if cut[k] is not cut[name])
+            parents = {cut[k]: self._one[k].astype(cut[k].dtype) for k in earlier}
             self._given_parents[name] = graph_replace(cut[name], parents, strict=False)
 
         logp = sum(pm.logp(dist, self._one[k]).sum() for k, dist in self._given_parents.items())
@@ -123,13 +129,14 @@ class Base:
                 batch[name] = vectorize_graph(dist, parents)
             else:
                 batch[name] = change_dist_size(dist, (count,), expand=True)
+            batch[name] = batch[name].astype("float64")
         return [batch[name] for name in self.shapes]
 
     def displaced(self, steps: Any, shapes: list[tuple[int, ...]]) -> Any:
         """For each atom after a step: its parts, its unconstrained coordinates, their density."""
         one_step, start, free = {}, 0, {}
         for name, shape in zip(self.shapes, shapes, strict=True):
-            step, size = pt.tensor(shape=shape), math.prod(shape)
+            step, size = _tensor(shape), math.prod(shape)
             part = (
                 steps[:, start : start + size].reshape((-1, *shape)) if shape else steps[:, start]
             )
@@ -142,7 +149,7 @@ class Base:
             parts = [self._apply(name, method, z) for method in ("backward", "log_jac_det")]
             parts = graph_replace(parts, moved, strict=False)
             value, log_determinant = graph_replace(parts, {z: free[name]}, strict=False)
-            moved[self._one[name]] = self._one[name].type.filter_variable(value)
+            moved[self._one[name]] = self._one[name].type.filter_variable(value.astype("float64"))
             log_jacobian += log_determinant.sum()
         stand_ins = {one: one.type() for one in moved}
         logp = graph_replace(self._logp, stand_ins, strict=False)

@@ -13,6 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
+from pymc_oas.graph.rounding import less_its_error
 from pymc_oas.graph.template import Template, hoist, with_checks_by_row
 from pymc_oas.graph.values import Sampler, interpret, is_draw, random_inputs, typical_values
 from pymc_oas.inputs.data import Array, Table, check_whole, read_numbers
@@ -270,10 +271,11 @@ class CustomKernel(Kernel):
 
         def make() -> Any:
             self._check_rows_are_separate(values, rows, n)  # `pm.set_data` may have changed shapes
-            per_row = pt.tensor(shape=(self._atom_size, n))
+            per_row = pt.tensor(dtype="float64", shape=(self._atom_size, n))
             stand_ins = {part: part.type() for part in parts}
             logp = clone_replace(template.outputs["logp"], stand_ins)
             logp = clone_replace(logp, self._parts(template, per_row.T))
+            logp = less_its_error(logp, [per_row])
             packed = dict(zip(stand_ins.values(), map(np.shape, inputs), strict=True))
             return custom_native.compile_likelihood(logp, per_row, packed)
 

@@ -1,0 +1,167 @@
+"""Forward sampling: a mixture's parts all come from the trace, or are all drawn on request."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc import model_graph
+from pymc.sampling import forward
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_oas import _compat
+from pymc_oas.graph.values import evaluate
+from pymc_oas.model.declaration import Declaration, declaration_of, declarations_in, is_internal
+from pymc_oas.model.given import Given
+from pymc_oas.steps.hooks.wrapping import Hook
+
+_NEW_ROWS = (
+    "An allocation of the fitted rows says nothing of other rows. For those, leave the model's "
+    "data as they were, and call oas.predict, with `covariates` if there are any."
+)
+
+# PyMC compares the trace's coords with the model's, and does not pass either on.
+_COORDS: ContextVar[Any] = ContextVar("coords", default=None)
+
+
+def _note_coords(original: Any, **arguments: Any) -> Any:
+    model = arguments["model"]
+    _COORDS.set((arguments["trace_coords"], model) if declarations_in(model) else None)
+    return original(**arguments)
+
+
+def _given(part: Any) -> Given:
+    return part.owner.op.named(part.owner.inputs)
+
+
+def _is_drawn(part: Any) -> bool:
+    """False for k and the deviance, which are functions of the other parts."""
+    return _given(part).drawn is not None or _given(part).seed is not None
+
+
+def _check_partition_is_whole(mixture: Declaration, drawn: list[Any], random: Any) -> None:
+    """The allocation, m and the weights are one draw, which would not heed a `pm.do` on one."""
+    joint = [mixture[role] for role in ("allocation", "n_components", "weights")]
+    declared = {mixture[role] for role in mixture.roles}
+    fixed = declared.intersection(joint) - {rv.name for rv in random}
+    if fixed and (rest := [part.name for part in drawn if part.name in joint]):
+        raise ValueError(
+            f"{min(fixed)!r} has been fixed, and a draw of {rest[0]!r} would not suit it. Apply "
+            f"pm.do to the hyperparameters instead, or fix {rest[0]!r} too."
+        )
+
+
+def _check_nothing_is_redrawn(
+    mixture: Declaration, drawn: list[Any], held: list[Any], asked: Collection[Any]
+) -> None:
+    """`drawn` and `held` are the parts that the outputs need."""
+    if lacking := sorted(part.name for part in drawn if part not in asked):
+        raise ValueError(
+            f"The trace lacks {lacking}, which would be drawn from the prior. Sample again with "
+            "them among `var_names`, or call oas.predict, which needs no allocation. To draw a new "
+            f"mixture from the prior on purpose, list its parts in `{_compat.REDRAW_ARGUMENT}`."
+        )
+    redrawn = [part for part in drawn if is_internal(part)]
+    kept = [p for p in held if p.name == mixture["allocation"] or _given(p).allocation is not None]
+    if redrawn and kept:
+        raise ValueError(
+            f"{redrawn[0].name!r} would be drawn from the prior, and so would not suit the trace's "
+            f"{kept[0].name!r}. Leave it out of `{_compat.REDRAW_ARGUMENT}` and read it from the "
+            "posterior. For new rows, which may open new clusters, call oas.predict."
+        )
+
+
+def _check_rows_are_the_same(
+    mixture: Declaration, held: list[Any], coords: Mapping[str, Any], model: pm.Model
+) -> None:
+    dims = [
+        model.named_vars_to_dims.get(name, ()) for name in (mixture.name, *(p.name for p in held))
+    ]
+    for dim in dict.fromkeys(dim for each in dims for dim in each if dim in coords):
+        length, labels = int(evaluate(model.dim_lengths[dim])), model.coords[dim]
+        if len(coords[dim]) != length:
+            cause = f"{len(coords[dim])} entries in the trace and {length} in the model"
+        elif labels is not None and not np.array_equal(labels, coords[dim]):
+            cause = "other labels in the trace than in the model"
+        else:
+            continue
+        raise ValueError(
+            f"The dim {dim!r} of the mixture {mixture.name!r} has {cause}. Select from a trace "
+            f"only by chain and draw. {_NEW_ROWS}"
+        )
+
+
+def _warn_of_new_data(mixture: Declaration, held: list[Any], recorded: Mapping[Any, Any]) -> None:
+    by_name = {getattr(key, "name", key): value for key, value in recorded.items()}
+    for data in ancestors(held):
+        if data.owner is None and data.name in by_name and data.type.ndim:
+            then, now = by_name[data.name], evaluate(data)
+            if not np.array_equal(then, now, equal_nan=now.dtype.kind == "f"):
+                warnings.warn(
+                    f"{data.name!r} has changed since sampling, and row i of {mixture.name!r} is "
+                    f"still drawn from the cluster of the fitted row i. {_NEW_ROWS}",
+                    stacklevel=5,
+                )
+                return
+
+
+def _cut(arguments: dict[str, Any], held: list[Any]) -> dict[str, Any]:
+    """Make these inputs. PyMC 5 would redraw them if it were unsure of anything upstream."""
+    roots = {part: part.type(name=part.name) for part in held}
+    lists = {key: arguments[key] for key in ("outputs", "vars_in_trace", "basic_rvs")}
+    old = list(dict.fromkeys(v for each in lists.values() for v in each if v not in roots))
+    new = clone_get_equiv(held, old, copy_inputs=False, copy_orphans=False, memo=dict(roots))
+    return arguments | {
+        key: [new[v] for v in each if v not in roots] for key, each in lists.items()
+    }
+
+
+def _compile(original: Any, **arguments: Any) -> Any:
+    outputs, random = arguments["outputs"], arguments.get("basic_rvs") or []
+    parts = [rv for rv in random if declaration_of(rv)]
+    if not parts:
+        return original(**arguments)
+    noted, recorded = _COORDS.get(), set(arguments["vars_in_trace"])
+    _COORDS.set(None)
+    asked = _compat.asked_to_redraw(arguments)
+    holds = recorded.intersection(parts) - asked
+    needed = set(ancestors(outputs, blockers=_compat.held_by_pymc(arguments) | holds))
+    for mixture in dict.fromkeys(filter(None, map(declaration_of, parts))):
+        own = [part for part in parts if declaration_of(part) is mixture and part in needed]
+        held = [part for part in own if part in holds]
+        drawn = [part for part in own if part not in holds and _is_drawn(part)]
+        _check_partition_is_whole(mixture, drawn, random)
+        if noted is None or arguments.get("constant_data") is None:  # these are prior draws
+            continue
+        coords, model = noted
+        rows = {p for p in own if not is_internal(p) and (p in outputs or p in model.observed_RVs)}
+        _check_nothing_is_redrawn(mixture, drawn, held, asked | rows)
+        if held:
+            _check_rows_are_the_same(mixture, held, coords, model)
+            _warn_of_new_data(mixture, [*held, *drawn], arguments["constant_data"])
+    if cut := [part for part in holds - _compat.held_by_pymc(arguments) if part in needed]:
+        arguments = _cut(arguments, cut)
+    return original(**arguments)
+
+
+def _evaluate_shape(original: Any, var: Any) -> Any:
+    """PyMC would find a shape from a prior draw, which may have more clusters than slots."""
+    if any(map(declaration_of, ancestors([var]))):
+        var = rewrite_graph(var, include=("ShapeOpt", "canonicalize"), clone=True)
+    return original(var)
+
+
+HOOKS = [
+    Hook(forward, _compat.COMPARES_COORDS, _note_coords, ("trace_coords", "model")),
+    Hook(
+        forward,
+        "compile_forward_sampling_function",
+        _compile,
+        ("outputs", "vars_in_trace", "basic_rvs", "constant_data", *_compat.FORWARD_OPTIONS),
+    ),
+    Hook(model_graph, "fast_eval", _evaluate_shape, ("var",)),
+]

@@ -1,0 +1,100 @@
+"""What goes into a trace."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends import arviz as conversion
+from pymc.backends.ndarray import NDArray
+from pymc.sampling import mcmc
+from pytensor.graph.traversal import ancestors
+
+from pymc_oas.graph.values import evaluate
+from pymc_oas.model.declaration import declaration_of, declarations_in, is_internal
+from pymc_oas.steps.hooks.wrapping import Hook
+
+
+class _Picker:
+    """Stands in for the compiled function that gives the recorded values at a point."""
+
+    def __init__(self, positions: list[int], skipped: int) -> None:
+        self.positions, self.skipped = positions, skipped
+
+    def __call__(self, *values: Any) -> list[Any]:
+        if self.skipped:  # rows of the trace that are never written take no memory
+            self.skipped -= 1
+            return []
+        return [values[position] for position in self.positions]
+
+
+class _Recorder(NDArray):
+    def __copy__(self) -> NDArray:
+        """PyMC copies a given backend for each chain, and the copies must not share their draws."""
+        options = {name: getattr(self, name) for name in ("var_shapes", "var_dtypes")}
+        picker = _Picker(self.fn.positions, self.fn.skipped)
+        return NDArray(model=self.model, vars=self.vars, fn=picker, **options)
+
+
+def _nobody_reads_tuning() -> bool:
+    """`pm.sample` does not pass these arguments on. If they are not found, all is recorded."""
+    frame, code = inspect.currentframe(), inspect.unwrap(mcmc.sample).__code__
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    given = {} if frame is None else frame.f_locals
+    return given.get("discard_tuned_samples") is True and given.get("callback", ...) is None
+
+
+@contextmanager
+def _dims_labelled(model: pm.Model) -> Iterator[None]:
+    """Number the mixtures' unlabelled dims for a while. `ZarrTrace` drops a dim with no labels."""
+    ours = (rv.name for rv in model.basic_RVs if declaration_of(rv))
+    dims = {dim for name in ours for dim in model.named_vars_to_dims.get(name, ())}
+    bare = [dim for dim in dims if model.coords[dim] is None]
+    model.coords.update({dim: tuple(range(evaluate(model.dim_lengths[dim]))) for dim in bare})
+    try:
+        yield
+    finally:
+        model.coords.update(dict.fromkeys(bare))
+
+
+def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any) -> Any:
+    """Record the point as it is, where that will do. PyMC's way takes as long as a sweep."""
+    if not declarations_in(model):
+        return original(backend=backend, model=model, **arguments)
+    if backend is not None:
+        with _dims_labelled(model):
+            return original(backend=backend, model=model, **arguments)
+    recorded = arguments.get("trace_vars") or model.unobserved_value_vars
+    if set(recorded) <= set(model.value_vars):
+        skipped = arguments.get("tune", 0) if _nobody_reads_tuning() else 0
+        backend = _Recorder(
+            model=model,
+            vars=recorded,
+            fn=_Picker([model.value_vars.index(v) for v in recorded], skipped),
+            var_shapes={v.name: np.shape(arguments["initial_point"][v.name]) for v in recorded},
+            var_dtypes={v.name: np.dtype(v.dtype) for v in recorded},
+        )
+    return original(backend=backend, model=model, **arguments)
+
+
+def _find_constants(original: Any, model: pm.Model) -> dict[str, Any]:
+    """Record observed `pm.Data` too, since a mixture's sizes and defaults depend on it.
+
+    PyMC takes data that a trace lacks to have changed, and would warn of it.
+    """
+    used = set(ancestors([rv for rv in model.free_RVs if is_internal(rv)]))
+    return original(model) | {v.name: evaluate(v) for v in model.data_vars if v in used}
+
+
+HOOKS = [
+    Hook(
+        mcmc,
+        "init_traces",
+        _init_traces,
+        ("backend", "model", "trace_vars", "initial_point", "tune"),
+    ),
+    Hook(conversion, "find_constants", _find_constants, ("model",)),
+]

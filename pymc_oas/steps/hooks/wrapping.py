@@ -1,0 +1,62 @@
+"""Replacing a function inside PyMC, after checking that it is still what we take it for."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import pymc as pm
+
+
+@dataclass(frozen=True)
+class Hook:
+    """`wrapper(original, **arguments)` takes the place of `module.name`."""
+
+    module: ModuleType
+    name: str
+    wrapper: Callable[..., Any]
+    uses: tuple[str, ...]  # the parameters that the wrapper reads
+
+    def fault(self) -> str | None:
+        """What has changed in PyMC, if the wrapper would no longer work or no longer be called."""
+        function = getattr(self.module, self.name, None)
+        if not callable(function):
+            return "is gone"
+        if missing := set(self.uses) - set(inspect.signature(function).parameters):
+            return f"no longer takes {sorted(missing)}"
+        code = self.module.__spec__.loader.get_code(self.module.__name__)  # type: ignore[union-attr]
+        return None if _is_used_inside(code, self.name) else "is no longer called there"
+
+    def apply(self) -> None:
+        original = getattr(self.module, self.name)
+        if getattr(original, "_wrapped_by_oas", False):
+            return
+        positional = list(inspect.signature(original).parameters)
+
+        @functools.wraps(original)
+        def wrapped(*args: Any, **kwargs: Any) -> Any:
+            return self.wrapper(original, **dict(zip(positional, args, strict=False)), **kwargs)
+
+        wrapped._wrapped_by_oas = True  # type: ignore[attr-defined]
+        setattr(self.module, self.name, wrapped)
+        if vars(pm).get(self.name) is original and original.__module__ == self.module.__name__:
+            setattr(pm, self.name, wrapped)  # pickle needs both names to be of one function
+
+
+def _is_used_inside(code: Any, name: str) -> bool:
+    inner = (constant for constant in code.co_consts if inspect.iscode(constant))
+    return any(name in each.co_names or _is_used_inside(each, name) for each in inner)
+
+
+def install(hooks: Sequence[Hook]) -> None:
+    """Apply all the hooks, or none."""
+    for hook in hooks:
+        if fault := hook.fault():
+            raise ImportError(
+                f"pymc_oas cannot work with PyMC {pm.__version__}: `{hook.module.__name__}."
+                f"{hook.name}` {fault}. Upgrade pymc-oas, or install an earlier PyMC."
+            )
+    for hook in hooks:
+        hook.apply()
