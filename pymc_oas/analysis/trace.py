@@ -16,6 +16,7 @@ from pymc_oas.graph.values import Evaluator, evaluate
 from pymc_oas.inputs.data import Array
 from pymc_oas.inputs.parameters import Values
 from pymc_oas.kernels.base import Kernel
+from pymc_oas.model.chains import in_order_of_appearance
 from pymc_oas.model.declaration import Site, declarations_in
 
 _ONLY_DRAWS = "Select, mask and join traces only along chain and draw."
@@ -143,11 +144,21 @@ class Trace:
         name = f"{self.name}_{role}"
         if f"{self.name}_cluster" in self.variable(name).dims:
             return self._by_slot(name)
-        values = self._flat(name)
-        if role in ("allocation", "n_clusters") and values.dtype.kind == "f":  # as a mask leaves it
-            if not np.array_equal(values, np.round(values)):
-                raise ValueError(f"{name!r} has entries that are NaN or fractions. {_ONLY_DRAWS}")
-            return values.astype(np.int32)
+        if role not in ("allocation", "n_clusters"):
+            return self._flat(name)
+        values = self._whole(role)
+        if role == "allocation" and values.max() >= values.shape[1]:
+            # Some rows were selected. Compiled code counts on fewer labels than rows.
+            return np.array([in_order_of_appearance(labels) for labels in values], values.dtype)
+        return values
+
+    def _whole(self, role: str) -> Array:
+        """A variable of counts or labels, which a mask turns to floats."""
+        values = self._flat(name := f"{self.name}_{role}")
+        if values.dtype.kind == "f" and np.array_equal(values, np.round(values)):
+            values = values.astype(np.int32)
+        if values.dtype.kind == "f" or values.size == 0 or values.min() < 0:
+            raise ValueError(f"{name!r} must be full of whole numbers from 0 up. {_ONLY_DRAWS}")
         return values
 
     def _by_slot(self, name: str) -> Array:
@@ -161,7 +172,7 @@ class Trace:
         if f"{self.name}_n_clusters" in self.posterior:
             k = self["n_clusters"]
         elif f"{self.name}_allocation" in self.posterior:
-            k = self["allocation"].max(axis=1).astype(int) + 1
+            k = self._whole("allocation").max(axis=1).astype(int) + 1
         else:  # a draw that fills the slots may then have lost some
             k = is_there.sum(axis=1)
             k += (k == len(slots)) & (len(slots) < evaluate(self.site.slots))
@@ -240,7 +251,7 @@ class Trace:
         if not all(site.names[role] in self.posterior for role in ("allocation", "n_clusters")):
             return False
         some = self.thinned(500)
-        allocation = some["allocation"]
+        allocation = some._whole("allocation")
         return bool(allocation[:, 0].any() or any(allocation.max(axis=1) != some["n_clusters"] - 1))
 
     def _checked(self, site: Site) -> Site:

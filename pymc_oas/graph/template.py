@@ -16,7 +16,7 @@ from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorConstant
 
-from pymc_oas.graph.values import is_draw
+from pymc_oas.graph.values import has_named_axes, is_draw
 
 
 class Template:
@@ -32,6 +32,8 @@ class Template:
         def is_outer(variable: Any) -> bool:
             if isinstance(variable, TensorConstant):
                 return rows > 1 and rows in variable.type.shape
+            if variable.owner is not None and any(map(has_named_axes, variable.owner.inputs)):
+                return not set(arguments.values()).intersection(ancestors([variable]))
             is_data = isinstance(variable, SharedVariable) and hasattr(variable.type, "shape")
             return is_data or (is_draw(variable) and variable.name is not None)
 

@@ -10,9 +10,10 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import collect_default_updates, replace_rng_nodes
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.random.type import RandomType
 
 
 def is_draw(variable: Any) -> bool:
@@ -20,13 +21,33 @@ def is_draw(variable: Any) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
+def _is_source(variable: Any) -> bool:
+    """A draw, or what else takes a random generator, as `pm.Minibatch` does."""
+    inputs = () if variable.owner is None else variable.owner.inputs
+    return is_draw(variable) or any(isinstance(x.type, RandomType) for x in inputs)
+
+
 def random_inputs(outputs: Iterable[Any]) -> list[Any]:
     """The random variables that the outputs are functions of."""
 
     def expand(variable: Any) -> Any:
-        return None if variable.owner is None or is_draw(variable) else variable.owner.inputs
+        return None if variable.owner is None or _is_source(variable) else variable.owner.inputs
 
-    return [variable for variable in walk(outputs, expand) if is_draw(variable)]
+    return [variable for variable in walk(outputs, expand) if _is_source(variable)]
+
+
+def has_named_axes(value: Any) -> bool:
+    """Whether this is a variable of `pymc.dims`."""
+    return isinstance(value, Variable) and hasattr(value.type, "dims")
+
+
+def refuse_named_axes(argument: str, value: Any) -> None:
+    """Mixtures go by the position of an axis."""
+    if has_named_axes(value):
+        raise TypeError(
+            f"`{argument}` is a variable of `pymc.dims`, and a mixture takes plain tensors. Pass "
+            "its `.values`, or for a `.dist()` use the one in `pymc` itself."
+        )
 
 
 def is_random(variable: Any) -> bool:

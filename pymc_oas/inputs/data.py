@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
 
-from pymc_oas.graph.values import evaluate, is_random
+from pymc_oas.graph.values import evaluate, is_random, refuse_named_axes
 
 Array = NDArray[Any]
 
@@ -76,6 +76,7 @@ def read_table(argument: str, data: Any) -> Table:
     """Accept any array-like of one or two dimensions that has no missing entry."""
     table = Table(np.empty(0))
     if isinstance(data, Variable):
+        refuse_named_axes(argument, data)
         if is_random(data):
             raise TypeError(f"`{argument}` is random. Pass an array, or `pm.Data`.")
         table, data = replace(table, source=data), evaluate(data)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
-from pymc_oas.graph.values import random_inputs
+from pymc_oas.graph.values import random_inputs, refuse_named_axes
 
 # Hyperparameters by name: PyTensor variables in a graph, NumPy arrays while sampling.
 Values = Mapping[str, Any]
@@ -70,6 +70,8 @@ class Family:
     _ranges: ClassVar[Mapping[str, Range]] = {}
 
     def __init__(self, **arguments: Any) -> None:
+        for name, value in arguments.items():
+            refuse_named_axes(name, value)
         self._arguments = arguments
         self._parameters: dict[str, Any] = {}
 

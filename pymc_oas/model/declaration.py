@@ -62,7 +62,13 @@ class Site:
             if declaration_of(variable) is not declaration or observed:
                 raise ValueError(
                     f"The mixture's variable {name!r} has been fixed or removed. A mixture can "
-                    "only be sampled whole: apply pm.do and pm.observe to its hyperparameters."
+                    "only be sampled whole: apply pm.do and pm.observe to its hyperparameters, "
+                    "and do not prune the model."
+                )
+            if name != self.name and model.rvs_to_transforms.get(variable) is not None:
+                raise ValueError(
+                    f"The mixture's variable {name!r} has been given a transform, which its "
+                    "sampler cannot use. Leave it out of `change_value_transforms`."
                 )
         self.variable = model[self.name]
         self.latent = self.variable not in model.observed_RVs

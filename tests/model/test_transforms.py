@@ -8,6 +8,8 @@ import pytest
 from checks import assert_partitions
 from harness import flat, law_of, model_of, sample
 from pymc.model.transform import optimization
+from pymc.model.transform.conditioning import change_value_transforms
+from scipy import stats
 
 import pymc_oas as oas
 
@@ -116,3 +118,33 @@ def test_shapes_need_no_prior_draw():
     source = pm.model_to_graphviz(model).source
     assert "y_cluster (8)" in source and "y_obs (82)" in source
     assert model.eval_rv_shapes()["y_mu"] == (8,)
+
+
+def test_what_the_sampler_cannot_follow_is_refused():
+    model = model_of("dp")
+    with pytest.raises(ValueError, match="'y_sigma' has been given a transform"):
+        sample(change_value_transforms(model, {"y_sigma": pm.distributions.transforms.log}))
+    with pytest.raises(ValueError, match="do not prune"):
+        sample(pm.do(model, {}, prune_vars=True))
+    with pytest.raises(TypeError, match="`observed` is random"):
+        declare(oas.NormalKernel(), pm.Minibatch(GALAXY, batch_size=10))
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_variables_with_named_axes_are_taken_by_their_values():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"row": range(6)}) as model:
+        scale, rows = pmd.HalfNormal("scale"), pmd.Data("rows", exact.Y, dims="row")
+        with pytest.raises(TypeError, match=r"`concentration`.*pymc.dims.*`.values`"):
+            oas.DirichletProcess(scale)
+        with pytest.raises(TypeError, match=r"`observed`.*pymc.dims.*`.values`"):
+            oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=rows)
+        kernel = oas.CustomKernel(
+            lambda mu: pm.Normal.dist(mu, scale.values), mu=pm.Normal.dist(0, 3)
+        )
+        oas.Mixture("y", oas.DirichletProcess(scale.values), kernel, shape=6)
+    point = model.initial_point(1) | {"scale_log__": np.log(3.0)}
+    logp = model.compile_logp(model["y"], mode="FAST_COMPILE")(point)
+    mu = point["y_mu"][point["y_allocation"]]
+    assert logp == pytest.approx(stats.norm.logpdf(point["y"], mu, 3).sum())

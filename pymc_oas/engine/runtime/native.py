@@ -1,9 +1,11 @@
 """Decorators that compile a function once, for its annotated types, and cache it on disk."""
 
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, get_type_hints
 
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
@@ -11,6 +13,27 @@ from pymc_oas.engine.runtime.cache import open_cache
 from pymc_oas.engine.runtime.structs import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, once, when a function is not in the cache."""
+
+    has_spoken = False
+
+    def __init__(self, is_kept: bool) -> None:
+        self.is_kept = is_kept
+
+    def on_start(self, _: Any) -> None:
+        if self.is_kept and not _Announcer.has_spoken:
+            _Announcer.has_spoken = True
+            # Under PyMC's logger, so that it is shown and silenced with PyMC's own messages.
+            logging.getLogger("pymc.oas").info(
+                "Compiling pymc-oas for this machine, which can take half a minute. "
+                "The result is kept on disk for later runs."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 class Native(CPUDispatcher):
@@ -48,7 +71,8 @@ class Native(CPUDispatcher):
             self._cache = cache
         # Numba lets a function return a view only if it counts references. Ours have no owner.
         self.targetoptions["_nrt"] |= "array" in str(self.signature.return_type)
-        self.compile(self.signature)
+        with event.install_listener("numba:compile", _Announcer(self._wants_cache)):
+            self.compile(self.signature)
         self.disable_compile()
 
     def get_call_template(self, args: Any, kws: Any) -> Any:

@@ -1,6 +1,7 @@
 """Any PyMC distribution as the kernel."""
 
 import inspect
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +16,21 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_oas.graph.rounding import less_its_error
 from pymc_oas.graph.template import Template, hoist, with_checks_by_row
-from pymc_oas.graph.values import Sampler, interpret, is_draw, random_inputs, typical_values
+from pymc_oas.graph.values import (
+    Sampler,
+    interpret,
+    is_draw,
+    random_inputs,
+    refuse_named_axes,
+    typical_values,
+)
 from pymc_oas.inputs.data import Array, Table, check_whole, read_numbers
 from pymc_oas.inputs.parameters import Values, describe
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.custom import native as custom_native
 from pymc_oas.kernels.custom.base import Base, check_base
+
+_log = logging.getLogger("pymc.oas")
 
 _RESERVED = ("allocation", "weights", "weight_summary", "n_clusters", "n_components", "deviance")
 _RESERVED_DIMS = ("cluster", "obs", "column")
@@ -112,6 +122,7 @@ class CustomKernel(Kernel):
             dist = self._likelihood(**atoms)
         except (ValueError, AssertionError) as error:
             raise self._misfit(n, error) from error
+        refuse_named_axes("likelihood(...)", dist)
         if not (isinstance(dist, Variable) and random_inputs([dist])) or dist.name is not None:
             raise TypeError(
                 f"`likelihood` must return an unnamed distribution such as pm.Normal.dist(mu), "
@@ -127,7 +138,10 @@ class CustomKernel(Kernel):
         rows = template.inputs["rows:"] = pt.tensor(dtype=self._dtype, shape=(None,) * dist.ndim)
         logp = pm.logp(template.outputs["dist"], rows, warn_rvs=False)
         if random_inputs([logp]):
-            raise TypeError("`likelihood` has an unnamed `.dist()` as a parameter. Make it a base.")
+            raise TypeError(
+                "`likelihood` has an unnamed `.dist()` or a `pm.Minibatch` as a parameter. Make "
+                "the one a base, and give all rows for the other."
+            )
         logp = with_checks_by_row(logp, list(atoms.values()))
         template.outputs["logp"] = logp.sum(axis=tuple(range(1, logp.ndim)))
 
@@ -270,6 +284,7 @@ class CustomKernel(Kernel):
             raise self._misfit(n, error) from error
 
         def make() -> Any:
+            _log.info("Compiling the likelihood of a CustomKernel, which takes some seconds.")
             self._check_rows_are_separate(values, rows, n)  # `pm.set_data` may have changed shapes
             per_row = pt.tensor(dtype="float64", shape=(self._atom_size, n))
             stand_ins = {part: part.type() for part in parts}
