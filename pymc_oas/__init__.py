@@ -23,7 +23,9 @@ from pymc_oas.plots.partitions import plot_clusters, plot_n_clusters, plot_simil
 from pymc_oas.priors.counts import Gnedin
 from pymc_oas.priors.exchangeable import ExchangeableStickBreaking
 from pymc_oas.priors.finite import FiniteDirichlet, MixtureOfFiniteMixtures
+from pymc_oas.priors.generalized_gamma import NormalizedGeneralizedGamma
 from pymc_oas.priors.geometric import GeometricProcess
+from pymc_oas.priors.multinomial import PitmanYorMultinomial
 from pymc_oas.priors.pitman_yor import DirichletProcess, PitmanYor
 from pymc_oas.priors.probit import ProbitStickBreaking
 from pymc_oas.priors.stick_breaking import StickBreaking
@@ -55,8 +57,10 @@ __all__ = [
     "MixtureOfFiniteMixtures",
     "MvNormalKernel",
     "NormalKernel",
+    "NormalizedGeneralizedGamma",
     "OrderedAllocationSampler",
     "PitmanYor",
+    "PitmanYorMultinomial",
     "PoissonKernel",
     "ProbitStickBreaking",
     "RegressionKernel",

@@ -19,7 +19,7 @@ class Clusters(Struct):
     k: int
     m: float  # the number of components, occupied or not; may be infinite
     counts: Ints
-    index: Floats  # the paper's alpha, from 0; all 0 for size-biased weights
+    index: Floats  # the paper's alpha, from 0; for size-biased weights, the prior's own mark
     log_weights: Floats
     log_leftover: float  # the weight of all components that hold no slot
     _carried = ("k", "m", "counts", "index", "log_weights", "log_leftover")

@@ -27,6 +27,11 @@ class Prior(Family, ABC):
         """Whether the weights can be sampled in a fixed order (Section 3.2)."""
         return True
 
+    @property
+    def _has_urn(self) -> bool:
+        """Whether the compiled form has an `urn`, which the marginal sampler needs."""
+        return self._size_biased
+
     def _inputs(self) -> dict[str, Any]:
         """Every hyperparameter, those of m among them."""
         return self._parameters | self._count._parameters

@@ -17,7 +17,7 @@ from pymc_oas.steps.base import MixtureStep, mixtures_among
 
 def methods_for(prior: Prior) -> list[str]:
     """The methods that can serve a prior."""
-    return ["auto", "ordered"] + ["marginal"] * prior._size_biased + ["slice"] * prior._has_sticks
+    return ["auto", "ordered"] + ["marginal"] * prior._has_urn + ["slice"] * prior._has_sticks
 
 
 def read_options(method: Any = "auto", shuffle: Any = True, size_biased: Any = None) -> str:

@@ -1,6 +1,8 @@
 """Exact posteriors over the partitions of six points. Shares no code with the package."""
 
+import collections
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -89,6 +91,42 @@ def pitman_yor(discount, concentration):
 def finite(m, gamma):
     """`m` and `gamma` may be arrays."""
     return pitman_yor(-gamma, m * gamma)
+
+
+def generalized_gamma(discount, concentration):
+    """By adaptive quadrature over the logarithm of the usual latent variable."""
+
+    @functools.cache
+    def v(n, k):
+        def integrand(x):
+            tilt = np.logaddexp(0, x)
+            exponent = concentration * tilt * special.exprel(min(discount * tilt, 500))
+            return np.exp(n * x - (n - k * discount) * tilt - exponent)
+
+        cuts = [-np.inf, -5, 0, 5, 20, 100, np.inf]
+        parts = [
+            integrate.quad(integrand, *ends, epsabs=1e-25) for ends in itertools.pairwise(cuts)
+        ]
+        return sum(part[0] for part in parts) * concentration**k / math.gamma(n)
+
+    return lambda sizes: (
+        v(sum(sizes), len(sizes)) * special.poch(1 - discount, np.subtract(sizes, 1)).prod()
+    )
+
+
+def pitman_yor_multinomial(m, discount, concentration):
+    """By its definition: each block of a Pitman-Yor partition picks one of m atoms."""
+    fine = functools.cache(pitman_yor(discount, concentration))
+
+    def eppf(sizes):
+        ways = [collections.Counter(map(sizes_of, partitions(size))).items() for size in sizes]
+        total = 0.0
+        for choice in itertools.product(*ways):
+            parts = tuple(sorted(part for split, _ in choice for part in split))
+            total += math.prod(count for _, count in choice) * fine(parts) / m ** len(parts)
+        return math.perm(m, len(sizes)) * total
+
+    return eppf
 
 
 def mixed_finite(pmf, gamma=lambda m: 1.0, largest=100_000):

@@ -47,6 +47,14 @@ PRIORS = {
         lambda: oas.MixtureOfFiniteMixtures(pm.Geometric.dist(0.2), lambda m: 1.5 / m),
         lambda: exact.mixed_finite(stats.geom(0.2).pmf, lambda m: 1.5 / m, 500),
     ),
+    "ngg": (
+        lambda: oas.NormalizedGeneralizedGamma(0.4, 1),
+        lambda: exact.generalized_gamma(0.4, 1),
+    ),
+    "pym": (
+        lambda: oas.PitmanYorMultinomial(4, 0.3, 0.7),
+        lambda: exact.pitman_yor_multinomial(4, 0.3, 0.7),
+    ),
     "geometric": (lambda: oas.GeometricProcess(), lambda: exact.geometric(1, 1)),
     "geometric-ab": (lambda: oas.GeometricProcess(3, 2), lambda: exact.geometric(3, 2)),
     "esb": (lambda: oas.ExchangeableStickBreaking(1, 2, 3), lambda: exact.exchangeable(1, 2, 3)),
@@ -72,8 +80,8 @@ PRIORS = {
         lambda: exact.independent_sticks(exact.probit_moment(-0.3, 1.4)),
     ),
 }
-SIZE_BIASED = list(PRIORS)[:10]
-INDEXED = list(PRIORS)[10:]
+SIZE_BIASED = list(PRIORS)[:11]  # those with an urn scheme: all but "pym"
+INDEXED = list(PRIORS)[12:]
 
 
 @functools.cache
