@@ -14,21 +14,20 @@ import pymc_oas as oas
 PRIORS = [
     oas.PitmanYor(0.3, 0.7),
     oas.NormalizedGeneralizedGamma(0.4, 1),
-    oas.NormalizedGeneralizedGamma(0.3, 0.7),
+    *(oas.PitmanYorMultinomial(m, 0.3, 0.7) for m in (4, 20, 100, 1000)),
+    oas.PitmanYor(0.9, 1),
     oas.NormalizedGeneralizedGamma(0.9, 1),
-    oas.PitmanYorMultinomial(4, 0.3, 0.7),
-    oas.PitmanYorMultinomial(20, 0.3, 0.7),
-    oas.PitmanYorMultinomial(100, 0.3, 0.7),
-    oas.PitmanYorMultinomial(1000, 0.3, 0.7),
     oas.PitmanYorMultinomial(20, 0.9, 1),
 ]
 
 
 def timed(model, draws, seed):
-    """All of `pm.sample` counts, its set-up too."""
+    """CPU time, less the set-up of `pm.sample`, which a very short run measures."""
     start = time.process_time()
+    run_ours(model, 20, seed)
+    middle = time.process_time()
     run = run_ours(model, draws, seed)
-    return Run(run.k, run.deviance, time.process_time() - start)
+    return Run(run.k, run.deviance, (time.process_time() - middle) - (middle - start))
 
 
 def galaxy(draws=20_000):
@@ -41,7 +40,11 @@ def galaxy(draws=20_000):
             runs[name].append(timed(model, draws, seed))
     table = pd.DataFrame({name: pooled(each) for name, each in runs.items()}).T
     speed = table["ESS(k)/s"]
-    show("Galaxy", table[["E[k]", "ESS(k)", "ESS(k)/s"]].assign(ratio=speed / speed.iloc[0]))
+    ratio = speed / speed.where(speed.index.str.startswith("PitmanYor(")).ffill()
+    show(
+        "Galaxy. The ratio is to the PitmanYor above",
+        table[["E[k]", "ESS(k)", "ESS(k)/s"]].assign(ratio=ratio),
+    )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ from pymc_oas.engine.numerics.stable_moments import (
 )
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints
-from pymc_oas.inputs.parameters import REAL, Range, Values, whole_number
+from pymc_oas.inputs.parameters import Range, Values, whole_number
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.counts import FixedCount
 from pymc_oas.priors.finite import FiniteDirichlet
@@ -162,7 +162,7 @@ class PitmanYorMultinomial(Prior):
         From 0 to 0.95. Larger values make the weights more unequal. The number 0 returns the same
         prior as ``FiniteDirichlet(m, concentration / m)``.
     concentration : float or PyMC variable
-        Greater than minus the discount.
+        Greater than minus the discount, and at most 1e8.
 
     References
     ----------
@@ -177,7 +177,8 @@ class PitmanYorMultinomial(Prior):
     _summary_names = ("log_mean_mass", "n_rows")
     _ranges: ClassVar = {
         "discount": Range(f"from 0 to {LARGEST_INDEX}", lambda x: (x >= 0) & (x <= LARGEST_INDEX)),
-        "concentration": REAL,
+        # Past that, the integral for a large cluster loses its digits.
+        "concentration": Range("finite and at most 1e8", lambda x: (x > -INF) & (x <= 1e8)),
     }
 
     def __new__(cls, m: Any = None, discount: Any = None, concentration: Any = None) -> Any:
@@ -198,8 +199,8 @@ class PitmanYorMultinomial(Prior):
             )
         if isinstance(discount, Variable):
             raise TypeError(
-                "`discount` of PitmanYorMultinomial must be a number: no fixed set of statistics "
-                "carries the weights' density to it. To learn a discount, use PitmanYor."
+                "`discount` of PitmanYorMultinomial must be a number: the weights' density has no "
+                "closed form in it. To learn a discount, use PitmanYor."
             )
         self._accept("discount", discount)
         self._accept("concentration", concentration)

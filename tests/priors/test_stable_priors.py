@@ -12,6 +12,7 @@ import pymc as pm
 import pytest
 from checks import FALSE_ALARM, assert_means, assert_partitions
 from harness import chain_of, eppf_of, flat, law_of, model_of, run, sample, slow_but_for
+from matplotlib import pyplot as plt
 from mutants import mutant
 from scipy import special, stats
 
@@ -274,6 +275,7 @@ def test_a_method_that_cannot_serve_says_so(prior, method, lacks):
         (lambda: PYM(10**5, 0.5, 1), ValueError, "`m`.*Use PitmanYor"),
         (lambda: PYM(4, 0.96, 1), ValueError, "`discount`.*0.95"),
         (lambda: PYM(4, 0.5, -0.5), ValueError, "`concentration`.*minus the discount"),
+        (lambda: PYM(4, 0.5, 1e9), ValueError, "`concentration`.*at most 1e8"),
         (lambda: PYM(4, 0, 0), ValueError, "`concentration`.*minus the discount"),
         (lambda: PYM(4, pm.Beta("d", 2, 2), 1), TypeError, "`discount`.*must be a number"),
     ],
@@ -281,6 +283,23 @@ def test_a_method_that_cannot_serve_says_so(prior, method, lacks):
 def test_bad_arguments(make, error, message):
     with pm.Model(), pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [NGG(0.4, 1), PYM(20, 0.3, 0.7)], ids=["ngg", "pym"])
+def test_results_from_two_processes(prior):
+    y = oas.datasets.galaxy()
+    with model_of(prior, oas.NormalKernel(), y):
+        idata = pm.sample(300, tune=100, chains=2, cores=2, random_seed=1, progressbar=False)
+        grid = np.linspace(-60, 100, 4001)
+        density = oas.density(idata, grid).values.reshape(-1, len(grid))
+        np.testing.assert_allclose(np.trapezoid(density, grid), 1, atol=0.01)
+        assert len(oas.partition(idata)) == len(y)
+        oas.plot_n_clusters(idata)
+        assert np.isfinite(
+            pm.sample_prior_predictive(20, random_seed=1).prior_predictive["y"]
+        ).all()
+    plt.close("all")
 
 
 def test_the_multinomial_survives_pickling():

@@ -21,7 +21,7 @@ from pymc_oas.engine.numerics.log_concave import (
     draw_enclosed,
     enclose,
 )
-from pymc_oas.engine.numerics.special import log_add
+from pymc_oas.engine.numerics.special import exp, log, log_add
 from pymc_oas.engine.runtime.native import compiled, inline
 
 LEAST_INDEX = 1e-16  # it stands for 0, from which a float cannot tell its laws
@@ -92,12 +92,13 @@ def set_tilted(law: TiltedStable, s: float, log_mean: float) -> None:
 def _draw_barely_tilted(law: TiltedStable, rng: Random) -> float:
     """Keep a stable draw with chance e^-x, which is exp(-mu / s) on average."""
     s = law.index
-    log_s = math.log(s)
+    log_scale = law.log_mean - log(s)
     for _ in range(TRIES):
         angle = math.pi * uniform(rng)
-        power = law.log_mean - log_s + log_zolotarev(s, angle, math.pi - angle)
-        log_x = log_s + (power - (1 - s) * math.log(math.log(uniform(rng)) / (s - 1))) / s
-        if uniform(rng) < math.exp(-math.exp(log_x)):
+        ratio = math.sin((1 - s) * angle) / -log(uniform(rng))
+        log_x = log(math.sin(s * angle) / ratio) + (log_scale + log(ratio / math.sin(angle))) / s
+        x, level = exp(log_x), uniform(rng)
+        if level < 1 - x or level < exp(-x):
             return log_x
     raise FloatingPointError(OUT_OF_RANGE)
 
