@@ -43,6 +43,7 @@ _STEPS_OUT = 64
 class Multinomial(interfaces.Prior):
     """The compiled form. A cluster's index is the place of its weight in `pool`."""
 
+    n: int
     concentration: float
     moments: StableMoments
     law: TiltedStable
@@ -139,6 +140,8 @@ def _draw_weights(prior: Multinomial, rng: Random, clusters: Clusters) -> None:
     log_total = log_sum(prior.options)
     for j in range(len(pool)):
         pool[j] -= log_total
+    if not k:  # Given the masses, n rows make their total Gamma(theta + n), and the mean follows.
+        prior.log_mean += s * (log_gamma(rng, prior.concentration + prior.n) - log_total)
     for j in range(k):
         clusters.index[j], clusters.log_weights[j] = j, pool[j]
     clusters.log_leftover = log_sum(_free_weights(prior, clusters))
@@ -232,7 +235,7 @@ class PitmanYorMultinomial(Prior):
 
     def _configure(self, native: Any, values: Values, n: int) -> None:
         self._check(values)
-        native.concentration = values["concentration"]
+        native.set(n=n, concentration=values["concentration"])
         if not hasattr(native, "moments"):  # the discount and n never change
             native.moments = StableMoments(max(float(values["discount"]), LEAST_INDEX), n)
 
@@ -246,7 +249,7 @@ class PitmanYorMultinomial(Prior):
         """The concentration moved given the mean, and only that ties it to the weights."""
 
     def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
-        return [native.log_mean, float(clusters.counts[: clusters.k].sum())]
+        return [native.log_mean, native.n]
 
     def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
         s, theta = values["discount"], values["concentration"]

@@ -55,6 +55,10 @@ PRIORS = {
         lambda: oas.PitmanYorMultinomial(4, 0.3, 0.7),
         lambda: exact.pitman_yor_multinomial(4, 0.3, 0.7),
     ),
+    "pym-wide": (
+        lambda: oas.PitmanYorMultinomial(15, 0.35, -0.1),
+        lambda: exact.pitman_yor_multinomial(15, 0.35, -0.1),
+    ),
     "geometric": (lambda: oas.GeometricProcess(), lambda: exact.geometric(1, 1)),
     "geometric-ab": (lambda: oas.GeometricProcess(3, 2), lambda: exact.geometric(3, 2)),
     "esb": (lambda: oas.ExchangeableStickBreaking(1, 2, 3), lambda: exact.exchangeable(1, 2, 3)),
@@ -80,8 +84,8 @@ PRIORS = {
         lambda: exact.independent_sticks(exact.probit_moment(-0.3, 1.4)),
     ),
 }
-SIZE_BIASED = list(PRIORS)[:11]  # those with an urn scheme: all but "pym"
-INDEXED = list(PRIORS)[12:]
+SIZE_BIASED = list(PRIORS)[:11]  # those with an urn scheme, which the multinomial lacks
+INDEXED = list(PRIORS)[13:]
 
 
 @functools.cache

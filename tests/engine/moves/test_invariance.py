@@ -27,7 +27,7 @@ def statistics(chain, deviance):
 
 CASES = ["py auto", "mfm-poisson auto", "geometric-ab auto", "esb auto", "probit auto"]
 CASES += ["dp ordered", "esb ordered", "dp marginal", "dp slice", "dp large"]
-CASES += ["ngg auto", "pym auto", "pym ordered"]
+CASES += ["ngg auto", "pym-wide auto", "pym-wide ordered"]
 
 
 @pytest.mark.parametrize("case", slow_but_for("dp large", CASES))
