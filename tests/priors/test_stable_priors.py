@@ -192,7 +192,9 @@ def test_generalized_gamma_at_100_000_rows(s, theta, k):
     assert_means(np.exp(drawn), np.exp(np.array([log_v(n + 1, k + 1, s, theta), joining]) - here))
 
 
-@pytest.mark.parametrize(("s", "theta"), [(0.3, -0.2), (0.9, 1)])
+@pytest.mark.parametrize(
+    ("s", "theta"), [(0.3, -0.2), pytest.param(0.9, 1, marks=pytest.mark.slow)]
+)
 def test_multinomial_at_100_000_rows(s, theta):
     """Counts are drawn given weights from the prior. Posterior weights must then have their law."""
     m, n, rng = 6, 100_000, np.random.default_rng(0)
@@ -204,11 +206,12 @@ def test_multinomial_at_100_000_rows(s, theta):
         multinomial._draw_weights(native, source.rng, clusters)
         counts = rng.multinomial(n, np.exp(native.pool))
         order = np.argsort(-counts, kind="stable")
-        counts, before = counts[order], native.pool[order]
+        counts, before, log_mean = counts[order], native.pool[order], native.log_mean
         clusters.k, clusters.counts[:m] = np.count_nonzero(counts), counts
         prior._adopt(native, source.rng, clusters, {})
         scores = [(n * np.exp(p) - counts) / np.sqrt(counts + 1) for p in (before, native.pool)]
-        changes.append([*np.diff(scores, axis=0)[0], *np.diff(np.abs(scores), axis=0)[0]])
+        shifts = np.diff([scores, np.abs(scores)], axis=1).ravel()
+        changes.append([native.log_mean - log_mean, *shifts])
     assert_means(changes, 0)
 
 
