@@ -11,7 +11,9 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import collect_default_updates, replace_rng_nodes
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.type import RandomType
 
@@ -53,6 +55,12 @@ def refuse_named_axes(argument: str, value: Any) -> None:
 def is_random(variable: Any) -> bool:
     """Whether any random variable is among the ancestors."""
     return bool(random_inputs([variable]))
+
+
+def with_shapes_inferred(output: Any) -> Any:
+    """The same value, without the variables that are there only for their shapes."""
+    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
+    return rewrite_graph(graph, include=("ShapeOpt", "canonicalize")).outputs[0]
 
 
 def interpret(inputs: Sequence[Any], outputs: Any, **options: Any) -> Any:

@@ -131,5 +131,7 @@ def test_prior_draws_given_an_allocation(names, works):
 
 def test_the_manuals_way_round_duplicated_observed_variables():
     model = model_of("dp")
-    forward(sample(model, 5, 0), model.copy())
+    idata = sample(model, 5, 0)
+    forward(idata, model.copy())
+    forward(idata, model, var_names=["y"])
     assert len(model.observed_RVs) == 1

@@ -23,6 +23,7 @@ from pymc_oas.graph.values import (
     random_inputs,
     refuse_named_axes,
     typical_values,
+    with_shapes_inferred,
 )
 from pymc_oas.inputs.data import Array, Table, check_whole, read_numbers
 from pymc_oas.inputs.parameters import Values, describe
@@ -137,12 +138,14 @@ class CustomKernel(Kernel):
         self._template = template = Template({"dist": dist}, atoms, "likelihood:", rows=n)
         rows = template.inputs["rows:"] = pt.tensor(dtype=self._dtype, shape=(None,) * dist.ndim)
         logp = pm.logp(template.outputs["dist"], rows, warn_rvs=False)
+        logp = with_checks_by_row(logp, list(atoms.values()))
+        if random_inputs([logp]):  # PyMC 5 leaves a mixture's components in, for their shapes
+            logp = with_shapes_inferred(logp)
         if random_inputs([logp]):
             raise TypeError(
                 "`likelihood` has an unnamed `.dist()` or a `pm.Minibatch` as a parameter. Make "
                 "the one a base, and give all rows for the other."
             )
-        logp = with_checks_by_row(logp, list(atoms.values()))
         template.outputs["logp"] = logp.sum(axis=tuple(range(1, logp.ndim)))
 
     def _misfit(self, n: int, cause: Any) -> ValueError:

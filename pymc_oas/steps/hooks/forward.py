@@ -6,15 +6,15 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pymc import model_graph
 from pymc.sampling import forward
 from pytensor.graph.basic import clone_get_equiv
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_oas import _compat
-from pymc_oas.graph.values import evaluate
+from pymc_oas.graph.values import evaluate, with_shapes_inferred
 from pymc_oas.model.declaration import Declaration, declaration_of, declarations_in, is_internal
 from pymc_oas.model.given import Given
 from pymc_oas.steps.hooks.wrapping import Hook
@@ -75,6 +75,11 @@ def _check_nothing_is_redrawn(
         )
 
 
+def _differ(first: pd.Index, second: pd.Index) -> bool:
+    """Labels of two kinds may be the same ones, renamed or converted for storage."""
+    return first.dtype == second.dtype and not first.equals(second)
+
+
 def _check_rows_are_the_same(
     mixture: Declaration, held: list[Any], coords: Mapping[str, Any], model: pm.Model
 ) -> None:
@@ -85,7 +90,7 @@ def _check_rows_are_the_same(
         length, labels = int(evaluate(model.dim_lengths[dim])), model.coords[dim]
         if len(coords[dim]) != length:
             cause = f"{len(coords[dim])} entries in the trace and {length} in the model"
-        elif labels is not None and not np.array_equal(labels, coords[dim]):
+        elif labels is not None and _differ(pd.Index(list(labels)), pd.Index(list(coords[dim]))):
             cause = "other labels in the trace than in the model"
         else:
             continue
@@ -98,7 +103,7 @@ def _check_rows_are_the_same(
 def _warn_of_new_data(mixture: Declaration, held: list[Any], recorded: Mapping[Any, Any]) -> None:
     by_name = {getattr(key, "name", key): value for key, value in recorded.items()}
     for data in ancestors(held):
-        if data.owner is None and data.name in by_name and data.type.ndim:
+        if data.owner is None and data.name and data.name in by_name and data.type.ndim:
             then, now = by_name[data.name], evaluate(data)
             if not np.array_equal(then, now, equal_nan=now.dtype.kind == "f"):
                 warnings.warn(
@@ -151,7 +156,7 @@ def _compile(original: Any, **arguments: Any) -> Any:
 def _evaluate_shape(original: Any, var: Any) -> Any:
     """PyMC would find a shape from a prior draw, which may have more clusters than slots."""
     if any(map(declaration_of, ancestors([var]))):
-        var = rewrite_graph(var, include=("ShapeOpt", "canonicalize"), clone=True)
+        var = with_shapes_inferred(var)
     return original(var)
 
 

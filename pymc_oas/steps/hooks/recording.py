@@ -40,7 +40,7 @@ class _Recorder(NDArray):
 
 def _nobody_reads_tuning() -> bool:
     """`pm.sample` does not pass these arguments on. If they are not found, all is recorded."""
-    frame, code = inspect.currentframe(), inspect.unwrap(mcmc.sample).__code__
+    frame, code = inspect.currentframe(), getattr(inspect.unwrap(mcmc.sample), "__code__", None)
     while frame is not None and frame.f_code is not code:
         frame = frame.f_back
     given = {} if frame is None else frame.f_locals

@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 from checks import assert_means, assert_partitions
 from harness import INDEXED, PRIORS, SIZE_BIASED, chain_of, eppf_of, law_of, model_of, run
-from mutants import mutant, swap_as_printed
 from scipy import stats
 
 import pymc_oas as oas
 from pymc_oas.engine import schedules, state
-from pymc_oas.engine.moves import indexes, ordered, pairing, split_merge
+from pymc_oas.engine.moves import indexes, pairing
 from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
 from pymc_oas.engine.moves.block_allocation import BlockAllocation
 from pymc_oas.engine.moves.ordered import OrderedAllocation
@@ -208,25 +207,3 @@ def test_too_few_slots_condition_on_k(method):
     law = law_of("py") * (exact.partitions().max(axis=1) < 3)
     assert_partitions(run(chain, moves, 80_000)[0], law / law.sum())
     assert chain.refused > 0
-
-
-def test_a_slightly_wrong_move_is_caught():
-    inflated = mutant(
-        ordered, "else move.log_leftover[others]", "else move.log_leftover[others] + 0.15"
-    )
-    with pytest.raises(AssertionError, match="should be"):
-        check("dp", chain_of(model_of("dp"))[0], [inflated.OrderedAllocation, *REST])
-
-
-def test_the_swap_as_the_paper_prints_it_is_caught():
-    chain = chain_of(model_of("geometric-ab"))[0]
-    with pytest.raises(AssertionError, match="should be"):
-        check("geometric-ab", chain, [OrderedAllocation, swap_as_printed, *REST])
-
-
-def test_a_split_merge_without_its_choice_ratio_is_caught():
-    broken = mutant(pairing, "return log(pairs", "return 0 * log(pairs", split_merge)
-    chain = chain_of(model_of("dp"))[0]
-    moves = [Summarise, broken.SplitMerge(chain, 4), DrawCountAndWeights, DrawAtoms]
-    with pytest.raises(AssertionError, match="should be"):
-        check("dp", chain, moves, sweeps=80_000)

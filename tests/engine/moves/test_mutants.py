@@ -1,0 +1,145 @@
+"""Every move fails its own exactness test when it is broken.
+
+A row names the test and its arguments, and then the break: the class of the move, a module, a piece
+of its source, what replaces that, and the modules through which the move imports it.
+"""
+
+import functools
+import importlib.util
+from pathlib import Path
+
+import pytest
+from mutants import mutant
+
+from pymc_oas.engine import schedules, state
+from pymc_oas.engine.moves import (
+    atoms,
+    block_allocation,
+    indexes,
+    marginal,
+    metropolis,
+    ordered,
+    pairing,
+    reindex,
+    split_merge,
+    split_merge_atoms,
+    unrestricted,
+    weights,
+)
+from pymc_oas.engine.moves import slice as slices
+from pymc_oas.steps import updates
+
+MOVES, KERNELS = "engine/moves/test_moves.py", "kernels/test_kernels.py"
+ALONE = "engine/moves/test_conditionals.py"
+QUICK = ("ordered", "swap as the paper prints it", "split-merge")
+
+# fmt: off
+BROKEN = {
+    "ordered": (
+        (MOVES, "test_ordered", "dp", True, None),
+        ("OrderedAllocation", ordered, "else move.log_leftover[others]",
+         "else move.log_leftover[others] + 0.15"),
+    ),
+    "swap as the paper prints it": (
+        (MOVES, "test_each_index_move", "geometric-ab", "swap"),
+        ("SwapWithUnoccupied", indexes, " - log_growth", ""),
+    ),
+    "swap under a finite m": (
+        (ALONE, "test_indexes_given_the_sticks", "swap"),
+        ("SwapWithUnoccupied", indexes, "= clusters.counts[j] * log_weight",
+         "= 0.8 * clusters.counts[j] * log_weight"),
+    ),
+    "exact permutation": (
+        (ALONE, "test_indexes_given_the_sticks", "exact"),
+        ("PermuteIndexes", indexes, "+= trial.counts[j] *", "+= 0.8 * trial.counts[j] *"),
+    ),
+    "balanced permutation": (
+        (MOVES, "test_each_index_move", "geometric-ab", "balanced"),
+        ("PermuteIndexes", indexes, " + math.log(total / proposed_total)", ""),
+    ),
+    "reindex": (
+        (MOVES, "test_each_index_move", "geometric-ab", "reindex"),
+        ("Reindex", reindex, "            evidence = proposed\n", ""),
+    ),
+    "split-merge": (
+        (MOVES, "test_split_merge_alone", "dp", False, None),
+        ("SplitMerge", pairing, "return log(pairs", "return 0 * log(pairs", split_merge),
+    ),
+    "unrestricted": (
+        (MOVES, "test_unrestricted_alone", "dp", None),
+        ("UnrestrictedAllocation", unrestricted,
+         "log_add(clusters.log_leftover, clusters.log_weights[own])", "clusters.log_leftover"),
+    ),
+    "block": (
+        (MOVES, "test_block_allocation_alone_keeps_each_cluster_where_it_starts", "dp", None),
+        ("BlockAllocation", block_allocation, "*= total[b]", "*= 0.95 * total[b]"),
+    ),
+    "marginal": (
+        (MOVES, "test_marginal", "py", None),
+        ("MarginalAllocation", marginal, "counts[own] - 1 - discount", "counts[own] - 1"),
+    ),
+    "slice": (
+        (MOVES, "test_slice", "sticks", None),
+        ("SliceAllocation", slices, "(weight if sticks.equal else tail)", "min(weight, tail)"),
+    ),
+    "statistics": (
+        (MOVES, "test_ordered", "dp", True, None),
+        ("Summarise", atoms, "chain.labels[start : start + size]",
+         "chain.labels[start : min(start + size, chain.n - 1)]"),
+    ),
+    "conjugate atoms": (
+        (MOVES, "test_ordered", "dp", True, None),
+        ("DrawAtoms", atoms, "chain.statistics[j], chain.atoms[j]",
+         "chain.statistics[min(j, 3)], chain.atoms[j]"),
+    ),
+    "m after the weights": (
+        (MOVES, "test_ordered", "gnedin-gamma", True, None),
+        ("DrawCountAndWeights", weights, "draw_count(chain.rng, chain.clusters)\n"
+         "    chain.prior.draw_weights", "draw_weights(chain.rng, chain.clusters)\n"
+         "    chain.prior.draw_count"),
+    ),
+    "weights": (
+        ("steps/test_steps.py", "test_separate_steps_in_either_order", "dp"),
+        ("DrawWeights", weights, "chain = move.chain\n    chain.prior.draw_weights",
+         "chain = move.chain\n    if chain.clusters.k > 2:\n        chain.prior.draw_count"),
+    ),
+    "Metropolis steps": (
+        (ALONE, "test_atoms_given_the_partition"),
+        ("MoveAtoms", metropolis, "proposed_fit[j] + proposed_base - fit[j] - base",
+         "proposed_fit[j] - fit[j]"),
+    ),
+    "proposal from the base": (
+        (ALONE, "test_atoms_given_the_partition"),
+        ("MoveAtoms", metropolis, "            fit[j] = proposed_fit[j]\n", ""),
+    ),
+    "split-merge with atoms": (
+        (KERNELS, "test_custom_kernels_under_each_move", "custom-binomial"),
+        ("SplitMergeWithAtoms", split_merge_atoms, "right - 1, left - 1", "right, left - 1"),
+    ),
+}
+# fmt: on
+
+
+@functools.cache
+def load(file):
+    spec = importlib.util.spec_from_file_location("tests", Path(__file__).parents[2] / file)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+@pytest.mark.parametrize(
+    "row", [pytest.param(row, marks=[pytest.mark.slow] * (row not in QUICK)) for row in BROKEN]
+)
+def test_a_broken_move_is_caught(row, monkeypatch):
+    (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
+    tests, home = load(file), (users or [module])[-1]
+    sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
+    for place in (home, schedules, updates, tests):
+        if hasattr(place, name):
+            monkeypatch.setattr(place, name, broken)
+    if hasattr(tests, "REST"):
+        monkeypatch.setattr(tests, "REST", [broken if x is sound else x for x in tests.REST])
+    if None in arguments:  # in the place of the fixture `small_blocks`
+        monkeypatch.setattr(state, "BLOCK_ROWS", 4)
+    with pytest.raises(AssertionError, match="should be"):
+        getattr(tests, test)(*arguments)
