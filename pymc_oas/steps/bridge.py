@@ -1,6 +1,6 @@
 """Keeps an engine chain and PyMC's point in agreement."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from weakref import WeakSet
 
@@ -65,7 +65,7 @@ class Bridge:
         self.chain: Chain | None = None
         self._seed = 0
         self._saved: dict[str, Any] | None = None
-        self._written: dict[str, Array] = {}
+        self._written = b""  # the values last written, end to end, with the atoms last
         _LIVE.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Bridge:
                 site.kernel._configure(chain.kernel, self._kernel.values)
             if self._rows.moved(point) or kernel_moved:
                 chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
-        if self._written and _same(point, self._written):
+        if self._wrote(point):
             if prior_moved:
                 site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
         elif self._is_start(point):
@@ -124,6 +124,17 @@ class Bridge:
             self._load(chain, point)
         return chain
 
+    def _wrote(self, point: Point) -> bool:
+        try:  # in one call, since this runs at every draw
+            if b"".join([point[name] for name in self._types]) == self._written:
+                return True
+        except (TypeError, ValueError):  # not all are contiguous arrays
+            pass
+        return self._pack(point, self._types) == self._written
+
+    def _pack(self, point: Point, names: Iterable[str]) -> bytes:
+        return b"".join(np.asarray(point[name], self._types[name]).tobytes() for name in names)
+
     def _is_start(self, point: Point) -> bool:
         return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
 
@@ -135,11 +146,12 @@ class Bridge:
         """Copy the state behind this partition and these weights, if some chain still has it."""
         site = self.site
         atoms = [site.names[role] for role in site.kernel._atom_dims]
+        partition = self._pack(point, (name for name in self._types if name not in atoms))
         for other in (self, *_LIVE):
             if type(other.site.prior) is not type(site.prior) or other.site.names != site.names:
                 continue
             written = other._written if other.chain else (other._saved or {}).get("written")
-            if written and _same(point, {k: v for k, v in written.items() if k not in atoms}):
+            if written and written.startswith(partition):
                 state, is_same_form = other.snapshot()["chain"], other.indexed == self.indexed
                 own = ("rng", "kernel", "tuner", "atoms") + ("prior",) * (not is_same_form)
                 chain.restore({key: value for key, value in state.items() if key not in own})
@@ -151,7 +163,7 @@ class Bridge:
 
     def _load_atoms(self, chain: Chain, point: Point, used: Array) -> None:
         kernel, names, k = self.site.kernel, self.site.names, len(used)
-        self._written = {}  # the chain is no longer the one behind it
+        self._written = b""  # the chain is no longer the one behind it
         parts = {role: np.asarray(point[names[role]])[used] for role in kernel._atom_dims}
         chain.atoms[:k] = kernel._join(parts)
         if not kernel._are_valid(kernel._split(chain.atoms[:k])):
@@ -175,7 +187,7 @@ class Bridge:
         chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior)
         chain.rng.seed(self._seed)
 
-        self._written = {}
+        self._written = b""
         if saved:
             chain.restore(saved["chain"])
             self._written = saved["written"]
@@ -183,6 +195,8 @@ class Bridge:
             chains.guess_step_sizes(chain)
         types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
+        roles = ("allocation", "n_components", "weights", *site.kernel._atom_dims)
+        self._types = {site.names[role]: types[role] for role in roles if role in types}
         self.chain, self._saved = chain, None
         return chain
 
@@ -218,14 +232,13 @@ class Bridge:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
         chain, names = self.chain, self.site.names
         assert chain is not None
-        self._written = written = {names["allocation"]: chain.labels.astype(self._label_type)}
+        written = {names["allocation"]: chain.labels.astype(self._label_type)}
         for name, part in parts.items():
             written[name] = part.copy()
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
-        result = dict(point)
-        for name, value in written.items():
-            result[name] = value.copy()  # whoever edits the point must not edit our record of it
+        self._written = b"".join([written[name] for name in self._types])
+        result = {**point, **written}
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:
             summary = self.site.prior._summarise(chain.prior, chain.clusters)
