@@ -4,22 +4,28 @@ The names in `__all__` are the public interface. Every submodule but `datasets` 
 """
 
 from pymc_oas import datasets
-from pymc_oas.analysis.clusters import classify, cluster_summary, partition
+from pymc_oas.analysis.cluster_summary import cluster_summary
+from pymc_oas.analysis.clusters import classify, partition
 from pymc_oas.analysis.densities import compute_log_likelihood, density
+from pymc_oas.analysis.distributions import cdf, quantile
+from pymc_oas.analysis.imputation import impute
 from pymc_oas.analysis.prediction import predict
 from pymc_oas.analysis.prior_counts import concentration_for, prior_n_clusters
 from pymc_oas.analysis.similarity import similarity
 from pymc_oas.analysis.summaries import summary
 from pymc_oas.autocorrelation import iat
-from pymc_oas.kernels.categorical import CategoricalKernel
+from pymc_oas.kernels.categorical.kernel import CategoricalKernel
 from pymc_oas.kernels.custom.kernel import CustomKernel
-from pymc_oas.kernels.mvnormal import MvNormalKernel
-from pymc_oas.kernels.normal import NormalKernel
-from pymc_oas.kernels.poisson import PoissonKernel
-from pymc_oas.kernels.regression import RegressionKernel
+from pymc_oas.kernels.normal.multivariate import MvNormalKernel
+from pymc_oas.kernels.normal.univariate import NormalKernel
+from pymc_oas.kernels.poisson.kernel import PoissonKernel
+from pymc_oas.kernels.regression.kernel import RegressionKernel
+from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.model.mixture import Mixture
+from pymc_oas.plots.clusters import plot_clusters
 from pymc_oas.plots.densities import plot_components, plot_density
-from pymc_oas.plots.partitions import plot_clusters, plot_n_clusters, plot_similarity
+from pymc_oas.plots.partitions import plot_n_clusters, plot_similarity
+from pymc_oas.plots.profiles import plot_profiles
 from pymc_oas.priors.counts import Gnedin
 from pymc_oas.priors.exchangeable import ExchangeableStickBreaking
 from pymc_oas.priors.finite import FiniteDirichlet, MixtureOfFiniteMixtures
@@ -65,7 +71,9 @@ __all__ = [
     "ProbitStickBreaking",
     "RegressionKernel",
     "StickBreaking",
+    "TableKernel",
     "WeightStep",
+    "cdf",
     "classify",
     "cluster_summary",
     "compare_samplers",
@@ -75,14 +83,17 @@ __all__ = [
     "density",
     "gibbs_steps",
     "iat",
+    "impute",
     "partition",
     "plot_clusters",
     "plot_components",
     "plot_density",
     "plot_n_clusters",
+    "plot_profiles",
     "plot_similarity",
     "predict",
     "prior_n_clusters",
+    "quantile",
     "similarity",
     "summary",
 ]

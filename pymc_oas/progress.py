@@ -1,20 +1,32 @@
 """A progress bar for long computations."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.progress import Progress, TimeElapsedColumn
 
-# Rows times draws. Less than this takes under a second or so, and a bar would be noise.
+# Rows times draws. More than this is known to take seconds.
 WORTH_A_BAR = 50_000_000
+_PATIENCE = 2.0  # seconds, before which a bar would be noise
 
 
 @contextmanager
-def progress(description: str, total: float, shown: bool) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances the bar."""
-    if not shown:
-        yield lambda amount: None
-        return
-    with Progress(*Progress.get_default_columns(), TimeElapsedColumn()) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda amount: bar.advance(task, amount)
+def progress(
+    description: str, total: float, allowed: bool = True, at_once: bool = False
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function that advances the bar, which shows once the work has taken a while."""
+    bar = Progress(*Progress.get_default_columns(), TimeElapsedColumn())
+    task, due = bar.add_task(description, total=total), time.monotonic() + _PATIENCE * (not at_once)
+
+    def advance(amount: float) -> None:
+        bar.advance(task, amount)
+        if allowed and not bar.live.is_started and time.monotonic() >= due:
+            bar.start()
+
+    try:
+        advance(0)
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

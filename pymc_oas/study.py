@@ -18,7 +18,7 @@ from pymc_oas.engine.runner import Schedule, monitor, sweep
 from pymc_oas.graph.values import is_random
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.base import Kernel
-from pymc_oas.kernels.normal import NormalKernel
+from pymc_oas.kernels.normal.univariate import NormalKernel
 from pymc_oas.model.mixture import Mixture
 from pymc_oas.priors.base import Prior
 from pymc_oas.progress import progress
@@ -169,7 +169,7 @@ def compare_samplers(
         _Cell(data, priors[p], kernel, methods[m], sweeps, burn, seed)
         for (p, m), seed in zip(pairs, seeds, strict=True)
     ]
-    with progress("Sampling", len(cells) * (burn + sweeps), progressbar) as advance:
+    with progress("Sampling", len(cells) * (burn + sweeps), progressbar, at_once=True) as advance:
         if executor is None:
             rows = [cell.run(advance) for cell in cells]
         else:

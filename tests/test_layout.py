@@ -15,6 +15,7 @@ LAYERS = [
     "engine",
     "engine.moves",
     "engine.schedules",
+    "engine.growth",
     "_compat",
     "progress",
     "graph",

@@ -1,88 +1,51 @@
 """Weighted sums of a kernel's densities at chosen points."""
 
 import math
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from pymc_oas.analysis.components import Components, log_of
+from pymc_oas.analysis.covariates import observed_covariates
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.engine.blocks import Workspace, evaluate, tile_at, weigh
-from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log
+from pymc_oas.engine.evaluation import log_likelihoods
+from pymc_oas.engine.numerics.special import INF, exp, fill, log
 from pymc_oas.engine.runtime.native import entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
-from pymc_oas.engine.state import BLOCK_ROWS, Chain
+from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.inputs.data import Array
 from pymc_oas.inputs.parameters import Values
+from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.model import chains
+from pymc_oas.progress import progress
 
+_PAIRS_AT_ONCE = 2**19  # of a component and a point
 _ATOMS_AT_ONCE = 16
-# Draws from the base that stand in for a prior predictive density with no closed form: in all, and
-# for each posterior draw where the hyperparameters are random.
-_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 128
+# Draws from the base that stand in for a prior predictive density with no closed form: at most and
+# at least in all, and for each posterior draw where the hyperparameters are random.
+_MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
 
 
 @entry
-def _log_sums(
-    chain: Chain,
-    work: Workspace,
-    atoms: Matrix,
-    log_weights: Floats,
-    ends: Ints,
-    barred: Ints,
-    out: Matrix,
-) -> None:
-    """Row g of `out` sums over the atoms before `ends[g]` that no earlier row has used."""
-    block, size = tile_at(chain, 0)
-    first = 0
+def _add_logs(logs: Matrix, log_weights: Floats, ends: Ints, top: Floats, out: Matrix) -> None:
+    """Row g of `out` sums over the rows of `logs` before `ends[g]` that no earlier one has used."""
     for g in range(len(ends)):
-        result = out[g]
-        fill(result, -INF)
-        while first < ends[g]:
-            last = min(first + _ATOMS_AT_ONCE, ends[g])
-            evaluate(work, atoms[first:last], block, size)
-            for j in range(first, last if len(barred) else first):
-                if 0 <= barred[j] < size:
-                    work.log_likelihood[j - first, barred[j]] = -INF
-            copy(result, work.shift)
-            weigh(work, log_weights[first:last], size)
-            shift, total = work.shift, work.total
-            for b in range(len(result)):
-                result[b] = shift[b] + log(total[b] + exp(result[b] - shift[b]))
-            first = last
-
-
-def log_of(weights: Array) -> Array:
-    """The logarithm, with no warning at 0."""
-    with np.errstate(divide="ignore"):
-        return np.log(weights)
-
-
-def read_covariates(trace: Trace, given: Any, count: int | None) -> dict[str, Array]:
-    """The user's covariates by the kernel's keys: `count` rows of each, or as many as they have."""
-    kernel, values = trace.kernel, next(trace.runs())[1]
-    keys = kernel._covariates(values, trace.n)
-    if not keys:
-        if given is not None:
-            raise ValueError(f"The kernel of {trace.name!r} has no covariates. Omit `covariates`.")
-        return {}
-    if given is not None and not isinstance(given, Mapping) and len(keys) == 1:
-        given = dict.fromkeys(keys, given)
-    if not isinstance(given, Mapping) or given.keys() != keys.keys():
-        raise ValueError(
-            f"The kernel of {trace.name!r} has the covariates {list(keys)}. Give their values at "
-            "the new points as `covariates`: an array if there is one, else a dict by name. "
-            "Declare a covariate with pm.Data to choose its name."
-        )
-    result = {k: kernel._read_covariate(given[name], values[k]) for name, k in keys.items()}
-    count = count or max(map(len, result.values()))
-    for name, key in keys.items():
-        if len(result[key]) not in (1, count):
-            raise ValueError(
-                f"`covariates` has {len(result[key])} rows of {name!r}. Give one row for each of "
-                f"the {count} points, or a single row for all."
-            )
-    return {key: np.broadcast_to(rows, (count, *rows.shape[1:])) for key, rows in result.items()}
+        first, total = ends[g - 1] if g else 0, out[g]
+        fill(top, -INF)
+        fill(total, 0.0)
+        for j in range(first, ends[g]):
+            row, log_weight = logs[j], log_weights[j]
+            for b in range(len(top)):
+                top[b] = max(top[b], row[b] + log_weight)
+        for j in range(first, ends[g]):
+            row, log_weight = logs[j], log_weights[j]
+            for b in range(len(top)):
+                total[b] += exp(row[b] + log_weight - top[b])
+        for b in range(len(top)):
+            total[b] = top[b] + log(total[b])
 
 
 def page_size(trace: Trace, wanted: int, has_covariates: bool) -> int:
@@ -99,38 +62,26 @@ def pages(count: int, size: int) -> Iterator[tuple[slice, Array]]:
         yield where, np.minimum(np.arange(start, start + size), count - 1)
 
 
-class Points:
-    """Rows to evaluate the kernel at. With no `covariates`, they are the observed rows."""
+class Points(ABC):
+    """Rows at which to weigh the components of every draw, a page at a time."""
 
-    def __init__(self, trace: Trace, rows: Array, covariates: Values | None) -> None:
-        self._trace, self._kernel, self.rows = trace, trace.kernel, rows
-        self._covariates = covariates
-        self._keys = list(self._kernel._covariates(next(trace.runs())[1], trace.n).values())
-        self._size = page_size(trace, min(len(rows), BLOCK_ROWS), bool(self._keys))
-        self._chain: Chain | None = None
+    base_atoms: Array | None = None  # if draws from the base stand in for a new cluster
+    _where: slice
+
+    def __init__(self, trace: Trace, rows: Array, covariates: Values, recorded: bool) -> None:
+        self._trace, self._kernel, self.parts = trace, trace.kernel, Components(trace)
+        self.rows, self.cells = rows, Cells(rows.reshape(len(rows), -1), covariates, recorded)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def visit(self) -> Iterator[tuple[slice, slice]]:
+    def visit(self, description: str, progressbar: bool = True) -> Iterator[tuple[slice, slice]]:
         """Move to each run of draws and each page of points in turn, and yield where they lie."""
-        kernel = self._kernel
-        for draws, values in self._trace.runs():
-            if not kernel._conjugate:
-                count = _BASE_ATOMS if draws.stop - draws.start > 1 else _BASE_ATOMS_PER_DRAW
-                self.base_atoms = kernel._draw_atoms(values, count, draws.start)
-            source = values if self._covariates is None else self._covariates
-            for number, (where, items) in enumerate(pages(len(self), self._size)):
-                given = {**values, **{key: source[key][items] for key in self._keys}}
-                if self._chain is None:
-                    self._chain = chains.new_chain(kernel, given, self.rows[items], _ATOMS_AT_ONCE)
-                    self._work = Workspace(self._chain)
-                else:
-                    if number == 0:
-                        kernel._configure(self._chain.kernel, given)
-                    chains.set_rows(self._chain, kernel, given, self.rows[items])
+        with progress(description, len(self._trace) * len(self), progressbar) as advance:
+            for draws, where in self._turn_pages():
                 self._where = where
                 yield draws, where
+                advance((draws.stop - draws.start) * (where.stop - where.start))
 
     def log_sums(
         self, atoms: Array, log_weights: Array, sizes: Any, barred: Array | None = None
@@ -139,32 +90,140 @@ class Points:
 
         `barred` gives each atom a point that it does not count for, or a negative number.
         """
-        assert self._chain is not None
-        ends, out = np.cumsum(sizes, dtype=np.int64), np.empty((len(sizes), self._size))
-        barred = ends[:0] if barred is None else barred - self._where.start
-        _log_sums(self._chain, self._work, atoms, log_weights, ends, barred, out)
+        logs, where = np.ascontiguousarray(self.log_densities(atoms)), self._where
+        if barred is not None:
+            here = np.flatnonzero((barred >= where.start) & (barred < where.stop))
+            logs[here, barred[here] - where.start] = -np.inf
+        out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
+        _add_logs(logs, np.array(log_weights, dtype=float), ends, np.empty(logs.shape[1]), out)
+        return out
+
+    def log_mixture(self, draws: slice) -> Array:
+        """Each draw's predictive density at this page."""
+        parts, own = self.parts, self.parts.of(draws)
+        occupied = self.log_sums(parts.atoms[own], parts.log_weights[own], parts.sizes[draws])
+        return np.logaddexp(occupied, log_of(parts.leftover[draws, None]) + self.log_new())
+
+    @abstractmethod
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]: ...
+
+    @abstractmethod
+    def log_densities(self, atoms: Array) -> Array:
+        """Flat atom by point of this page."""
+
+    @abstractmethod
+    def log_new(self, spare: int = 0) -> Array:
+        """The density in a new cluster: for each of these draws, or one row for all.
+
+        An estimate leaves out `spare` of its terms.
+        """
+
+
+class ExactPoints(Points):
+    """For a kernel with closed forms."""
+
+    _kernel: CompiledKernel
+    _log_new: Array | None
+
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
+        self._fixed, self._varying = self._trace.hyperparameters()
+        size = min(len(self), 4 * BLOCK_ROWS)
+        for where, _ in pages(len(self), size):
+            self.page, self._log_new = self.cells[where], None
+            for draws in self.parts.runs(_PAIRS_AT_ONCE // max(size, self._kernel._atom_size // 8)):
+                self._draws = draws
+                yield draws, where
+
+    def laws(self, atoms: Array) -> Laws:
+        """Of flat atoms."""
+        return self._kernel._laws(self._kernel._split(atoms))
+
+    def new_laws(self, one_each: bool = False) -> Laws:
+        """Of a new cluster: for each of these draws, or one for all if that will do."""
+        count = self._draws.stop - self._draws.start if self._varying or one_each else 1
+        values = {k: np.broadcast_to(x, (count, *np.shape(x))) for k, x in self._fixed.items()}
+        return self._kernel._base_laws(
+            values | {k: x[self._draws] for k, x in self._varying.items()}
+        )
+
+    def log_densities(self, atoms: Array) -> Array:
+        return self.laws(atoms).log_density(self.page)
+
+    def log_new(self, spare: int = 0) -> Array:
+        if self._varying or self._log_new is None:
+            self._log_new = self.new_laws().log_density(self.page)
+        return self._log_new
+
+
+class GraphPoints(Points):
+    """For a `CustomKernel`."""
+
+    most_base_atoms = _MOST_BASE_ATOMS
+    _is_observed = False
+
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
+        kernel, covariates, chain = self._kernel, self.cells.covariates, None
+        size = page_size(self._trace, min(len(self), BLOCK_ROWS), bool(covariates))
+        # The less mass is left over, the less an error in its density matters.
+        count = max(int(2**20 * self.parts.leftover.mean()), _FEWEST_BASE_ATOMS)
+        for draws, values in self._trace.runs():
+            count = count if draws.stop - draws.start > 1 else _BASE_ATOMS_PER_DRAW
+            self.base_atoms = kernel._draw_atoms(
+                values, min(count, self.most_base_atoms), draws.start
+            )
+            # A covariate of the observed rows may be random, and is then the draw's own.
+            source = {key: values[key] for key in covariates} if self._is_observed else covariates
+            for number, (where, items) in enumerate(pages(len(self), size)):
+                given = {**values, **{key: rows[items] for key, rows in source.items()}}
+                if chain is None:
+                    chain = self._chain = chains.new_chain(kernel, given, self.rows[items], 1)
+                else:
+                    if number == 0:
+                        kernel._configure(chain.kernel, given)
+                    chains.set_rows(chain, kernel, given, self.rows[items])
+                self._log_new: dict[int, Array] = {}
+                step = max(1, int(8 * _PAIRS_AT_ONCE / size / self.parts.sizes.mean()))
+                for start in range(draws.start, draws.stop, step):
+                    yield slice(start, min(start + step, draws.stop)), where
+
+    def log_densities(self, atoms: Array) -> Array:
+        out = np.empty((len(atoms), self._chain.n))
+        log_likelihoods(self._chain, np.ascontiguousarray(atoms), out)
         return out[:, : self._where.stop - self._where.start]
 
-    def log_prior_predictive(self, spare: int = 0) -> Array:
-        """The density of a row in a new cluster. An estimate leaves out `spare` of its terms."""
-        assert self._chain is not None
-        if self._kernel._conjugate:
-            return self._chain.log_prior_predictive[: self._where.stop - self._where.start]
-        count = len(self.base_atoms)
-        log_weights = np.full(count, -math.log(count))
-        return self.log_sums(self.base_atoms, log_weights, [count - spare])[0]
+    def log_new(self, spare: int = 0) -> Array:
+        assert self.base_atoms is not None
+        if spare not in self._log_new:
+            count = len(self.base_atoms)
+            batches = np.array_split(
+                self.base_atoms[: count - spare], 1 + count * self._chain.n // _PAIRS_AT_ONCE
+            )
+            sums = [self.log_sums(x, np.zeros(len(x)), [len(x)]) for x in batches]
+            self._log_new[spare] = np.logaddexp.reduce(sums, axis=0) - math.log(count)
+        return self._log_new[spare]
 
 
-class Components:
-    """The occupied components of all draws, one after another."""
+def points_at(trace: Trace, rows: Array, covariates: Values, recorded: bool = False) -> Points:
+    """`recorded` says that a rounded value stands for its interval, as in the data."""
+    kind = ExactPoints if trace.kernel._conjugate else GraphPoints
+    return kind(trace, rows, covariates, recorded)
 
-    def __init__(self, trace: Trace) -> None:
-        weights, self.leftover = trace.weights()
-        self.occupied = ~np.isnan(weights)
-        self.weights, self.atoms = weights[self.occupied], trace.atoms(self.occupied)
-        self.log_weights, self.sizes = log_of(self.weights), self.occupied.sum(axis=1)
-        self.starts = np.append(0, np.cumsum(self.sizes))
 
-    def of(self, draws: slice) -> slice:
-        """Where the components of these draws lie."""
-        return slice(self.starts[draws.start], self.starts[draws.stop])
+def observed_points(trace: Trace) -> Points:
+    """The rows of the data."""
+    points = points_at(trace, trace.rows(), observed_covariates(trace), recorded=True)
+    if isinstance(points, GraphPoints):
+        points._is_observed = True
+    return points
+
+
+def exact_points(
+    call: str, trace: Trace, rows: Array, covariates: Values, recorded: bool = False
+) -> ExactPoints:
+    """For a result that only closed forms can give."""
+    if not trace.kernel._conjugate:
+        raise ValueError(
+            f"{call} needs a kernel with exact margins, and CustomKernel has none. Draw rows with "
+            "oas.predict, and compute it from them."
+        )
+    return ExactPoints(trace, rows, covariates, recorded)

@@ -6,8 +6,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_oas.analysis.points import Components, page_size, pages, read_covariates
+from pymc_oas.analysis.components import Components
+from pymc_oas.analysis.covariates import read_covariates
+from pymc_oas.analysis.points import page_size, pages
 from pymc_oas.analysis.trace import Trace
+from pymc_oas.engine.evaluation import draw_base_atoms
+from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.inputs.data import Array
 from pymc_oas.inputs.parameters import Values, whole_number
 
@@ -27,13 +31,23 @@ def _pick_components(parts: Components, size: int, rng: np.random.Generator) -> 
 def draw_new_rows(trace: Trace, size: int, covariates: Values, rng: np.random.Generator) -> Array:
     """Rows as the model holds them, draw by point."""
     kernel, parts, drawn = trace.kernel, Components(trace), []
-    all_picks = _pick_components(parts, size, rng)
-    for draws, values in trace.runs():
+    all_picks, runs, pool = _pick_components(parts, size, rng), trace.runs(), parts.atoms
+    if kernel._conjugate:
+        # Only the base depends on the draw, so once the new atoms are drawn all rows go together.
+        new, native, stream = [pool], kernel._build(), Random().seed(rng)
+        for draws, values in runs:
+            if count := int(np.sum(all_picks[draws] < 0)):
+                kernel._configure(native, values)
+                new.append(draw_base_atoms(native, stream, count))
+        is_new, pool = all_picks < 0, np.concatenate(new)
+        all_picks[is_new] = np.arange(len(parts.atoms), len(pool))
+        runs = iter([(slice(None), trace.some_values())])
+    for draws, values in runs:
         picks = all_picks[draws].ravel()
         at_once = min(len(picks), 1 + _NUMBERS_AT_ONCE // kernel._atom_size)
         at_once = page_size(trace, at_once, True) if covariates else at_once
         for where, items in pages(len(picks), at_once):
-            atoms, is_new = parts.atoms[picks[items]], picks[items] < 0
+            atoms, is_new = pool[picks[items]], picks[items] < 0
             if is_new.any():
                 atoms[is_new] = kernel._draw_atoms(values, int(is_new.sum()), rng.integers(2**62))
             given = {**values, **{key: rows[items % size] for key, rows in covariates.items()}}

@@ -23,17 +23,19 @@ def simulate_counts(
     prior: Prior, inputs: Values, n: int, draws: int, largest: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draws of k and of m. A k above `largest` is recorded as `largest` + 1."""
-    tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
+    tensors = {k: pt.as_tensor(value) for k, value in inputs.items() if k not in prior._learned}
     random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
     values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
     sampler: Any = Sampler([], list(random.values())) if random else lambda rng: []
     k, m, source = np.empty(draws), np.empty(draws), None
-    batches = min(draws, _HYPERPARAMETER_DRAWS if random else 20)
+    varies = bool(random or prior._learned)
+    batches = min(draws, _HYPERPARAMETER_DRAWS if varies else 20)
     for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):
         values |= dict(zip(random, sampler(rng), strict=True))
+        values |= {name: law.draw(values, rng) for name, law in prior._learned.items()}
         if source is None:
             source = PriorDraws(prior, values, n, largest, rng)
-        elif random:
+        elif varies:
             prior._configure(source.native, values, n)
         draw_cluster_counts(source.native, source.rng, source.clusters, n, largest, ks, ms)
     return k.astype(np.int64), m

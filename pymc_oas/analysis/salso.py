@@ -21,8 +21,8 @@ from pymc_oas.progress import WORTH_A_BAR, progress
 
 LOSSES: dict[str, Callable[[Array], Array]] = {"vi": lambda x: xlogy(x, x), "binder": np.square}
 
-_MOST_LABELS = 40_000_000  # rows times draws. Beyond it the draws are thinned, but not below:
-_FEWEST_DRAWS = 100
+_MOST_LABELS = 4_000_000  # rows times draws. Beyond it the draws are thinned, but not below:
+_FEWEST_DRAWS = 200
 _MOST_CELLS = 2**25
 _UNPLACED = -1
 
@@ -148,7 +148,7 @@ def least_loss(allocation: Array, loss: str, progressbar: bool) -> Array:
     n, draws = search.draws.shape
     runs = int(np.clip(4_000_000 // (n * draws), 2, 16))
     best, least = search.labels, np.inf
-    with progress("Partition", 2 * runs, progressbar and allocation.size > WORTH_A_BAR) as advance:
+    with progress("Partition", 2 * runs, progressbar, allocation.size > WORTH_A_BAR) as advance:
         for run in range(runs):
             search.tables[:], search.sizes[:], search.labels[:], search.loss = 0, 0, _UNPLACED, 0
             if run % 2:

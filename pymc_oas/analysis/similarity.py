@@ -11,7 +11,7 @@ from pymc_oas.analysis.trace import Trace
 from pymc_oas.engine.runtime.native import entry
 from pymc_oas.engine.runtime.structs import Matrix
 from pymc_oas.inputs.data import Array
-from pymc_oas.progress import WORTH_A_BAR, progress
+from pymc_oas.progress import progress
 
 LabelsByRow = Annotated[NDArray[np.uint16], 2]
 
@@ -41,16 +41,14 @@ def _fill_rows(labels: LabelsByRow, first: int, last: int, out: Matrix) -> None:
 
 def co_clustering(allocation: Array, progressbar: bool = False) -> Array:
     """The share of draws in which each pair of rows has the same label."""
-    draws, n = allocation.shape
+    n = allocation.shape[1]
     if n > _MOST_ROWS:
         raise ValueError(
             f"The similarity of {n:,} rows would take {8 * n * n / 2**30:,.1f} GiB. Choose at most "
             f"{_MOST_ROWS:,} with `rows`, such as rows=slice(None, None, {-(-n // 2000)})."
         )
     labels, result = by_row(allocation), np.empty((n, n))
-    with progress(
-        "Similarity", n * n, progressbar and n * n * draws > 400 * WORTH_A_BAR
-    ) as advance:
+    with progress("Similarity", n * n, progressbar) as advance:
         for first in range(0, n, 32):
             last = min(first + 32, n)
             _fill_rows(labels, first, last, result)

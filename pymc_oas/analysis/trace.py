@@ -9,15 +9,19 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pandas.api.types import is_list_like
 from pytensor.graph.basic import Constant
 
 from pymc_oas import _compat
-from pymc_oas.graph.values import Evaluator, evaluate
+from pymc_oas.graph.values import Evaluator, evaluate, is_random
 from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.labels import original_labels
 from pymc_oas.inputs.parameters import Values
 from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.model.chains import in_order_of_appearance
 from pymc_oas.model.declaration import Site, declarations_in
+from pymc_oas.model.mixture import TRACE_FORMAT, Mixture
 
 _ONLY_DRAWS = "Select, mask and join traces only along chain and draw."
 
@@ -200,6 +204,26 @@ class Trace:
         allocation = self.variable(f"{self.name}_allocation")
         return allocation[allocation.dims[2]]
 
+    def label_rows(self, values: Array, name: str) -> xr.DataArray:
+        """A value for each row, under the labels that the rows came with."""
+        stored, record = self.row_index, self._record("index")
+        index = original_labels(record, stored.values) if record else None
+        if not isinstance(index, pd.MultiIndex):
+            labels = stored.values if index is None else index.rename(stored.name)
+            return xr.DataArray(values, {stored.name: labels}, [stored.name], name)
+        names = [f"level_{i}" if x in (None, name) else x for i, x in enumerate(index.names)]
+        coords = xr.Coordinates.from_pandas_multiindex(index.set_names(names), stored.name)
+        return xr.DataArray(values, coords, [stored.name], name)
+
+    def _record(self, role: str) -> str | None:
+        """Some text that the mixture left in the trace."""
+        version, text = (self._recorded(f"{self.name}_{x}") for x in ("format", role))
+        if version is not None and version.item() > TRACE_FORMAT:
+            raise ValueError(
+                f"`idata` has format {version.item()}, of a later pymc-oas. Upgrade it."
+            )
+        return None if text is None else str(text.item())
+
     def weights(self) -> tuple[Array, Array]:
         """The weights by slot, with NaN in the spare ones, and the leftover mass."""
         weights = self["weights"]
@@ -215,11 +239,30 @@ class Trace:
         """The mixture in the model."""
         for mixture in [] if self.model is None else declarations_in(self.model):
             if mixture.name == self.name:
-                return self._checked(Site(mixture, self.model))
+                return self._checked(self._as_recorded(Site(mixture, self.model)))
         raise TypeError(
             f"This needs the model that declares {self.name!r}, for its prior and kernel. "
             "Pass `model=`, or make the call inside `with model:`."
         )
+
+    def _as_recorded(self, site: Site) -> Site:
+        """If the table was read otherwise when it was sampled, the mixture with that reading."""
+        record, kernel = self._record("reading"), site.kernel
+        other = kernel._as_recorded(record) if record and isinstance(kernel, TableKernel) else None
+        if other is None or kernel._data is None:
+            return site
+        dims = site.model.named_vars_to_dims[self.name]
+        with pm.Model(model=None, coords={dims[0]: _labels(site.model, dims[0])}) as model:
+            Mixture(
+                self.name,
+                kernel=other,
+                observed=kernel._data,
+                dims=dims,
+                max_clusters=int(evaluate(site.slots)),
+            )
+        again = Site(declarations_in(model)[0], model)
+        again.prior, again.prior_inputs = site.prior, site.prior_inputs
+        return again
 
     def _check_dims(self, site: Site) -> None:
         """With the model, a trace is read by position, so it must have every row and column."""
@@ -257,7 +300,7 @@ class Trace:
     def _checked(self, site: Site) -> Site:
         recorded = self._recorded(self.name)
         is_fixed = isinstance(site.rows, Constant) and recorded is not None
-        if is_fixed and not np.array_equal(recorded, site.rows.data):  # type: ignore[arg-type]
+        if is_fixed and not np.array_equal(recorded, site.rows.data, equal_nan=True):  # type: ignore[arg-type]
             raise ValueError(
                 f"The model's data for {self.name!r} differ from the trace's. "
                 "Pass as `model` the one that was sampled, and keep all of the trace's rows."
@@ -296,14 +339,30 @@ class Trace:
                 fixed[name] = evaluate(model.rvs_to_values.get(model[name], model[name]))
         return evaluator, fixed, varying
 
+    def hyperparameters(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The kernel's: those that are fixed, and those with a first axis of draws."""
+        learned = {key: self[key] for key in self.kernel._learned}
+        inputs = {k: tensor for k, tensor in self.site.kernel_inputs.items() if k not in learned}
+        random = {k: tensor for k, tensor in inputs.items() if is_random(tensor)}
+        evaluator, fixed, _ = self._evaluator({k: x for k, x in inputs.items() if k not in random})
+        values = evaluator(fixed)
+        evaluator, fixed, varying = self._evaluator(random)
+        if not varying:
+            return values | evaluator(fixed), learned
+        each = [evaluator(fixed | {k: v[t] for k, v in varying.items()}) for t in range(len(self))]
+        return values, learned | {k: np.array([draw[k] for draw in each]) for k in random}
+
     def runs(self) -> Iterator[tuple[slice, Values]]:
         """The kernel's hyperparameters, each set with the draws that it holds for."""
-        evaluator, fixed, varying = self._evaluator(self.site.kernel_inputs)
+        fixed, varying = self.hyperparameters()
         if not varying:
-            yield slice(0, len(self)), evaluator(fixed)
-            return
-        for t in range(len(self)):
-            yield slice(t, t + 1), evaluator(fixed | {k: v[t] for k, v in varying.items()})
+            yield slice(0, len(self)), fixed
+        for t in range(len(self) if varying else 0):
+            yield slice(t, t + 1), fixed | {k: v[t] for k, v in varying.items()}
+
+    def some_values(self) -> Values:
+        """The kernel's hyperparameters and covariates in the first draw."""
+        return next(self.thinned(1).runs())[1]
 
     @functools.cached_property
     def n(self) -> int:
@@ -327,3 +386,21 @@ class Trace:
     def column_dims(self) -> tuple[str, ...]:
         """The dim of the data's columns, if they have any."""
         return tuple(self.site.model.named_vars_to_dims[self.name][1:])
+
+    @property
+    def column_names(self) -> list[Any]:
+        """The labels of the data's columns. A single one has its Series' name, or the mixture's."""
+        if self.column_dims:
+            return list(self.labels_of(self.column_dims[0]).tolist())
+        return [self.kernel._name or self.name]
+
+    def find_columns(self, argument: str, columns: Any) -> list[int]:
+        """The positions of columns that the user gave by name or by position."""
+        labels, columns = self.column_names, list(columns) if is_list_like(columns) else [columns]
+        known = {**{c: c for c in range(len(labels))}, **{name: c for c, name in enumerate(labels)}}
+        found = [known.get(column, -1) for column in columns]
+        if len(set(found)) < len(found) or -1 in found:
+            raise ValueError(
+                f"`{argument}` must name different columns among {labels}, not {columns}."
+            )
+        return found

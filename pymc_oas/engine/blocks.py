@@ -3,7 +3,9 @@
 import numpy as np
 
 from pymc_oas.engine.interfaces import Kernel
+from pymc_oas.engine.numerics.draws import Random, uniform
 from pymc_oas.engine.numerics.special import INF, exp, fill
+from pymc_oas.engine.runtime.lanes import padded
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
@@ -19,15 +21,16 @@ class Workspace(Struct):
     shift: Floats
     total: Floats
 
-    def __init__(self, chain: Chain) -> None:
-        shape, rows = (chain.slots, chain.block_rows), chain.block_rows
+    def __init__(self, chain: Chain, rows: int = 0) -> None:
+        rows = rows or chain.block_rows
+        shape = chain.slots, rows
         super().__init__(kernel=chain.kernel, shift=np.empty(rows), total=np.empty(rows))
         self.set(log_likelihood=reserve(shape), mass=reserve(shape))
 
 
-def empty_block(chain: Chain) -> Matrix:
+def empty_block(chain: Chain, rows: int = 0) -> Matrix:
     """Room for `gather`."""
-    return np.zeros((chain.rows.shape[1], chain.block_rows))
+    return np.zeros((chain.rows.shape[1], padded(rows or chain.block_rows)))
 
 
 @inline
@@ -36,6 +39,14 @@ def tile_at(chain: Chain, start: int) -> tuple[Matrix, int]:
     width = chain.rows.shape[1]
     first = start // chain.block_rows * width
     return chain.tiles[first : first + width], min(chain.block_rows, chain.n - start)
+
+
+@inline
+def recorded_at(chain: Chain, start: int) -> Matrix:
+    """The same block of an incomplete chain, as the data were given."""
+    width = chain.rows.shape[1]
+    first = start // chain.block_rows * width
+    return chain.recorded[first : first + width]
 
 
 @compiled
@@ -62,7 +73,7 @@ def prepare_rows(chain: Chain) -> None:
         for column in range(len(block)):
             for b in range(size):
                 block[column, b] = chain.rows[start + b, column]
-        if chain.kernel.conjugate:
+        if chain.kernel.conjugate and not chain.varies:
             out = chain.log_prior_predictive[start : start + size]
             chain.kernel.log_predictive(chain.no_statistics, block, out)
 
@@ -97,3 +108,15 @@ def weigh_afresh(work: Workspace, log_weights: Floats, size: int) -> None:
     """`weigh`, with no floor."""
     fill(work.shift[:size], -INF)
     weigh(work, log_weights, size)
+
+
+@inline
+def pick_cluster(work: Workspace, rng: Random, k: int, b: int, own: int) -> int:
+    """Draw row b's cluster in proportion to `mass`. It tries `own` first, as most rows stay."""
+    remaining = uniform(rng) * work.total[b] - work.mass[own, b]
+    if remaining > 0:
+        for j in range(k):
+            remaining -= work.mass[j, b] if j != own else 0.0
+            if remaining < 0:
+                return j
+    return own

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.lanes import LANES
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix, Struct
 
@@ -47,6 +48,9 @@ class Prior(Struct):
     log_evidence: Callable[[Random, Clusters], float]
     # Second test of a proposal that `log_evidence` accepted, if that was an approximation.
     confirm: Callable[[Random, Clusters, Clusters], bool]
+    # Update the learned hyperparameters, with the weights integrated out.
+    learns: bool
+    learn: Callable[[Random, Clusters], None]
     # The urn scheme, if any: given k clusters, a row joins one with weight count - discount, or
     # opens one. Returns the discount and the log weight of opening.
     urn: Callable[[Clusters, int], tuple[float, float]]
@@ -90,13 +94,29 @@ class Kernel(Struct):
     statistics_size: int
     # (block, labels, statistics): add each row to the statistics that its label picks
     accumulate: Callable[[Matrix, Labels, Matrix], None]
-    # (statistics): up to a term that adds over rows
+    # (statistics): also of those that are scaled down to a whole number of rows
     log_marginal: Callable[[Floats], float]
     # (statistics, block, out)
     log_predictive: Callable[[Floats, Matrix, Floats], None]
-    # The same for proposals. It may be rough, and lack a term that no statistic changes.
+    # The same for proposals. It may be rough.
     log_affinity: Callable[[Floats, Matrix, Floats], None]
     one_row: Matrix  # scratch
+
+    # The rest of a conjugate kernel is compiled only if a move asks for it, through `require`.
+    # (rng, statistics, scratch in the atoms' shape): update the learned hyperparameters, with the
+    # atoms integrated out
+    learns: bool
+    learn: Callable[[Random, Matrix, Matrix], None]
+    # (statistics, digest): what the next function needs of a cluster. Offered if the size is not 0.
+    digest_size: int
+    digest: Callable[[Floats, Floats], None]
+    # (digest, block, member, out): `log_predictive`, less the row itself where `member` is 1
+    log_predictive_apart: Callable[[Floats, Matrix, Floats, Floats], None]
+    # (atoms, block, size, out): atom by row, with the cells that are NaN integrated out
+    log_observed: Callable[[Matrix, Matrix, int, Matrix], None]
+    # (rng, atoms, labels, lower, upper, rows): redraw the cells whose bounds differ. Those with no
+    # bound at all come first, and owe nothing to their old values.
+    complete: Callable[[Random, Matrix, Labels, Matrix, Matrix, Matrix], None]
 
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int
@@ -105,11 +125,16 @@ class Kernel(Struct):
     # log density under the base
     displace: Callable[[Matrix, Matrix, Matrix, Matrix], None]
 
+    _on_demand: dict[str, Any]
     _scratch: ClassVar[tuple[str, ...]] = ("one_row",)
+
+    def require(self, *names: str) -> None:
+        """Compile these functions, which the family lists in `_on_demand`."""
+        self.set(**{name: self._on_demand[name] for name in names})
 
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
         """Fill in a conjugate kernel."""
-        self.set(conjugate=True, one_row=np.zeros((row_size, 1)), **fields)
+        self.set(conjugate=True, one_row=np.zeros((row_size, LANES)), **fields)
         self.set(log_likelihood_each=_one_row_at_a_time, log_affinity=_exact_affinity)
 
 

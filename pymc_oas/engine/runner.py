@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_oas.engine.blocks import Workspace, evaluate, tile_at, weigh_afresh
+from pymc_oas.engine.blocks import Workspace, evaluate, recorded_at, tile_at, weigh_afresh
 from pymc_oas.engine.labels import Labeller, relabel
 from pymc_oas.engine.numerics.special import log
 from pymc_oas.engine.runtime.intrinsics import call_address
-from pymc_oas.engine.runtime.native import address_of, compiled, entry
+from pymc_oas.engine.runtime.native import address_of, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.engine.state import Chain, Move
 
@@ -44,17 +44,22 @@ def sweep(schedule: Schedule, sweeps: int) -> None:
             call_address(schedule.functions[number], schedule.moves[number])
 
 
-@compiled
-def deviance(schedule: Schedule) -> float:
+@entry
+def measure_deviance(schedule: Schedule) -> float:
     """The paper's D_v: -2 times the log likelihood with the clusters' shares as weights."""
-    chain, work, log_likelihood = schedule.chain, schedule.work, 0.0
+    chain, work, log_likelihood = schedule.chain, schedule.work, schedule.chain.log_jacobian
     k = chain.clusters.k
     log_shares = schedule.log_shares[:k]
     for j in range(k):
         log_shares[j] = math.log(chain.clusters.counts[j] / chain.n)
     for start in range(0, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
-        evaluate(work, chain.atoms[:k], block, size)
+        if chain.incomplete:
+            block = recorded_at(chain, start)
+        if chain.has_gaps:
+            chain.kernel.log_observed(chain.atoms[:k], block, size, work.log_likelihood)
+        else:
+            evaluate(work, chain.atoms[:k], block, size)
         weigh_afresh(work, log_shares, size)
         shift, total = work.shift[:size], work.total
         for b in range(len(shift)):
@@ -77,7 +82,7 @@ def draw(schedule: Schedule, sweeps: int) -> tuple[int, float, float, int]:
         for c in range(chain.kernel.atom_size):
             schedule.atoms[j, c] = chain.atoms[j, c] if occupied else math.nan
     schedule.written = clusters.k
-    return clusters.k, clusters.m, deviance(schedule), chain.refused
+    return clusters.k, clusters.m, measure_deviance(schedule), chain.refused
 
 
 @entry
@@ -85,4 +90,4 @@ def monitor(schedule: Schedule, n_clusters: Floats, deviances: Floats) -> None:
     """Sweep once for each entry of the arrays, and record k and the deviance alone."""
     for t in range(len(n_clusters)):
         sweep(schedule, 1)
-        n_clusters[t], deviances[t] = schedule.chain.clusters.k, deviance(schedule)
+        n_clusters[t], deviances[t] = schedule.chain.clusters.k, measure_deviance(schedule)

@@ -3,11 +3,16 @@
 from collections.abc import Callable
 
 from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
+from pymc_oas.engine.moves.birth_death import BirthDeath
 from pymc_oas.engine.moves.block_allocation import BlockAllocation
+from pymc_oas.engine.moves.collapsed import CollapsedAllocation
+from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.moves.indexes import PermuteIndexes, SwapWithUnoccupied
+from pymc_oas.engine.moves.learning import LearnKernel, LearnPrior
 from pymc_oas.engine.moves.marginal import MarginalAllocation
 from pymc_oas.engine.moves.metropolis import MoveAtoms
 from pymc_oas.engine.moves.ordered import OrderedAllocation
+from pymc_oas.engine.moves.peel import Peel
 from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.slice import SliceAllocation
 from pymc_oas.engine.moves.split_merge import SplitMerge
@@ -18,11 +23,29 @@ from pymc_oas.engine.state import Chain, Move
 
 # From this many rows, most are allocated in a block, which threads can share.
 LARGE = 50_000
+# From this many, clusters outlive the moves of single rows, and need moves of their own.
+MANY = 5000
+
+
+def completion(chain: Chain, share: float = 1.0) -> list[Move]:
+    """Update the cells that are missing or rounded. The weights and atoms must be current."""
+    return [Completion(chain, share)] if chain.incomplete else []
+
+
+def _conjugate_atoms(chain: Chain) -> list[Move]:
+    return [LearnKernel(chain), DrawAtoms(chain)] if chain.kernel.learns else [DrawAtoms(chain)]
 
 
 def atom_moves(chain: Chain) -> list[Move]:
-    """Update the occupied atoms."""
-    return [Summarise(chain), DrawAtoms(chain)] if chain.kernel.conjugate else [MoveAtoms(chain)]
+    """Update the occupied atoms, and what the kernel learns."""
+    if not chain.kernel.conjugate:
+        return [MoveAtoms(chain)]
+    return [Summarise(chain), *_conjugate_atoms(chain)]
+
+
+def prior_learning(chain: Chain) -> list[Move]:
+    """Update what the prior learns. The weights must be drawn next."""
+    return [LearnPrior(chain)] if chain.prior.learns else []
 
 
 def index_moves(chain: Chain) -> list[Move]:
@@ -30,26 +53,28 @@ def index_moves(chain: Chain) -> list[Move]:
     return [PermuteIndexes(chain), SwapWithUnoccupied(chain)] if chain.prior.indexed else []
 
 
-def _parameters(chain: Chain) -> list[Move]:
-    return [DrawCountAndWeights(chain), *atom_moves(chain)]
+def parameters(chain: Chain) -> list[Move]:
+    """Update all but the partition and the indexes."""
+    weights = [*prior_learning(chain), DrawCountAndWeights(chain)]
+    return [*weights, *atom_moves(chain), *completion(chain)]
 
 
 def ordered(chain: Chain, shuffle: bool = True) -> list[Move]:
     """The paper's sampler."""
-    return [OrderedAllocation(chain, shuffle), *index_moves(chain), *_parameters(chain)]
+    return [OrderedAllocation(chain, shuffle), *index_moves(chain), *parameters(chain)]
 
 
 def marginal(chain: Chain) -> list[Move]:
     """Algorithm 8. It has no use for the weights, which are drawn for the trace."""
-    return [MarginalAllocation(chain), *_parameters(chain)]
+    return [MarginalAllocation(chain), *parameters(chain)]
 
 
 def slice_efficient(chain: Chain) -> list[Move]:
     """The slice sampler."""
-    return [SliceAllocation(chain), *_parameters(chain)]
+    return [SliceAllocation(chain), *parameters(chain)]
 
 
-def _split_merges(chain: Chain) -> int:
+def _split_merges(chain: Chain, k: float) -> int:
     """Attempts per sweep, which take about two thirds of its time unless n is large.
 
     With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
@@ -57,25 +82,52 @@ def _split_merges(chain: Chain) -> int:
     if not chain.kernel.conjugate:
         return 4 if chain.kernel.normalised else 0
     if chain.n >= LARGE:
-        return 12 if chain.n < 6 * LARGE else 5
-    return max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
+        return 6 if _is_wide(chain) else 2
+    if chain.n >= MANY:
+        return 10 + round(min(k, 50)) * _is_wide(chain)
+    attempts = max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
+    return max(attempts, round(5 * min(k, 50))) if _is_wide(chain) else attempts
 
 
-def auto(chain: Chain) -> list[Move]:
-    """Unrestricted allocation, then splits and merges with all that can be integrated out."""
+def _is_wide(chain: Chain) -> bool:
+    """Whether the atoms have so many numbers that rows stick to them, and k has many modes."""
+    return chain.kernel.conjugate and chain.kernel.atom_size > 6
+
+
+def _scan_pays(chain: Chain) -> bool:
+    """Large clusters pin their atoms down, so that integrating those out gains nothing."""
+    few_rows = chain.n < min(20 * chain.kernel.atom_size, LARGE)
+    return _is_wide(chain) and few_rows and chain.kernel.digest_size > 0
+
+
+def auto(chain: Chain, k: float = 0) -> list[Move]:
+    """Allocation, then splits and merges with all that can be integrated out, for about k clusters."""
     moves: list[Move] = [UnrestrictedAllocation(chain)]
     if chain.n >= LARGE:
         moves = [BlockAllocation(chain), UnrestrictedAllocation(chain, share=1 / 8)]
+    elif _scan_pays(chain):
+        moves = [Summarise(chain), CollapsedAllocation(chain)]
+    has_many = chain.kernel.conjugate and chain.n >= MANY
     if chain.prior.indexed:
         moves.append(SwapWithUnoccupied(chain))
+    elif has_many:
+        # The scan leaves no atoms, which a birth or a death needs.
+        atoms = [Summarise(chain), DrawAtoms(chain)] * _scan_pays(chain)
+        moves += [*atoms, BirthDeath(chain, 6, chance=0.5 if chain.n >= LARGE else 1)]
     if chain.kernel.conjugate:
-        moves += [Summarise(chain), SplitMerge(chain, _split_merges(chain))]
+        moves += [
+            Summarise(chain),
+            SplitMerge(chain, _split_merges(chain, k), careful=_is_wide(chain)),
+        ]
     else:
-        moves.append(SplitMergeWithAtoms(chain, _split_merges(chain)))
+        moves.append(SplitMergeWithAtoms(chain, _split_merges(chain, k)))
+    if has_many:
+        moves.append(Peel(chain, max(14, round(min(k, 50)) * _is_wide(chain))))
     if chain.prior.indexed:
         moves.append(Reindex(chain, attempts=3))
-    atoms = DrawAtoms(chain) if chain.kernel.conjugate else MoveAtoms(chain)
-    return [*moves, DrawCountAndWeights(chain), atoms]
+    moves += [*prior_learning(chain), DrawCountAndWeights(chain)]
+    moves += _conjugate_atoms(chain) if chain.kernel.conjugate else [MoveAtoms(chain)]
+    return [*moves, *completion(chain, 1 / 8 if chain.n >= LARGE else 1)]
 
 
 METHODS: dict[str, Callable[[Chain], list[Move]]] = {
@@ -84,17 +136,3 @@ METHODS: dict[str, Callable[[Chain], list[Move]]] = {
     "marginal": marginal,
     "slice": slice_efficient,
 }
-
-
-def most_sweeps(chain: Chain) -> int:
-    """With this many, the rest of a draw is the smaller part: PyMC's loop, and any other step."""
-    return max(1, min(10, 1000 // chain.n))
-
-
-def best_sweeps(chain: Chain, tau: float) -> int:
-    """For a default sweep at which k has this IAT, where PyMC's loop is the only other cost.
-
-    A draw of s sweeps is worth tanh(s / 2 tau) independent ones, and the loop costs about as much
-    as 1.4 sweeps. This is near the best s.
-    """
-    return min(max(round(2 * tau ** (2 / 3)), 2), most_sweeps(chain))

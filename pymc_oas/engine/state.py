@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_oas.engine.interfaces import Clusters, Kernel, Prior, Sticks
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.lanes import padded
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
 
@@ -36,8 +37,17 @@ class Chain(Struct):
     rows: Matrix
     tiles: Matrix  # the rows again, as one block after another
     block_rows: int
-    log_prior_predictive: Floats  # per row, for a conjugate kernel
+    log_prior_predictive: Floats  # per row, for a conjugate kernel, unless `varies`
+    varies: bool  # whether moves change the rows or the kernel's hyperparameters
     no_statistics: Floats  # those of an empty cluster
+
+    # If some cells are missing or rounded, `rows` holds a draw of them, between these bounds.
+    incomplete: bool
+    has_gaps: bool
+    lower: Matrix
+    upper: Matrix
+    recorded: Matrix  # tiles of the data as given, with NaN in the gaps
+    log_jacobian: float  # from the user's units to those of `rows`
 
     # The draw.
     rng: Random
@@ -61,8 +71,9 @@ class Chain(Struct):
         self.set(
             n=n,
             rows=np.array(rows, dtype=float, order="C"),
-            tiles=np.zeros((-(-n // size) * width, size)),
+            tiles=np.zeros((-(-n // size) * width, padded(size))),
             block_rows=size,
+            varies=kernel.learns,
             log_prior_predictive=np.empty(n),
             no_statistics=np.zeros(max(kernel.statistics_size, 1)),
             rng=Random(),
@@ -74,7 +85,21 @@ class Chain(Struct):
         )
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"atoms": self.atoms[: self.clusters.k].copy()}
+        saved = super().snapshot() | {"atoms": self.atoms[: self.clusters.k].copy()}
+        if self.incomplete:
+            saved |= {"rows": self.rows.copy(), "tiles": self.tiles.copy()}
+        return saved
+
+    def bound(self, recorded: Matrix, lower: Matrix, upper: Matrix) -> None:
+        """Declare that some cells are only known to lie between bounds."""
+        self.set(incomplete=True, varies=True, has_gaps=np.isnan(recorded).any())
+        self.set(lower=np.ascontiguousarray(lower), upper=np.ascontiguousarray(upper))
+        self._recorded_rows = recorded
+        self.recorded, width = np.zeros_like(self.tiles), recorded.shape[1]
+        for number, start in enumerate(range(0, self.n, self.block_rows)):
+            part = recorded[start : start + self.block_rows].T
+            self.recorded[number * width : (number + 1) * width, : part.shape[1]] = part
+        self.kernel.require("log_observed", "complete")
 
 
 class Move(Struct):

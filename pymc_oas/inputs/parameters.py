@@ -1,6 +1,8 @@
 """Hyperparameters: numbers or PyMC variables, each with a range."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -11,9 +13,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
 from pymc_oas.graph.values import random_inputs, refuse_named_axes
-
-# Hyperparameters by name: PyTensor variables in a graph, NumPy arrays while sampling.
-Values = Mapping[str, Any]
+from pymc_oas.inputs.hyperpriors import Hyperprior, Values
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,14 @@ def tails(prob: Any) -> tuple[float, float]:
     return (1 - prob) / 2, (1 + prob) / 2
 
 
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals["__name__"].startswith("pymc_oas"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
 def describe(value: Any) -> str:
     """A short form of an argument, for a repr."""
     if isinstance(value, Variable):
@@ -74,10 +82,15 @@ class Family:
             refuse_named_axes(name, value)
         self._arguments = arguments
         self._parameters: dict[str, Any] = {}
+        # Those that the compiled sweep samples, each after any that its law depends on.
+        self._learned: dict[str, Hyperprior] = {}
+        self._learns = arguments.pop("learn", False)
+        if not isinstance(self._learns, bool | np.bool_):
+            raise TypeError(f"`learn` must be True or False, not {self._learns!r}.")
 
     def __repr__(self) -> str:
         given = (f"{k}={describe(v)}" for k, v in self._arguments.items() if v is not None)
-        return f"{type(self).__name__}({', '.join(given)})"
+        return f"{type(self).__name__}({', '.join([*given] + ['learn=True'] * int(self._learns))})"
 
     def _accept(self, name: str, value: Any, ndim: int = 0) -> None:
         """Store a hyperparameter of at most this many dimensions."""
@@ -103,6 +116,15 @@ class Family:
             wanted = ("a scalar", "a scalar or a vector", "a scalar, a vector or a matrix")[ndim]
             raise ValueError(f"{label} must be {wanted}, but has {value.ndim} dimension(s).")
         self._parameters[name] = value
+
+    def _learn(self, name: str, hyperprior: Hyperprior) -> None:
+        """Learn a hyperparameter, if asked to and it was left out."""
+        if self._learns and name not in self._parameters:
+            self._learned = self._learned | {name: hyperprior}
+
+    def _read_learned(self, native: Any) -> dict[str, Any]:
+        """The current values of at least the learned hyperparameters, from the compiled form."""
+        return {name: getattr(native, name) for name in self._learned}
 
     def _check(self, values: Values) -> None:
         """Refuse any of these values that is out of range."""

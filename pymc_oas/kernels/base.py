@@ -2,25 +2,30 @@
 
 import copy
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.evaluation import draw_base_atoms
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.graph.ops import call
-from pymc_oas.inputs.data import Array, Table, check_whole, in_column_order, read_numbers
+from pymc_oas.inputs.data import (
+    Array,
+    Table,
+    check_no_empty_column,
+    check_whole,
+    in_column_order,
+    read_numbers,
+)
+from pymc_oas.inputs.frames import as_pandas
 from pymc_oas.inputs.parameters import Family, Values
-
-# Defaults for the normal families. A cluster's expected variance is a tenth of the data's, on a
-# prior as weak as has a mean, and cluster means spread about as widely as the data do.
-DEFAULT_SHAPE = 1.5
-DEFAULT_VARIANCE_SHARE = 0.1
-DEFAULT_PRECISION = 0.05
+from pymc_oas.inputs.scales import Scale
 
 
 class Kernel(Family, ABC):
@@ -35,6 +40,8 @@ class Kernel(Family, ABC):
     _coords: Mapping[str, Array] = {}
     _row_shape: tuple[int, ...]
     _column_labels: Array | None = None
+    _data: Any = None  # as the user passed them
+    _name: str | None = None  # of a single column
     _positive_atoms: ClassVar[tuple[str, ...]] = ("sigma",)
     # Whether a default was computed from the observed rows, which `pm.observe` would leave stale.
     _follows_data = False
@@ -46,7 +53,7 @@ class Kernel(Family, ABC):
 
     def _read_rows(self, argument: str, data: Any) -> Array:
         """Check further rows for a bound kernel."""
-        data = _as_rows(in_column_order(argument, data, self._column_labels), self._row_shape)
+        data = _as_rows(self._in_column_order(argument, data), self._row_shape)
         values = self._read(argument, data).values
         if values.shape[1:] != self._row_shape:
             raise ValueError(
@@ -54,6 +61,33 @@ class Kernel(Family, ABC):
                 f"{self._row_shape}. Pass one row per item, with the columns of the data."
             )
         return values
+
+    def _in_column_order(self, argument: str, data: Any) -> Any:
+        return in_column_order(argument, data, self._column_labels)
+
+    def _levels(self, c: int) -> list[Any] | None:
+        """The labels that a column's codes stand for, with None for unused ones. None if numeric."""
+        return None
+
+    def _scale(self, c: int) -> Scale:
+        """Of a numeric column."""
+        return Scale(width=1.0, count=True) if self._dtype == "int64" else Scale()
+
+    def _table_labels(self) -> tuple[Array | None, list[int]]:
+        """The columns of the user's table, and the positions there of those that the model holds."""
+        return self._column_labels, list(range(math.prod(self._row_shape)))
+
+    def _describe(self, atoms: Values) -> dict[str, Array]:
+        """The atoms in the user's units."""
+        return dict(atoms)
+
+    def _records(self) -> dict[str, str]:
+        """What a trace must keep, so that it means the same to a later release."""
+        return {}
+
+    def _notes(self) -> list[str]:
+        """What to log of the data when sampling starts."""
+        return []
 
     def _check_rows(self, rows: Array) -> Array:
         """Check rows as the model holds them, which `pm.set_data` may have changed."""
@@ -71,6 +105,12 @@ class Kernel(Family, ABC):
         shape = shape if table is None else table.values.shape
         bound._row_shape = shape[1:]
         bound._column_labels = table.labels[1] if table is not None and shape[1:] else None
+        if table is not None:
+            bound._data, bound._name = (
+                (copy.deepcopy(data) if table.source is None else None),
+                table.name,
+            )
+            check_no_empty_column("observed", np.isnan(table.values), bound._column_labels)
         bound._complete(table, shape[0])
         bound._follows_data |= any(source is table for source in bound._default_sources)
         bound._default_sources = ()
@@ -161,7 +201,11 @@ class Kernel(Family, ABC):
 
     def _read_covariate(self, data: Any, like: Array) -> Array:
         """Check new rows of a covariate against the observed ones."""
-        values = read_numbers("covariates", _as_rows(data, like.shape[1:])).values
+        values = read_numbers(
+            "covariates",
+            _as_rows(as_pandas("covariates", data), like.shape[1:]),
+            infinite=not self._conjugate,
+        ).values
         if values.shape[1:] != like.shape[1:]:
             if values.size != len(values) or like.size != len(like):
                 raise ValueError(
@@ -205,6 +249,8 @@ class Kernel(Family, ABC):
 
 def _as_rows(data: Any, row_shape: tuple[int, ...]) -> Any:
     """Give a single row a first axis."""
+    if isinstance(data, pd.Series) and data.shape == row_shape:
+        return data.to_frame().T.infer_objects()
     if not hasattr(data, "shape"):
         data = np.asarray(data, dtype=object)  # keeps text and numbers apart
     return np.asanyarray(data)[None] if data.shape == row_shape else data

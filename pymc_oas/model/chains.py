@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pymc_oas.engine import interfaces, schedules
+from pymc_oas.engine import interfaces
 from pymc_oas.engine.blocks import prepare_rows
 from pymc_oas.engine.evaluation import draw_base_atoms, free_coordinates, own_log_likelihoods
+from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
 from pymc_oas.engine.moves.metropolis import MoveAtoms
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
@@ -13,6 +14,7 @@ from pymc_oas.engine.state import Chain
 from pymc_oas.inputs.data import Array, name_rows
 from pymc_oas.inputs.parameters import Values
 from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.compiled import CompiledKernel
 
 _MOST_CLUSTERS_AT_START = 12
 
@@ -28,15 +30,47 @@ def new_chain(
     native = kernel._build()
     kernel._configure(native, values)
     numbers = kernel._engine_rows(native, values, rows)
-    chain = Chain(numbers, native, prior or interfaces.Prior(), slots)
+    chain = Chain(fill_at_random(numbers), native, prior or interfaces.Prior(), slots)
+    _bound(chain, kernel, rows, numbers)
     prepare_rows(chain)
     return chain
 
 
 def set_rows(chain: Chain, kernel: Kernel, values: Values, rows: Array) -> None:
     """Replace the rows, or refresh them after a change of hyperparameters."""
-    chain.rows[:] = kernel._engine_rows(chain.kernel, values, rows)
+    numbers = kernel._engine_rows(chain.kernel, values, rows)
+    if chain.incomplete:  # the unknown cells stay as they are
+        _bound(chain, kernel, rows, numbers)
+        numbers = np.where(chain.lower < chain.upper, chain.rows, numbers)
+    chain.rows[:] = numbers
     prepare_rows(chain)
+
+
+def has_intervals(chain: Chain) -> bool:
+    """Whether some cells are rounded. Unlike gaps, they cannot be drawn afresh in one step."""
+    return bool(chain.incomplete and np.any((chain.lower < chain.upper) & (chain.upper < np.inf)))
+
+
+def fill_at_random(rows: Array) -> Array:
+    """Fill each gap with another value of its column, the same way every time."""
+    filled, rng = np.array(rows, dtype=float), np.random.default_rng(0)
+    for column in filled.reshape(len(filled), -1).T:
+        if (gaps := np.isnan(column)).any():
+            column[gaps] = 0.0 if gaps.all() else rng.choice(column[~gaps], gaps.sum())
+    return filled
+
+
+def _bound(chain: Chain, kernel: Kernel, rows: Array, numbers: Array) -> None:
+    """Tell the chain of any cells that are not exact."""
+    if not isinstance(kernel, CompiledKernel):
+        return
+    gaps, bounds = np.isnan(numbers), kernel._bounds(rows)
+    lower, upper = np.where(gaps, -np.inf, numbers), np.where(gaps, np.inf, numbers)
+    if bounds is not None:
+        width = bounds[0].shape[1]
+        lower[:, :width], upper[:, :width], chain.log_jacobian = bounds
+    if (lower < upper).any():
+        chain.bound(numbers, lower, upper)
 
 
 def set_labels(chain: Chain, labels: Array) -> Array:
@@ -59,7 +93,8 @@ def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Ge
     k = int(min(int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1)), limit, n))
     labels = rng.integers(k, size=n)
     if rows is not None:
-        points = rows.reshape(n, -1) - rows.mean(axis=0)
+        points = fill_at_random(rows).reshape(n, -1)
+        points -= points.mean(axis=0)
         points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
         labels[:], nearest = 0, ((points - points[rng.integers(n)]) ** 2).sum(axis=1)
         for j in range(1, k):
@@ -88,8 +123,10 @@ def guess_step_sizes(chain: Chain) -> None:
 
 def fit_atoms(chain: Chain) -> None:
     """Give the clusters atoms that suit their rows."""
-    moves, rounds = schedules.atom_moves(chain), 1
-    if not chain.kernel.conjugate:
+    if chain.kernel.conjugate:
+        moves, rounds = [Summarise(chain), DrawAtoms(chain)], 1
+    else:
+        moves = [MoveAtoms(chain)]
         start = most_typical(draw_base_atoms(chain.kernel, chain.rng, 101))
         chain.atoms[: chain.clusters.k], rounds = start, 200
         guess_step_sizes(chain)

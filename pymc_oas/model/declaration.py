@@ -25,6 +25,9 @@ class Declaration:
     prior: Prior
     kernel: Kernel
     roles: list[str] = field(default_factory=list)  # the suffixes of the variables it added
+    records: dict[str, Any] = field(
+        default_factory=dict
+    )  # for the trace's constant data, by suffix
 
     def __getitem__(self, role: str) -> str:
         return f"{self.name}_{role}"

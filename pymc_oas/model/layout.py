@@ -13,9 +13,20 @@ from pymc_oas.inputs.data import Array, Table
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.base import Kernel
 
-# Slots may take this many numbers in each draw: 250 MiB over PyMC's default 8,000 draws.
+# The slots of one draw may take this many numbers: 125 MiB over 4,000 draws.
 _NUMBERS_PER_DRAW = 4096
+# With many rows and wide atoms they may take more, with the allocation: under 1 GiB.
+_MOST_NUMBERS = 30_000
 _FEWEST_SLOTS = 32
+
+
+def default_slots(rows: int, atom_size: int) -> int:
+    """As many as a trace can afford. Wide real data want up to about three times the root of n."""
+    affordable = (_MOST_NUMBERS - rows // 8) // (atom_size + 1)
+    wanted = min(round(3 * rows**0.5), 127, affordable)
+    limit = max(_FEWEST_SLOTS, _NUMBERS_PER_DRAW // (atom_size + 1), wanted)
+    # With many rows the allocation takes most memory, so keep it to a byte each.
+    return min(limit, 127) if rows > 8 * _NUMBERS_PER_DRAW else limit
 
 
 def read_dims(dims: Any) -> tuple[str, ...] | None:
@@ -64,9 +75,7 @@ class Layout:
         rows = current([n])[0]
         self.resizable = isinstance(n, Variable) and not isinstance(n, Constant)
         if max_clusters is None:
-            limit = max(_FEWEST_SLOTS, _NUMBERS_PER_DRAW // (kernel._atom_size + 1))
-            # With many rows the allocation takes most memory, so keep it to a byte each.
-            limit = min(limit, 127) if rows > 8 * _NUMBERS_PER_DRAW else limit
+            limit = default_slots(rows, kernel._atom_size)
         else:
             limit = whole_number("max_clusters", max_clusters)
         most = limit if self.resizable else min(limit, rows)
@@ -115,6 +124,8 @@ class Layout:
 
     def atom_dims(self, atom: str) -> tuple[str, ...]:
         """The dims of one part of the atoms."""
-        own = self._kernel._atom_dims[atom]
-        named = (self.row_dims[1] if dim == "column" else f"{self._name}_{dim}" for dim in own)
-        return (self.cluster_dim, *named)
+        return (self.cluster_dim, *self.named(self._kernel._atom_dims[atom]))
+
+    def named(self, dims: Sequence[str]) -> tuple[str, ...]:
+        """The model's names for some of the kernel's dims."""
+        return tuple(self.row_dims[1] if dim == "column" else f"{self._name}_{dim}" for dim in dims)

@@ -7,17 +7,22 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_oas.graph.values import evaluate, is_random, random_inputs
+from pymc_oas.inputs.labels import encode_index
 from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.layout import Layout, current, read_dims, read_shape
 from pymc_oas.model.variables import Variables
 from pymc_oas.priors.base import Prior
+from pymc_oas.priors.pitman_yor import DirichletProcess
+
+TRACE_FORMAT = 2  # a trace without records has no mark, and reads as format 1
 
 
 def Mixture(
     name: str,
-    prior: Prior,
-    kernel: Kernel,
+    prior: Prior | None = None,
+    kernel: Kernel | None = None,
     *,
     observed: Any = None,
     shape: int | Sequence[int] | None = None,
@@ -31,13 +36,15 @@ def Mixture(
     name : str
         Of the variable. For ``"y"``, the trace also gets ``y_allocation``, ``y_weights``, an entry
         such as ``y_mu`` for each of the kernel's atoms, ``y_n_clusters``, ``y_deviance`` and, if m
-        is random, ``y_n_components``. Slots past the last cluster hold NaN.
-    prior : prior on the weights
-        Such as ``DirichletProcess()``.
-    kernel : kernel
-        Such as ``NormalKernel()``.
-    observed : array-like or pm.Data, optional
-        One row per observation. Without it the mixture is latent, and needs `shape` or `dims`.
+        is random, ``y_n_components``, and one such as ``y_psi0`` for each hyperparameter that is
+        learned. Slots past the last cluster hold NaN.
+    prior : prior on the weights, optional
+        By default ``DirichletProcess()``.
+    kernel : kernel, optional
+        By default ``TableKernel()``, which takes numbers, labels and gaps as they come.
+    observed : array-like, table or pm.Data, optional
+        One row per observation, from NumPy, pandas, xarray, Polars or Arrow. Without it the mixture
+        is latent, and needs `shape` or `dims`.
     shape : int or tuple, optional
         The rows, or the rows and columns, of a latent mixture.
     dims : str or tuple of str, optional
@@ -54,12 +61,14 @@ def Mixture(
     Examples
     --------
     >>> with pm.Model():
-    ...     oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=data)
+    ...     oas.Mixture("y", observed=oas.datasets.penguins())
     ...     idata = pm.sample()
     """
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise TypeError("oas.Mixture needs a model. Call it inside `with pm.Model():`.")
+    prior = DirichletProcess() if prior is None else prior
+    kernel = TableKernel() if kernel is None else kernel
     _check_kinds(name, prior, kernel)
     dims = read_dims(dims)
     latent_shape = read_shape(model, shape, dims) if observed is None else []
@@ -73,6 +82,9 @@ def Mixture(
                 f"`shape` is {shape}, but the data have {table.values.shape}. Omit it."
             )
     declaration = Declaration(model.name_for(name), prior, kernel)
+    records: dict[str, Any] = kernel._records() | {"index": encode_index(table and table.index)}
+    if records := {role: text for role, text in records.items() if text}:
+        declaration.records = records | {"format": TRACE_FORMAT}
     _check_against_model(model, declaration)
     layout = Layout(model, declaration.name, kernel, table, n, dims, max_clusters)
     return Variables(model, declaration, layout, table).add()
@@ -98,8 +110,10 @@ def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
     kernel = mixture.kernel
     roles = ("allocation", "weights", "n_clusters", "deviance", *kernel._atom_dims)
     roles += ("n_components",) * mixture.prior._count._random
-    for name in (mixture.name, *(mixture[role] for role in roles)):
-        if name in model.root.named_vars:
+    roles += (*mixture.prior._learned, *kernel._learned, *mixture.records)
+    names = [mixture.name, *(mixture[role] for role in roles)]
+    for name in names:
+        if name in model.root.named_vars or names.count(name) > 1:
             raise ValueError(f"The mixture needs the name {name!r}, which is taken. Rename one.")
     for family, inputs in ((mixture.prior, mixture.prior._inputs()), (kernel, kernel._parameters)):
         tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}

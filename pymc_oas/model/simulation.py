@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_oas.engine.evaluation import log_likelihoods
 from pymc_oas.engine.forward import draw_partition
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runner import Schedule, measure_deviance
 from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.inputs.parameters import Values
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
@@ -31,6 +32,11 @@ def padded(values: Array, slots: int) -> Array:
     result = np.full((slots, *values.shape[1:]), np.nan)
     result[: len(values)] = values
     return result
+
+
+def learned(law: Hyperprior, given: Given) -> Any:
+    """A hyperparameter that is learned."""
+    return law.draw(given.hyper, np.random.default_rng(int(given.seed)))
 
 
 def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
@@ -63,8 +69,11 @@ def rows(mixture: Declaration, given: Given) -> Array:
 def deviance(mixture: Declaration, given: Given) -> float:
     """The paper's D_v."""
     kernel, counts = mixture.kernel, np.bincount(given.allocation)
-    chain = chains.new_chain(kernel, given.hyper, given.rows, 1)
+    chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts))
     flat = kernel._join({name: given.atoms[name][: len(counts)] for name in kernel._atom_dims})
-    log_likelihood = np.empty((len(flat), chain.n))
-    log_likelihoods(chain, flat, log_likelihood)
-    return -2 * np.logaddexp.reduce(log_likelihood.T + np.log(counts / chain.n), axis=1).sum()
+    chain.clusters.k, chain.clusters.counts[: len(flat)], chain.atoms[: len(flat)] = (
+        len(flat),
+        counts,
+        flat,
+    )
+    return measure_deviance(Schedule(chain, []))

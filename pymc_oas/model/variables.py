@@ -16,6 +16,8 @@ import pytensor.tensor as pt
 from pymc_oas.graph.ops import Declared, random_seed
 from pymc_oas.graph.values import is_random
 from pymc_oas.inputs.data import Table
+from pymc_oas.inputs.hyperpriors import Hyperprior
+from pymc_oas.inputs.parameters import Family
 from pymc_oas.model import simulation, starts
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
@@ -42,6 +44,14 @@ def _count_rows(given: Given) -> Any:
 def _occupied(values: Any, given: Given) -> Any:
     # A slice, because a `switch` over the NaN in spare slots would give NaN gradients.
     return values[: _count_clusters(given)]
+
+
+def _learned_logp(law: Hyperprior, value: Any, given: Given) -> Any:
+    return law.logp(value, given.hyper)
+
+
+def _learned_start(law: Hyperprior, given: Given) -> Any:
+    return pt.as_tensor(law.start(given.hyper))
 
 
 def _drawn(given: Given) -> Any:
@@ -87,7 +97,7 @@ class Variables:
     def add(self) -> Any:
         """Add all, and return the variable of the rows."""
         allocation = self._add_partition()
-        given = Given(allocation=allocation, hyper=self.mixture.kernel._parameters)
+        given = Given(allocation=allocation, hyper=self._add_learned(self.mixture.kernel))
         given = given.but(atoms=self._add_atoms(given))
         rows = self._add_rows(given)
         only_labels = Given(allocation=allocation)
@@ -104,10 +114,26 @@ class Variables:
         )
         return rows
 
+    def _add_learned(self, family: Family) -> dict[str, Any]:
+        """A variable for each hyperparameter that the family learns. Return them with its others."""
+        hyper = dict(family._parameters)
+        for name, law in family._learned.items():
+            kind = pt.TensorType("float64", law.shape)
+            hyper[name] = self._add(
+                name,
+                kind,
+                self.layout.named(law.dims) or None,
+                Given(seed=random_seed(), hyper={key: hyper[key] for key in law.needs}),
+                start=functools.partial(_learned_start, law),
+                logp=functools.partial(_learned_logp, law),
+                draw=functools.partial(simulation.learned, law),
+            )
+        return hyper
+
     def _add_partition(self) -> Any:
         """The allocation, m, the weights and their summary, which are drawn together."""
         prior, layout = self.mixture.prior, self.layout
-        count, hyper = prior._count, prior._inputs()
+        count, hyper = prior._count, prior._inputs() | self._add_learned(prior)
         labels = pt.TensorType(layout.label_dtype, (layout.static_n,))
         m_type = pt.TensorType(count._dtype if count._random else "float64", ())
         weights_type = pt.TensorType("float64", (layout.static_slots,))

@@ -1,158 +1,168 @@
 """Plots of the predictive density."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_oas.analysis.densities import density_at
-from pymc_oas.analysis.points import Components, Points, log_of, read_covariates
-from pymc_oas.analysis.prediction import draw_new_rows
+from pymc_oas.analysis.curves import Curves, rows_at
+from pymc_oas.analysis.reference import Reference
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array, evenly_spaced, read_numbers
-from pymc_oas.inputs.parameters import Values, tails
+from pymc_oas.inputs.data import Array, read_numbers
+from pymc_oas.inputs.parameters import tails
+from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
     DATA,
     ESTIMATE,
     choose_columns,
-    colours,
-    column_name,
-    draw_histogram,
-    grid_over,
+    cluster_label,
+    legend_beside,
     set_up,
+    styles,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DRAWS = 1000  # enough for the eye
-_COVARIATE_ROWS = 100
-_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # for a legend
 _CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)
 
 
-def _observed_covariates(trace: Trace) -> dict[str, Array]:
-    """The covariates of evenly spaced rows."""
-    values = next(trace.runs())[1]
-    rows = evenly_spaced(trace.n, _COVARIATE_ROWS)
-    return {key: values[key][rows] for key in trace.kernel._covariates(values, trace.n).values()}
-
-
-def _covariates(trace: Trace, given: Any) -> Values:
-    return _observed_covariates(trace) if given is None else read_covariates(trace, given, 1)
-
-
-def _crossed(trace: Trace, grid: Array, covariates: Values) -> Points:
-    """Every point of a grid with every row of the covariates, which vary fastest."""
-    count = max(map(len, covariates.values()), default=1)
-    tiled = {key: np.concatenate([rows] * len(grid)) for key, rows in covariates.items()}
-    return Points(trace, np.repeat(grid, count, axis=0), tiled)
-
-
-def _density_on(trace: Trace, grid: Array, covariates: Values, draws: int) -> Array:
-    """Draw by point, averaged over the rows of the covariates."""
-    trace = trace.thinned(min(draws, _DRAWS // 4) if covariates else draws)
-    values = density_at(trace, _crossed(trace, grid, covariates))
-    return values.reshape(len(trace), len(grid), -1).mean(axis=2)
-
-
-def _draw_estimate(ax: "Axes", x: Array, values: Array, prob: float, joined: bool) -> None:
+def _draw_estimate(
+    ax: "Axes",
+    x: Array,
+    values: Array,
+    prob: float,
+    joined: bool,
+    name: str = "",
+    colour: str = ESTIMATE,
+) -> None:
     mean, (lower, upper) = values.mean(axis=0), np.quantile(values, tails(prob), axis=0)
-    band = f"{100 * prob:g}% credible {'band' if joined else 'interval'}"
+    band = "" if name else f"{100 * prob:g}% credible {'band' if joined else 'interval'}"
     if joined:
-        ax.fill_between(x, lower, upper, color=ESTIMATE, alpha=0.25, linewidth=0, label=band)
-        ax.plot(x, mean, color=ESTIMATE, linewidth=1.8, label="posterior mean")
-        ax.set_xlim(x[0], x[-1])
+        if len(values) > 1:
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, label=band)
+        ax.plot(x, mean, color=colour, linewidth=1.8, label=name or "posterior mean")
     else:
-        ax.vlines(x, lower, upper, color=ESTIMATE, alpha=0.45, linewidth=3, label=band)
-        ax.plot(x, mean, "o", color=ESTIMATE, markersize=4, label="posterior mean")
+        ax.vlines(x, lower, upper, color=colour, alpha=0.45, linewidth=3, label=band)
+        ax.plot(x, mean, "o", color=colour, markersize=4, label=name or "posterior mean")
     ax.set_ylim(bottom=0, auto=True)
-    ax.legend(frameon=False)
 
 
-def _category_axis(ax: "Axes", trace: Trace, columns: Any) -> Array:
-    """Draw the data's share of each category, and return the positions in a flat atom."""
-    kernel: Any = trace.kernel
-    codes = trace.rows().reshape(trace.n, -1)
-    shown = range(codes.shape[1]) if columns is None else choose_columns(trace, columns, 1000)
-    pairs = [(c, v) for c in shown for v in np.flatnonzero(kernel._allowed[c])]
-    names = [str(kernel._labels[v]) for _, v in pairs]
-    if kernel._row_shape:
-        names = [f"{column_name(trace, c)}: {x}" for (c, _), x in zip(pairs, names, strict=True)]
-    shares = [np.mean(codes[:, c] == v) for c, v in pairs]
-    ax.bar(range(len(pairs)), shares, color=DATA, label="data")
-    ax.set_xticks(range(len(pairs)), names, rotation=90 if len(pairs) > 6 else 0)
-    ax.set_ylabel("probability")
-    return np.array([c * len(kernel._labels) + v for c, v in pairs])
-
-
-def _plot_categories(ax: "Axes", trace: Trace, columns: Any, prob: float) -> None:
-    entries, parts = _category_axis(ax, trace, columns), Components(trace)
-    allowed = trace.kernel._allowed  # type: ignore[attr-defined]
-    base = (allowed / allowed.sum(axis=1, keepdims=True)).ravel()[entries]
-    values = np.add.reduceat(parts.weights[:, None] * parts.atoms[:, entries], parts.starts[:-1])
-    values += parts.leftover[:, None] * base
-    _draw_estimate(ax, np.arange(len(entries)), values, prob, joined=False)
-    ax.legend(frameon=False, **_BESIDE)
-
-
-def _smoothed(samples: Array, axes: list[Array]) -> Array:
-    """The density of many draws, on a regular grid."""
-    from scipy.ndimage import gaussian_filter
-
-    steps = [axis[1] - axis[0] for axis in axes]
-    edges = [np.append(x, x[-1] + step) - step / 2 for x, step in zip(axes, steps, strict=True)]
-    counts = np.histogramdd(samples, edges)[0]
-    return gaussian_filter(counts, 1.2) / len(samples) / np.prod(steps)
-
-
-def _predictive_draws(trace: Trace, covariates: Values, columns: list[int]) -> Array:
-    """For the margins of more columns than can be drawn, which have no general formula."""
-    trace = trace.thinned(_DRAWS)
-    size = int(np.clip(20_000 // trace.kernel._atom_size, 10, 300))
-    rows = {key: np.resize(x, (size, *x.shape[1:])) for key, x in covariates.items()}
-    drawn = draw_new_rows(trace, size, rows, np.random.default_rng(0))
-    return drawn[..., columns].reshape(-1, len(columns))
-
-
-def _plot_contours(ax: "Axes", trace: Trace, covariates: Values, columns: list[int]) -> None:
-    data = trace.rows()[:, columns].astype(float)
-    axes = [grid_over(column, 70, 0.2) for column in data.T]
-    if trace.kernel._row_shape == (2,) and trace.kernel._dtype == "float64" and not covariates:
-        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-        values = _density_on(trace, grid[:, columns], {}, _DRAWS // 2).mean(axis=0).reshape(70, 70)
-    else:
-        values = _smoothed(_predictive_draws(trace, covariates, columns), axes)
-    # Each contour encloses a stated probability.
-    falling = np.sort(values.ravel())[::-1]
-    mass = np.cumsum(falling) * np.prod([axis[1] - axis[0] for axis in axes])
-    levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
-    ax.scatter(
-        data[:, 0],
-        data[:, 1],
-        s=np.clip(3000 / len(data), 1, 12),
-        color="0.68",
-        linewidths=0,
-        zorder=0,
-    )
-    if levels:
-        lines = ax.contour(*axes, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
-        ax.clabel(lines, fmt=levels, fontsize="x-small")
-    ax.set(xlabel=column_name(trace, columns[0]), ylabel=column_name(trace, columns[1]))
-
-
-def _line_axis(ax: "Axes", trace: Trace, column: int, at: Any, with_data: bool) -> Array:
-    """Draw the data of one column, and return the points at which to draw a density."""
-    data, discrete = trace.rows().reshape(trace.n, -1)[:, column], trace.kernel._dtype == "int64"
+def _category_axis(ax: "Axes", axes: list[Axis], with_data: bool) -> None:
+    """The categories of some columns side by side, with the data's share of each."""
+    pairs = [(axis, int(code)) for axis in axes for code in axis.grid()]
+    names = [f"{axis.name}: " * (len(axes) > 1) + str((axis.levels or [])[v]) for axis, v in pairs]
     if with_data:
-        draw_histogram(ax, data, discrete, "posterior medians" if trace.site.latent else "data")
-    ax.set(xlabel=column_name(trace, column), ylabel="probability" if discrete else "density")
+        ax.bar(
+            range(len(pairs)),
+            [np.mean(axis.seen == v) for axis, v in pairs],
+            color=DATA,
+            label="data",
+        )
+    ax.set_xticks(
+        range(len(pairs)), names, rotation=90 if len(pairs) * max(map(len, names)) > 50 else 0
+    )
+    ax.set(xlabel=axes[0].name if len(axes) == 1 else "", ylabel="probability")
+
+
+def _line_axis(
+    ax: "Axes", trace: Trace, axes: list[Axis], at: Any, with_data: bool
+) -> tuple[Array, Array, Array]:
+    """Draw the data. Return where to draw a density, the rows there, and its stretch."""
+    if axes[0].levels:
+        _category_axis(ax, axes, with_data)
+        rows = np.vstack([rows_at(trace, {axis.column: axis.grid()}) for axis in axes])
+        return np.arange(len(rows)), rows, np.ones(len(rows))
+    axis = axes[0]
+    if with_data:
+        axis.draw_data(ax, "posterior medians" if trace.site.latent else "data")
+    axis.label(ax)
+    ax.set_ylabel(
+        "density per decade" if axis.log else "probability" if axis.is_discrete else "density"
+    )
+    x = axis.grid(250, 0.25 if trace.site.latent else 0.1)
     if at is not None:
-        return np.sort(read_numbers("at", at).as_vector("at", "Pass a vector.").values)
-    grid = grid_over(data, 250, 0.25 if trace.site.latent else 0.1)
-    if discrete:
-        return np.unique(grid[grid >= min(data.min(), 0)].round()).astype(np.int64)
-    return grid
+        x = np.sort(read_numbers("at", at).as_vector("at", "Pass a vector.").values)
+    if len(x) > 80:
+        ax.set_xlim(x[0], x[-1])
+    return x, rows_at(trace, {axis.column: x}), axis.stretch(x)
+
+
+def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool) -> None:
+    grids = [axis.grid(70, 0.15) for axis in axes]
+    x, y = (mesh.ravel() for mesh in np.meshgrid(*grids, indexing="ij"))
+    rows = rows_at(curves.trace, {axes[0].column: x, axes[1].column: y})
+    values = curves.density(rows, 200).mean(axis=0) * axes[0].stretch(x) * axes[1].stretch(y)
+    values = values.reshape(len(grids[0]), -1)
+    for axis, which in zip(axes, "xy", strict=True):
+        axis.label(ax, which)
+    if with_data:
+        rng, size = np.random.default_rng(0), np.clip(3000 / curves.trace.n, 1, 12)
+        ax.scatter(
+            axes[0].positions(rng), axes[1].positions(rng), size, "0.62", linewidths=0, zorder=0
+        )
+    if min(values.shape) < 2:
+        return
+    # Each contour encloses a stated probability.
+    steps = [
+        np.gradient(np.log10(grid) if axis.log else grid)
+        for axis, grid in zip(axes, grids, strict=True)
+    ]
+    order = np.argsort(-values, axis=None)
+    falling, mass = values.ravel()[order], np.cumsum((values * np.outer(*steps)).ravel()[order])
+    levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
+    if levels:
+        lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
+        ax.clabel(lines, fmt=levels, fontsize="x-small")
+
+
+def _choose_axes(
+    trace: Trace, columns: Any, taken: Sequence[int], most: int, at: Any, log: bool | None
+) -> list[Axis]:
+    """Up to `most` numeric columns, or any number of categorical ones."""
+    if columns is None:
+        free = [c for c in range(len(trace.column_names)) if c not in taken]
+        chosen = [c for c in free if not trace.kernel._levels(c)][:most] or free
+    else:
+        chosen = choose_columns(trace, columns, 1000)
+    if not chosen or set(chosen) & set(taken):
+        raise ValueError("`given` must leave out the columns to plot. Drop them from it.")
+    numeric = [c for c in chosen if not trace.kernel._levels(c)]
+    if numeric and (numeric != chosen or len(chosen) > most):
+        raise ValueError(
+            f"`columns` must be at most {most} numeric ones, or only categorical ones. For a curve "
+            "for each category, pass those as `given`."
+        )
+    if log is None and at is not None and read_numbers("at", at).values.min() <= 0:
+        log = False
+    return [Axis(trace, c, log) for c in chosen]
+
+
+def _read_conditions(trace: Trace, given: Any) -> tuple[Array | None, list[int]]:
+    """The rows to condition on, and their columns."""
+    if given is None:
+        return None, []
+    if isinstance(given, str):
+        column = trace.find_columns("given", given)[0]
+        if not trace.kernel._levels(column):
+            raise ValueError(
+                f"{given!r} is numeric, so `given` needs its values: {{{given!r}: [...]}}."
+            )
+        return rows_at(trace, {column: Axis(trace, column).grid()}), [column]
+    rows = trace.kernel._read_rows("given", given)
+    rows = rows.reshape(len(rows), -1)
+    return rows, np.flatnonzero(~np.isnan(rows).all(axis=0)).tolist()
+
+
+def _name_condition(trace: Trace, row: Array) -> str:
+    names = []
+    for c in np.flatnonzero(~np.isnan(row)).tolist():
+        levels = trace.kernel._levels(c)
+        names.append(
+            f"{trace.column_names[c]} = {levels[int(row[c])] if levels else f'{row[c]:.4g}'}"
+        )
+    return ", ".join(names)
 
 
 def plot_density(
@@ -161,7 +171,9 @@ def plot_density(
     at: Any = None,
     prob: float = 0.95,
     columns: Any = None,
+    given: Any = None,
     covariates: Any = None,
+    log: bool | None = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -169,8 +181,8 @@ def plot_density(
     """Plot the predictive density over the data.
 
     One column gives a curve with its credible band, and two give contours that enclose stated
-    probabilities. Where the data have further columns, the margin is estimated from predictive
-    draws, and has no band. Categorical data give each category's probability.
+    probabilities. Further columns are integrated out: exactly, or under a `CustomKernel` from
+    predictive draws, with no band. Categorical columns give each category's probability.
 
     Parameters
     ----------
@@ -180,9 +192,14 @@ def plot_density(
     prob : float, default 0.95
         The probability of the band at each point.
     columns : names or positions, optional
-        One or two columns. By default the first two.
+        One or two numeric columns, by default the first two, or any categorical ones.
+    given : table or name, optional
+        Rows of other columns to condition on, which get a curve each. The name of a categorical
+        column stands for all its categories.
     covariates : array-like or dict, optional
         One row to condition on. By default the density is averaged over the observed covariates.
+    log : bool, optional
+        Whether the axis is logarithmic. By default it is for positive, skewed data.
     ax : matplotlib Axes, optional
     var_name, model
         As in `density`.
@@ -193,56 +210,25 @@ def plot_density(
     """
     tails(prob)
     trace, ax = set_up(idata, ax, var_name, model)
-    given = _covariates(trace, covariates)
-    if "category" in trace.kernel._coords:
-        _plot_categories(ax, trace, columns, prob)
+    conditions, taken = _read_conditions(trace, given)
+    is_one = conditions is None or (len(conditions) == 1 and columns is not None)
+    axes = _choose_axes(trace, columns, taken, 2 if is_one else 1, at, log)
+    rows_given = [None] if conditions is None else list(conditions)
+    with_data = covariates is None and given is None
+    if len(axes) == 2 and not axes[0].levels:
+        _plot_contours(ax, Curves(trace, covariates, rows_given[0]), axes, with_data)
         return ax
-    chosen = choose_columns(trace, columns, 2)
-    if len(chosen) == 2:
-        _plot_contours(ax, trace, given, chosen)
-        return ax
-    x = _line_axis(ax, trace, chosen[0], at, with_data=covariates is None)
-    if trace.kernel._row_shape in ((), (1,)):
-        values = _density_on(trace, x.reshape(-1, *trace.kernel._row_shape), given, _DRAWS)
-        _draw_estimate(ax, x, values, prob, trace.kernel._dtype == "float64" or len(x) > 80)
+    x, rows, stretch = _line_axis(ax, trace, axes, at, with_data)
+    joined = not axes[0].levels and (not axes[0].is_discrete or len(x) > 80 or axes[0].log)
+    for condition, (colour, _) in zip(rows_given, styles(len(rows_given)), strict=True):
+        values = Curves(trace, covariates, condition).density(rows) * stretch
+        name = "" if condition is None else _name_condition(trace, condition)
+        _draw_estimate(ax, x, values, prob, joined, name, colour if name else ESTIMATE)
+    if axes[0].levels or given is not None:
+        legend_beside(ax)
     else:
-        x = np.linspace(x[0], x[-1], len(x))
-        values = _smoothed(_predictive_draws(trace, given, chosen), [x])
-        ax.plot(x, values, color=ESTIMATE, linewidth=1.8, label="posterior mean")
         ax.legend(frameon=False)
     return ax
-
-
-def _weighted_densities(trace: Trace, x: Array, column: int, covariates: Values) -> Array:
-    """Slot by point: the mean over draws of the slot's share of the rows times its density."""
-    parts, kernel = Components(trace), trace.kernel
-    shares = np.concatenate([np.bincount(labels) for labels in trace["allocation"]]) / trace.n
-    slots, count = np.nonzero(parts.occupied)[1], parts.sizes.max()
-    if "category" in kernel._coords:
-        weighted = shares[:, None] * parts.atoms[:, x]
-        return np.array([weighted[slots == j].sum(axis=0) for j in range(count)]) / len(trace)
-    if kernel._row_shape not in ((), (1,)):
-        return _simulated_margins(trace, x, column, count)
-    points = _crossed(trace, x.reshape(-1, *kernel._row_shape), covariates)
-    total = np.zeros((count, len(points)))
-    for draws, where in points.visit():
-        own = parts.of(draws)
-        j, sizes = own.start + np.argsort(slots[own]), np.bincount(slots[own], minlength=count)
-        total[:, where] += np.exp(points.log_sums(parts.atoms[j], log_of(shares[j]), sizes))
-    return total.reshape(count, len(x), -1).mean(axis=2) / len(trace)
-
-
-def _simulated_margins(trace: Trace, x: Array, column: int, count: int) -> Array:
-    """The same for one of several columns, from a replicate of the data in each draw."""
-    kernel, rng, allocation = trace.kernel, np.random.default_rng(0), trace["allocation"]
-    replicates = np.empty(allocation.shape)
-    atoms = {name: trace[name] for name in kernel._atom_dims}
-    for draws, values in trace.runs():
-        for t in range(draws.start, draws.stop):
-            own = {name: part[t, allocation[t]] for name, part in atoms.items()}
-            replicates[t] = kernel._draw_rows(values, own, rng)[:, column]
-    members = (allocation == j for j in range(count))
-    return np.array([_smoothed(replicates[j], [x]) * j.mean() for j in members])
 
 
 def plot_components(
@@ -250,7 +236,9 @@ def plot_components(
     *,
     at: Any = None,
     columns: Any = None,
+    partition: Any = None,
     covariates: Any = None,
+    log: bool | None = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -264,8 +252,10 @@ def plot_components(
     ----------
     idata : InferenceData or DataTree
     columns : name or position, optional
-        The column to show. By default the first.
-    at, covariates, ax, var_name, model
+        The column to show. By default the first numeric one.
+    partition : array-like or True, optional
+        Draw a curve for each cluster of this partition instead. True means ``oas.partition(idata)``.
+    at, covariates, log, ax, var_name, model
         As in `plot_density`.
 
     Returns
@@ -273,21 +263,20 @@ def plot_components(
     matplotlib Axes
     """
     trace, ax = set_up(idata, ax, var_name, model)
-    given = _covariates(trace, covariates)
-    trace = trace.thinned(int(np.clip(4_000_000 // trace.n, 20, _DRAWS // (4 if given else 1))))
-    if "category" in trace.kernel._coords:
-        entries = _category_axis(ax, trace, columns)
-        x: Array = np.arange(len(entries))
-        curves = _weighted_densities(trace, entries, 0, given)
+    axes, curves = _choose_axes(trace, columns, [], 1, at, log), Curves(trace, covariates)
+    x, rows, stretch = _line_axis(ax, trace, axes, at, with_data=covariates is None)
+    draws = int(np.clip(4_000_000 // trace.n, 20, curves.most_draws))
+    if partition is None or partition is False:
+        values = curves.by_slot(rows, draws) * stretch
+        names = [f"slot {j}" if j < 8 else "" for j in range(len(values))]
     else:
-        column = choose_columns(trace, columns, 1)[0]
-        x = _line_axis(ax, trace, column, at, with_data=covariates is None)
-        x = x if trace.kernel._row_shape in ((), (1,)) else np.linspace(x[0], x[-1], len(x))
-        curves = _weighted_densities(trace, x, column, given)
-    style = "o" if "category" in trace.kernel._coords else "-"
-    ax.plot(x, curves.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
-    for j, (curve, colour) in enumerate(zip(curves, colours(len(curves)), strict=True)):
-        ax.plot(x, curve, style, color=colour, linewidth=1.2, label=f"slot {j}" if j < 8 else None)
+        reference = Reference(trace, None if partition is True else partition, draws)
+        values = curves.by_cluster(rows, reference) * stretch
+        names = [cluster_label(reference, c) for c in range(len(values))]
+    style = "o" if axes[0].levels else "-"
+    ax.plot(x, values.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
+    for curve, name, (colour, _) in zip(values, names, styles(len(values)), strict=True):
+        ax.plot(x, curve, style, color=colour, linewidth=1.2, label=name)
     ax.set_ylim(bottom=0, auto=True)
-    ax.legend(frameon=False, fontsize="small", **_BESIDE)
+    legend_beside(ax)
     return ax

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.inputs.parameters import POSITIVE, REAL, Range, Values
+from pymc_oas.priors.learning import Concentration, Discount, learning_form
 from pymc_oas.priors.size_biased import SizeBiasedPrior, Urn
 
 
@@ -26,6 +27,20 @@ class _InfinitePrior(SizeBiasedPrior):
         discount, concentration = self._two_parameters(values, None)
         urn.set(discount=discount, concentration=concentration, find_log_v=_find_log_v)
 
+    def _build(self, slots: int, indexed: bool) -> Any:
+        if self._learned:
+            return learning_form(slots, indexed, self._learned)
+        return super()._build(slots, indexed)
+
+    def _configure(self, native: Any, values: Values, n: int) -> None:
+        super()._configure(native, values, n)
+        if self._learned:
+            discount, concentration = self._two_parameters(values, None)
+            native.learner.set(discount=discount, concentration=concentration)
+
+    def _read_learned(self, native: Any) -> dict[str, Any]:
+        return super()._read_learned(native.learner) if self._learned else {}
+
 
 class DirichletProcess(_InfinitePrior):
     """The Dirichlet process: sticks Beta(1, concentration).
@@ -35,6 +50,8 @@ class DirichletProcess(_InfinitePrior):
     concentration : float or PyMC variable, default 1
         Positive. Among n rows, about concentration * log(1 + n / concentration) clusters are
         expected a priori.
+    learn : bool, default False
+        If true, a concentration that is left out is sampled, under an Exponential(1) prior.
 
     See Also
     --------
@@ -43,9 +60,12 @@ class DirichletProcess(_InfinitePrior):
 
     _ranges: ClassVar = {"concentration": POSITIVE}
 
-    def __init__(self, concentration: Any = 1.0) -> None:
-        super().__init__(concentration=concentration)
-        self._accept("concentration", concentration)
+    def __init__(self, concentration: Any = None, *, learn: bool = False) -> None:
+        concentration = 1.0 if concentration is None and not learn else concentration
+        super().__init__(concentration=concentration, learn=learn)
+        if concentration is not None:
+            self._accept("concentration", concentration)
+        self._learn("concentration", Concentration())
 
 
 class PitmanYor(_InfinitePrior):
@@ -57,6 +77,9 @@ class PitmanYor(_InfinitePrior):
         At least 0 and below 1. The number of clusters grows as n to this power.
     concentration : float or PyMC variable
         Greater than minus the discount.
+    learn : bool, default False
+        If true, either may be left out, and is then sampled: the concentration under an
+        Exponential(1) prior, and the discount as half a Beta(1, 4) variate.
     """
 
     _ranges: ClassVar = {
@@ -64,11 +87,20 @@ class PitmanYor(_InfinitePrior):
         "concentration": REAL,
     }
 
-    def __init__(self, discount: Any, concentration: Any) -> None:
-        super().__init__(discount=discount, concentration=concentration)
-        self._accept("discount", discount)
-        self._accept("concentration", concentration)
-        self._check({k: v for k, v in self._parameters.items() if isinstance(v, np.ndarray)})
+    def __init__(
+        self, discount: Any = None, concentration: Any = None, *, learn: bool = False
+    ) -> None:
+        super().__init__(discount=discount, concentration=concentration, learn=learn)
+        for name, hyperprior in {"discount": Discount(), "concentration": Concentration()}.items():
+            if self._arguments[name] is not None:
+                self._accept(name, self._arguments[name])
+            elif not learn:
+                raise TypeError(f"PitmanYor needs `{name}`. Give it, or pass learn=True.")
+            self._learn(name, hyperprior)
+        fixed = {k: v for k, v in self._parameters.items() if isinstance(v, np.ndarray)}
+        self._check(fixed)
+        if discount is None and fixed.get("concentration", 0) < 0:
+            raise ValueError("With a learned discount, `concentration` must be at least 0.")
 
     def _check(self, values: Values) -> None:
         super()._check(values)

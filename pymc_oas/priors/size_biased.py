@@ -39,6 +39,11 @@ class Urn(interfaces.Prior):
     log_v: Floats  # NaN where not yet known
     log_sizes: Floats
 
+    def __init__(self, slots: int) -> None:
+        super().__init__(draw_weights=_draw_weights, draw_next=_draw_next, draw_count=keep_count)
+        self.set(log_evidence=_log_evidence, confirm=always_confirm, urn=_urn, gamma=Sequence())
+        self.set(log_v=np.empty(slots + 2), log_sizes=np.empty(4096), memoise=True)
+
 
 @inline
 def discount_at(urn: Urn, m: float) -> float:
@@ -172,12 +177,7 @@ class SizeBiasedPrior(Prior):
         """Set the fields that differ between families."""
 
     def _build(self, slots: int, indexed: bool) -> interfaces.Prior:
-        if indexed:
-            return stick_breaking.BetaSticks(slots)
-        urn = Urn(draw_weights=_draw_weights, draw_next=_draw_next, draw_count=keep_count)
-        urn.set(log_evidence=_log_evidence, confirm=always_confirm, urn=_urn, gamma=Sequence())
-        urn.set(log_v=np.empty(slots + 2), log_sizes=np.empty(4096), memoise=True)
-        return urn
+        return stick_breaking.BetaSticks(slots) if indexed else Urn(slots)
 
     def _configure(self, native: Any, values: Values, n: int) -> None:
         self._check(values)

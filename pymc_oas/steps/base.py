@@ -1,5 +1,6 @@
 """What every step of this package shares."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,11 +14,13 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_oas._compat import ChainSetup
+from pymc_oas.engine import growth
 from pymc_oas.engine.runner import Schedule, draw
 from pymc_oas.engine.runtime.native import unchecked
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.model.declaration import Declaration, Site, declaration_of, declarations_in
 from pymc_oas.steps.bridge import Bridge, Point
+from pymc_oas.steps.pace import Pace
 
 
 @dataclass_state
@@ -26,7 +29,7 @@ class MixtureStepState(StepMethodState):
 
     tune: bool
     warned: bool
-    tuning_k: list[int]
+    pace: Pace
     hidden: dict[str, Any]
 
 
@@ -96,7 +99,7 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _start_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.warned = rng, True, False
-        self.tuning_k: list[int] = []
+        self.pace = Pace()
         self._bridge.restart(int(rng.integers(2**63)))
         self._chain: Chain | None = None
 
@@ -113,39 +116,47 @@ class MixtureStep(ChainSetup, BlockedStep):
     def _moves(self, chain: Chain) -> list[Move]:
         """The moves of one sweep."""
 
-    def _count_sweeps(self, chain: Chain) -> int:
-        return 1
+    def _adapt(self, chain: Chain) -> None:
+        """Set the sweeps per draw. This is called at the start, in tuning, and when that ends."""
+        self.pace.sweeps = 1
 
-    def _prepare(self, point: Point) -> Schedule:
+    def _improve_start(self, point: Point) -> None:
+        """A step that is only part of a sampler takes the start as it is."""
+
+    def _prepare(self, point: Point, rehearsing: bool = False) -> Schedule:
         """Bring the chain to this point, and compile the moves if they are new."""
-        chain = self._bridge.read(point)
+        chain, pace = self._bridge.read(point), self.pace
+        if chain is not self._chain and not rehearsing:
+            self._improve_start(point)
+        if pace.set_for is not self.tune:
+            self._adapt(chain)
+            pace.set_for, self._schedule = self.tune, None
         if self._schedule is None or chain is not self._chain:
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
             self._parts, self._draw = self._bridge.parts_of(self._schedule), unchecked(draw)
-            self._tuning: bool | None = None
+            chain.tuner.tuning = self.tune
             is_discrete = self._site.kernel._dtype == "int64"
             self._least_deviance = -1e-6 * chain.n if is_discrete else -np.inf
-        if self._tuning is not self.tune:
-            chain.tuner.tuning = self._tuning = self.tune
-            self._sweeps = self._count_sweeps(chain)
         return self._schedule
 
     def _rehearse(self, point: Point) -> None:
         """Compile, and meet any error, before PyMC starts its workers."""
-        saved = self._bridge.snapshot()
-        draw(self._prepare(point), 0)
+        saved, pace = self._bridge.snapshot(), copy.deepcopy(self.pace)
+        draw(schedule := self._prepare(point, rehearsing=True), 0)
+        growth.compile_for(schedule.chain)
         self._bridge.restore(saved)
-        self._chain = self._schedule = None
+        self._chain, self._schedule, self.pace = None, None, pace
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""
         schedule = self._prepare(point)
-        k, m, deviance, refused = self._draw(schedule, self._sweeps)
+        k, m, deviance, refused = self._draw(schedule, self.pace.sweeps)
         if not self._least_deviance < deviance < np.inf:
             raise self._impossible(deviance)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
         if self.tune:
-            self.tuning_k.append(k)
+            self.pace.history.append((k, deviance, self.pace.sweeps))
+            self.pace.set_for = None if self.pace.is_due() else True
         elif refused and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
         return self._bridge.write(point, self._parts, k, m, deviance), [stats]
@@ -167,6 +178,11 @@ class MixtureStep(ChainSetup, BlockedStep):
             "clusters, so these draws are conditional on having no more. Raise `max_clusters` in "
             "oas.Mixture. The sampler statistic `refused_births` counts the refusals."
         )
+        kernel = self._site.kernel
+        if kernel._conjugate and kernel._row_shape and not kernel._learned:
+            message += (
+                " But first try learn=True in the kernel: a fixed scale may be splitting groups."
+            )
         return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
 
     @staticmethod

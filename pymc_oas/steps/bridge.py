@@ -6,7 +6,9 @@ from weakref import WeakSet
 
 import numpy as np
 
-from pymc_oas.engine.runner import Schedule
+from pymc_oas.engine import growth
+from pymc_oas.engine.moves.completion import Completion
+from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
 from pymc_oas.graph.values import Evaluator, evaluate
 from pymc_oas.inputs.data import Array
@@ -29,10 +31,14 @@ def _same(point: Point, remembered: Mapping[str, Array]) -> bool:
 
 
 class _Watched:
-    """Some tensors, computed again when the variables that they depend on have moved."""
+    """Some tensors, computed again when the variables that they depend on have moved.
 
-    def __init__(self, site: Site, tensors: Mapping[str, Any]) -> None:
-        model = site.model
+    Those that are `learned` move in the chain itself, so they are not watched, only read.
+    """
+
+    def __init__(self, site: Site, tensors: Mapping[str, Any], learned: Iterable[str] = ()) -> None:
+        model, self._learned = site.model, {key: site.names[key] for key in learned}
+        tensors = {key: tensor for key, tensor in tensors.items() if key not in self._learned}
         in_values = dict(
             zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True)
         )
@@ -43,6 +49,10 @@ class _Watched:
     def compute(self, point: Point) -> dict[str, Any]:
         self.seen = {name: np.array(point[name]) for name in self._evaluator.input_names}
         self.values = self._evaluator(self.seen)
+        return self.read_learned(point)
+
+    def read_learned(self, point: Point) -> dict[str, Any]:
+        self.values = self.values | {k: np.array(point[x], float) for k, x in self._learned.items()}
         return self.values
 
     def moved(self, point: Point) -> bool:
@@ -82,9 +92,9 @@ class Bridge:
 
     def snapshot(self) -> dict[str, Any]:
         """All that is needed to go on exactly."""
-        if self.chain is None:
+        if self.chain is None or not self._written:
             return self._saved or {"seed": self._seed}
-        seen = self._prior.seen | self._kernel.seen | self._rows.seen
+        seen = self._prior.seen | self._kernel.seen | self._rows.seen | self._read_learned()
         return {
             "seed": self._seed,
             "chain": self.chain.snapshot(),
@@ -100,15 +110,19 @@ class Bridge:
     def read(self, point: Point) -> Chain:
         """The chain, at this point."""
         chain = self.chain or self._open(point)
-        site, prior_moved = self.site, False
-        if self._watching:
-            if prior_moved := self._prior.moved(point):
-                site.prior._configure(chain.prior, self._prior.values, chain.n)
-            if kernel_moved := self._kernel.moved(point):
-                site.kernel._configure(chain.kernel, self._kernel.values)
+        site, is_ours = self.site, bool(self._written) and self._wrote(point)
+        prior_moved = kernel_moved = False
+        if self._watching or not is_ours:
+            prior_moved, kernel_moved = self._prior.moved(point), self._kernel.moved(point)
+            prior_moved |= not is_ours and bool(site.prior._learned)
+            kernel_moved |= not is_ours and bool(site.kernel._learned)
+            if prior_moved:
+                site.prior._configure(chain.prior, self._prior.read_learned(point), chain.n)
+            if kernel_moved:
+                site.kernel._configure(chain.kernel, self._kernel.read_learned(point))
             if self._rows.moved(point) or kernel_moved:
                 chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
-        if self._wrote(point):
+        if is_ours:
             if prior_moved:
                 site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
         elif self._is_start(point):
@@ -117,11 +131,13 @@ class Bridge:
             if self._written and self._hides_state(chain):
                 raise ValueError(
                     f"No step of {site.name!r} wrote this point last, and a point does not hold "
-                    f"the whole state of {type(site.prior).__name__}, so the chain cannot go on "
-                    "exactly. Give each chain its own steps, and leave the allocation and weights "
-                    "to them. To return to a point, restore the `sampling_state` saved with it."
+                    f"the whole state of {type(site.prior).__name__} with these data, so the chain "
+                    "cannot go on exactly. Give each chain its own steps, and leave the mixture's "
+                    "variables to them. To return to a point, restore its `sampling_state`."
                 )
             self._load(chain, point)
+        if chain.incomplete and (kernel_moved or not is_ours):
+            sweep(Schedule(chain, [Completion(chain, share=0)]), 1)
         return chain
 
     def _wrote(self, point: Point) -> bool:
@@ -135,11 +151,25 @@ class Bridge:
     def _pack(self, point: Point, names: Iterable[str]) -> bytes:
         return b"".join(np.asarray(point[name], self._types[name]).tobytes() for name in names)
 
+    def grow(self, point: Point) -> None:
+        """If nobody chose this start, improve on it from a subsample."""
+        chain, prior = self.chain, self.site.prior
+        assert chain is not None
+
+        def set_size(n: int) -> None:
+            prior._configure(chain.prior, self._prior.values | prior._read_learned(chain.prior), n)
+
+        is_default = float(point[self.site.names["deviance"]]) == DEFAULT_START
+        if is_default and not self._written and chain.kernel.conjugate and not self.site.latent:
+            growth.grow(chain, set_size)
+
     def _is_start(self, point: Point) -> bool:
         return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
 
     def _hides_state(self, chain: Chain) -> bool:
         """Whether the chain holds something that `_load` cannot draw from its conditional law."""
+        if chains.has_intervals(chain):
+            return True
         return bool(chain.prior._carried) and not (self.indexed and self.site.prior._size_biased)
 
     def _take_over(self, chain: Chain, point: Point) -> bool:
@@ -172,8 +202,8 @@ class Bridge:
     def _open(self, point: Point) -> Chain:
         site, saved = self.site, self._saved
         self._prior, self._kernel = (
-            _Watched(site, site.prior_inputs),
-            _Watched(site, site.kernel_inputs),
+            _Watched(site, site.prior_inputs, site.prior._learned),
+            _Watched(site, site.kernel_inputs, site.kernel._learned),
         )
         self._rows = _Watched(site, {"rows": site.rows})
         prior_values, kernel_values, rows = (
@@ -195,8 +225,12 @@ class Bridge:
             chains.guess_step_sizes(chain)
         types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
-        roles = ("allocation", "n_components", "weights", *site.kernel._atom_dims)
+        learned = (*site.prior._learned, *site.kernel._learned)
+        roles = ("allocation", "n_components", "weights", *learned, *site.kernel._atom_dims)
         self._types = {site.names[role]: types[role] for role in roles if role in types}
+
+        pairs = (site.prior, chain.prior), (site.kernel, chain.kernel)
+        self._learners = [(family, native) for family, native in pairs if family._learned]
         self.chain, self._saved = chain, None
         return chain
 
@@ -235,6 +269,8 @@ class Bridge:
         written = {names["allocation"]: chain.labels.astype(self._label_type)}
         for name, part in parts.items():
             written[name] = part.copy()
+        if self._learners:
+            written |= self._read_learned()
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
         self._written = b"".join([written[name] for name in self._types])
@@ -244,6 +280,13 @@ class Bridge:
             summary = self.site.prior._summarise(chain.prior, chain.clusters)
             result[names["weight_summary"]] = np.array(summary, dtype=float)
         return result
+
+    def _read_learned(self) -> dict[str, Array]:
+        learned, names = {}, self.site.names
+        for family, native in self._learners:
+            values = family._read_learned(native)
+            learned |= {names[key]: np.array(values[key], order="C") for key in family._learned}
+        return learned
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:
         """Views of where a schedule writes the weights and atoms, by variable name."""

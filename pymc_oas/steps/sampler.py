@@ -6,13 +6,14 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import Competence, CompoundStep
 
-from pymc_oas.autocorrelation import estimate
 from pymc_oas.engine import schedules
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.model.declaration import is_internal
 from pymc_oas.priors.base import Prior
 from pymc_oas.steps.base import MixtureStep, mixtures_among
+from pymc_oas.steps.bridge import Point
+from pymc_oas.steps.pace import fixed_sweeps
 
 
 def methods_for(prior: Prior) -> list[str]:
@@ -52,7 +53,7 @@ class OrderedAllocationSampler(MixtureStep):
         All are exact. "auto" is the fastest schedule for the model, and "ordered" is the paper's
         sampler. "marginal" is Neal's Algorithm 8, and "slice" the dependent slice-efficient one.
     sweeps : int, optional
-        Sweeps per recorded draw. The default is from 1 to 10. It depends on the model and on how k
+        Sweeps per recorded draw. By default it depends on the model and on how k and the deviance
         mixed during tuning, and never on the clock.
     shuffle : bool, default True
         The data permutation of the paper's sampler. False also turns "auto" into "ordered".
@@ -114,17 +115,17 @@ class OrderedAllocationSampler(MixtureStep):
             raise ValueError('method="marginal" cannot share a mixture with a step on its indexes.')
         if self.method == "ordered":
             return schedules.ordered(chain, self.shuffle)
+        if self.method == "auto":
+            return schedules.auto(chain, self.pace.k)
         return schedules.METHODS[self.method](chain)
 
-    def _count_sweeps(self, chain: Chain) -> int:
-        alone = len(self.vars) == len(self._site.model.value_vars)
-        if self.sweeps or not (self.method == "auto" and alone and chain.kernel.conjugate):
-            return self.sweeps or schedules.most_sweeps(chain)
-        if self.tune:  # single sweeps, from which to learn how fast k mixes
-            return 1
-        settled = np.array([self.tuning_k[len(self.tuning_k) // 5 :]], dtype=float)
-        tau = estimate(settled)[0].tau if settled.size >= 100 else np.nan
-        return schedules.best_sweeps(chain, tau if tau > 0 else 3.0)
+    def _adapt(self, chain: Chain) -> None:
+        self.pace.adapt(chain, self.tune, len(self.vars) == len(self._site.model.value_vars))
+        if self.sweeps or self.method != "auto" or not chain.kernel.conjugate:
+            self.pace.sweeps = self.sweeps or fixed_sweeps(chain.n)
+
+    def _improve_start(self, point: Point) -> None:
+        self._bridge.grow(point)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -27,6 +27,8 @@ class _Update(MixtureStep):
 class AllocationStep(_Update):
     """Update the ordered allocation variables, one row at a time among its admissible moves.
 
+    It also redraws any missing or rounded cells.
+
     Parameters
     ----------
     vars : TensorVariable
@@ -46,11 +48,11 @@ class AllocationStep(_Update):
         self.shuffle = bool(shuffle)
 
     def _moves(self, chain: Chain) -> list[Move]:
-        return [OrderedAllocation(chain, self.shuffle)]
+        return [OrderedAllocation(chain, self.shuffle), *schedules.completion(chain)]
 
 
 class AtomStep(_Update):
-    """Update the atoms of the occupied components.
+    """Update the atoms of the occupied components, and what the kernel learns.
 
     Parameters
     ----------
@@ -64,14 +66,15 @@ class AtomStep(_Update):
 
     def __init__(self, vars: Any, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
-        self.vars = self._site.value_vars(*self._site.kernel._atom_dims, "deviance")
+        kernel = self._site.kernel
+        self.vars = self._site.value_vars(*kernel._atom_dims, *kernel._learned, "deviance")
 
     def _moves(self, chain: Chain) -> list[Move]:
         return schedules.atom_moves(chain)
 
 
 class WeightStep(_Update):
-    """Update the weights, through their sticks.
+    """Update the weights, through their sticks, and what the prior learns.
 
     Parameters
     ----------
@@ -82,10 +85,13 @@ class WeightStep(_Update):
     """
 
     name = "oas_weights"
-    _roles = ("weights", "weight_summary")
+
+    def __init__(self, vars: Any, **kwargs: Any) -> None:
+        super().__init__(vars, **kwargs)
+        self.vars = self._site.value_vars("weights", "weight_summary", *self._site.prior._learned)
 
     def _moves(self, chain: Chain) -> list[Move]:
-        return [DrawWeights(chain)]
+        return [*schedules.prior_learning(chain), DrawWeights(chain)]
 
 
 class AlphaPermutationStep(_Update):

@@ -52,7 +52,7 @@ def test_each_kind_of_prior(prior):
 @pytest.mark.parametrize("kernel", ["full", "diagonal", "poisson", "categorical", "regression"])
 def test_each_compiled_kernel(kernel, monkeypatch):
     """The density is taken at the observed rows again, a few to a page."""
-    monkeypatch.setattr(points, "BLOCK_ROWS", 4)
+    monkeypatch.setattr(points, "BLOCK_ROWS", 1)
     make, data, marginal = KERNELS[kernel]
     model, marginal = model_of("py", make(), data), functools.cache(marginal())
     idata, joint = sample(model, 10_000), lambda rows: evidence(eppf_of("py"), marginal, rows)
@@ -185,8 +185,8 @@ def test_errors(galaxy):
     with pytest.raises(TypeError, match="`idata` must be what"):
         oas.density(idata.posterior["y_mu"], [1.0], model=model)
     with model:
-        with pytest.raises(ValueError, match="`at` has missing values"):
-            oas.density(idata, [np.nan])
+        with pytest.raises(ValueError, match="`at` has infinite values"):
+            oas.density(idata, [np.inf])
         with pytest.raises(ValueError, match="Omit `covariates`"):
             oas.density(idata, [1.0], covariates=[1.0])
         with pytest.raises(ValueError, match="`size`"):

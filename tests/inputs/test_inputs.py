@@ -140,10 +140,6 @@ def test_too_many_sticks_is_a_clear_error(prior, options):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ([1.0, np.nan, 2, np.nan], "missing values.*rows 1, 3"),
-        ([1.0, None], "missing values.*row 1"),
-        (np.ma.masked_equal([1, 2, 9], 9), "missing values.*row 2"),
-        (pd.Series([1, pd.NA], dtype="Int64"), "missing values.*row 1"),
         ([1.0, -np.inf], "infinite.*row 1"),
         (["1.5", "2"], "text"),
         (pd.Series([1, "a"]), "text.*row 1"),

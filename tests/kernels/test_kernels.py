@@ -16,7 +16,10 @@ from scipy import stats
 import pymc_oas as oas
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
+from pymc_oas.engine.moves.birth_death import BirthDeath
+from pymc_oas.engine.moves.collapsed import CollapsedAllocation
 from pymc_oas.engine.moves.metropolis import MoveAtoms
+from pymc_oas.engine.moves.peel import Peel
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.split_merge_atoms import SplitMergeWithAtoms
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
@@ -40,15 +43,25 @@ def test_conjugate_kernels(kernel, method, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     if method == "large":
         monkeypatch.setattr(schedules, "LARGE", 1)
+        monkeypatch.setattr(schedules, "MANY", 1)
     chain, moves, law = case(kernel, "dp", method="auto" if method == "large" else method)
     assert_partitions(run(chain, moves, 60_000)[0], law)
 
 
 @pytest.mark.parametrize("kernel", CONJUGATE)
-def test_conjugate_split_merge_alone(kernel):
+def test_each_move_of_a_conjugate_kernel_alone(kernel):
     chain, _, law = case(kernel)
-    moves = [Summarise, SplitMerge(chain, 4), DrawCountAndWeights, DrawAtoms]
-    assert_partitions(run(chain, moves, 60_000)[0], law)
+    rest = [DrawCountAndWeights, Summarise, DrawAtoms]
+    schedules_tried = [
+        [Summarise, SplitMerge(chain, 4)],
+        [Summarise, SplitMerge(chain, 4, careful=True)],
+        [Summarise, SplitMerge(chain, 1), Peel(chain, 20)],
+        [BirthDeath(chain, 10, largest_share=0.9)],
+    ]
+    if chain.kernel.digest_size:
+        schedules_tried.append([Summarise, CollapsedAllocation])
+    for moves in schedules_tried:
+        assert_partitions(run(chain, [*moves, *rest], 50_000)[0], law)
 
 
 @pytest.mark.parametrize("kernel", slow_but_for("custom-binomial", CUSTOM))
@@ -161,7 +174,10 @@ def custom(likelihood, data=Y, **base):
         (lambda: model_of("dp", oas.PoissonKernel(), [1, -2, 3]), "negative values in row 1"),
         (lambda: model_of("dp", oas.PoissonKernel(), [1, 2.5, 3]), "fractional values in row 1"),
         (lambda: model_of("dp", oas.CategoricalKernel(), [0.5, 1]), "fractional"),
-        (lambda: model_of("dp", oas.CategoricalKernel(1, [0, 1]), [0, 2]), "categories.*row 1"),
+        (
+            lambda: model_of("dp", oas.CategoricalKernel(1, [0, 1]), [0, 2]),
+            "has 2.*categories.*row 1",
+        ),
         (lambda: model_of("dp", oas.RegressionKernel(X[:5])), r"`X` has shape \(5, 2\)"),
         (lambda: model_of("dp", oas.MvNormalKernel(nu0=0.5), PAIRS), "`nu0` must be above 1"),
         (lambda: model_of("dp", oas.MvNormalKernel(psi0=np.ones((2, 2))), PAIRS), "`psi0`"),

@@ -255,7 +255,7 @@ def test_sweeps_per_draw_are_learnt_in_tuning_and_fixed_after():
     def sweeps_after_tuning(model):
         step = oas.OrderedAllocationSampler(model=model)
         seen = []
-        sample(model, 50, 1000, step=step, callback=lambda **_: seen.append(step._sweeps))
+        sample(model, 50, 1000, step=step, callback=lambda **_: seen.append(step.pace.sweeps))
         assert len(set(seen[1000:])) == 1
         return seen[-1]
 

@@ -156,3 +156,26 @@ def flat(idata, name):
 def slow_but_for(quick, cases):
     """Parameters for a test, all but one of them marked as slow."""
     return [pytest.param(case, marks=[pytest.mark.slow] * (case != quick)) for case in cases]
+
+
+def walk(model, steps, draws, tune=300):
+    """Step by hand. Every variable of the point, by its name without the mixture's."""
+    point, points = model.initial_point(1), []
+    for _ in range(tune + draws):
+        for step in steps:
+            point = step.step(point)[0]
+        points.append(point)
+    return {name[2:]: np.array([p[name] for p in points[tune:]]) for name in point}
+
+
+def steps_of(model, method):
+    """The whole sampler under a method, or the "separate" steps."""
+    if method != "separate":
+        return [oas.OrderedAllocationSampler(model=model, rng=1, method=method, sweeps=3)]
+    steps = oas.gibbs_steps(model["y"], model=model)
+    for step in steps:
+        step._start_chain(np.random.default_rng(1))
+    return steps
+
+
+METHODS = ["auto", "ordered", "marginal", "slice", "separate"]

@@ -1,4 +1,4 @@
-"""What both split-merge moves share: choosing clusters and rows, and the change in the prior.
+"""What the split-merge moves share: choosing clusters and rows, and the change in the prior.
 
 A split takes a cluster and two anchor rows in it. The second anchor starts a new cluster, which
 takes the last slot. A merge is the reverse. Every ratio is written as split over merged.
@@ -9,7 +9,6 @@ refused, and then turn. That keeps the posterior, and undoes less of its own wor
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -49,8 +48,8 @@ class Pairing(Move):
     block: Matrix
     proposal: Clusters
 
-    def __init__(self, chain: Chain, attempts: int, attempt: Any) -> None:
-        super().__init__(chain=chain, run=make_attempts, attempts=attempts, attempt=attempt)
+    def __init__(self, chain: Chain, attempts: int) -> None:
+        super().__init__(chain=chain, attempts=attempts)
         n = chain.n
         self.set(scattered=np.tile(_scatter(n), 2), shuffled=256 * (n > CACHED_ROWS))
         self.set(rows=np.empty(n + 1, np.int32), sides=np.empty(n, np.int32))

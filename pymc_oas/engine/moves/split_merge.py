@@ -16,6 +16,7 @@ from pymc_oas.engine.moves.pairing import (
     lay_out_merge,
     lay_out_split,
     log_choice_ratio,
+    make_attempts,
 )
 from pymc_oas.engine.numerics.draws import fill_uniform, uniform
 from pymc_oas.engine.numerics.special import INF, fill, log, rough_exp, rough_log
@@ -25,16 +26,23 @@ from pymc_oas.engine.state import Chain
 
 
 class SplitMerge(Pairing):
-    """Some attempts. The statistics must be current, and stay so."""
+    """Some attempts. The statistics must be current, and stay so.
 
+    `careful` takes smaller batches, which pays when there are many columns.
+    """
+
+    first_batch: int
+    growth: float
     halves: Matrix  # statistics
     merged: Matrix
     first_affinity: Floats  # for each row of a batch
     chance: Floats
     level: Floats
 
-    def __init__(self, chain: Chain, attempts: int) -> None:
-        super().__init__(chain, attempts, attempt)
+    def __init__(self, chain: Chain, attempts: int, careful: bool = False) -> None:
+        super().__init__(chain, attempts)
+        self.set(run=make_attempts, attempt=attempt)
+        self.set(first_batch=1 if careful else 4, growth=1.4 if careful else 2.0)
         size, rows = chain.kernel.statistics_size, chain.block_rows
         self.set(halves=np.zeros((2, size)), merged=np.zeros((1, size)))
         self.set(**{name: np.empty(rows) for name in ("first_affinity", "chance", "level")})
@@ -86,7 +94,7 @@ def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> fl
     sides[0], sides[1] = 0, 1
     gather(chain, rows[:2], block)
     chain.kernel.accumulate(block, sides[:2], halves)
-    placed, size, log_probability, product = 2, 4, 0.0, 1.0
+    placed, size, log_probability, product = 2, move.first_batch, 0.0, 1.0
     while placed < len(rows):
         size = min(size, chain.block_rows, len(rows) - placed)
         batch, chosen = rows[placed : placed + size], sides[placed : placed + size]
@@ -111,7 +119,7 @@ def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> fl
         if second >= 0 and not log_probability + rough_log(product) + 0.01 > give_up:
             return -INF
         chain.kernel.accumulate(block, chosen, halves)
-        placed, size = placed + size, 2 * size
+        placed, size = placed + size, math.ceil(move.growth * size)
     return log_probability + log(product)
 
 

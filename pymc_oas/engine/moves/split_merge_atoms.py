@@ -18,6 +18,7 @@ from pymc_oas.engine.moves.pairing import (
     lay_out_merge,
     lay_out_split,
     log_choice_ratio,
+    make_attempts,
 )
 from pymc_oas.engine.numerics.draws import log_beta, normal, uniform
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, exp, log, log_beta_moment
@@ -37,7 +38,8 @@ class SplitMergeWithAtoms(Pairing):
     right_fit: Floats
 
     def __init__(self, chain: Chain, attempts: int) -> None:
-        super().__init__(chain, attempts, attempt)
+        super().__init__(chain, attempts)
+        self.set(run=make_attempts, attempt=attempt)
         self.set(current=Displacement(chain.kernel, 2), proposed=Displacement(chain.kernel, 2))
         self.set(**{name: np.empty(chain.n) for name in ("merged_fit", "left_fit", "right_fit")})
         self.old_atoms = np.zeros((2, chain.kernel.atom_size))

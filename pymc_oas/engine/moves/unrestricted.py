@@ -39,9 +39,9 @@ class UnrestrictedAllocation(Move):
     work: Workspace
     labeller: Labeller
     options: Floats
-    opening: Floats  # each row's likelihood in a new cluster, on the scale of `work.mass`
+    opening_fit: Floats  # each row's log likelihood in a new cluster
+    opening: Floats  # its likelihood there, on the scale of `work.mass`
     candidate: Floats  # the atom of the next cluster, if the kernel is not conjugate
-    candidate_fit: Floats
     founder: Labels  # the row that opens a cluster, if it is
     founder_label: Labels
     founder_block: Matrix
@@ -51,7 +51,7 @@ class UnrestrictedAllocation(Move):
         rows = chain.block_rows
         self.set(blocks=math.ceil(share * chain.n / rows), labeller=Labeller(chain))
         self.set(options=np.empty(chain.slots), opening=np.empty(rows))
-        self.set(candidate=np.empty(chain.kernel.atom_size), candidate_fit=np.empty(rows))
+        self.set(candidate=np.empty(chain.kernel.atom_size), opening_fit=np.empty(rows))
         self.set(founder=np.empty(1, np.int32), founder_label=np.empty(1, np.int32))
         self.founder_block = empty_block(chain)
 
@@ -59,9 +59,12 @@ class UnrestrictedAllocation(Move):
 @inline
 def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
     """Each row's log likelihood in a new cluster."""
-    if move.chain.kernel.conjugate:
-        return move.chain.log_prior_predictive[start : start + size]
-    return move.candidate_fit[:size]
+    chain, fit = move.chain, move.opening_fit[:size]
+    if chain.varies:
+        chain.kernel.log_predictive(chain.no_statistics, tile_at(chain, start)[0], fit)
+    elif chain.kernel.conjugate:
+        return chain.log_prior_predictive[start : start + size]
+    return fit
 
 
 @compiled

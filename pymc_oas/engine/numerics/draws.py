@@ -167,3 +167,85 @@ def shuffle(rng: Random, values: Labels) -> None:
     for i in range(1, len(values)):
         j = integer(rng, i + 1)
         values[i], values[j] = values[j], values[i]
+
+
+@compiled
+def fill_normal(rng: Random, out: Floats) -> None:
+    """`normal` for each entry of an array of even length. The logarithms vectorise."""
+    half, filled = len(out) // 2, 0
+    xs, ys = out[:half], out[half:]
+    while filled < half:
+        x, y = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1
+        xs[filled], ys[filled] = x, y
+        filled += x * x + y * y < 1
+    for i in range(half):
+        radius = xs[i] * xs[i] + ys[i] * ys[i]
+        scale = math.sqrt(-2 * log(radius) / radius)
+        xs[i], ys[i] = xs[i] * scale, ys[i] * scale
+
+
+@compiled
+def gamma_above(rng: Random, shape: float, floor: float) -> float:
+    """A gamma variate of unit rate and a shape of 1/2 or more, given that it exceeds a floor."""
+    if not floor > shape + math.sqrt(shape):
+        value = gamma(rng, shape)
+        while value < floor:
+            value = gamma(rng, shape)
+        return value
+    slope = max(shape - 1, 0.0) / floor  # of the tangent to the log of x^(shape - 1)
+    while True:
+        excess = -math.log(uniform(rng)) / (1 - slope)
+        if not math.log(uniform(rng)) > (shape - 1) * math.log1p(excess / floor) - slope * excess:
+            return floor + excess
+
+
+@compiled
+def normal_between(rng: Random, mu: float, sigma: float, lower: float, upper: float) -> float:
+    """A truncated normal variate, by rejection from whichever law suits (Robert, 1995)."""
+    low, high = (lower - mu) / sigma, (upper - mu) / sigma
+    if -low > high:
+        low, high, sigma = -high, -low, -sigma
+    nearest = z = max(low, 0.0)
+    while low < high and nearest < 1e100:
+        if high * high - nearest * nearest < 3:
+            z = low + uniform(rng) * (high - low)
+            chance = exp((nearest - z) * (nearest + z) / 2)
+        elif low < 0.3:
+            z, chance = normal(rng), 1.0
+        else:
+            excess = 2 / (low + math.sqrt(low * low + 4))  # of the best rate over `low`
+            step = -log(uniform(rng)) / (low + excess)
+            z, chance = low + step, exp(-((step - excess) ** 2) / 2)
+        if low <= z <= high and uniform(rng) < chance:
+            break
+    return min(max(mu + sigma * z, lower), upper)
+
+
+@compiled
+def poisson(rng: Random, mean: float) -> float:
+    """A Poisson variate. A large mean is cut down through the time of a late arrival."""
+    count = 0.0
+    while mean > 16:
+        arrivals = np.floor(0.875 * mean)
+        time = gamma(rng, arrivals)
+        if time > mean:
+            return count + _binomial(rng, arrivals - 1, mean / time)
+        count, mean = count + arrivals, mean - time
+    product, level = uniform(rng), math.exp(-mean)
+    while product > level:
+        count, product = count + 1, product * uniform(rng)
+    return count
+
+
+@compiled
+def _binomial(rng: Random, trials: float, chance: float) -> float:
+    """By halving: the middle one of the trials' uniform variates is a beta variate."""
+    count = 0.0
+    while trials > 0:
+        rank = np.floor((trials + 1) / 2)
+        middle = math.exp(log_beta(rng, rank, trials + 1 - rank)[0])
+        if middle < chance:
+            count, trials, chance = count + rank, trials - rank, (chance - middle) / (1 - middle)
+        else:
+            trials, chance = rank - 1, chance / middle
+    return count

@@ -1,81 +1,154 @@
-"""Small triangular algebra in place, for the kernels with a matrix in their posterior."""
+"""Small matrix algebra in place. Each row of a matrix is `padded`, and blocks are too.
+
+A factor U of A is upper triangular, with A = U'U.
+"""
 
 import math
 
 import numpy as np
 
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.numerics.special import copy, log
+from pymc_oas.engine.runtime.lanes import (
+    LANES,
+    load,
+    padded,
+    plus_times,
+    splat,
+    store,
+    times,
+    zero_before,
+)
+from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+
+
+def square(size: int) -> Matrix:
+    """A matrix of zeros."""
+    return np.zeros((size, padded(size)))
+
+
+def moments_size(columns: int) -> int:
+    """How many statistics `add_moments` keeps."""
+    return 1 + (1 + columns) * padded(columns)
 
 
 @compiled
 def cholesky(matrix: Matrix) -> float:
-    """Replace the lower triangle by its Cholesky factor, and return half the log determinant.
+    """Replace a matrix by its factor, and return half the log determinant. Reads the upper part.
 
     The matrices are positive definite by construction, so a pivot lost to rounding is floored.
     """
-    half_log_determinant = 0.0
+    total, product = 0.0, 1.0
     for r in range(len(matrix)):
-        floor = 1e-15 * matrix[r, r]
-        for c in range(r + 1):
-            value = matrix[r, c]
-            for j in range(c):
-                value -= matrix[r, j] * matrix[c, j]
-            matrix[r, c] = value / matrix[c, c] if c < r else math.sqrt(max(value, floor))
-        half_log_determinant += math.log(matrix[r, r])
+        row, pivot = matrix[r], matrix[r, r]
+        floor = 1e-15 * pivot
+        for i in range(r):
+            pivot -= matrix[i, r] * matrix[i, r]
+        root = math.sqrt(max(pivot, floor))
+        for at in range(0, len(row), LANES):
+            value = load(row, at)
+            for i in range(r if at + LANES > r else 0):
+                value = plus_times(value, splat(-matrix[i, r]), load(matrix[i], at))
+            # Beyond a floored pivot lies only rounding error, which must not be blown up.
+            scale = 1 / root if pivot > floor else 0.0
+            store(row, at, zero_before(times(value, splat(scale)), r - at))
+        row[r], product = root, product * root
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return total + log(product)
+
+
+@compiled
+def distances(factor: Matrix, centre: Floats, block: Matrix, out: Floats, white: Matrix) -> None:
+    """Each row's squared Mahalanobis distance. `white` is scratch, with a row more than `factor`."""
+    for at in range(0, len(out), LANES):
+        total = splat(0.0)
+        for r in range(len(factor)):
+            value = plus_times(load(block[r], at), splat(-1.0), splat(centre[r]))
+            for c in range(r):
+                value = plus_times(value, splat(-factor[c, r]), load(white[c], 0))
+            value = times(value, splat(1 / factor[r, r]))
+            store(white[r], 0, value)
+            total = plus_times(total, value, value)
+        if at + LANES <= len(out):
+            store(out, at, total)
+        else:
+            store(white[len(factor)], 0, total)
+            copy(white[len(factor)][: len(out) - at], out[at:])
+
+
+@compiled
+def invert_factor(factor: Matrix, inverse: Matrix) -> None:
+    """The inverse of U', which is lower triangular."""
+    for r in range(len(factor)):
+        for at in range(0, factor.shape[1], LANES):
+            value = splat(0.0)
+            for c in range(at, r):
+                value = plus_times(value, splat(factor[c, r]), load(inverse[c], at))
+            store(inverse[r], at, times(value, splat(-1 / factor[r, r])))
+        inverse[r, r] = 1 / factor[r, r]
+
+
+@compiled
+def multiply(left: Matrix, right: Matrix, out: Matrix, width: int) -> None:
+    """The first `width` columns of a product."""
+    for at in range(0, width, LANES):
+        for r in range(len(left)):
+            value = splat(0.0)
+            for c in range(len(right)):
+                value = plus_times(value, splat(left[r, c]), load(right[c], at))
+            store(out[r], at, value)
+
+
+@compiled
+def gram(root: Matrix, out: Matrix, added: bool) -> None:
+    """root' root, in place of what `out` holds or added to it."""
+    for at in range(0, root.shape[1], LANES):
+        for r in range(len(root)):
+            value = load(out[r], at) if added else splat(0.0)
+            for i in range(len(root)):
+                value = plus_times(value, splat(root[i, r]), load(root[i], at))
+            store(out[r], at, value)
+
+
+@compiled
+def invert(matrix: Matrix, scratch: Matrix) -> float:
+    """Replace a positive definite matrix by its inverse. Return half its former log determinant."""
+    half_log_determinant = cholesky(matrix)
+    invert_factor(matrix, scratch)
+    gram(scratch, matrix, False)
     return half_log_determinant
 
 
-@compiled
-def whiten(factor: Matrix, centre: Floats, block: Matrix, size: int, white: Matrix) -> None:
-    """Solve factor @ white = block - centre, for `size` rows of a block."""
-    for r in range(len(factor)):
-        source, target, shift = block[r], white[r][:size], centre[r]
-        for b in range(len(target)):
-            target[b] = source[b] - shift
-        for c in range(r):
-            entry, solved = factor[r, c], white[c]
-            for b in range(len(target)):
-                target[b] -= entry * solved[b]
-        scale = 1 / factor[r, r]
-        for b in range(len(target)):
-            target[b] *= scale
-
-
-@compiled
-def sum_squares(white: Matrix, out: Floats) -> None:
-    """Each row's squared length."""
-    for b in range(len(out)):
-        out[b] = 0.0
-    for r in range(len(white)):
-        values = white[r]
-        for b in range(len(out)):
-            out[b] += values[b] * values[b]
+@inline
+def copy_matrix(source: Matrix, target: Matrix) -> None:
+    """Copy a matrix into one of its shape."""
+    for r in range(len(source)):
+        for at in range(0, source.shape[1], LANES):
+            store(target[r], at, load(source[r], at))
 
 
 @compiled
 def add_moments(
-    block: Matrix, centre: Floats, labels: Labels, statistics: Matrix, row: Floats
+    block: Matrix, centre: Floats, labels: Labels, statistics: Matrix, centred: Matrix
 ) -> None:
-    """Add the count, then the sums, then the lower triangle of the products, about a centre."""
-    columns = len(block)
-    for b in range(len(labels)):
-        target, at = statistics[np.uint32(labels[b])], 1 + columns
-        target[0] += 1
-        for r in range(columns):
-            value = row[r] = block[r, b] - centre[r]
-            target[1 + r] += value
-            products = target[at : at + r + 1]
-            for c in range(len(products)):
-                products[c] += value * row[c]
-            at += r + 1
+    """Add the count, then the sums, then the upper part of the products, about a centre.
 
-
-@compiled
-def read_products(statistics: Floats, matrix: Matrix) -> None:
-    """Copy the products that `add_moments` summed into a lower triangle."""
-    at = 1 + len(matrix)
-    for r in range(len(matrix)):
-        for c in range(r + 1):
-            matrix[r, c] = statistics[at + c]
-        at += r + 1
+    `centred` is scratch for `LANES` rows.
+    """
+    columns, width = len(block), centred.shape[1]
+    for start in range(0, len(labels), LANES):
+        size = min(LANES, len(labels) - start)
+        for c in range(columns):
+            values, shift = block[c][start:], centre[c]
+            for b in range(size):
+                centred[b, c] = values[b] - shift
+        for b in range(size):
+            target, row = statistics[np.uint32(labels[start + b])], centred[b]
+            target[0] += 1
+            for at in range(0, width, LANES):
+                values_at = load(row, at)
+                store(target, 1 + at, plus_times(load(target, 1 + at), splat(1.0), values_at))
+                for r in range(min(columns, at + LANES)):
+                    place = 1 + (1 + r) * width + at
+                    store(target, place, plus_times(load(target, place), splat(row[r]), values_at))

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from pymc_oas.engine.interfaces import MAX_STICKS
 from pymc_oas.engine.runtime.intrinsics import call_python
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Struct
+
+_REMEMBERED = 2**20
 
 
 class Sequence(Struct):
@@ -21,7 +22,7 @@ class Sequence(Struct):
         """Become `value + slope * j`, or `value(j)`."""
         if callable(value):
             self._function = value
-            self.set(function_id=id(value), known=reserve(MAX_STICKS + 1))
+            self.set(function_id=id(value), known=reserve(_REMEMBERED))
         else:
             self.set(function_id=0, intercept=value, slope=slope)
 

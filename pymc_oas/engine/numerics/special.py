@@ -112,6 +112,16 @@ def log_beta_moment(a: float, b: float, r: float, s: float) -> float:
     return successes + log_rising(b, s) - log_rising(a + b, r + s)
 
 
+@compiled
+def log_multigamma(nu: float, d: int) -> float:
+    """The sum of log Gamma((nu - r) / 2) for r below d, from two calls of the C library."""
+    least = (nu - d + 1) / 2
+    total = (d + 1) // 2 * math.lgamma(least) + d // 2 * math.lgamma(least + 0.5)
+    for r in range(d - 2):
+        total += (d - 1 - r) // 2 * log(least + r / 2)
+    return total
+
+
 @inline
 def fill(values: Floats, value: float) -> None:
     """Set every entry."""

@@ -4,6 +4,7 @@ import inspect
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,11 +92,14 @@ class CustomKernel(Kernel):
         return self._cache[key]
 
     def _read(self, argument: str, data: Any) -> Table:
-        table = read_numbers(argument, data)
+        remedy = "CustomKernel takes no gaps. Drop those rows, or use TableKernel or another."
+        table = read_numbers(argument, data, remedy)
         if table.values.shape[1:] == (1,) and getattr(self, "_row_shape", ()) == ():
             table = table.as_vector(argument, "")
         if self._dtype == "int64":
-            check_whole(argument, table.values, "The likelihood is discrete.")
+            return replace(
+                table, values=check_whole(argument, table.values, "The likelihood is discrete.")
+            )
         return table
 
     def _complete(self, table: Table | None, n: int) -> None:
@@ -114,7 +118,7 @@ class CustomKernel(Kernel):
             shapes = base.free_shapes(*ones, *map(values.get, base.template.outer))
         self._free_shapes = [tuple(map(int, shape)) for shape in shapes]
         if table is not None and self._dtype == "int64":
-            check_whole("observed", table.values, "The likelihood is discrete.")
+            table.values[:] = check_whole("observed", table.values, "The likelihood is discrete.")
         self._check_rows_are_separate(values, None if table is None else table.values, n)
 
     def _trace_likelihood(self, n: int) -> None:

@@ -83,10 +83,14 @@ def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any)
 def _find_constants(original: Any, model: pm.Model) -> dict[str, Any]:
     """Record observed `pm.Data` too, since a mixture's sizes and defaults depend on it.
 
-    PyMC takes data that a trace lacks to have changed, and would warn of it.
+    PyMC takes data that a trace lacks to have changed, and would warn of it. The mixtures' own
+    records go with them.
     """
     used = set(ancestors([rv for rv in model.free_RVs if is_internal(rv)]))
-    return original(model) | {v.name: evaluate(v) for v in model.data_vars if v in used}
+    records = {
+        m[role]: np.array(x) for m in declarations_in(model) for role, x in m.records.items()
+    }
+    return original(model) | records | {v.name: evaluate(v) for v in model.data_vars if v in used}
 
 
 HOOKS = [

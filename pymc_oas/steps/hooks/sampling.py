@@ -1,5 +1,6 @@
 """Giving a mixture to its own sampler and to no other, and judging its convergence."""
 
+import logging
 from types import SimpleNamespace
 from typing import Any
 
@@ -61,6 +62,9 @@ def _instantiate(original: Any, model: pm.Model, **arguments: Any) -> Any:
     steps = flatten_steps(CompoundStep(result) if isinstance(result, list) else result)
     _refuse_other_samplers(model, steps)
     share_chains(steps)
+    for mixture in declarations_in(model):
+        for note in mixture.kernel._notes():
+            logging.getLogger("pymc").info("%s: %s", mixture.name, note)
     # Last, so that the recorded deviance goes with the recorded values of the other variables.
     steps.sort(key=lambda step: isinstance(step, MixtureStep))
     point = arguments.get("initial_point") or model.initial_point()

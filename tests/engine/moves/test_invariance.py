@@ -35,6 +35,7 @@ def test_a_sweep_keeps_the_joint_law(case, monkeypatch):
     prior, method = case.split()
     if method == "large":
         monkeypatch.setattr(schedules, "LARGE", 1)
+        monkeypatch.setattr(schedules, "MANY", 1)
         monkeypatch.setattr(pairing, "CACHED_ROWS", 1)
     model = model_of(prior, oas.NormalKernel(0, 0.5, 6, 5), np.linspace(-3, 3, N))
     chain, moves = chain_of(model, method="auto" if method == "large" else method)

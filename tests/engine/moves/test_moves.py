@@ -11,8 +11,11 @@ import pymc_oas as oas
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.moves import indexes, pairing
 from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
+from pymc_oas.engine.moves.birth_death import BirthDeath
 from pymc_oas.engine.moves.block_allocation import BlockAllocation
+from pymc_oas.engine.moves.collapsed import CollapsedAllocation
 from pymc_oas.engine.moves.ordered import OrderedAllocation
+from pymc_oas.engine.moves.peel import Peel
 from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
@@ -99,6 +102,7 @@ def test_auto(name, large, monkeypatch):
         monkeypatch.setattr(state, "BLOCK_ROWS", 4)
         monkeypatch.setattr(pairing, "CACHED_ROWS", 1)
         monkeypatch.setattr(schedules, "LARGE", 1)
+        monkeypatch.setattr(schedules, "MANY", 1)
     chain, moves = chain_of(model_of(name))
     assert isinstance(moves[0], BlockAllocation) == large
     check(name, chain, moves, sweeps=60_000)
@@ -122,6 +126,25 @@ def test_split_merge_alone(name, large, monkeypatch):
         [Summarise, SplitMerge(chain, 4), DrawCountAndWeights, DrawAtoms],
         sweeps=80_000,
     )
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_collapsed_alone(name, small_blocks):
+    check(name, chain_of(model_of(name))[0], [Summarise, CollapsedAllocation, *REST], sweeps=80_000)
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_peel_has_most_of_the_say(name, small_blocks):
+    """It cannot part clusters that are not twins, so some other move must run now and then."""
+    chain = chain_of(model_of(name))[0]
+    moves = [Summarise, SplitMerge(chain, 1), Peel(chain, 30), DrawCountAndWeights, DrawAtoms]
+    check(name, chain, moves, sweeps=30_000)
+
+
+@pytest.mark.parametrize("name", [name for name in PRIORS if name not in INDEXED])
+def test_births_and_deaths_alone(name, small_blocks):
+    chain = chain_of(model_of(name))[0]
+    check(name, chain, [BirthDeath(chain, 10, largest_share=0.9), *REST], sweeps=60_000)
 
 
 @pytest.mark.parametrize("name", ["dp", "geometric-ab"])

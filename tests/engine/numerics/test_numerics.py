@@ -13,9 +13,10 @@ from pymc_oas.engine import blocks
 from pymc_oas.engine.moves.block_allocation import pick_clusters
 from pymc_oas.engine.numerics import draws, linalg, special
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.runtime.native import Native, entry
-from pymc_oas.engine.runtime.structs import Bits, Floats
-from pymc_oas.kernels import normal
+from pymc_oas.engine.runtime.structs import Bits, Floats, Matrix
+from pymc_oas.kernels.normal import independent
 
 
 @entry
@@ -56,7 +57,13 @@ def test_log_rising(x):
 @pytest.mark.skipif(config.BOUNDSCHECK, reason="bounds checks prevent it")
 @pytest.mark.parametrize(
     "function",
-    [blocks.weigh, pick_clusters, normal._log_likelihood, normal._log_predictive, linalg.whiten],
+    [
+        blocks.weigh,
+        pick_clusters,
+        independent._log_likelihood,
+        independent._log_predictive,
+        linalg.distances,
+    ],
 )
 def test_the_likelihood_pass_uses_vector_instructions(function):
     fresh = Native(function.py_func, cache=False)
@@ -94,3 +101,77 @@ def test_variates(shape):
     laws = stats.norm(), stats.gamma(shape), stats.beta(shape, 2.5)
     for values, law in zip(drawn, laws, strict=True):
         assert stats.kstest(values, law.cdf).pvalue > 1e-5
+
+
+@entry
+def _truncated(rng: Random, low: float, high: float, normals: Floats, gammas: Floats) -> None:
+    for i in range(len(normals)):
+        normals[i] = draws.normal_between(rng, 1.0, 2.0, 1 + 2 * low, 1 + 2 * high)
+        gammas[i] = draws.gamma_above(rng, abs(high) if high < 50 else 0.6, abs(low))
+
+
+@entry
+def _intervals(low: float, high: float) -> tuple[float, float, float, float]:
+    log_chance, mean, variance = normal_interval(low, high)
+    return log_chance, mean, variance, log_student_interval(low, high, 3.5)
+
+
+BOUNDS = [
+    (-0.5, 1),
+    (-3, 4),
+    (0.2, 99),
+    (2, 2.5),
+    (6, 7),
+    (-40, -39),
+    (-9, -1),
+    (1, 1.01),
+    (-3, -2.98),
+]
+
+
+@pytest.mark.parametrize(("low", "high"), BOUNDS)
+def test_truncated_laws(low, high):
+    normals, gammas = np.empty((2, 50_000))
+    _truncated(Random().seed(1), low, high, normals, gammas)
+    law, gamma = stats.truncnorm(low, high), stats.gamma(abs(high) if high < 50 else 0.6)
+    assert stats.kstest((normals - 1) / 2, law.cdf).pvalue > 1e-5
+    assert stats.kstest(gamma.sf(gammas) / gamma.sf(abs(low)), "uniform").pvalue > 1e-5
+
+    log_chance, mean, variance, log_student = _intervals(low, high)
+    assert log_chance == pytest.approx(stats.norm.logpdf(high) - law.logpdf(high), abs=1e-8)
+    assert (mean, variance) == pytest.approx((law.mean(), law.var()), rel=1e-3)
+    assert math.exp(log_student) == pytest.approx(
+        np.diff(stats.t.cdf([low, high], 3.5))[0], rel=1e-7
+    )
+
+
+@entry
+def _batches(rng: Random, mean: float, normals: Floats, counts: Floats) -> None:
+    draws.fill_normal(rng, normals)
+    for i in range(len(counts)):
+        counts[i] = draws.poisson(rng, mean)
+
+
+@pytest.mark.parametrize("mean", [0.3, 15, 17, 60, 1e9])
+def test_poisson_and_batched_normal_variates(mean):
+    normals, counts = np.empty((2, 100_000))
+    _batches(Random().seed(1), mean, normals, counts)
+    assert stats.kstest(normals, "norm").pvalue > 1e-5
+    below, share = stats.poisson.cdf(counts - 1, mean), stats.poisson.pmf(counts, mean)
+    assert (
+        stats.kstest(below + share * np.random.default_rng(0).random(len(counts)), "uniform").pvalue
+        > 1e-5
+    )
+
+
+@entry
+def _invert(matrix: Matrix, scratch: Matrix) -> float:
+    return linalg.invert(matrix, scratch)
+
+
+@pytest.mark.parametrize("d", [1, 2, 15, 16, 17, 40])
+def test_small_matrices(d):
+    root, matrix = np.random.default_rng(0).normal(size=(d, 2 * d)), linalg.square(d)
+    matrix[:, :d] = expected = root @ root.T * 1e30
+    assert 2 * _invert(matrix, linalg.square(d)) == pytest.approx(np.linalg.slogdet(expected)[1])
+    np.testing.assert_allclose(matrix[:, :d] @ expected, np.eye(d), atol=1e-9)

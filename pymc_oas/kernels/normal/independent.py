@@ -1,22 +1,19 @@
-"""Normal components with independent columns, and a normal-inverse-gamma base."""
+"""The compiled normal-inverse-gamma model, for independent columns."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
-from pymc_oas.engine import interfaces
-from pymc_oas.engine.numerics.draws import Random, gamma, normal
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, log, rough_log
-from pymc_oas.engine.runtime.native import compiled, inline, reordering
+from pymc_oas.engine.numerics.draws import Random, gamma, normal, normal_between
+from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, fill, log, rough_log
+from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
-from pymc_oas.inputs.data import Array, Table, centre_and_spread, read_numbers
-from pymc_oas.inputs.parameters import POSITIVE, REAL, Values
-from pymc_oas.kernels.base import DEFAULT_PRECISION, DEFAULT_SHAPE, DEFAULT_VARIANCE_SHARE, Kernel
+from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
 
 
-class IndependentNormals(interfaces.Kernel):
+class IndependentNormals(InverseGammas):
     """An atom is every column's mu, then every sigma.
 
     The statistics are the count, then sums and sums of squares of y - mu0. Taken about mu0, the
@@ -24,24 +21,23 @@ class IndependentNormals(interfaces.Kernel):
     """
 
     mu0: Floats
-    lam0: float
-    a0: float
-    b0: Floats
     log_normaliser: float
     log_gammas: Floats  # of a0 + count / 2, for small counts; NaN where not yet known
 
     def __init__(self, columns: int) -> None:
-        super().__init__(mu0=np.zeros(columns), b0=np.zeros(columns), log_gammas=np.empty(512))
+        super().__init__(columns)
+        self.set(mu0=np.zeros(columns), log_gammas=np.empty(512), digest_size=3 + 2 * columns)
         self.make_conjugate(columns, atom_size=2 * columns, statistics_size=1 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self.set(log_affinity=_log_affinity)
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+        self._on_demand |= {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
 
     def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
         """Set the hyperparameters."""
-        self.mu0[:], self.b0[:], self.log_gammas[:] = mu0, b0, np.nan
-        per_column = a0 * np.log(self.b0) - math.lgamma(a0) + math.log(lam0) / 2
-        self.set(lam0=lam0, a0=a0, log_normaliser=per_column.sum())
+        self.mu0[:], self.b0[:], self.lam0, self.a0 = mu0, b0, lam0, a0
+        _refresh(self)
 
 
 @compiled
@@ -119,6 +115,7 @@ def _draw_atom(kernel: IndependentNormals, rng: Random, statistics: Floats, atom
 def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
     columns, count = len(kernel.mu0), statistics[0]
     total = columns * (_log_gamma_at(kernel, count) - log(kernel.lam0 + count) / 2)
+    total -= columns * count * HALF_LOG_TWO_PI
     for c in range(columns):
         total -= (kernel.a0 + count / 2) * log(_posterior(kernel, statistics, c)[1])
     return total + kernel.log_normaliser
@@ -150,82 +147,108 @@ def _log_affinity(
     for c in range(len(block)):
         mean, scale = _posterior(kernel, statistics, c)
         y, tightness = block[c], lam / (2 * scale * (lam + 1))
-        constant = rough_log(tightness * (power - 0.75)) / 2
+        constant = rough_log(tightness * (power - 0.75) * (1 / math.pi)) / 2
         for b in range(len(out)):
             term = constant - power * rough_log(1 + tightness * (y[b] - mean) * (y[b] - mean))
             out[b] = (out[b] if c else 0.0) + term
 
 
-def normal_logp(value: Any, mu: Any, sigma: Any) -> Any:
-    """The symbolic normal log density."""
-    return -0.5 * ((value - mu) / sigma) ** 2 - pt.log(sigma) - HALF_LOG_TWO_PI
+@compiled
+def _digest(kernel: IndependentNormals, statistics: Floats, digest: Floats) -> None:
+    """The count, the constants for a stranger and for a member, then each mean and tightness."""
+    columns, count, log_scales = len(kernel.mu0), statistics[0], 0.0
+    for c in range(columns):
+        mean, scale = _posterior(kernel, statistics, c)
+        digest[3 + c], digest[3 + columns + c] = mean, 0.5 / scale
+        log_scales += log(2 * math.pi * scale)
+    digest[0] = count
+    for member in range(2 if count else 1):
+        others = count - member
+        constant = _log_gamma_at(kernel, others + 1) - _log_gamma_at(kernel, others)
+        constant -= math.log1p(1 / (kernel.lam0 + others)) / 2
+        digest[1 + member] = columns * constant - log_scales / 2
 
 
-def scale_logp(sigma: Any, a0: Any, b0: Any) -> Any:
-    """The symbolic log density of sigma, when sigma^2 is inverse gamma."""
-    logp = a0 * pt.log(b0) - pt.gammaln(a0) - (2 * a0 + 1) * pt.log(sigma) - b0 / sigma**2
-    return logp + math.log(2)
+@compiled
+def _log_predictive_apart(
+    kernel: IndependentNormals, digest: Floats, block: Matrix, member: Floats, out: Floats
+) -> None:
+    columns, lam, shape = len(block), kernel.lam0 + digest[0], kernel.a0 + digest[0] / 2
+    joining, leaving = lam / (lam + 1), -lam / (lam - 1)
+    fill(out, 0.0)
+    for c in range(columns):
+        y, mean, tightness = block[c], digest[3 + c], digest[3 + columns + c]
+        for b in range(len(out)):
+            surprise = tightness * (y[b] - mean) * (y[b] - mean)
+            out[b] += log(max(1 + (leaving if member[b] else joining) * surprise, 1e-300))
+    stranger, own = digest[1], digest[2]
+    for b in range(len(out)):
+        out[b] = own + (shape - 0.5) * out[b] if member[b] else stranger - (shape + 0.5) * out[b]
 
 
-def scaled_defaults(rows: Array) -> dict[str, Array]:
-    """The hyperparameters of the normal families that follow the data's units."""
-    centre, spread = centre_and_spread(rows)
-    if np.any(spread < 1e-140):
-        raise ValueError("`observed` varies by less than 1e-140, too little to square. Rescale it.")
-    variance = DEFAULT_VARIANCE_SHARE * spread**2
-    return {"mu0": centre, "psi0": variance, "b0": variance / 2}
+@compiled
+def _log_observed(
+    kernel: IndependentNormals, atoms: Matrix, block: Matrix, size: int, out: Matrix
+) -> None:
+    columns = len(block)
+    for j in range(len(atoms)):
+        total = out[j][:size]
+        fill(total, 0.0)
+        for c in range(columns):
+            y, mu, sigma = block[c], atoms[j, c], atoms[j, columns + c]
+            scale, constant = math.sqrt(0.5) / sigma, -log(sigma) - HALF_LOG_TWO_PI
+            for b in range(len(total)):
+                z = (y[b] - mu) * scale
+                total[b] += 0.0 if math.isnan(z) else constant - z * z
 
 
-class NormalKernel(Kernel):
-    """Normal components, with the conjugate normal-inverse-gamma base.
+@compiled
+def _complete(
+    kernel: IndependentNormals,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    columns = len(kernel.mu0)
+    for i in range(len(labels)):
+        atom = atoms[labels[i]]
+        for c in range(columns):
+            if lower[i, c] < upper[i, c]:
+                mu, sigma = atom[c], atom[columns + c]
+                rows[i, c] = normal_between(rng, mu, sigma, lower[i, c], upper[i, c])
 
-    sigma^2 ~ InverseGamma(a0, b0) and mu ~ Normal(mu0, sigma / sqrt(lam0)). The atoms are ``mu``
-    and ``sigma``. Each hyperparameter is a number or a PyMC variable.
 
-    Parameters
-    ----------
-    mu0 : optional
-        By default the mean of the data.
-    lam0 : optional
-        How many rows mu0 is worth. By default 0.05.
-    a0 : optional
-        By default 1.5.
-    b0 : optional
-        By default 0.05 times the variance of the data.
-    """
+@compiled
+def _precision_target(kernel: IndependentNormals, statistics: Matrix, u: float) -> float:
+    kernel.lam0, total = math.exp(u), log_density_of(kernel.lam0_prior, u)
+    for j in range(len(statistics)):
+        total += _log_marginal(kernel, statistics[j]) - kernel.log_normaliser
+    return total + len(statistics) * len(kernel.mu0) * u / 2
 
-    _ranges: ClassVar = {"mu0": REAL, "lam0": POSITIVE, "a0": POSITIVE, "b0": POSITIVE}
-    _atom_dims = {"mu": (), "sigma": ()}
 
-    def __init__(self, mu0: Any = None, lam0: Any = None, a0: Any = None, b0: Any = None) -> None:
-        super().__init__(mu0=mu0, lam0=lam0, a0=a0, b0=b0)
-        for name, value in self._arguments.items():
-            if value is not None:
-                self._accept(name, value)
+@compiled
+def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares: Matrix) -> None:
+    slicer, columns = kernel.slicer, len(kernel.mu0)
+    if kernel.lam0_prior.spread:
+        u = math.log(kernel.lam0)
+        begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))
+        while rejects(slicer, rng, _precision_target(kernel, statistics, slicer.x)):
+            pass
+    for j in range(len(statistics)):
+        for c in range(columns):
+            total, all_squares = statistics[j, 1 + c], statistics[j, 1 + columns + c]
+            squares[j, c] = max(all_squares - total * total / (kernel.lam0 + statistics[j, 0]), 0.0)
+    learn_variances(kernel, rng, statistics, squares)
+    _refresh(kernel)
 
-    def _read(self, argument: str, data: Any) -> Table:
-        remedy = "For several columns, use MvNormalKernel."
-        return read_numbers(argument, data).as_vector(argument, remedy)
 
-    def _complete(self, table: Table | None, n: int) -> None:
-        self._require_row_ndim(0)
-        self._parameters = {"lam0": DEFAULT_PRECISION, "a0": DEFAULT_SHAPE} | self._parameters
-        self._use_defaults(table, scaled_defaults, "mu0", "b0")
-
-    def _atom_logp(self, values: Values, atoms: Values) -> Any:
-        logp = normal_logp(atoms["mu"], values["mu0"], atoms["sigma"] / pt.sqrt(values["lam0"]))
-        logp += scale_logp(atoms["sigma"], values["a0"], values["b0"])
-        return self._within_range(logp, values)
-
-    def _row_logp(self, values: Values, rows: Any, atoms: Values) -> Any:
-        return normal_logp(rows, atoms["mu"], atoms["sigma"])
-
-    def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        return np.asarray(rng.normal(atoms["mu"], atoms["sigma"]))
-
-    def _build(self) -> IndependentNormals:
-        return IndependentNormals(1)
-
-    def _configure(self, native: Any, values: Values) -> None:
-        self._check(values)
-        native.configure(*(values[name] for name in self._ranges))
+@entry
+def _refresh(kernel: IndependentNormals) -> None:
+    fill(kernel.log_gammas, math.nan)
+    total = len(kernel.b0) * (math.log(kernel.lam0) / 2 - math.lgamma(kernel.a0))
+    for b0 in kernel.b0:
+        total += kernel.a0 * math.log(b0)
+    kernel.log_normaliser = total

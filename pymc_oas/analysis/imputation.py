@@ -1,0 +1,223 @@
+"""Filling the gaps of a table."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse, special
+
+from pymc_oas.analysis.components import log_of
+from pymc_oas.analysis.covariates import observed_covariates, read_covariates
+from pymc_oas.analysis.densities import check_possible, log_density_at
+from pymc_oas.analysis.points import ExactPoints, exact_points
+from pymc_oas.analysis.trace import Trace
+from pymc_oas.engine.moves.completion import Completion
+from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.inputs.data import Array, storable
+from pymc_oas.inputs.frames import as_frame, as_pandas, fill_gaps
+from pymc_oas.inputs.parameters import whole_number
+from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.model import chains
+from pymc_oas.progress import progress
+
+_PAIRS = (
+    2_000_000  # of a draw and a row with gaps. Beyond this the draws are thinned, but not below:
+)
+_FEWEST_DRAWS = 100
+_NEW_CLUSTERS = 16  # draws from the base, which stand in for a new cluster in one completed table
+_PASSES = 50  # over rounded cells, which are not in the trace and must be drawn from scratch
+
+
+class _Means:
+    """Weighted sums of each column's conditional mean, for some rows."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.sums = count, list[Array]()
+
+    def add(
+        self, laws: Laws, cells: Cells, law: Array, point: Array, weights: Array, start: int = 0
+    ) -> None:
+        """Add pairs of a law and a point of `cells`, which begin at row `start`."""
+        shares = sparse.csr_array(
+            (weights, (start + point, np.arange(len(law)))), (self.count, len(law))
+        )
+        sums = [shares @ means for means in laws.means(cells, law, point)]
+        self.sums = [a + b for a, b in zip(self.sums, sums, strict=True)] if self.sums else sums
+
+    def rows(self) -> Array:
+        """With the code of the likeliest category."""
+        return np.column_stack([x.argmax(axis=1) if x.ndim == 2 else x for x in self.sums])
+
+
+def _observed_means(trace: Trace, points: ExactPoints, which: Array, progressbar: bool) -> Array:
+    """Each row under its own cluster."""
+    parts, allocation, means = points.parts, trace["allocation"][:, which], _Means(len(points))
+    for draws, where in points.visit("Imputation", progressbar):
+        own, labels = parts.of(draws), allocation[draws, where]
+        law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
+        order = np.argsort(law, kind="stable")
+        pairs = law[order], order % labels.shape[1], np.full(len(law), 1 / len(trace))
+        means.add(points.laws(parts.atoms[own]), points.page, *pairs, where.start)
+    return means.rows()
+
+
+def _new_means(trace: Trace, points: ExactPoints, progressbar: bool) -> Array:
+    """Each row under the posterior predictive law, given its own other cells."""
+    parts, means = points.parts, _Means(len(points))
+    log_total = special.logsumexp(log_density_at(trace, points, progressbar), axis=0)
+    check_possible("new", log_total[None])
+    for draws, where in points.visit("Imputation", progressbar):
+        own = parts.of(draws)
+        for laws, log_weights in [
+            (points.laws(parts.atoms[own]), parts.log_weights[own]),
+            (points.new_laws(one_each=True), log_of(parts.leftover[draws])),
+        ]:
+            weights = np.exp(
+                log_weights[:, None] + laws.log_density(points.page) - log_total[where]
+            )
+            law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(trace)))
+            means.add(laws, points.page, law, point, weights[law, point], where.start)
+    return means.rows()
+
+
+def _completions(
+    trace: Trace,
+    points: ExactPoints,
+    which: Array | None,
+    draws: int,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Iterator[Array]:
+    """The points with their gaps drawn. `which` are their places among the observed rows, if any."""
+    kernel, parts, (fixed, varying) = points._kernel, points.parts, trace.hyperparameters()
+    allocation = None if which is None else trace["allocation"]
+    with progress("Imputation", draws, progressbar) as advance:
+        for t in ((np.arange(draws) + 0.5) * len(trace) / draws).astype(int):
+            values = {**fixed, **{k: x[t] for k, x in varying.items()}, **points.cells.covariates}
+            own = parts.of(slice(t, t + 1))
+            atoms = parts.atoms[own]
+            if allocation is None:
+                atoms = np.vstack(
+                    [atoms, kernel._draw_atoms(values, _NEW_CLUSTERS, rng.integers(2**62))]
+                )
+                weights = np.append(
+                    parts.weights[own], [parts.leftover[t] / _NEW_CLUSTERS] * _NEW_CLUSTERS
+                )
+                logs = log_of(weights)[:, None] + points.laws(atoms).log_density(points.cells)
+                check_possible("new", logs.max(axis=0)[None])
+                labels = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
+            else:
+                labels = allocation[t, which]
+            chain = chains.new_chain(kernel, values, points.rows, len(atoms))
+            chain.rng.seed(rng)
+            chain.labels[:], chain.atoms[: len(atoms)], chain.clusters.k = labels, atoms, len(atoms)
+            sweep(
+                Schedule(chain, [Completion(chain, share=0)]),
+                _PASSES if chains.has_intervals(chain) else 1,
+            )
+            yield kernel._from_engine(chain.kernel, values, chain.rows)
+            advance(1)
+
+
+def _filled(kernel: Kernel, table: Any, which: Array, rows: Array, count: int) -> Any:
+    """The caller's table, with the gaps of some of its `count` rows taken from these."""
+    data, (labels, positions) = as_pandas("new", table), kernel._table_labels()
+    is_named = isinstance(data, pd.Series) and labels is not None and data.name in labels.tolist()
+    if kernel._row_shape and count == 1 and np.ndim(data) == 1 and not is_named:  # a single row
+        if isinstance(data, pd.Series):
+            return _filled(kernel, data.to_frame().T.infer_objects(), which, rows, 1).iloc[0]
+        return _filled(
+            kernel, [data] if isinstance(data, list | tuple) else data[None], which, rows, 1
+        )[0]
+    frame = as_frame(data)
+    if labels is not None and not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        positions = pd.Index(storable(frame.columns)).get_indexer(labels[positions]).tolist()
+    elif frame.shape[1] == len(positions):
+        positions = list(range(len(positions)))
+    columns = {}
+    for c, position in enumerate(positions):
+        if position >= 0:
+            values = np.zeros(count)
+            values[which] = rows[:, c]
+            levels = kernel._levels(c)
+            columns[position] = np.array(levels, object)[values.astype(int)] if levels else values
+    return fill_gaps(table, columns)
+
+
+def impute(
+    idata: Any,
+    new: Any = None,
+    *,
+    draws: int | None = None,
+    covariates: Any = None,
+    random_seed: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Fill the gaps of the observed table, or of new rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    new : table, optional
+        Rows in the form of the data. By default the observed ones.
+    draws : int, optional
+        For multiple imputation: return this many tables, each completed at random under another
+        posterior draw. By default each gap gets its posterior mean, or its likeliest category.
+    random_seed : int or Generator, optional
+        For `draws`.
+    covariates, var_name, model, progressbar
+        As in `density`. The covariates are those of `new`.
+
+    Returns
+    -------
+    table, or list of tables
+        Of the caller's own type, with its labels and dtypes. Observed cells, and columns that the
+        kernel ignores, stay as they are.
+
+    Examples
+    --------
+    >>> filled = oas.impute(idata)
+    >>> tables = oas.impute(idata, draws=20, random_seed=1)
+    """
+    trace, count = (
+        Trace(idata, var_name, model),
+        None if draws is None else whole_number("draws", draws),
+    )
+    kernel = trace.kernel
+    if new is None:
+        if trace.site.latent or covariates is not None:
+            cause = "the mixture is latent" if trace.site.latent else "`covariates` is given"
+            raise ValueError(f"oas.impute needs the rows as `new`, since {cause}.")
+        rows, by_key = trace.rows(), observed_covariates(trace)
+        table = rows if kernel._data is None else kernel._data
+    else:
+        rows, table = (
+            kernel._read_rows("new", new),
+            pd.DataFrame(new) if isinstance(new, Mapping) else new,
+        )
+        by_key = read_covariates(trace, covariates, len(rows))
+    which = np.flatnonzero(np.isnan(rows.reshape(len(rows), -1)).any(axis=1))
+    if not len(which):
+        return (
+            copy.deepcopy(table) if count is None else [copy.deepcopy(table) for _ in range(count)]
+        )
+    trace = trace.thinned(
+        max(_PAIRS // len(which) // (1 if new is None else 4), _FEWEST_DRAWS, count or 0)
+    )
+    by_key = {key: values[which] for key, values in by_key.items()}
+    points = exact_points("oas.impute", trace, rows[which], by_key, recorded=True)
+    if count is not None:
+        observed, rng = which if new is None else None, np.random.default_rng(random_seed)
+        completed = _completions(trace, points, observed, count, rng, progressbar)
+        return [_filled(kernel, table, which, each, len(rows)) for each in completed]
+    if new is None:
+        means = _observed_means(trace, points, which, progressbar)
+    else:
+        means = _new_means(trace, points, progressbar)
+    return _filled(kernel, table, which, means, len(rows))

@@ -1,0 +1,83 @@
+"""A start that grows from a subsample (Obermeyer, Glidden and Jonas, 2014).
+
+With many rows, a chain takes thousands of sweeps to shed the pieces of a poor first partition. With
+few it takes tens. So fit a few rows, and double them again and again, each new row placed by the
+mixture so far.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_oas.engine import schedules
+from pymc_oas.engine.blocks import (
+    Workspace,
+    evaluate,
+    pick_cluster,
+    prepare_rows,
+    tile_at,
+    weigh_afresh,
+)
+from pymc_oas.engine.labels import Labeller, relabel
+from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.engine.runtime.native import address_of, entry
+from pymc_oas.engine.runtime.structs import Ints
+from pymc_oas.engine.state import Chain
+
+FIRST_ROWS = 150
+_ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
+
+
+@entry
+def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int) -> None:
+    """Give a cluster to each row after the first `placed`, and count the rows of each."""
+    clusters, labels, k = chain.clusters, chain.labels, chain.clusters.k
+    for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
+        block, size = tile_at(chain, start)
+        evaluate(work, chain.atoms[:k], block, size)
+        weigh_afresh(work, clusters.log_weights[:k], size)
+        for b in range(max(placed - start, 0), size):
+            labels[start + b] = pick_cluster(work, chain.rng, k, b, 0)
+    for j in range(k):
+        clusters.counts[j] = 0
+    for label in labels:
+        clusters.counts[label] += 1
+    relabel(labeller)
+
+
+def _part_of(whole: Chain, rows: Ints) -> Chain:
+    """A chain over some of the rows, which shares the whole's clusters."""
+    part = Chain(whole.rows[rows], whole.kernel, whole.prior, whole.max_clusters)
+    part.set(rng=whole.rng, clusters=whole.clusters, atoms=whole.atoms, labels=whole.labels[rows])
+    if whole.incomplete:
+        part.bound(whole._recorded_rows[rows], whole.lower[rows], whole.upper[rows])
+    prepare_rows(part)
+    return part
+
+
+def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
+    """Replace a conjugate chain's state. `set_size` tells the prior how many rows there are."""
+    order = np.random.default_rng(chain.rng.a).permutation(chain.n)
+    halvings = int(math.log2(max(chain.n / FIRST_ROWS, 1)))
+    placed = chain.n >> halvings
+    for remaining in range(halvings, -1, -1) if halvings else ():
+        rows = order[: chain.n >> remaining]
+        part = _part_of(chain, rows)
+        set_size(part.n)
+        _place(part, Workspace(part), Labeller(part), placed)
+        sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
+        if remaining:
+            sweep(
+                Schedule(part, schedules.auto(part, part.clusters.k)),
+                max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS),
+            )
+        chain.labels[rows], chain.rows[rows], placed = part.labels, part.rows, part.n
+    prepare_rows(chain)
+
+
+def compile_for(chain: Chain) -> None:
+    """Compile what `grow` needs, so that worker processes need not."""
+    if chain.kernel.conjugate and chain.n >= 2 * FIRST_ROWS:
+        address_of(_place), address_of(sweep)
+        schedules.auto(_part_of(chain, np.arange(FIRST_ROWS)))

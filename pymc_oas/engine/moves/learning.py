@@ -1,0 +1,34 @@
+"""The updates of learned hyperparameters. Each family knows their conditional laws."""
+
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Matrix
+from pymc_oas.engine.state import Chain, Move
+
+
+class LearnPrior(Move):
+    """The weights are integrated out, and must be drawn afterwards."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain=chain, run=learn_prior)
+
+
+class LearnKernel(Move):
+    """The statistics must be current. The atoms are integrated out, and must be drawn afterwards."""
+
+    scratch: Matrix
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain=chain, run=learn_kernel, scratch=reserve(chain.atoms.shape))
+        chain.kernel.require("learn")
+
+
+@compiled
+def learn_prior(move: Move) -> None:
+    move.chain.prior.learn(move.chain.rng, move.chain.clusters)
+
+
+@compiled
+def learn_kernel(move: LearnKernel) -> None:
+    chain, k = move.chain, move.chain.clusters.k
+    chain.kernel.learn(chain.rng, chain.statistics[:k], move.scratch[:k])

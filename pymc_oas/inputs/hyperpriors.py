@@ -1,0 +1,81 @@
+"""The weak priors of learned hyperparameters: their draws, densities and starting values.
+
+The compiled families hold the same laws, as targets for their updates.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+# Hyperparameters by name: PyTensor variables in a graph, NumPy arrays while sampling.
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperprior(ABC):
+    """The law of one hyperparameter, given some others."""
+
+    dims: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The hyperparameters that the law depends on."""
+        return ()
+
+    @abstractmethod
+    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+        """A random value."""
+
+    @abstractmethod
+    def start(self, values: Values) -> Any:
+        """A typical value, from numbers or from tensors."""
+
+    @abstractmethod
+    def logp(self, value: Any, values: Values) -> Any:
+        """The symbolic log density."""
+
+
+def where_positive(excess: Any, logp: Callable[[Any], Any]) -> Any:
+    """The summed density of something that must be positive. Elsewhere it has no NaN gradient."""
+    valid = excess > 0
+    return pt.switch(valid, logp(pt.switch(valid, excess, 1.0)), -np.inf).sum()
+
+
+@dataclass(frozen=True)
+class LogNormalAbove(Hyperprior):
+    """`least` plus a log-normal variate, whose median is times the hyperparameters in `per`."""
+
+    median: Any
+    spread: float = 1.5
+    least: float = 0.0
+    per: tuple[str, ...] = ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.per
+
+    def _median(self, values: Values) -> Any:
+        return math.prod((values[name] for name in self.per), start=self.median)
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+        return self.least + self._median(values) * rng.lognormal(0, self.spread, self.shape)
+
+    def start(self, values: Values) -> Any:
+        return np.full(self.shape, self.least) + self._median(values)
+
+    def logp(self, value: Any, values: Values) -> Any:
+        def logp(x: Any) -> Any:
+            z = pt.log(x / self._median(values)) / self.spread
+            return -(z**2) / 2 - pt.log(x * self.spread * math.sqrt(2 * math.pi))
+
+        return where_positive(value - self.least, logp)
+
+    def fields(self) -> dict[str, float]:
+        """For the compiled form."""
+        return {"least": self.least, "centre": math.log(self.median), "spread": self.spread}

@@ -1,0 +1,92 @@
+"""The laws of a row under many atoms at once, for margins, conditionals and imputation.
+
+A point is a row as the model holds it, with a column axis, and NaN in the cells to integrate out.
+Results are law by point.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_oas.inputs.data import Array
+from pymc_oas.inputs.parameters import Values
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some points."""
+
+    values: Array
+    covariates: Values = field(default_factory=dict)
+    recorded: bool = False  # whether a rounded value stands for its interval, as in the data
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Cells":
+        covariates = {key: values[rows] for key, values in self.covariates.items()}
+        return Cells(self.values[rows], covariates, self.recorded)
+
+    def columns(self, which: Any) -> "Cells":
+        """Only some columns."""
+        return replace(self, values=self.values[:, which])
+
+
+class ColumnLaws(ABC):
+    """The laws of one numeric column."""
+
+    @abstractmethod
+    def cdf(self, values: Array) -> Array:
+        """The chance of at most these values, which broadcast against law by point."""
+
+    @abstractmethod
+    def quantile(self, level: float) -> Array:
+        """Of each law."""
+
+
+class Laws(ABC):
+    """Laws of a row."""
+
+    @abstractmethod
+    def log_density(self, points: Cells) -> Array:
+        """Of the cells that are not NaN."""
+
+    @abstractmethod
+    def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
+        """For each column, its mean given the other cells, under these pairs of a law and a point.
+
+        For a category it is the probabilities. `law` must be sorted.
+        """
+
+    def column(self, c: int, points: Cells) -> ColumnLaws:
+        """The laws of a numeric column, given the points' other cells. Its own must be NaN."""
+        raise NotImplementedError
+
+
+@dataclass
+class Independent(Laws):
+    """Independent groups of columns."""
+
+    parts: list[tuple[list[int], Laws]]
+
+    def log_density(self, points: Cells) -> Array:
+        used = [p for p in self.parts if not np.isnan(points.values[:, p[0]]).all()]
+        (columns, laws), *others = used or self.parts[:1]
+        total = laws.log_density(points.columns(columns))
+        for columns, laws in others:
+            total += laws.log_density(points.columns(columns))
+        return total
+
+    def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
+        found: dict[int, Array] = {}
+        for columns, laws in self.parts:
+            found |= dict(
+                zip(columns, laws.means(points.columns(columns), law, point), strict=True)
+            )
+        return [found[c] for c in range(len(found))]
+
+    def column(self, c: int, points: Cells) -> ColumnLaws:
+        columns, laws = next(part for part in self.parts if c in part[0])
+        return laws.column(columns.index(c), points.columns(columns))

@@ -1,0 +1,99 @@
+"""The priors of the normal families' learned scales. Both need `variance` and `floor` by column."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_oas import _compat
+from pymc_oas.inputs.data import Array, ties_of
+from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positive
+from pymc_oas.inputs.parameters import Values
+
+LAM0_PRIOR = LogNormalAbove(0.1)
+A0_PRIOR = LogNormalAbove(1.0, least=0.5)
+MEAN_SHARE = 0.5  # of a column's variance: the mean of an independent column's scale
+TYPICAL_SHARE = 0.2  # of the same: the scale of the inverse gamma under a Wishart scale
+
+
+def degrees_of_freedom(d: int, spread: float = 1.5) -> LogNormalAbove:
+    """Above d, where the density of a new row would be Cauchy."""
+    return LogNormalAbove(d + 1.0, spread, least=d)
+
+
+def scale_floors(rows: Array, variance: Array) -> Array:
+    """The least scale of each column: the variance of its rounding, if that is not tiny.
+
+    Ties, and constant or collinear columns, would otherwise make the posterior improper.
+    """
+    floors = []
+    for column in rows.reshape(len(rows), -1).T:
+        counts, gaps = ties_of(column)
+        floors.append(np.median(np.repeat(gaps, counts)) ** 2 / 12)
+    return np.clip(np.reshape(floors, np.shape(variance)), 1e-6 * variance, 0.05 * variance)
+
+
+@dataclass(frozen=True)
+class IndependentScales(Hyperprior):
+    """The hyperparameter named `times`, times the floor plus an exponential variate."""
+
+    times: str
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.times, "variance", "floor"
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+        excess = rng.exponential(MEAN_SHARE * values["variance"])
+        return values[self.times] * (values["floor"] + excess)
+
+    def start(self, values: Values) -> Any:
+        return values[self.times] * (values["floor"] + TYPICAL_SHARE * values["variance"])
+
+    def logp(self, value: Any, values: Values) -> Any:
+        mean = values[self.times] * MEAN_SHARE * values["variance"]
+        excess = value - values[self.times] * values["floor"]
+        return where_positive(excess, lambda x: -x / mean - pt.log(mean))
+
+
+@dataclass(frozen=True)
+class WishartScale(Hyperprior):
+    """The law that `wishart_learning` describes, of psi0 = nu0 M."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return "nu0", "psi0_df", "variance", "floor"
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+        d, rho = self.shape[0], values["psi0_df"]
+        bartlett, means = np.tril(rng.standard_normal((d, d))), np.empty(d)
+        for c, variance in enumerate(values["variance"]):
+            square = means[c] = 0.0
+            while means[c] * square / rho <= values["floor"][c]:
+                means[c], square = (
+                    TYPICAL_SHARE * variance / rng.exponential(),
+                    rng.chisquare(rho - c),
+                )
+            bartlett[c, c] = math.sqrt(square)
+        root = np.sqrt(means / rho)[:, None] * bartlett
+        return values["nu0"] * root @ root.T
+
+    def start(self, values: Values) -> Any:
+        return (
+            np.eye(self.shape[0])
+            * values["nu0"]
+            * (values["floor"] + TYPICAL_SHARE * values["variance"])
+        )
+
+    def logp(self, value: Any, values: Values) -> Any:
+        d, (nu0, rho, variance, floor) = self.shape[0], (values[name] for name in self.needs)
+        typical, columns = TYPICAL_SHARE * variance, np.arange(d)
+        pivots = pt.diagonal(_compat.linalg.cholesky(value)) ** 2 / nu0
+        each = (rho - d - 1) / 2 * pt.log(pivots) + rho / 2 * pt.log(rho / 2) + pt.log(typical)
+        each += pt.gammaln(1 + rho / 2) - pt.gammaln((rho - columns) / 2)
+        each -= (1 + rho / 2) * pt.log(typical + rho * pt.diagonal(value) / nu0 / 2)
+        each -= pt.log1mexp((columns - rho) / 2 * pt.log1p(2 * typical / (rho * floor)))
+        total = each.sum() - d * (d - 1) / 4 * math.log(math.pi) - d * (d + 1) / 2 * pt.log(nu0)
+        return pt.switch((pivots > floor * (1 - 1e-7)).all(), total, -np.inf)

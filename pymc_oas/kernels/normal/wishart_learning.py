@@ -1,0 +1,211 @@
+"""Learning the inverse Wishart base.
+
+The scale M = psi0 / nu0 is Wishart with rho degrees of freedom and a diagonal mean D, whose entries
+are InverseGamma(1, `typical`). So rho says how far the clusters share their correlations, and
+nu0 how far they share their covariances. D is integrated out, and drawn only when needed. Each
+pivot of M, a column's variance given those before it, is kept above a floor.
+
+M has a Gibbs update given the clusters' precisions, which is slow when nu0 or rho is large. So other
+moves, with the atoms integrated out, change nu0, the size of M, and rho with M's correlations.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine.numerics.draws import Random, fill_normal, gamma, gamma_above, normal, uniform
+from pymc_oas.engine.numerics.linalg import (
+    cholesky,
+    copy_matrix,
+    gram,
+    invert,
+    invert_factor,
+    multiply,
+    square,
+)
+from pymc_oas.engine.numerics.slicing import LogNormal, Slicer, begin, log_density_of, rejects
+from pymc_oas.engine.numerics.special import INF, copy, fill, log, log_multigamma
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Matrix
+from pymc_oas.kernels.normal.wishart import bartlett_root, log_marginal, posterior, refresh
+from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
+
+_NU0, _SIZE, _CORRELATIONS = range(3)
+
+
+class LearningNormals(IncompleteNormals):
+    """Adds the hyperpriors."""
+
+    lam0_prior: LogNormal
+    nu0_prior: LogNormal
+    rho_prior: LogNormal  # psi0 is learned if rho is
+    rho: float
+    typical: Floats
+    floor: Floats
+    slicer: Slicer
+    precisions: Matrix  # the sum of the clusters'
+    bartlett: Matrix
+    old_psi0: Matrix  # these three, before a move
+    old_nu0: float
+    old_rho: float
+
+    def __init__(self, d: int) -> None:
+        super().__init__(d)
+        self.set(lam0_prior=LogNormal(), nu0_prior=LogNormal(), rho_prior=LogNormal())
+        self.set(typical=np.zeros(d), floor=np.zeros(d), slicer=Slicer())
+        self.set(precisions=square(d), bartlett=square(d), old_psi0=square(d))
+        self._on_demand["learn"] = _learn
+
+
+@compiled
+def _draw_precisions(kernel: LearningNormals, rng: Random, statistics: Matrix) -> float:
+    """Sum a draw of each cluster's precision. Return the sum of the means' distances from mu0."""
+    d, bartlett, root, distance = len(kernel.mu0), kernel.bartlett, kernel.product, 0.0
+    for j in range(len(statistics)):
+        count, used = statistics[j, 0], 0
+        posterior(kernel, statistics[j], kernel.mean, kernel.factor)
+        invert_factor(kernel.factor, kernel.precision)
+        fill_normal(rng, kernel.noise[: (d * (d + 1) // 2 + 1) & -2])
+        for r in range(d):
+            copy(kernel.noise[used : used + r], bartlett[r])
+            bartlett[r, r], used = bartlett_root(rng, kernel.nu0 + count, d, r), used + r
+        multiply(bartlett, kernel.precision, root, d)
+        gram(root, kernel.precisions, j > 0)
+        for r in range(d):
+            white = kernel.noise[used + r] / math.sqrt(kernel.lam0 + count)
+            for c in range(r + 1):
+                white += root[r, c] * (kernel.mean[c] - kernel.mu0[c])
+            distance += white * white
+    return distance
+
+
+@compiled
+def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
+    """Draw D, then M. In Bartlett's decomposition the pivots are independent, so floors are easy."""
+    d, rho, nu0, scale = len(kernel.mu0), kernel.rho, kernel.nu0, kernel.precisions
+    for c in range(d):
+        rate = kernel.typical[c] + rho * kernel.psi0[c, c] / nu0 / 2
+        scale[c, c] += rho / nu0 * gamma(rng, 1 + rho / 2) / rate
+    invert(scale, kernel.factor)
+    cholesky(scale)
+    upper = kernel.small
+    for r in range(d):
+        fill(upper[r], 0.0)
+        least = nu0 * kernel.floor[r] / (2 * scale[r, r] ** 2)
+        upper[r, r] = math.sqrt(2 * gamma_above(rng, (rho + k * nu0 - r) / 2, least))
+        for c in range(r + 1, d):
+            upper[r, c] = normal(rng)
+    multiply(upper, scale, kernel.product, d)
+    gram(kernel.product, kernel.psi0, False)
+
+
+@compiled
+def _log_scale_density(kernel: LearningNormals, rho: float, half_log_determinant: float) -> float:
+    """Of M given rho, less its constant. The determinant is that of psi0."""
+    d, nu0 = len(kernel.mu0), kernel.nu0
+    total = (rho - d - 1) * (half_log_determinant - d / 2 * math.log(nu0))
+    total += d * (rho / 2 * math.log(rho / 2) + math.lgamma(1 + rho / 2)) - log_multigamma(rho, d)
+    for c in range(d):
+        total -= (1 + rho / 2) * log(kernel.typical[c] + rho * kernel.psi0[c, c] / nu0 / 2)
+        # The chance that the pivot is above its floor.
+        exponent = (rho - c) / 2 * log(1 + 2 * kernel.typical[c] / (rho * kernel.floor[c]))
+        total -= math.log(-math.expm1(-exponent)) if exponent < 40 else 0.0
+    return total
+
+
+@compiled
+def _rho_target(kernel: LearningNormals, half_log_determinant: float, u: float) -> float:
+    kernel.rho = kernel.rho_prior.least + math.exp(u)
+    density = _log_scale_density(kernel, kernel.rho, half_log_determinant)
+    return density + log_density_of(kernel.rho_prior, u)
+
+
+@compiled
+def _go(kernel: LearningNormals, direction: int, u: float) -> float:
+    """Set the hyperparameters to a point on a curve. Return their log density along it."""
+    d, diagonal, beside = len(kernel.mu0), 1.0, 1.0
+    if direction == _NU0:
+        kernel.nu0 = kernel.nu0_prior.least + math.exp(u)
+        diagonal = beside = kernel.nu0 / kernel.old_nu0 if kernel.rho_prior.spread else 1.0
+        density = log_density_of(kernel.nu0_prior, u)
+    elif direction == _SIZE:
+        diagonal = beside = math.exp(u)
+        density = d * (d + 1) / 2 * u
+    else:
+        kernel.rho = kernel.rho_prior.least + math.exp(u)
+        beside = math.sqrt(kernel.old_rho / kernel.rho)
+        density = d * (d - 1) / 2 * math.log(beside) + log_density_of(kernel.rho_prior, u)
+    for r in range(d):
+        for c in range(d):
+            kernel.psi0[r, c] = kernel.old_psi0[r, c] * beside
+        kernel.psi0[r, r] = kernel.old_psi0[r, r] * diagonal
+    half_log_determinant = refresh(kernel)
+    if direction == _NU0:
+        return density
+    for c in range(d):
+        if kernel.factor[c, c] ** 2 < kernel.nu0 * kernel.floor[c] * (1 - 1e-7):
+            return -INF
+    return density + _log_scale_density(kernel, kernel.rho, half_log_determinant)
+
+
+@compiled
+def _log_fit(kernel: LearningNormals, statistics: Matrix) -> float:
+    total = 0.0
+    for j in range(len(statistics)):
+        total += log_marginal(kernel, statistics[j])
+    return total
+
+
+@compiled
+def _slide(
+    kernel: LearningNormals,
+    rng: Random,
+    statistics: Matrix,
+    direction: int,
+    u: float,
+    width: float,
+    fit: float,
+) -> float:
+    """Slice along a curve from u. `fit` is the log marginal likelihood, whose new value returns."""
+    slicer, kernel.old_nu0, kernel.old_rho = kernel.slicer, kernel.nu0, kernel.rho
+    copy_matrix(kernel.psi0, kernel.old_psi0)
+    begin(slicer, rng, u, width, _go(kernel, direction, u) + fit)
+    while True:
+        density = _go(kernel, direction, slicer.x)
+        fit = _log_fit(kernel, statistics) if density > -INF else -INF
+        if not rejects(slicer, rng, density + fit):
+            return fit
+
+
+@inline
+def _lam0_target(kernel: LearningNormals, k: int, distance: float, u: float) -> float:
+    fit = (k * len(kernel.mu0) * u - distance * math.exp(u)) / 2
+    return fit + log_density_of(kernel.lam0_prior, u)
+
+
+@compiled
+def _learn(kernel: LearningNormals, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    slicer, d, k = kernel.slicer, len(kernel.mu0), len(statistics)
+    distance = _draw_precisions(kernel, rng, statistics)
+    if kernel.lam0_prior.spread:
+        u = math.log(kernel.lam0)
+        begin(slicer, rng, u, 4.0, _lam0_target(kernel, k, distance, u))
+        while rejects(slicer, rng, _lam0_target(kernel, k, distance, slicer.x)):
+            pass
+        kernel.lam0 = math.exp(slicer.x)
+    if kernel.rho_prior.spread:
+        _draw_psi0(kernel, rng, k)
+    half_log_determinant = refresh(kernel)
+    fit = _log_fit(kernel, statistics)
+    if kernel.rho_prior.spread:
+        u = math.log(kernel.rho - kernel.rho_prior.least)
+        begin(slicer, rng, u, 3.0, _rho_target(kernel, half_log_determinant, u))
+        while rejects(slicer, rng, _rho_target(kernel, half_log_determinant, slicer.x)):
+            pass
+        if uniform(rng) < 0.5:
+            fit = _slide(kernel, rng, statistics, _CORRELATIONS, slicer.x, 8 / (d + 2), fit)
+        else:
+            fit = _slide(kernel, rng, statistics, _SIZE, 0.0, 4 / d / math.sqrt(k), fit)
+    if kernel.nu0_prior.spread:
+        u = math.log(kernel.nu0 - kernel.nu0_prior.least)
+        _slide(kernel, rng, statistics, _NU0, u, 0.3 + 10 / d / math.sqrt(k), fit)

@@ -1,0 +1,146 @@
+"""The compiled Poisson-gamma model."""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine import interfaces
+from pymc_oas.engine.numerics.draws import Random, gamma, poisson
+from pymc_oas.engine.numerics.slicing import LogNormal, Slicer, begin, log_density_of, rejects
+from pymc_oas.engine.numerics.special import INF, copy, log_rising
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+
+
+class Poissons(interfaces.Kernel):
+    """A row is its counts, then their exposures, then the part of its log likelihood free of mu.
+
+    The statistics are the number of rows, then their sums.
+    """
+
+    a0: Floats
+    b0: Floats
+    a0_prior: LogNormal
+    rate_prior: LogNormal  # of b0 / a0, over `typical_rate`
+    typical_rate: Floats
+    slicer: Slicer
+
+    def __init__(self, columns: int) -> None:
+        super().__init__(a0_prior=LogNormal(), rate_prior=LogNormal(), slicer=Slicer())
+        self.set(**{name: np.ones(columns) for name in ("a0", "b0", "typical_rate")})
+        self.make_conjugate(2 * columns + 1, atom_size=columns, statistics_size=2 + 2 * columns)
+        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
+        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+
+
+@compiled
+def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) -> None:
+    columns = len(kernel.a0)
+    copy(block[2 * columns][: len(out)], out)
+    for c in range(columns):
+        mu, log_mu, y, exposure = atom[c], math.log(atom[c]), block[c], block[columns + c]
+        for b in range(len(out)):
+            out[b] += y[b] * log_mu - mu * exposure[b] if y[b] >= 0 else 0.0
+
+
+@compiled
+def _log_observed(kernel: Poissons, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    for j in range(len(atoms)):
+        _log_likelihood(kernel, atoms[j], block, out[j][:size])
+
+
+@compiled
+def _accumulate(kernel: Poissons, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    for b in range(len(labels)):
+        target = statistics[np.uint32(labels[b])]
+        target[0] += 1
+        for c in range(len(block)):
+            target[1 + c] += block[c, b]
+
+
+@inline
+def _posterior(kernel: Poissons, statistics: Floats, c: int) -> tuple[float, float]:
+    return kernel.a0[c] + statistics[1 + c], kernel.b0[c] + statistics[1 + len(kernel.a0) + c]
+
+
+@compiled
+def _draw_atom(kernel: Poissons, rng: Random, statistics: Floats, atom: Floats) -> None:
+    for c in range(len(kernel.a0)):
+        shape, rate = _posterior(kernel, statistics, c)
+        atom[c] = gamma(rng, shape) / rate
+
+
+@compiled
+def _log_column_marginal(kernel: Poissons, statistics: Floats, c: int) -> float:
+    total, exposure = statistics[1 + c], statistics[1 + len(kernel.a0) + c]
+    shrinkage = kernel.a0[c] * math.log1p(exposure / kernel.b0[c])
+    return log_rising(kernel.a0[c], total) - shrinkage - total * math.log(kernel.b0[c] + exposure)
+
+
+@compiled
+def _log_marginal(kernel: Poissons, statistics: Floats) -> float:
+    total = statistics[1 + 2 * len(kernel.a0)]
+    for c in range(len(kernel.a0)):
+        total += _log_column_marginal(kernel, statistics, c)
+    return total
+
+
+@compiled
+def _log_predictive(kernel: Poissons, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """A negative binomial in each column."""
+    columns = len(kernel.a0)
+    copy(block[2 * columns][: len(out)], out)
+    for c in range(columns):
+        shape, rate = _posterior(kernel, statistics, c)
+        exposure, constant, slope = math.nan, 0.0, 0.0
+        for b in range(len(out)):
+            if block[columns + c, b] != exposure:  # often all are 1
+                exposure = block[columns + c, b]
+                constant, slope = -shape * math.log1p(exposure / rate), math.log(rate + exposure)
+            out[b] += constant + log_rising(shape, block[c, b]) - block[c, b] * slope
+
+
+@compiled
+def _complete(
+    kernel: Poissons,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    """The last entry of a row stays as it is. It is the same for every cluster, so it cancels."""
+    columns = len(kernel.a0)
+    for i in range(len(labels)):
+        for c in range(columns):
+            if upper[i, c] == INF:
+                rows[i, c] = poisson(rng, atoms[labels[i], c] * rows[i, columns + c])
+
+
+@compiled
+def _target(kernel: Poissons, statistics: Matrix, c: int, of_shape: bool, u: float) -> float:
+    """At a log a0 with the mean held if that is learned too, or at a log mean."""
+    if of_shape:
+        kernel.b0[c] *= math.exp(u) / kernel.a0[c] if kernel.rate_prior.spread else 1.0
+        kernel.a0[c], total = math.exp(u), log_density_of(kernel.a0_prior, u)
+    else:
+        kernel.b0[c] = kernel.a0[c] * kernel.typical_rate[c] * math.exp(u)
+        total = log_density_of(kernel.rate_prior, u)
+    for j in range(len(statistics)):
+        total += _log_column_marginal(kernel, statistics[j], c)
+    return total
+
+
+@compiled
+def _learn(kernel: Poissons, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    slicer = kernel.slicer
+    for c in range(len(kernel.a0)):
+        for of_shape in (False, True):
+            if (kernel.a0_prior if of_shape else kernel.rate_prior).spread:
+                a0 = kernel.a0[c]
+                u = math.log(a0 if of_shape else kernel.b0[c] / a0 / kernel.typical_rate[c])
+                begin(slicer, rng, u, 4.0, _target(kernel, statistics, c, of_shape, u))
+                while rejects(slicer, rng, _target(kernel, statistics, c, of_shape, slicer.x)):
+                    pass

@@ -1,0 +1,175 @@
+"""The compiled normal-inverse-gamma regression."""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine.numerics.draws import Random, gamma, normal
+from pymc_oas.engine.numerics.linalg import (
+    add_moments,
+    cholesky,
+    copy_matrix,
+    distances,
+    moments_size,
+    square,
+)
+from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, log, log_rising
+from pymc_oas.engine.runtime.lanes import LANES, matrix_at, padded
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.state import BLOCK_ROWS
+from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
+
+
+class Regressions(InverseGammas):
+    """Works on root @ (beta - beta0), whose prior is Normal(0, sigma^2 I / lam0).
+
+    A row is the covariates in those coordinates, then y less its prior mean. That takes out the
+    offsets and units which would spoil sums of squares. An atom is beta itself, then sigma.
+    """
+
+    beta0: Floats
+    root: Matrix
+    inverse_root: Matrix
+    origin: Floats
+    coefficients: Floats  # scratch, as are the rest
+    factor: Matrix
+    white: Matrix
+    centred: Matrix
+    leverage: Floats
+
+    def __init__(self, p: int) -> None:
+        super().__init__(1)
+        self.set(beta0=np.zeros(p), origin=np.zeros(p + 1), coefficients=np.zeros(p))
+        self.set(factor=square(p + 1), white=np.zeros((p + 2, LANES)))
+        self.set(centred=np.zeros((LANES, padded(p + 1))), leverage=np.zeros(BLOCK_ROWS))
+        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
+        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.make_conjugate(p + 1, atom_size=p + 1, statistics_size=moments_size(p + 1))
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+
+
+@inline
+def _coefficient(kernel: Regressions, atom: Floats, r: int) -> float:
+    total = 0.0
+    for c in range(len(kernel.beta0)):
+        total += kernel.root[r, c] * (atom[c] - kernel.beta0[c])
+    return total
+
+
+@compiled
+def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Floats) -> None:
+    p = len(kernel.beta0)
+    copy(block[p][: len(out)], out)
+    for r in range(p):
+        coefficient, x = _coefficient(kernel, atom, r), block[r]
+        for b in range(len(out)):
+            out[b] -= coefficient * x[b]
+    scale, constant = 1 / atom[p], -math.log(atom[p]) - HALF_LOG_TWO_PI
+    for b in range(len(out)):
+        out[b] = 0.0 if math.isnan(out[b]) else constant - (out[b] * scale) * (out[b] * scale) / 2
+
+
+@compiled
+def _log_observed(
+    kernel: Regressions, atoms: Matrix, block: Matrix, size: int, out: Matrix
+) -> None:
+    for j in range(len(atoms)):
+        _log_likelihood(kernel, atoms[j], block, out[j][:size])
+
+
+@compiled
+def _accumulate(kernel: Regressions, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    add_moments(block, kernel.origin, labels, statistics, kernel.centred)
+
+
+@compiled
+def _posterior(kernel: Regressions, statistics: Floats) -> float:
+    """Factor the moments of (x, y) with the prior added. Return half the log determinant.
+
+    The factor's leading block is that of the posterior precision. Its last column holds the
+    whitened posterior mean, then the root of twice the posterior scale.
+    """
+    factor, p = kernel.factor, len(kernel.beta0)
+    copy_matrix(matrix_at(statistics, 1 + factor.shape[1], p + 1, factor.shape[1]), factor)
+    for r in range(p + 1):
+        factor[r, r] += kernel.lam0 if r < p else 2 * kernel.b0[0]
+    return cholesky(factor)
+
+
+@compiled
+def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Floats) -> None:
+    _posterior(kernel, statistics)
+    factor, coefficients, p = kernel.factor, kernel.coefficients, len(kernel.beta0)
+    sigma = atom[p] = factor[p, p] / math.sqrt(2 * gamma(rng, kernel.a0 + statistics[0] / 2))
+    for r in range(p - 1, -1, -1):
+        value = factor[r, p] + sigma * normal(rng)
+        for c in range(r + 1, p):
+            value -= factor[r, c] * coefficients[c]
+        coefficients[r] = value / factor[r, r]
+    for r in range(p):
+        atom[r] = kernel.beta0[r]
+        for c in range(p):
+            atom[r] += kernel.inverse_root[r, c] * coefficients[c]
+
+
+@compiled
+def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
+    shape, p = kernel.a0 + statistics[0] / 2, len(kernel.beta0)
+    total = kernel.a0 * math.log(2 * kernel.b0[0]) - _posterior(kernel, statistics)
+    total += p / 2 * math.log(kernel.lam0) - (2 * shape - 1) * math.log(kernel.factor[p, p])
+    return total + log_rising(kernel.a0, statistics[0] / 2) - statistics[0] / 2 * math.log(math.pi)
+
+
+@compiled
+def _log_predictive(kernel: Regressions, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """A Student t, wider by each row's leverage."""
+    shape, p = kernel.a0 + statistics[0] / 2, len(kernel.beta0)
+    _posterior(kernel, statistics)
+    leverage = kernel.leverage[: len(out)]
+    distances(kernel.factor[:p], kernel.origin, block, leverage, kernel.white)
+    distances(kernel.factor, kernel.origin, block, out, kernel.white)
+    constant = log_rising(shape, 0.5) - math.log(kernel.factor[p, p] * math.sqrt(math.pi))
+    for b in range(len(out)):
+        out[b] = constant + shape * log(1 + leverage[b]) - (shape + 0.5) * log(1 + out[b])
+
+
+@compiled
+def _complete(
+    kernel: Regressions,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    p = len(kernel.beta0)
+    for i in range(len(labels)):
+        if upper[i, p] == INF:
+            rows[i, p] = atoms[labels[i], p] * normal(rng)
+            for r in range(p):
+                rows[i, p] += _coefficient(kernel, atoms[labels[i]], r) * rows[i, r]
+
+
+@compiled
+def _precision_target(kernel: Regressions, statistics: Matrix, u: float) -> float:
+    kernel.lam0, total = math.exp(u), log_density_of(kernel.lam0_prior, u)
+    for j in range(len(statistics)):
+        total += _log_marginal(kernel, statistics[j])
+    return total
+
+
+@compiled
+def _learn(kernel: Regressions, rng: Random, statistics: Matrix, squares: Matrix) -> None:
+    slicer, p = kernel.slicer, len(kernel.beta0)
+    if kernel.lam0_prior.spread:
+        u = math.log(kernel.lam0)
+        begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))
+        while rejects(slicer, rng, _precision_target(kernel, statistics, slicer.x)):
+            pass
+    for j in range(len(statistics)):
+        _posterior(kernel, statistics[j])
+        squares[j, 0] = max(kernel.factor[p, p] ** 2 - 2 * kernel.b0[0], 0.0)
+    learn_variances(kernel, rng, statistics, squares)

@@ -1,0 +1,1 @@
+"""The kernel for a table of mixed columns."""

@@ -1,0 +1,107 @@
+"""The compiled product of a normal block and latent classes."""
+
+from pymc_oas.engine import interfaces
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.kernels.categorical.native import Classes
+
+
+class Product(interfaces.Kernel):
+    """Rows, atoms, statistics and digests hold the normal block's, then the classes'."""
+
+    normals: interfaces.Kernel
+    classes: Classes
+    _scratch = ("one_row", "normals", "classes")
+
+    def __init__(self, normals: interfaces.Kernel, classes: Classes) -> None:
+        super().__init__(normals=normals, classes=classes, learns=True)
+        columns = len(normals.one_row)
+        classes.set(adds=True, first_column=columns, first_entry=normals.atom_size)
+        classes.first_statistic = normals.statistics_size
+        sizes = ("atom_size", "statistics_size", "digest_size")
+        self.set(**{size: getattr(normals, size) + getattr(classes, size) for size in sizes})
+        self.make_conjugate(columns + len(classes.one_row))
+        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
+        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+        self._on_demand |= {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
+
+    def require(self, *names: str) -> None:
+        super().require(*names)
+        self.normals.require(*names)
+        self.classes.require(*names)
+
+
+@inline
+def _numbers(kernel: Product, block: Matrix) -> Matrix:
+    return block[: kernel.classes.first_column]
+
+
+@compiled
+def _log_likelihood(kernel: Product, atom: Floats, block: Matrix, out: Floats) -> None:
+    kernel.normals.log_likelihood(atom, _numbers(kernel, block), out)
+    kernel.classes.log_likelihood(atom, block, out)
+
+
+@compiled
+def _log_observed(kernel: Product, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    kernel.normals.log_observed(atoms, _numbers(kernel, block), size, out)
+    kernel.classes.log_observed(atoms, block, size, out)
+
+
+@compiled
+def _accumulate(kernel: Product, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    kernel.normals.accumulate(_numbers(kernel, block), labels, statistics)
+    kernel.classes.accumulate(block, labels, statistics)
+
+
+@compiled
+def _draw_atom(kernel: Product, rng: Random, statistics: Floats, atom: Floats) -> None:
+    kernel.normals.draw_atom(rng, statistics, atom)
+    kernel.classes.draw_atom(rng, statistics, atom)
+
+
+@compiled
+def _log_marginal(kernel: Product, statistics: Floats) -> float:
+    return kernel.normals.log_marginal(statistics) + kernel.classes.log_marginal(statistics)
+
+
+@compiled
+def _log_predictive(kernel: Product, statistics: Floats, block: Matrix, out: Floats) -> None:
+    kernel.normals.log_predictive(statistics, _numbers(kernel, block), out)
+    kernel.classes.log_predictive(statistics, block, out)
+
+
+@compiled
+def _digest(kernel: Product, statistics: Floats, digest: Floats) -> None:
+    kernel.normals.digest(statistics, digest)
+    kernel.classes.digest(statistics, digest[kernel.normals.digest_size :])
+
+
+@compiled
+def _log_predictive_apart(
+    kernel: Product, digest: Floats, block: Matrix, member: Floats, out: Floats
+) -> None:
+    kernel.normals.log_predictive_apart(digest, _numbers(kernel, block), member, out)
+    kernel.classes.log_predictive_apart(digest[kernel.normals.digest_size :], block, member, out)
+
+
+@compiled
+def _complete(
+    kernel: Product,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    kernel.normals.complete(rng, atoms, labels, lower, upper, rows)
+    kernel.classes.complete(rng, atoms, labels, lower, upper, rows)
+
+
+@compiled
+def _learn(kernel: Product, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    kernel.normals.learn(rng, statistics, scratch)
+    kernel.classes.learn(rng, statistics, scratch)

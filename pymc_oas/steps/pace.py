@@ -1,0 +1,63 @@
+"""How many sweeps make a draw. It depends on the model and on tuning, and never on the clock."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_oas.autocorrelation import estimate
+from pymc_oas.engine.state import Chain
+
+_WINDOW = 200  # tuning draws between looks
+# The IAT to aim for, in draws. At 2, four chains of 1,000 draws pass an R-hat of 1.01.
+_WHILE_TUNING, _AFTERWARDS = 5.0, 2.0
+# Sweeps times (n k + 2000) times (an atom's size + 60) stays below this: some 15 ms a draw.
+MOST_WORK = 25e6
+_MOST_SWEEPS = 100
+
+
+def fixed_sweeps(n: int) -> int:
+    """With this many, the rest of a draw is the smaller part: PyMC's loop, and any other step."""
+    return max(1, min(10, 1000 // n))
+
+
+@dataclass
+class Pace:
+    """What tuning has seen, and the sweeps that follow from it."""
+
+    sweeps: int = 1
+    set_for: bool | None = None  # whether they were set for tuning; None if they are due
+    k: float = 0.0  # its mean in the last window, which the moves are set up for
+    history: list[tuple[int, float, int]] = field(default_factory=list)  # k, deviance, sweeps
+
+    def is_due(self) -> bool:
+        """Whether a window has just ended."""
+        return len(self.history) % _WINDOW == 0
+
+    def _iats(self, tuning: bool) -> tuple[float, float]:
+        """Of k and of the deviance, in sweeps, over the recent draws at the present pace."""
+        recent = np.array(self.history[len(self.history) // (2 if tuning else 5) :]).reshape(-1, 3)
+        self.k = float(recent[-_WINDOW:, 0].mean()) if len(recent) else self.k
+        recent = recent[np.flatnonzero(np.append(True, np.diff(recent[:, 2]) != 0))[-1] :]
+        if len(recent) < _WINDOW // 2:
+            return np.nan, np.nan
+        k, deviance = (estimate(series[None])[0].tau * recent[0, 2] for series in recent.T[:2])
+        return k, deviance
+
+    def adapt(self, chain: Chain, tuning: bool, alone: bool) -> None:
+        """`alone` says that no other step runs between draws."""
+        iat_k, iat_deviance = self._iats(tuning)
+        # What the rest of a draw costs, in sweeps: PyMC's loop, or a few gradients for NUTS.
+        work = (chain.n * self.k + 2000) * (chain.kernel.atom_size + 60)
+        overhead = 1.4 * min(1, 1.6e5 / work) if alone else 1 + 2000 / chain.n
+        # A draw of s sweeps is worth tanh(s / 2 tau) independent ones. This is near the best s.
+        best = round((6 * overhead * (iat_k if iat_k > 0 else 3.0) ** 2) ** (1 / 3))
+        if not alone:  # the other steps may be what is slow, so stay near their cost
+            self.sweeps = max(1, min(best, round(overhead)))
+            return
+        slowest = np.nanmax([iat_k, iat_deviance, 0.0])
+        needed = math.ceil(slowest / (_WHILE_TUNING if tuning else _AFTERWARDS))
+        needed = min(needed, int(MOST_WORK / work), _MOST_SWEEPS)
+        needed = min(needed, int(MOST_WORK / work / 4)) if tuning else needed
+        least = self.sweeps if tuning else min(max(best, 1 + (overhead > 1)), fixed_sweeps(chain.n))
+        self.sweeps = max(needed, least)
