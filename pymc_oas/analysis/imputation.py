@@ -38,15 +38,17 @@ class _Means:
     def __init__(self, count: int) -> None:
         self.count, self.sums = count, list[Array]()
 
-    def add(
-        self, laws: Laws, cells: Cells, law: Array, point: Array, weights: Array, start: int = 0
-    ) -> None:
-        """Add pairs of a law and a point of `cells`, which begin at row `start`."""
-        shares = sparse.csr_array(
-            (weights, (start + point, np.arange(len(law)))), (self.count, len(law))
-        )
-        sums = [shares @ means for means in laws.means(cells, law, point)]
-        self.sums = [a + b for a, b in zip(self.sums, sums, strict=True)] if self.sums else sums
+    @staticmethod
+    def sums_of(laws: Laws, cells: Cells, law: Array, point: Array, weights: Array) -> list[Array]:
+        """Over pairs of a law and a point of `cells`."""
+        shares = sparse.csr_array((weights, (point, np.arange(len(law)))), (len(cells), len(law)))
+        return [shares @ means for means in laws.means(cells, law, point)]
+
+    def add(self, sums: list[Array], where: slice) -> None:
+        """Add those of some of the rows."""
+        self.sums = self.sums or [np.zeros((self.count, *x.shape[1:])) for x in sums]
+        for total, part in zip(self.sums, sums, strict=True):
+            total[where] += part
 
     def rows(self) -> Array:
         """With the code of the likeliest category."""
@@ -54,15 +56,28 @@ class _Means:
 
 
 def _observed_means(trace: Trace, points: ExactPoints, which: Array, progressbar: bool) -> Array:
-    """Each row under its own cluster."""
-    parts, allocation, means = points.parts, trace["allocation"][:, which], _Means(len(points))
+    """Each row under its own cluster.
+
+    A lone row's atom is integrated out, as it wanders slowly in the columns that the row lacks. On
+    the log scale that has no closed form.
+    """
+    parts, allocation, kernel = points.parts, trace["allocation"], trace.kernel
+    is_lone = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
+    own_atom, integrated = _Means(len(points)), _Means(len(points))
     for draws, where in points.visit("Imputation", progressbar):
-        own, labels = parts.of(draws), allocation[draws, where]
+        own, labels = parts.of(draws), allocation[draws, which[where]]
         law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
-        order = np.argsort(law, kind="stable")
-        pairs = law[order], order % labels.shape[1], np.full(len(law), 1 / len(trace))
-        means.add(points.laws(parts.atoms[own]), points.page, *pairs, where.start)
-    return means.rows()
+        order, laws = np.argsort(law, kind="stable"), points.laws(parts.atoms[own])
+        law, point, lone = law[order], order % labels.shape[1], is_lone[own][law[order]]
+        weights = np.full(len(law), 1 / len(trace))
+        for means, kept in (([own_atom], lone), ([own_atom, integrated], ~lone)):
+            sums = _Means.sums_of(laws, points.page, law[kept], point[kept], weights[kept])
+            for each in means:
+                each.add(sums, where)
+        new = points.new_laws(one_each=True), points.page, order[lone] // labels.shape[1]
+        integrated.add(_Means.sums_of(*new, point[lone], weights[lone]), where)
+    logged = [not kernel._levels(c) and kernel._scale(c).log for c in range(len(own_atom.sums))]
+    return np.where(logged, own_atom.rows(), integrated.rows())
 
 
 def _new_means(trace: Trace, points: ExactPoints, progressbar: bool) -> Array:
@@ -80,7 +95,7 @@ def _new_means(trace: Trace, points: ExactPoints, progressbar: bool) -> Array:
                 log_weights[:, None] + laws.log_density(points.page) - log_total[where]
             )
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(trace)))
-            means.add(laws, points.page, law, point, weights[law, point], where.start)
+            means.add(_Means.sums_of(laws, points.page, law, point, weights[law, point]), where)
     return means.rows()
 
 

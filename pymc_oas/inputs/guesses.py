@@ -14,7 +14,8 @@ from pymc_oas.inputs.parameters import warn
 KINDS = ("real", "positive", "count", "category", "ignore")
 MOST_CATEGORIES = 200
 _FEW = 6  # a numeric column with no more distinct values than this is a category
-_LOG_GAIN = 0.05  # in log density a row, for which the log scale is worth taking
+_LOG_GAIN = 0.1  # in log density a row, for which the log scale is worth taking
+_MANY_ZEROS = 0.02  # as a share of the values
 _FINE = 50  # rounding to less than the standard deviation over this is left out
 
 _PLACEHOLDER = re.compile(
@@ -129,8 +130,9 @@ def _numeric_kind(values: Array) -> str:
         return "real"
     whole, skew = np.all(np.abs(values - np.round(values)) < 1e-9), skewness(values)
     shifted = values + 1 if whole else values[values > 0]
-    skewed = skew > (0.3 if least == 0 and whole else 1)
-    if not (skewed or (np.ptp(shifted) > 0 and _log_gain(shifted) > _LOG_GAIN)):
+    gain = _log_gain(shifted) if np.ptp(shifted) > 0 else 0.0
+    piles_up = np.mean(values == 0) > _MANY_ZEROS and skew > 0.3
+    if not (gain > _LOG_GAIN or (skew > 1 and gain > 0) or piles_up):
         return "real"
     return "count" if whole and (least + 1) * np.log(shifted).std() < _FINE / 5 else "positive"
 

@@ -174,7 +174,9 @@ def _factor_in(digest: Floats, kernel: CorrelatedNormals) -> Matrix:
 
 
 @inline
-def _fill_digest(kernel: CorrelatedNormals, statistics: Floats, digest: Floats, members: bool) -> None:
+def _fill_digest(
+    kernel: CorrelatedNormals, statistics: Floats, digest: Floats, members: bool
+) -> None:
     d, count = len(kernel.mu0), statistics[0]
     half_log_determinant = posterior(kernel, statistics, digest[_HEAD:], _factor_in(digest, kernel))
     digest[0] = count
