@@ -1,14 +1,16 @@
 """ESS per second of the default sampler, against BNPmix and against our other methods.
 
-Usage: python benchmarks/efficiency.py [galaxy] [ten_thousand] [methods]
+Usage: python benchmarks/efficiency.py [galaxy] [ten_thousand] [methods] [learning]
 """
 
 import sys
 
 import pandas as pd
+import pymc as pm
 from measure import (
     BNPMIX_METHODS,
     DATA,
+    PAPER,
     PRIORS,
     describe_machine,
     four_groups,
@@ -20,6 +22,7 @@ from measure import (
     show,
 )
 
+import pymc_oas as oas
 from pymc_oas.steps.sampler import methods_for
 
 
@@ -70,8 +73,28 @@ def methods():
     )
 
 
+def learning():
+    y = DATA["galaxy"]
+    with pm.Model() as by_nuts:
+        prior = oas.DirichletProcess(pm.Exponential("concentration", 1))
+        oas.Mixture("y", prior, oas.NormalKernel(y.mean(), **PAPER), observed=y)
+    cases = {
+        "fixed": (model_of(y, PRIORS["DP"]), 30_000),
+        "learned": (model_of(y, oas.DirichletProcess(learn=True)), 30_000),
+        "NUTS": (by_nuts, 5000),
+    }
+    runs = {name: [] for name in cases}
+    for seed in range(3):
+        for name, (model, draws) in cases.items():
+            runs[name].append(run_ours(model, draws, seed))
+    table = pd.DataFrame({name: pooled(each) for name, each in runs.items()}).T
+    show(
+        "Galaxy's concentration", table.assign(ratio=table["ESS(k)/s"] / table["ESS(k)/s"].iloc[0])
+    )
+
+
 if __name__ == "__main__":
     describe_machine()
-    for part in (galaxy, ten_thousand, methods):
+    for part in (galaxy, ten_thousand, methods, learning):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

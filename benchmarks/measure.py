@@ -49,10 +49,10 @@ BNPMIX_METHODS = {
 }
 
 
-def four_groups(n: int, columns: int = 1) -> np.ndarray:
-    """Equally likely normal groups of unit variance, whose means are 4 apart in each column."""
+def four_groups(n: int, columns: int = 1, shares: Any = None) -> np.ndarray:
+    """Normal groups of unit variance, 4 apart in each column. By default equally likely."""
     rng = np.random.default_rng(0)
-    y = rng.choice(GROUP_MEANS, (n, 1)) + rng.normal(size=(n, columns))
+    y = rng.choice(GROUP_MEANS, (n, 1), p=shares) + rng.normal(size=(n, columns))
     return y[:, 0] if columns == 1 else y
 
 

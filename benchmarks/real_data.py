@@ -3,7 +3,7 @@
 Usage: python benchmarks/real_data.py [learn] [table] [peers] [names of data sets]
 
 "learn" is DirichletProcess() with MvNormalKernel(learn=True), and "table" the call with no
-settings. "learn+" and "table+" also learn the concentration. Columns are standardised, and a quarter
+settings. "learn+" and "table+" also learn the concentration. Columns are standardised. A quarter
 of the rows are held out. "ARI at G" is with the number of classes given.
 """
 
@@ -26,7 +26,7 @@ from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import pymc_oas as oas
 
-MCLUST_SECONDS = 300
+MCLUST_SECONDS = 120
 OURS = {
     "learn": lambda: (None, oas.MvNormalKernel(learn=True)),
     "table": lambda: (None, None),

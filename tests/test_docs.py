@@ -26,6 +26,33 @@ def test_code_blocks(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), scope)
     plt.close("all")
     assert "oas" in scope
+    if page.name == "recipes.md":
+        check_recipes(**scope)
+
+
+def check_recipes(
+    penguins,
+    found,
+    estimate,
+    error,
+    difference,
+    bands,
+    exceeds,
+    labelled,
+    chances,
+    below_ten,
+    survive_five,
+    **_,
+):
+    assert found.max(axis=1).sum() > 0.95 * len(penguins)
+    assert abs(estimate - penguins.query("sex == 'female'")["body_mass_g"].mean()) < error < 60
+    assert 0 < difference[0] < 650 < difference[1]
+    assert bands.mean(["chain", "draw"]).values[[0, 2], 1] == pytest.approx(4, abs=0.2)
+    assert exceeds.mean() == pytest.approx(0.5, abs=0.15)
+    assert (labelled == penguins["species"]).mean() > 0.95
+    assert chances.sum() == pytest.approx(1) and chances[2] < 0.05
+    assert below_ten == pytest.approx(196 / 337, abs=0.02)
+    assert survive_five == pytest.approx(0.485, abs=0.08)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -40,7 +40,7 @@ def _smoothed(samples: Array, grid: Array, weights: Array | None = None) -> Arra
 
 
 class Curves:
-    """Given one row of the covariates, or else averaged over the observed ones, and of other columns."""
+    """Given a row of other columns, and of covariates or else averaged over the observed ones."""
 
     def __init__(self, trace: Trace, covariates: Any, condition: Array | None = None) -> None:
         self.trace, self._condition = trace, condition
@@ -98,7 +98,7 @@ class Curves:
         )
 
     def by_cluster(self, rows: Array, reference: Reference) -> Array:
-        """The same, with each component shared among the clusters of a partition as its rows are."""
+        """The same, with each component shared among a partition's clusters as its rows are."""
         return self._weighted(reference.trace, rows, np.concatenate(reference.overlaps))
 
     def _weighted(self, trace: Trace, rows: Array, counts: Array) -> Array:

@@ -120,7 +120,7 @@ def cdf(
     if len(free) != 1:
         raise ValueError(
             f"`at` must have one column that is not in `given`, but has "
-            f"{[trace.column_names[c] for c in free]}. Leave the others out, or name them in `given`."
+            f"{[trace.column_names[c] for c in free]}. Drop the others, or name them in `given`."
         )
     _check_numeric(trace, free[0])
     covariates = read_covariates(trace, covariates, len(rows))

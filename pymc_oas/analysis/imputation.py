@@ -107,7 +107,7 @@ def _completions(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> Iterator[Array]:
-    """The points with their gaps drawn. `which` are their places among the observed rows, if any."""
+    """The points with their gaps drawn. `which` are their places in the data, if any."""
     kernel, parts, (fixed, varying) = points._kernel, points.parts, trace.hyperparameters()
     allocation = None if which is None else trace["allocation"]
     with progress("Imputation", draws, progressbar) as advance:

@@ -44,7 +44,7 @@ def best_first(trace: Trace, labels: Array) -> list[int]:
 
 
 def best_pair(trace: Trace, labels: Array) -> list[int]:
-    """The two columns that say most together, in the data's order. Numeric ones, if there are two."""
+    """The two columns that say most together, in order. Numeric ones, if there are two."""
     ranked = best_first(trace, labels)
     numeric = [c for c in ranked if not trace.kernel._levels(c)]
     if len(numeric) < 2:

@@ -20,8 +20,8 @@ def summary(
 ) -> pd.DataFrame:
     """ArviZ's summary of what is free of label switching, with the IAT beside the ESS.
 
-    That is k, m, the deviance, learned hyperparameters, and the model's other variables. Slots switch labels and hold NaN,
-    so their diagnostics mean nothing: see `cluster_summary` for them.
+    That is k, m, the deviance, learned hyperparameters, and the model's other variables. Slots
+    switch labels and hold NaN, so their diagnostics mean nothing: see `cluster_summary` for them.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ from pymc_oas.engine.runtime.native import address_of, entry
 from pymc_oas.engine.runtime.structs import Ints
 from pymc_oas.engine.state import Chain
 
-FIRST_ROWS = 150
+FIRST_ROWS = 300
 _ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
 
 

@@ -101,7 +101,7 @@ def _scan_pays(chain: Chain) -> bool:
 
 
 def auto(chain: Chain, k: float = 0) -> list[Move]:
-    """Allocation, then splits and merges with all that can be integrated out, for about k clusters."""
+    """Allocation, then moves of whole clusters, set up for about k of them."""
     moves: list[Move] = [UnrestrictedAllocation(chain)]
     if chain.n >= LARGE:
         moves = [BlockAllocation(chain), UnrestrictedAllocation(chain, share=1 / 8)]

@@ -83,7 +83,7 @@ def _check_text(name: Any, column: pd.Series) -> None:
         )
         raise Unreadable(name, problem, remedy, "category")
     if len(counts) == counts.sum() >= 5 or len(counts) > max(10, counts.sum() / 2):
-        problem = f"has {len(counts):,} different texts in {counts.sum():,} rows, like an identifier or free text"
+        problem = f"has {len(counts):,} different texts, like an identifier or free text"
         remedy = "Drop it, make it the index"
         if re.search(r"[;\t|]", str(name)):
             remedy = "Its name suggests that the file needs another `sep`. Read it again"

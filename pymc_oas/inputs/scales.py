@@ -34,8 +34,16 @@ class Scale:
         cap, least = 2 * values.max() + 2 * width, values[values > 0].min(initial=np.inf)
         if kind == "count":
             return cls(True, 1.0, 0.0, True, 0.5, True, cap + 2)
-        zero = (width or min(least, cap + 1)) / 2
-        return cls(True, width, values.min(), zero=zero, has_zeros=bool(values.min() == 0), cap=cap)
+        if not width or least == np.inf:
+            return cls(
+                True, width, 0.0, False, min(least, cap + 1) / 2, bool(values.min() == 0), cap
+            )
+        # Zeros take all that lies below the lowest interval of the grid that is clear of 0.
+        lowest = (least - width / 2) % width
+        zero = lowest if lowest > width / 1e3 else width
+        return cls(
+            True, width, least, False, min(zero, 0.999 * least), bool(values.min() == 0), cap
+        )
 
     def variate(self, values: Any) -> Array:
         """The variate at a value, which is -inf below the range."""

@@ -66,7 +66,7 @@ class Kernel(Family, ABC):
         return in_column_order(argument, data, self._column_labels)
 
     def _levels(self, c: int) -> list[Any] | None:
-        """The labels that a column's codes stand for, with None for unused ones. None if numeric."""
+        """The label of each of a column's codes, or None for an unused one. None if numeric."""
         return None
 
     def _scale(self, c: int) -> Scale:
@@ -74,7 +74,7 @@ class Kernel(Family, ABC):
         return Scale(width=1.0, count=True) if self._dtype == "int64" else Scale()
 
     def _table_labels(self) -> tuple[Array | None, list[int]]:
-        """The columns of the user's table, and the positions there of those that the model holds."""
+        """The columns of the user's table, and the places there of those in the model."""
         return self._column_labels, list(range(math.prod(self._row_shape)))
 
     def _describe(self, atoms: Values) -> dict[str, Array]:

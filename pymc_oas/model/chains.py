@@ -130,8 +130,9 @@ def fit_atoms(chain: Chain) -> None:
         start = most_typical(draw_base_atoms(chain.kernel, chain.rng, 101))
         chain.atoms[: chain.clusters.k], rounds = start, 200
         guess_step_sizes(chain)
-    chain.tuner.tuning = True
+    was_tuning, chain.tuner.tuning = chain.tuner.tuning, True
     sweep(Schedule(chain, moves), rounds)
+    chain.tuner.tuning = was_tuning
 
 
 def make_possible(chain: Chain) -> None:

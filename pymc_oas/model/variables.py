@@ -115,7 +115,7 @@ class Variables:
         return rows
 
     def _add_learned(self, family: Family) -> dict[str, Any]:
-        """A variable for each hyperparameter that the family learns. Return them with its others."""
+        """A variable for each hyperparameter that the family learns. Return all that it has."""
         hyper = dict(family._parameters)
         for name, law in family._learned.items():
             kind = pt.TensorType("float64", law.shape)

@@ -66,7 +66,8 @@ def legend_beside(ax: "Axes", handles: Any = None, left: float = 1.0) -> None:
 
 def cluster_label(reference: Reference, c: int) -> str:
     """For a legend."""
-    return f"{'cluster ' * (len(reference.names) <= 20)}{reference.names[c]} (n = {reference.sizes[c]:,})"
+    prefix = "cluster " if len(reference.names) <= 20 else ""
+    return f"{prefix}{reference.names[c]} (n = {reference.sizes[c]:,})"
 
 
 def choose_columns(trace: Trace, columns: Any, most: int) -> list[int]:

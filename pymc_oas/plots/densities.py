@@ -254,7 +254,7 @@ def plot_components(
     columns : name or position, optional
         The column to show. By default the first numeric one.
     partition : array-like or True, optional
-        Draw a curve for each cluster of this partition instead. True means ``oas.partition(idata)``.
+        Draw a curve for each of its clusters instead. True means ``oas.partition(idata)``.
     at, covariates, log, ax, var_name, model
         As in `plot_density`.
 

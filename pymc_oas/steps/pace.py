@@ -11,9 +11,9 @@ from pymc_oas.engine.state import Chain
 _WINDOW = 200  # tuning draws between looks
 # The IAT to aim for, in draws. At 2, four chains of 1,000 draws pass an R-hat of 1.01.
 _WHILE_TUNING, _AFTERWARDS = 5.0, 2.0
-# Sweeps times (n k + 2000) times (an atom's size + 60) stays below this: some 15 ms a draw.
-# Gaps double it.
-MOST_WORK = 25e6
+# Sweeps times (n k + 4000) times (an atom's size + 60) stays below this: some 20 ms a draw.
+# Gaps count four times: they double a sweep's cost, and an imputation needs no settled k.
+MOST_WORK = 6e7
 _MOST_SWEEPS = 100
 
 
@@ -49,8 +49,8 @@ class Pace:
         """`alone` says that no other step runs between draws."""
         iat_k, iat_deviance = self._iats(tuning)
         # What the rest of a draw costs, in sweeps: PyMC's loop, or a few gradients for NUTS.
-        work = (chain.n * self.k + 2000) * (chain.kernel.atom_size + 60) * (1 + chain.has_gaps)
-        overhead = 1.4 * min(1, 1.6e5 / work) if alone else 1 + 2000 / chain.n
+        work = (chain.n * self.k + 4000) * (chain.kernel.atom_size + 60) * (1 + 3 * chain.has_gaps)
+        overhead = 1.4 * min(1, 3e5 / work) if alone else 1 + 2000 / chain.n
         # A draw of s sweeps is worth tanh(s / 2 tau) independent ones. This is near the best s.
         best = round((6 * overhead * (iat_k if iat_k > 0 else 3.0) ** 2) ** (1 / 3))
         if not alone:  # the other steps may be what is slow, so stay near their cost

@@ -121,7 +121,7 @@ def independent_scale(u, column):
 
 
 def wishart_scale(u, x, y):
-    """rho, the entries of M, and a log weight for the floors. Their chance is found by quadrature."""
+    """rho, the entries of M, and a log weight for the floors. Their chance is by quadrature."""
     rho, log_weight, diagonal = 2 + lognormal(u, 3, 2), 0, []
     nodes, weights = np.polynomial.legendre.leggauss(32)
     for c, column in enumerate((x, y)):

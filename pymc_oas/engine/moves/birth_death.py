@@ -3,11 +3,11 @@
 Moved a row at a time, a cluster of s rows lives for about s sweeps. Here it is judged by what it
 does to the mixture's density f, in one pass over the rows.
 
-The move draws shares q ~ Dirichlet(counts) of its own, so that it serves any prior with an EPPF. The
-target is then the EPPF over the product of Gamma(count), times the product of 1 / q_j, times each
-row's q g(y | x). A birth draws a share w, and an atom given a random row. Each row moves to it in
-proportion to w g. A death sends its rows to the others in proportion to q g. The first factor of the
-target, which is 1 for DirichletProcess(1), has a second test once the rows are drawn.
+The move draws shares q ~ Dirichlet(counts) of its own, so that it serves any prior with an EPPF.
+The target is then the EPPF over the product of Gamma(count), times the product of 1 / q_j, times
+each row's q g(y | x). A birth draws a share w, and an atom given a random row. Each row moves to it
+in proportion to w g. A death sends its rows to the others in proportion to q g. The first factor of
+the target, which is 1 for DirichletProcess(1), has a second test once the rows are drawn.
 """
 
 import math

@@ -14,7 +14,7 @@ class LearnPrior(Move):
 
 
 class LearnKernel(Move):
-    """The statistics must be current. The atoms are integrated out, and must be drawn afterwards."""
+    """The statistics must be current. The atoms are integrated out, and must be drawn next."""
 
     scratch: Matrix
 

@@ -46,9 +46,8 @@ class Peel(Pairing):
         super().__init__(chain, attempts)
         size, rows = chain.kernel.statistics_size, chain.block_rows
         self.set(run=peel, least_rows=max(1, int(chain.n**0.5 / 2)))
-        self.set(
-            larger=reserve(chain.slots**2, np.int32), smaller=reserve(chain.slots**2, np.int32)
-        )
+        pairs = min(chain.slots, chain.n // self.least_rows) ** 2
+        self.set(larger=reserve(pairs, np.int32), smaller=reserve(pairs, np.int32))
         self.set(halves=np.zeros((2, size)), whole=np.zeros((1, size)))
         self.set(
             tempered=np.zeros(size), union=np.zeros(size), atom=np.zeros(chain.kernel.atom_size)

@@ -60,7 +60,7 @@ def cholesky(matrix: Matrix) -> float:
 
 @compiled
 def distances(factor: Matrix, centre: Floats, block: Matrix, out: Floats, white: Matrix) -> None:
-    """Each row's squared Mahalanobis distance. `white` is scratch, with a row more than `factor`."""
+    """Each row's squared Mahalanobis distance. `white` is scratch, a row longer than `factor`."""
     for at in range(0, len(out), LANES):
         total = splat(0.0)
         for r in range(len(factor)):

@@ -55,7 +55,7 @@ def rejects(slicer: Slicer, rng: Random, log_density: float) -> bool:
 
 
 class LogNormal(Struct):
-    """The hyperprior of `least` + e^u, for a normal u. A spread of 0 means that it is not learned."""
+    """The hyperprior of `least` + e^u, for a normal u. With a spread of 0, it is not learned."""
 
     least: float
     centre: float

@@ -80,7 +80,7 @@ class CorrelatedNormals(interfaces.Kernel):
 
 @entry
 def refresh(kernel: CorrelatedNormals) -> float:
-    """Follow new hyperparameters. Leaves the factor of psi0, and returns half its log determinant."""
+    """Follow new hyperparameters. Leave psi0's factor, and return half its log determinant."""
     d = len(kernel.mu0)
     copy_matrix(kernel.psi0, kernel.factor)
     half_log_determinant = cholesky(kernel.factor)

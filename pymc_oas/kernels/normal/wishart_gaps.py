@@ -38,13 +38,13 @@ class IncompleteNormals(CorrelatedNormals):
 
 
 @inline
-def _eliminate(precision: Matrix, gaps: Ints, small: Matrix, solved: Floats) -> float:
+def _eliminate(precision: Matrix, gaps: Ints, small: Matrix, solved: Floats) -> tuple[float, float]:
     """Write the gaps' part of the precision as L D L', and solve L x = `solved` in place.
 
-    `small` gets L below its diagonal, L D above, and 1 / D on it. Returns the share of the product
-    of the diagonal that the determinant is, which unlike the determinant is free of units.
+    `small` gets L below its diagonal, L D above, and 1 / D on it. Returns the determinant over the
+    product of the diagonal, which is free of units: as a factor, and the log of another.
     """
-    share = 1.0
+    share, log_rest = 1.0, 0.0
     for r in range(len(gaps)):
         row = precision[gaps[r]]
         own = pivot = row[gaps[r]]
@@ -57,7 +57,9 @@ def _eliminate(precision: Matrix, gaps: Ints, small: Matrix, solved: Floats) -> 
             solved[r] -= small[r, c] * solved[c]
         pivot = max(pivot, 1e-15 * own)
         small[r, r], share = 1 / pivot, share * (pivot / own)
-    return max(share, 1e-300)
+        if share < 1e-200:
+            share, log_rest = 1.0, log_rest + math.log(share)
+    return share, log_rest
 
 
 @compiled
@@ -91,7 +93,8 @@ def _log_observed(
             own = gaps[ends[b] : ends[b + 1]]
             for r in range(len(own)):
                 solved[r] = pulls[own[r], b]
-            shares[b] = _eliminate(precision, own, small, solved)
+            shares[b], log_rest = _eliminate(precision, own, small, solved)
+            total[b] -= log_rest / 2
             for r in range(len(own)):
                 total[b] += solved[r] * solved[r] * small[r, r] / 2
         for b in range(len(total)):

@@ -5,8 +5,8 @@ are InverseGamma(1, `typical`). So rho says how far the clusters share their cor
 nu0 how far they share their covariances. D is integrated out, and drawn only when needed. Each
 pivot of M, a column's variance given those before it, is kept above a floor.
 
-M has a Gibbs update given the clusters' precisions, which is slow when nu0 or rho is large. So other
-moves, with the atoms integrated out, change nu0, the size of M, and rho with M's correlations.
+M has a Gibbs update given the clusters' precisions, which is slow when nu0 or rho is large. So
+other moves, with the atoms integrated out, change nu0, M's size, and rho with M's correlations.
 """
 
 import math
@@ -81,7 +81,7 @@ def _draw_precisions(kernel: LearningNormals, rng: Random, statistics: Matrix) -
 
 @compiled
 def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
-    """Draw D, then M. In Bartlett's decomposition the pivots are independent, so floors are easy."""
+    """Draw D, then M. Bartlett's decomposition has independent pivots, so floors are easy."""
     d, rho, nu0, scale = len(kernel.mu0), kernel.rho, kernel.nu0, kernel.precisions
     for c in range(d):
         rate = kernel.typical[c] + rho * kernel.psi0[c, c] / nu0 / 2
