@@ -105,9 +105,15 @@ def mixed_table(n, missing):
     """Four groups in 20 columns: eight real, four positive, three counts and five categories."""
     rng = np.random.default_rng(0)
     group = rng.choice(4, n, p=UNEQUAL)
-    z = 1.5 * rng.normal(size=(4, 20))[group] + rng.normal(size=(n, 20)) + rng.normal(size=(n, 1))
+    z = 1.5 * rng.normal(size=(4, 20))[group] + rng.normal(size=(n, 20))
+    z[:, :15] += rng.normal(size=(n, 1))
     labels = np.array(list("abcd"))[np.digitize(z[:, 15:], [-1.5, 0, 1.5])]
-    parts = z[:, :8], np.exp(z[:, 8:12] / 2), np.floor(np.exp(1 + z[:, 12:15] / 3)), labels
+    parts = (
+        z[:, :8],
+        np.exp(z[:, 8:12] / 2),
+        np.expm1(1.5 + z[:, 12:15] / 3).round().clip(0),
+        labels,
+    )
     table = pd.concat(map(pd.DataFrame, parts), axis=1, ignore_index=True)
     return table.mask(rng.random(table.shape) < missing)
 

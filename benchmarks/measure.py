@@ -128,6 +128,7 @@ def run_bnpmix(y: np.ndarray, method: str, sweeps: int, limit: float, **model: f
 def schedule_of(model: pm.Model, **options: Any) -> Schedule:
     """The compiled sweep of a method, without PyMC's loop."""
     step = oas.OrderedAllocationSampler(model=model, rng=1, **options)
+    step.stop_tuning()
     return step._prepare(model.initial_point(1))
 
 

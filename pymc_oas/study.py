@@ -45,7 +45,10 @@ class _Cell:
         with _SETTING_UP, pm.Model(model=None) as model:
             Mixture("y", self.prior, self.kernel, observed=self.data)
             step = OrderedAllocationSampler(rng=rng, **self.options)
-            return step._prepare(model.initial_point(int(rng.integers(2**31))))
+            step.stop_tuning()  # for the moves that draws are made with
+            schedule = step._prepare(model.initial_point(int(rng.integers(2**31))))
+        schedule.chain.tuner.tuning = True
+        return schedule
 
     def run(self, advance: Callable[[float], None]) -> dict[str, Any]:
         """A row of the table."""

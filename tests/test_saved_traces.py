@@ -1,6 +1,7 @@
 """Traces that a release wrote must go on opening and working. Never replace a file in `saved/`.
 
-A new format adds a file, which `python tests/test_saved_traces.py 2` writes.
+A new format adds a file:
+`PYTHONPATH=tests/support python tests/test_saved_traces.py 3` writes one.
 """
 
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from exact import HYPER, Y
@@ -61,6 +63,43 @@ def test_format_1():
         assert oas.density(idata, 1.0, var_name="y").values[..., 0] == pytest.approx(expected)
 
 
+TABLE = pd.DataFrame(
+    {
+        "size": [0.2, 0.5, None, 2.0, 3.5, 6.0],
+        "visits": COUNTS,
+        "kind": ["a", "a", "b", None, "b", "b"],
+    },
+    pd.period_range("2020-01", periods=6, freq="M"),
+)
+
+
+def declare_learned(kinds=None):
+    """What format 2 added."""
+    with pm.Model() as model:
+        oas.Mixture("table", oas.PitmanYor(learn=True), oas.TableKernel(kinds), observed=TABLE)
+        oas.Mixture("y", kernel=oas.NormalKernel(learn=True, resolution=0.1), observed=Y)
+    return model
+
+
+def test_format_2():
+    """It was sampled with `size` on the log scale, whatever is declared or guessed now."""
+    idata = az.from_netcdf(FOLDER / "format_2.nc")
+    with declare_learned({"size": "real"}):
+        assert oas.partition(idata, var_name="table").to_series().index.equals(TABLE.index)
+        assert oas.impute(idata, var_name="table").notna().all().all()
+        assert "table_psi0_df" in oas.summary(idata).index
+        oas.compute_log_likelihood(idata, var_name="y")
+        found = oas.density(idata, {"size": [2.0]}, var_name="table").values[..., 0]
+
+    names = "weights", "mu", "cov", "lam0", "nu0", "psi0"
+    w, mu, cov, lam0, nu0, psi0 = (idata.posterior[f"table_{name}"].values for name in names)
+    spread = np.sqrt(psi0[..., 0, 0] * (1 + 1 / lam0) / (nu0 - 1))
+    new = stats.t.pdf(np.log(2), nu0 - 1, np.log(TABLE["size"]).mean(), spread)
+    occupied = np.nansum(w * stats.norm.pdf(np.log(2), mu[..., 0], np.sqrt(cov[..., 0, 0])), axis=2)
+    assert found == pytest.approx((occupied + (1 - np.nansum(w, axis=2)) * new) / 2)
+
+
 if __name__ == "__main__":
-    trace = pm.sample(20, tune=100, chains=2, model=declare(), random_seed=1)
+    declared = declare_learned({"size": "positive", "visits": "count"})
+    trace = pm.sample(20, tune=100, chains=2, model=declared, random_seed=1)
     trace.to_netcdf(FOLDER / f"format_{sys.argv[1]}.nc")

@@ -26,7 +26,7 @@ class _ColumnMixtures:
         self._starts = np.cumsum(self._sizes) - self._sizes
         log_total = points.log_mixture(draws)
         check_possible(argument, log_total)
-        occupied, new = points.laws(parts.atoms[own]), points.new_laws(one_each=True)
+        occupied, new = points.laws(parts.atoms[own]), points.new_laws()
         log_weights = parts.log_weights[own, None] + occupied.log_density(page)
         self._weights = np.exp(log_weights - np.repeat(log_total, self._sizes, axis=0))
         self._leftover = np.exp(log_of(parts.leftover[draws, None]) + points.log_new() - log_total)

@@ -100,20 +100,22 @@ def _scan_pays(chain: Chain) -> bool:
     return _is_wide(chain) and few_rows and chain.kernel.digest_size > 0
 
 
-def auto(chain: Chain, k: float = 0) -> list[Move]:
+def auto(chain: Chain, k: float = 0, tuning: bool = False) -> list[Move]:
     """Allocation, then moves of whole clusters, set up for about k of them."""
     moves: list[Move] = [UnrestrictedAllocation(chain)]
     if chain.n >= LARGE:
         moves = [BlockAllocation(chain), UnrestrictedAllocation(chain, share=1 / 8)]
     elif _scan_pays(chain):
         moves = [Summarise(chain), CollapsedAllocation(chain)]
+    # Tuning follows a grown start, and need only keep up. Its sweeps would take half the time.
+    effort = 0.25 if tuning and chain.n >= LARGE else 1.0
     has_many = chain.kernel.conjugate and chain.n >= MANY
     if chain.prior.indexed:
         moves.append(SwapWithUnoccupied(chain))
     elif has_many:
         # The scan leaves no atoms, which a birth or a death needs.
         atoms = [Summarise(chain), DrawAtoms(chain)] * _scan_pays(chain)
-        moves += [*atoms, BirthDeath(chain, 6, chance=0.5 if chain.n >= LARGE else 1)]
+        moves += [*atoms, BirthDeath(chain, 6, chance=effort * (0.6 if chain.n >= LARGE else 1))]
     if chain.kernel.conjugate:
         moves += [
             Summarise(chain),
@@ -122,7 +124,7 @@ def auto(chain: Chain, k: float = 0) -> list[Move]:
     else:
         moves.append(SplitMergeWithAtoms(chain, _split_merges(chain, k)))
     if has_many:
-        moves.append(Peel(chain, max(14, round(min(k, 50)) * _is_wide(chain))))
+        moves.append(Peel(chain, round(effort * max(18, min(k, 50) * _is_wide(chain)))))
     if chain.prior.indexed:
         moves.append(Reindex(chain, attempts=3))
     moves += [*prior_learning(chain), DrawCountAndWeights(chain)]

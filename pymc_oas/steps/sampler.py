@@ -116,7 +116,7 @@ class OrderedAllocationSampler(MixtureStep):
         if self.method == "ordered":
             return schedules.ordered(chain, self.shuffle)
         if self.method == "auto":
-            return schedules.auto(chain, self.pace.k)
+            return schedules.auto(chain, self.pace.k, self.tune)
         return schedules.METHODS[self.method](chain)
 
     def _adapt(self, chain: Chain) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from checks import assert_batches, assert_means, assert_partitions
 from families import COUNTS, CUSTOM, PAIRS, REGRESSION, WISHART, X, Y
-from harness import METHODS, chain_of, flat, model_of, run, sample, steps_of, walk
+from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for, steps_of, walk
 from scipy import stats
 
 import pymc_oas as oas
@@ -134,7 +134,7 @@ def declared(case):
     return model_of("dp", CASES[case][0](), CASES[case][1])
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+@pytest.mark.parametrize("case", slow_but_for(full_rounded, CASES), ids=lambda case: case.__name__)
 def test_every_method(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     model = declared(case)
@@ -153,7 +153,9 @@ def test_every_method(case, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "case", [full, diagonal, full_rounded, one_rounded, table], ids=lambda case: case.__name__
+    "case",
+    slow_but_for(full, [full, diagonal, full_rounded, one_rounded, table]),
+    ids=lambda case: case.__name__,
 )
 def test_imputed_means(case):
     model, gaps = declared(case), expected_of(case)[1]
@@ -170,6 +172,13 @@ def test_imputed_means(case):
         [filled(x) for x in oas.impute(idata, draws=600, random_seed=1, model=model)], float
     )
     assert_means(np.minimum(drawn, [12, 20]) if case is table else drawn, *expected)
+
+
+def test_a_gap_lets_its_row_move():
+    """The move repeated, so that it has most of the say in where such rows are."""
+    chain, moves = chain_of(declared(full), method="ordered")
+    moves += schedules.completion(chain) * 3
+    assert_partitions(run(chain, moves, 40_000)[0], expected_of(full)[0])
 
 
 def test_imputed_counts_and_lines():

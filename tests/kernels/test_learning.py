@@ -132,11 +132,23 @@ def check(expected, draws):
     by_hand.assert_integrated(expected, draws["allocation"], logs)
 
 
-@each_case
-def test_every_method(case):
+def check_methods(case, methods):
     expected, model = by_hand.integrate(case), CASES[case]()
-    for method in METHODS:
+    for method in methods:
         check(expected, walk(model, steps_of(model, method), 10_000))
+
+
+def test_a_scale_alone():
+    check_methods(normal, ["auto"])
+
+
+def test_a_concentration_alone():
+    check_methods(concentration, ["auto"])
+
+
+@pytest.mark.parametrize("case", slow_but_for(full, CASES), ids=lambda case: case.__name__)
+def test_every_method(case):
+    check_methods(case, METHODS)
 
 
 @pytest.mark.parametrize("prior", slow_but_for("probit", PRIORS))

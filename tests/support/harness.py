@@ -109,6 +109,7 @@ def chain_of(model, **options):
     """The engine's chain at a starting point, and the moves of the chosen method."""
     step = oas.OrderedAllocationSampler(model=model, rng=1, **options)
     chain = step._bridge.read(model.initial_point(random_seed=1))
+    step.stop_tuning()
     return chain, step._moves(chain)
 
 

@@ -70,6 +70,11 @@ class Elliptical(Laws):
 
     def column(self, c: int, points: Cells) -> StudentColumn:
         work, used, _ = self._conditioner(points, np.arange(len(self.scales)) == c)
+        if len(used) == 1:  # nothing to condition on
+            df = None if self.df is None else self.df[:, None]
+            return StudentColumn(
+                self.mean[:, c, None], np.sqrt(self.shape[:, c, c, None]), df, self.scales[c]
+            )
         size = len(self.mean), len(points)
         law, point = np.indices(size).reshape(2, -1)
         found = np.empty((2, len(law), len(used)))

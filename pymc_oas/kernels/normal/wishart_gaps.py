@@ -15,6 +15,8 @@ from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.normal.wishart import CorrelatedNormals, read_covariance
 
+_ROWS_IN_CACHE = 1024
+
 
 class IncompleteNormals(CorrelatedNormals):
     """Adds the scratch for gaps."""
@@ -147,10 +149,11 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    for j in range(len(atoms)):
-        read_covariance(atoms[j], kernel.precision)
-        invert(kernel.precision, kernel.factor)
-        mu = atoms[j][: len(kernel.mu0)]
-        for i in range(len(labels)):
-            if labels[i] == j:
-                _complete_row(kernel, rng, mu, lower[i], upper[i], rows[i])
+    for start in range(0, len(labels), _ROWS_IN_CACHE):
+        for j in range(len(atoms)):
+            read_covariance(atoms[j], kernel.precision)
+            invert(kernel.precision, kernel.factor)
+            mu = atoms[j][: len(kernel.mu0)]
+            for i in range(start, min(start + _ROWS_IN_CACHE, len(labels))):
+                if labels[i] == j:
+                    _complete_row(kernel, rng, mu, lower[i], upper[i], rows[i])

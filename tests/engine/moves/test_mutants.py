@@ -14,12 +14,16 @@ from mutants import mutant
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.moves import (
     atoms,
+    birth_death,
     block_allocation,
+    collapsed,
+    completion,
     indexes,
     marginal,
     metropolis,
     ordered,
     pairing,
+    peel,
     reindex,
     split_merge,
     split_merge_atoms,
@@ -27,6 +31,14 @@ from pymc_oas.engine.moves import (
     weights,
 )
 from pymc_oas.engine.moves import slice as slices
+from pymc_oas.kernels.normal import (
+    independent,
+    inverse_gamma,
+    multivariate,
+    univariate,
+    wishart_learning,
+)
+from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 
 MOVES, KERNELS = "engine/moves/test_moves.py", "kernels/test_kernels.py"
@@ -73,6 +85,34 @@ BROKEN = {
     "block": (
         (MOVES, "test_block_allocation_alone_keeps_each_cluster_where_it_starts", "dp", None),
         ("BlockAllocation", block_allocation, "*= total[b]", "*= 0.95 * total[b]"),
+    ),
+    "collapsed": (
+        (MOVES, "test_collapsed_alone", "dp", None),
+        ("CollapsedAllocation", collapsed, "    _reweigh(move, own, target, b)\n", ""),
+    ),
+    "birth and death": (
+        (MOVES, "test_births_and_deaths_alone", "py", None),
+        ("BirthDeath", birth_death, " / (1 - share) / mortal", " / mortal"),
+    ),
+    "peel": (
+        (MOVES, "test_peel_has_most_of_the_say", "dp", None),
+        ("Peel", peel, "math.log(move.pairs * len(rows)", "math.log(len(rows)"),
+    ),
+    "completion": (
+        ("kernels/test_gaps.py", "test_a_gap_lets_its_row_move"),
+        ("Completion", completion, "= math.nan if missing", "= 0.0 if missing"),
+    ),
+    "learning": (
+        ("kernels/test_learning.py", "test_a_scale_alone"),
+        ("IndependentNormals", inverse_gamma, "return fit + u - ", "return fit - ", independent),
+    ),
+    "learning a matrix": (
+        ("kernels/test_learning.py", "test_sweeps_keep_the_joint_law_of_a_matrix", 3),
+        ("LearningNormals", wishart_learning, "(rho + k * nu0 - r) / 2", "(rho + k * nu0) / 2"),
+    ),
+    "learning the prior": (
+        ("kernels/test_learning.py", "test_a_concentration_alone"),
+        ("learning_form", learning, "+ x - learner", "+ 0.8 * x - learner"),
     ),
     "marginal": (
         (MOVES, "test_marginal", "py", None),
@@ -134,7 +174,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, tests):
+    for place in (home, schedules, updates, univariate, multivariate, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):
