@@ -282,7 +282,8 @@ class Bridge:
         return result
 
     def _read_learned(self) -> dict[str, Array]:
-        learned, names = {}, self.site.names
+        learned: dict[str, Array] = {}
+        names = self.site.names
         for family, native in self._learners:
             values = family._read_learned(native)
             learned |= {names[key]: np.array(values[key], order="C") for key in family._learned}

@@ -1,0 +1,18 @@
+"""Which kinds of penguin are there? A table of numbers, text and gaps, with no settings.
+
+Run it with no argument for the numbers, or with a file name to save the picture too.
+"""
+
+import sys
+
+import pymc as pm
+
+import pymc_oas as oas
+
+if __name__ == "__main__":
+    with pm.Model():
+        oas.Mixture("y", observed=oas.datasets.penguins())
+        idata = pm.sample(chains=4, random_seed=1)
+        print(oas.cluster_summary(idata).iloc[:, :6].to_string())
+        if len(sys.argv) > 1:
+            oas.plot_profiles(idata).figure.savefig(sys.argv[1], dpi=100)
