@@ -95,7 +95,7 @@ def test_dask_gives_the_same_numbers_and_samples_chains_that_join(table, client)
         ({"priors": ["dp"]}, "`priors`"),
         ({"sweeps": 0}, "`sweeps`"),
         ({"executor": 4}, "`executor`"),
-        ({"data": [1, np.nan]}, "missing values"),
+        ({"data": [1, np.inf]}, "infinite"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -44,7 +44,8 @@ def partition(
         Return this many groups, made by joining clusters that overlap. A class that is not normal
         takes several components, so use this when you know how many classes there are.
     var_name, model, progressbar
-        As in `density`. The model is needed only for `n_clusters`.
+        As in `density`. The model is needed only for `n_clusters`, and then only if the
+        components are neither normal nor categorical.
 
     Returns
     -------

@@ -8,51 +8,28 @@ up. A smaller cluster counts too if it lies much further off than the two neares
 """
 
 import numpy as np
-from scipy import special
 
 from pymc_oas.analysis.agreement import group_agreement
-from pymc_oas.analysis.components import log_of
-from pymc_oas.analysis.covariates import observed_covariates
-from pymc_oas.analysis.points import points_at
+from pymc_oas.analysis.overlap import coefficients
 from pymc_oas.analysis.reference import Reference
 from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array, evenly_spaced
+from pymc_oas.inputs.data import Array
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.model.chains import in_order_of_appearance
 
-_DRAWS, _MOST_ROWS = 200, 5000
+_DRAWS = 200
 _FEWEST_ROWS = 6  # of a small class
 _FURTHER = 2.5  # times the Bhattacharyya distance
 
 
 def _affinities(reference: Reference, progressbar: bool) -> tuple[Array, Array]:
-    """Between clusters, the mean Bhattacharyya coefficient and Hellinger distance.
-
-    The rows stand in for the integral of the root of two densities, so any kernel will do.
-    """
-    trace, labels = reference.trace, reference.labels
-    # A small cluster keeps all its rows, and those of a large one count for more.
-    quota = np.minimum(reference.sizes, max(_MOST_ROWS // len(reference.sizes), 50))
-    members = (np.flatnonzero(labels == c) for c in range(len(quota)))
-    rows = np.concatenate(
-        [x[evenly_spaced(len(x), q)] for x, q in zip(members, quota, strict=True)]
-    )
-    stands_for = (reference.sizes / quota)[labels[rows]]
-    points = points_at(trace, trace.rows()[rows], observed_covariates(trace, rows), recorded=True)
-    parts, grams = points.parts, [np.zeros((len(table),) * 2) for table in reference.overlaps]
-    for draws, where in points.visit("Joining", progressbar):
-        logs = points.log_densities(parts.atoms[parts.of(draws)])
-        each = np.split(logs, np.cumsum(parts.sizes[draws])[:-1])
-        for gram, table, own in zip(grams[draws], reference.overlaps[draws], each, strict=True):
-            own = np.nan_to_num(own + log_of(table.sum(axis=1, keepdims=True)), neginf=-1e300)
-            roots = np.sqrt(special.softmax(own, axis=0) * stands_for[where])
-            gram += roots @ roots.T
-    affinity, distance = np.zeros((2, len(quota), len(quota)))
-    for gram, table in zip(grams, reference.overlaps, strict=True):
-        norms, share = np.sqrt(np.diag(gram) + 1e-150), table / reference.sizes
-        coefficients = np.minimum(gram / norms / norms[:, None], 1)
-        affinity += share.T @ coefficients @ share / len(grams)
-        distance += share.T @ np.sqrt(1 - coefficients) @ share / len(grams)
+    """Between clusters, the mean Bhattacharyya coefficient and Hellinger distance."""
+    tables = reference.overlaps
+    affinity, distance = np.zeros((2, len(reference.sizes), len(reference.sizes)))
+    for between, table in zip(coefficients(reference, progressbar), tables, strict=True):
+        between, share = np.minimum(between, 1), table / reference.sizes
+        affinity += share.T @ between @ share / len(tables)
+        distance += share.T @ np.sqrt(1 - between) @ share / len(tables)
     return affinity, distance
 
 

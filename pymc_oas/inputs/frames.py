@@ -90,7 +90,10 @@ def fill_gaps(original: Any, columns: Mapping[int, Any]) -> Any:
     for c in changed:
         frame.isetitem(c, _fill_series(frame.iloc[:, c], columns[c]))
     if (foreign := _foreign(original)) is not None:
-        return _refill(foreign, frame, changed).to_native()
+        filled = _refill(foreign, frame, changed).to_native()
+        if foreign.implementation.is_pyarrow():  # it has several types of text, and Narwhals one
+            return filled.cast(original.schema if hasattr(original, "schema") else original.type)
+        return filled
     if isinstance(original, pd.DataFrame):
         untouched = original.copy()
         for c in changed:

@@ -3,11 +3,15 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from harness import model_of, sample
 
 import pymc_oas as oas
+from pymc_oas.analysis import joining
+from pymc_oas.analysis.reference import Reference
+from pymc_oas.analysis.trace import Trace
 
 
 def arcs(rng, n):
@@ -31,6 +35,23 @@ def test_outliers_use_up_no_group_and_a_small_class_is_kept():
     groups = oas.partition(idata, n_clusters=3, model=model).values
     np.testing.assert_array_equal(groups[:612], [*classes, *[2] * 12])
     assert groups.max() == 2
+    np.testing.assert_array_equal(oas.partition(idata, n_clusters=3)[:612], groups[:612])
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_overlaps_need_no_model(covariance):
+    rng = np.random.default_rng(0)
+    group = np.arange(3000) % 2
+    table = pd.DataFrame(rng.normal(size=(3000, 2)) * (1 + group[:, None]) + 2.5 * group[:, None])
+    table["a"], table["b"] = (rng.binomial(m, 0.3 + 0.4 * group) for m in (1, 2))
+    model = model_of("dp", oas.TableKernel(covariance=covariance), table)
+    idata = sample(model, 20, 100, chains=1, oas={"sweeps": 2})
+    by_rows, by_atoms = (
+        joining._affinities(Reference(Trace(idata, None, given), group), False)[0][0, 1]
+        for given in (model, None)
+    )
+    # A row's term lies between 0 and 1, with this mean. Leaving out any column adds 9% or more.
+    assert by_atoms == pytest.approx(by_rows, abs=3 * np.sqrt(by_rows * (1 - by_rows) / 3000))
 
 
 def test_a_group_is_described_whole():

@@ -71,12 +71,14 @@ def test_the_penguins_as_published():
 
 
 def test_columns_that_tell_nothing_change_little():
+    # Whether Adelie is one cluster or two is nearly a tie, so no single partition can show this.
     numbers = PENGUINS.select_dtypes("number")
-    for table in (
-        numbers,
-        numbers.assign(noise=np.random.default_rng(0).normal(size=344), same=1, text="a"),
-    ):
-        assert mismatches(oas.partition(fit(table, draws=300)[1]), PENGUINS.species) < 20
+    padded = numbers.assign(noise=np.random.default_rng(0).normal(size=344), same=1, text="a")
+    (_, plain), (_, noisy) = (fit(table, draws=300) for table in (numbers, padded))
+    for idata in (plain, noisy):
+        assert mismatches(oas.partition(idata, n_clusters=3), PENGUINS.species) < 20
+    # Joining the two closest species would move 0.17 of the pairs.
+    assert abs(oas.similarity(plain).values - oas.similarity(noisy).values).mean() < 0.05
 
 
 def test_the_guesses_are_logged_and_can_be_overridden(caplog):
@@ -211,6 +213,7 @@ def test_categories_that_look_alike_or_are_new(kernel):
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas], ids=["polars", "arrow"])
 def test_other_libraries(convert):
     table = PENGUINS[:90].astype({"body_mass_g": "Int64", "island": "category"})
+    table.loc[5, "island"] = None
     (model, idata), (same_model, same) = fit(convert(table), draws=20), fit(table, draws=20)
     np.testing.assert_array_equal(flat(idata, "y_mu"), flat(same, "y_mu"))
     backward = convert(table[table.columns[::-1]])
