@@ -114,6 +114,22 @@ def _check_numbers(name: Any, values: Array) -> None:
         raise Unreadable(name, f"holds dates, such as {values[0]:.0f}", _DATES, "real")
 
 
+def check_layout(frame: pd.DataFrame) -> None:
+    """Signs that a file's header or its last line was taken for something else."""
+    index, numeric = frame.index, frame.loc[:, [x.kind in "iuf" for x in frame.dtypes]]
+    # Where the first line has too few fields, pandas puts all but the last ones in the index.
+    if index.nlevels > 1 and not any(index.names) and 0 < frame.shape[1] <= 2 and numeric.empty:
+        problem = f"stands beside an unnamed index of {index.nlevels} levels, as in a misread file"
+        remedy = "Read it with the right `sep`, `decimal` or `skiprows`"
+        raise Unreadable(frame.columns[0], problem, remedy, "category")
+    for name, column in numeric.items():
+        values = column.to_numpy(float, na_value=np.nan)
+        above = values[:-1][np.isfinite(values[:-1]) & (values[:-1] != 0)]
+        if len(above) >= 8 and above.min() > 0 and abs(values[-1] / above.sum() - 1) < 1e-6:
+            warn(f"The last row of {name!r} is the sum of the others. If it is a total, drop it.")
+            break
+
+
 def skewness(values: Array) -> float:
     """The third standardised moment."""
     return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)

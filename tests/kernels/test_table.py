@@ -156,6 +156,8 @@ UNREADABLE = {
     "spaces": (SOME.assign(x=[f"{x:.2f} " for x in RNG.random(30)]), "'x'.*as text"),
     "units": (SOME.assign(x=[f"{x:.1f} kg" for x in RNG.random(30) * 9]), "'x'.*as text"),
     "separator": (csv(SOME.to_csv(sep=";", index=False)), "`sep`"),
+    "separator-and-comma": (csv(SOME.dropna().to_csv(sep=";", decimal=",", index=False)), "`sep`"),
+    "title": (csv("Penguins\n" + SOME.to_csv(index=False)), "'Penguins'.*`skiprows`"),
     "dates": (SOME.assign(day=pd.date_range("2020", periods=30)), "'day'.*dates.*days since"),
     "text-dates": (SOME.assign(day=["2020-01-05", "2020-02-07"] * 15), "'day'.*dates"),
     "number-dates": (SOME.assign(day=20200100 + np.arange(30) % 20), "'day'.*dates"),
@@ -179,6 +181,13 @@ UNREADABLE = {
 def test_columns_that_would_be_misread(case):
     with pytest.raises((TypeError, ValueError), match=UNREADABLE[case][1]):
         declare(UNREADABLE[case][0])
+
+
+def test_a_row_of_totals_draws_a_warning():
+    table = PENGUINS.copy()
+    table.loc["total", "body_mass_g"] = table["body_mass_g"].sum()
+    with pytest.warns(UserWarning, match="last row of 'body_mass_g' is the sum"):
+        declare(table)
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,7 @@ def read_columns(frame: pd.DataFrame, kinds: Any, resolution: Any, numeric: bool
     """Follow the user's `kinds` and `resolution`, and guess the rest. `numeric` bars categories."""
     names = frame.columns.tolist()
     kinds, widths = _by_name("kinds", kinds, names), _by_name("resolution", resolution, names)
+    guesses.check_layout(frame.drop(columns=list(kinds)) if kinds else frame)
     columns = []
     for c, name in enumerate(names):
         column, kind, width = frame.iloc[:, c], kinds.get(name), widths.get(name)
