@@ -249,7 +249,8 @@ HYPERPRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but_for("ngg-both", HYPERPRIORS))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HYPERPRIORS)
 def test_hyperpriors(name):
     idata = check_hyperprior(*HYPERPRIORS[name])
     assert idata.sample_stats["diverging"].values.mean() < 0.002

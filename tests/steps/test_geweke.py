@@ -39,6 +39,7 @@ def redraw(model, name, draw):
     return Redraw([model[name]], draw=draw, model=model)
 
 
+@pytest.mark.slow
 def test_a_latent_mixture():
     with pm.Model() as model:
         effect = oas.Mixture("u", oas.DirichletProcess(), oas.NormalKernel(1, 2, 4, 3), shape=N)

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from checks import assert_partitions
 from families import CUSTOM
-from harness import PRIORS, flat, law_of, model_of, sample
+from harness import PRIORS, flat, law_of, model_of, sample, slow_but_for
 from pymc.step_methods.compound import CompoundStep
 from pymc.variational.opvi import ParametrizationError
 from rich.console import Console
@@ -96,7 +96,7 @@ def test_sampling_state_resumes_a_chain_exactly(prior):
         np.testing.assert_equal(go_on(resumed, point), expected)
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", slow_but_for("fork", ["fork", "spawn"]))
 def test_one_result_per_seed_whatever_the_workers(context):
     model = galaxy_model("sticks-py")
     serial = sample(model, 40, 10, chains=3)
