@@ -66,8 +66,8 @@ def partition(
     if agreement < LEAST_AGREEMENT and trace.shape[0] > 1 and trace.shape[1] >= 100:
         warn(
             f"The chains disagree on the partition of {trace.name!r}: their agreement is "
-            f"{agreement:.2f}, so another run may give another answer. Sample for longer, with more "
-            "`tune`, `draws` or `sweeps`, use learn=True in a kernel that has fixed "
+            f"{agreement:.2f}, so another run may give another answer. Sample for longer, with "
+            "more `tune`, `draws` or `sweeps`, use learn=True in a kernel that has fixed "
             "hyperparameters, or ask for fewer, coarser groups with `n_clusters`."
         )
     return trace.label_rows(labels, "cluster")
