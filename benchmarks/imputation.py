@@ -1,12 +1,13 @@
 """Imputation of public tables, beside iterated random forests, IterativeImputer and lace.
 
-Usage: python benchmarks/imputation.py [ours] [peers] [names of tables]
+Usage: python benchmarks/imputation.py [ours] [short] [peers] [names of tables]
 
 A fifth of the cells are hidden. Text, and numbers with at most six values, count as categories. The
-RMSE is in standard deviations, over all hidden numbers.
+RMSE is in standard deviations, over all hidden numbers. "short" is ours with a fifth of the draws.
 """
 
 import contextlib
+import functools
 import importlib.util
 import io
 import sys
@@ -26,10 +27,10 @@ from sklearn.impute import IterativeImputer
 import pymc_oas as oas
 
 
-def ours(table, labelled):
+def ours(table, labelled, draws=1000):
     with pm.Model() as model:
         oas.Mixture("y", observed=table)
-        return oas.impute(sample(model, 1000, 1000, chains=4), progressbar=False)
+        return oas.impute(sample(model, draws, draws, chains=4), progressbar=False)
 
 
 def iterative(table, labelled):
@@ -116,10 +117,10 @@ def compare(name, methods):
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    wanted = [word for word in sys.argv[1:] if word not in TABLES] or ["ours", "peers"]
-    methods = {}
-    if "ours" in wanted:
-        methods["ours"] = ours
+    wanted = [word for word in sys.argv[1:] if word not in TABLES] or ["ours", "short", "peers"]
+    methods = {"ours": ours, "short": functools.partial(ours, draws=200)}
+    methods = {name: method for name, method in methods.items() if name in wanted}
+    if methods:
         with pm.Model() as model:  # so that compiling is not timed
             oas.Mixture("y", observed=oas.datasets.penguins())
             oas.impute(sample(model, 2, 2))
