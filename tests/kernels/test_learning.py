@@ -159,7 +159,7 @@ def test_every_prior(prior):
     model = model_of(prior, oas.NormalKernel(**LEARN))
     check(
         by_hand.integrate(functools.partial(normal, eppf=eppf)),
-        walk(model, steps_of(model, "auto"), 6000),
+        walk(model, steps_of(model, "auto"), 20_000),
     )
 
 

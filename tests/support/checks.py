@@ -51,6 +51,7 @@ def assert_partitions(allocations, probabilities):
     events = np.hstack([np.eye(len(table)), k, table[:, first] == table[:, second]])
     # A rarer event is too far from normal within a batch.
     events = events[:, np.minimum(law @ events, 1 - law @ events) * len(drawn) > 40 * BATCHES]
+    assert events.shape[1], "too few draws to check any event"
     counts = [np.bincount(part, minlength=len(table)) for part in np.array_split(drawn, BATCHES)]
     frequencies = counts / np.sum(counts, axis=1, keepdims=True)
     error = (replicates @ events).std(axis=0) / np.sqrt(max(len(replicates) - 1, 1))
