@@ -24,35 +24,50 @@ from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.model import chains
 from pymc_oas.progress import progress
 
-_PAIRS = (
-    2_000_000  # of a draw and a row with gaps. Beyond this the draws are thinned, but not below:
-)
-_FEWEST_DRAWS = 100
+# Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
+_PAIRS, _FEWEST_DRAWS = 2_000_000, 100
+_STRETCHES = 8  # of the draws, whose means are compared
 _NEW_CLUSTERS = 16  # draws from the base, which stand in for a new cluster in one completed table
 _PASSES = 50  # over rounded cells, which are not in the trace and must be drawn from scratch
 
 
 class _Means:
-    """Weighted sums of each column's conditional mean, for some rows."""
+    """Weighted sums of each column's conditional mean, for some rows, by stretch of the draws."""
 
-    def __init__(self, count: int) -> None:
-        self.count, self.sums = count, list[Array]()
+    def __init__(self, count: int, stretches: int = 1) -> None:
+        self.shape, self.sums = (stretches, count), list[Array]()
 
-    @staticmethod
-    def sums_of(laws: Laws, cells: Cells, law: Array, point: Array, weights: Array) -> list[Array]:
+    def sums_of(
+        self, laws: Laws, cells: Cells, law: Array, point: Array, weights: Array, stretch: Any = 0
+    ) -> list[Array]:
         """Over pairs of a law and a point of `cells`."""
-        shares = sparse.csr_array((weights, (point, np.arange(len(law)))), (len(cells), len(law)))
-        return [shares @ means for means in laws.means(cells, law, point)]
+        places = stretch * len(cells) + point, np.arange(len(law))
+        shares = sparse.csr_array((weights, places), (self.shape[0] * len(cells), len(law)))
+        sums = (shares @ means for means in laws.means(cells, law, point))
+        return [x.reshape(self.shape[0], len(cells), *x.shape[1:]) for x in sums]
 
     def add(self, sums: list[Array], where: slice) -> None:
         """Add those of some of the rows."""
-        self.sums = self.sums or [np.zeros((self.count, *x.shape[1:])) for x in sums]
+        self.sums = self.sums or [np.zeros((*self.shape, *x.shape[2:])) for x in sums]
         for total, part in zip(self.sums, sums, strict=True):
-            total[where] += part
+            total[:, where] += part
 
     def rows(self) -> Array:
-        """With the code of the likeliest category."""
-        return np.column_stack([x.argmax(axis=1) if x.ndim == 2 else x for x in self.sums])
+        """By stretch, with the code of the likeliest category over them all."""
+        columns = (x.sum(axis=0).argmax(axis=1) if x.ndim == 3 else x for x in self.sums)
+        return np.stack([np.broadcast_to(x, self.shape) for x in columns], axis=2)
+
+
+def _pooled(means: Array, shares: Array, observed: Array) -> Array:
+    """The mean over the stretches, none of which may stray past both the data and their median.
+
+    A small cluster whose rows all lack a column can wander far in it, for much of one chain. The
+    limit is the posterior mean all the same, as the stretches then agree.
+    """
+    middle = np.median(means, axis=0)
+    low, high = np.fmin.reduce(observed, axis=0), np.fmax.reduce(observed, axis=0)
+    held = np.clip(means, np.minimum(low, middle), np.maximum(high, middle))
+    return middle + np.tensordot(shares, held - middle, 1)  # so that codes stay whole
 
 
 def _observed_means(trace: Trace, points: ExactPoints, which: Array, progressbar: bool) -> Array:
@@ -63,21 +78,27 @@ def _observed_means(trace: Trace, points: ExactPoints, which: Array, progressbar
     """
     parts, allocation, kernel = points.parts, trace["allocation"], trace.kernel
     is_lone = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
-    own_atom, integrated = _Means(len(points)), _Means(len(points))
+    stretch_of = np.arange(len(trace)) * min(_STRETCHES, len(trace)) // len(trace)
+    lengths = np.bincount(stretch_of)
+    own_atom, integrated = (_Means(len(points), len(lengths)) for _ in range(2))
     for draws, where in points.visit("Imputation", progressbar):
         own, labels = parts.of(draws), allocation[draws, which[where]]
         law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
         order, laws = np.argsort(law, kind="stable"), points.laws(parts.atoms[own])
-        law, point, lone = law[order], order % labels.shape[1], is_lone[own][law[order]]
-        weights = np.full(len(law), 1 / len(trace))
-        for means, kept in (([own_atom], lone), ([own_atom, integrated], ~lone)):
-            sums = _Means.sums_of(laws, points.page, law[kept], point[kept], weights[kept])
-            for each in means:
+        law, (draw, point) = law[order], np.divmod(order, labels.shape[1])
+        lone, stretch = is_lone[own][law], stretch_of[draws][draw]
+        for receivers, these, index, kept in (
+            ([own_atom], laws, law, lone),
+            ([own_atom, integrated], laws, law, ~lone),
+            ([integrated], points.new_laws(one_each=True), draw, lone),
+        ):
+            pairs = index[kept], point[kept], 1 / lengths[stretch[kept]], stretch[kept]
+            sums = own_atom.sums_of(these, points.page, *pairs)
+            for each in receivers:
                 each.add(sums, where)
-        new = points.new_laws(one_each=True), points.page, order[lone] // labels.shape[1]
-        integrated.add(_Means.sums_of(*new, point[lone], weights[lone]), where)
     logged = [not kernel._levels(c) and kernel._scale(c).log for c in range(len(own_atom.sums))]
-    return np.where(logged, own_atom.rows(), integrated.rows())
+    means = np.where(logged, own_atom.rows(), integrated.rows())
+    return _pooled(means, lengths / len(trace), trace.rows().reshape(trace.n, -1))
 
 
 def _new_means(trace: Trace, points: ExactPoints, progressbar: bool) -> Array:
@@ -95,8 +116,8 @@ def _new_means(trace: Trace, points: ExactPoints, progressbar: bool) -> Array:
                 log_weights[:, None] + laws.log_density(points.page) - log_total[where]
             )
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(trace)))
-            means.add(_Means.sums_of(laws, points.page, law, point, weights[law, point]), where)
-    return means.rows()
+            means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
+    return means.rows()[0]
 
 
 def _completions(

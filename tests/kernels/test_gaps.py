@@ -14,6 +14,7 @@ from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for
 from scipy import stats
 
 import pymc_oas as oas
+from pymc_oas.analysis import imputation
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.moves.atoms import Summarise
 from pymc_oas.engine.moves.collapsed import CollapsedAllocation
@@ -286,3 +287,10 @@ def test_counts_may_carry_rounding_error():
 def test_refusals(declare, message):
     with pytest.raises(ValueError, match=message):
         declare()
+
+
+def test_one_wandering_stretch_does_not_rule_an_imputed_mean():
+    # By stretch: one cell that strays once, and one whose mean does lie beyond the data.
+    means = np.array([[4, 14], [5, 14], [6, 14], [-90, 14]], float)[:, :, None]
+    pooled = imputation._pooled(means, np.full(4, 0.25), np.array([[1], [np.nan], [9]]))
+    np.testing.assert_allclose(pooled[:, 0], [4, 14])
