@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from checks import assert_partitions
 from families import CUSTOM
-from harness import PRIORS, flat, law_of, model_of, sample, slow_but_for
+from harness import EACH_PRIOR, flat, law_of, model_of, sample, slow_but_for
 from pymc.step_methods.compound import CompoundStep
 from pymc.variational.opvi import ParametrizationError
 from rich.console import Console
@@ -45,7 +45,7 @@ def test_plain_sample_matches_enumeration(prior):
     assert ("y_n_components" in idata.posterior) == (prior == "gnedin-gamma")
 
 
-@pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.parametrize("prior", EACH_PRIOR)
 def test_separate_steps_in_either_order(prior):
     model = model_of(prior)
     point = model.initial_point(1)

@@ -155,8 +155,13 @@ def flat(idata, name):
 
 
 def slow_but_for(quick, cases):
-    """Parameters for a test, all but one of them marked as slow."""
-    return [pytest.param(case, marks=[pytest.mark.slow] * (case != quick)) for case in cases]
+    """Parameters for a test, marked as slow but for one of them, or a set."""
+    quick = quick if isinstance(quick, set) else {quick}
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case not in quick)) for case in cases]
+
+
+# One of each family. The slow tests have the rest.
+EACH_PRIOR = slow_but_for({"py", "gnedin", "ngg", "pym", "geometric-ab", "esb", "sticks"}, PRIORS)
 
 
 def walk(model, steps, draws, tune=300):

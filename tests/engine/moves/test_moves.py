@@ -4,7 +4,17 @@ import exact
 import numpy as np
 import pytest
 from checks import assert_means, assert_partitions
-from harness import INDEXED, PRIORS, SIZE_BIASED, chain_of, eppf_of, law_of, model_of, run
+from harness import (
+    EACH_PRIOR,
+    INDEXED,
+    PRIORS,
+    SIZE_BIASED,
+    chain_of,
+    eppf_of,
+    law_of,
+    model_of,
+    run,
+)
 from scipy import stats
 
 import pymc_oas as oas
@@ -73,7 +83,7 @@ def test_enumeration_gives_the_reference_values(name, expected, tolerance):
     np.testing.assert_allclose(exact.law_of_k(law), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 @pytest.mark.parametrize("shuffle", [True, False])
 def test_ordered(name, shuffle, small_blocks):
     check(name, *chain_of(model_of(name), method="ordered", shuffle=shuffle))
@@ -108,12 +118,12 @@ def test_auto(name, large, monkeypatch):
     check(name, chain, moves, sweeps=60_000)
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 def test_unrestricted_alone(name, small_blocks):
     check(name, chain_of(model_of(name))[0], [UnrestrictedAllocation, *REST])
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 @pytest.mark.parametrize("large", [False, True])
 def test_split_merge_alone(name, large, monkeypatch):
     if large:
@@ -128,12 +138,12 @@ def test_split_merge_alone(name, large, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 def test_collapsed_alone(name, small_blocks):
     check(name, chain_of(model_of(name))[0], [Summarise, CollapsedAllocation, *REST], sweeps=80_000)
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 def test_peel_has_most_of_the_say(name, small_blocks):
     """It cannot part clusters that are not twins, so some other move must run now and then."""
     chain = chain_of(model_of(name))[0]
