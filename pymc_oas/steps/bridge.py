@@ -136,15 +136,15 @@ class Bridge:
                     "variables to them. To return to a point, restore its `sampling_state`."
                 )
             self._load(chain, point)
-        if chain.incomplete and (kernel_moved or not is_ours):
+        if (kernel_moved or not is_ours) and chain.incomplete:
             sweep(Schedule(chain, [Completion(chain, share=0)]), 1)
         return chain
 
     def _wrote(self, point: Point) -> bool:
-        try:  # in one call, since this runs at every draw
-            if b"".join([point[name] for name in self._types]) == self._written:
+        try:  # with no conversion, since this runs at every draw
+            if b"".join([point[name].tobytes() for name in self._types]) == self._written:
                 return True
-        except (TypeError, ValueError):  # not all are contiguous arrays
+        except AttributeError:  # not all are arrays
             pass
         return self._pack(point, self._types) == self._written
 
@@ -273,7 +273,7 @@ class Bridge:
             written |= self._read_learned()
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
-        self._written = b"".join([written[name] for name in self._types])
+        self._written = b"".join([written[name].tobytes() for name in self._types])
         result = {**point, **written}
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:
