@@ -35,7 +35,7 @@ def only(rows: Array, columns: list[int]) -> Array:
 
 def check_possible(argument: str, log_density: Array) -> None:
     """Nothing can be conditioned on values of density zero."""
-    if (impossible := ~np.isfinite(log_density).all(axis=0)).any():
+    if (impossible := ~np.all(np.isfinite(log_density), axis=0)).any():
         raise ValueError(
             f"`{argument}` has values that its columns cannot take, in {name_rows(impossible)}: a "
             "negative value of a positive column, or a fraction of a count. Change them."
@@ -74,7 +74,7 @@ def read_given(trace: Trace, rows: Array, given: Any) -> list[int]:
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         raise TypeError("`given` names columns. Put their values in `at`, beside the others.")
     columns = [] if given is None else trace.find_columns("given", given)
-    is_absent = np.isnan(rows.reshape(len(rows), -1)).all(axis=0)
+    is_absent = np.all(np.isnan(rows.reshape(len(rows), -1)), axis=0)
     if absent := [trace.column_names[c] for c in columns if is_absent[c]]:
         raise ValueError(f"`given` names {absent}, of which `at` has no value. Add them to it.")
     if columns and len(columns) == np.sum(~is_absent):
