@@ -45,7 +45,10 @@ def group_clusters(sizes: Array, affinity: Array, distance: Array, count: int) -
         linkage = shares @ distance @ shares.T + 1e-12 * np.log1p(shares @ apart @ shares.T)
         np.fill_diagonal(linkage, np.inf)
         counts = (totals >= least) | (members @ counted)
-        if counts.sum() <= count:
+        if counts.sum() < count:  # then the largest of the rest must do
+            counted |= members[np.argmax(np.where(counts, -1, totals))]
+            continue
+        if counts.sum() == count:
             between = np.where(np.outer(counts, counts), linkage, np.inf)
             first, second = np.unravel_index(between.argmin(), between.shape)
             gap = (
@@ -56,9 +59,6 @@ def group_clusters(sizes: Array, affinity: Array, distance: Array, count: int) -
                 apart[np.ix_(x, counts @ members)].min(initial=np.inf) if ok else -1
                 for x, ok in zip(members, could, strict=True)
             ]
-            if counts.sum() < count:  # then the largest of the rest must do
-                counted |= members[np.argmax(np.where(counts, -1, totals))]
-                continue
             if max(reach) > _FURTHER * gap:
                 counted |= members[np.argmax(reach)]
                 continue
