@@ -4,20 +4,20 @@ The names in `__all__` are the public interface. Every submodule but `datasets` 
 """
 
 from pymc_oas import datasets
-from pymc_oas.analysis.cluster_summary import cluster_summary
-from pymc_oas.analysis.clusters import classify, partition
-from pymc_oas.analysis.densities import compute_log_likelihood, density
-from pymc_oas.analysis.distributions import cdf, quantile
-from pymc_oas.analysis.imputation import impute
-from pymc_oas.analysis.prediction import predict
-from pymc_oas.analysis.prior_counts import concentration_for, prior_n_clusters
-from pymc_oas.analysis.similarity import similarity
-from pymc_oas.analysis.summaries import summary
+from pymc_oas.analysis.densities.density import density
+from pymc_oas.analysis.densities.distributions import cdf, quantile
+from pymc_oas.analysis.densities.imputation import impute
+from pymc_oas.analysis.densities.likelihood import compute_log_likelihood
+from pymc_oas.analysis.densities.prediction import predict
+from pymc_oas.analysis.diagnostics.prior_counts import concentration_for, prior_n_clusters
+from pymc_oas.analysis.diagnostics.summary import summary
+from pymc_oas.analysis.groups.cluster_summary import cluster_summary
+from pymc_oas.analysis.groups.partition import classify, partition
+from pymc_oas.analysis.groups.similarity import similarity
 from pymc_oas.autocorrelation import iat
 from pymc_oas.kernels.categorical.kernel import CategoricalKernel
 from pymc_oas.kernels.custom.kernel import CustomKernel
-from pymc_oas.kernels.normal.multivariate import MvNormalKernel
-from pymc_oas.kernels.normal.univariate import NormalKernel
+from pymc_oas.kernels.normal.declared import MvNormalKernel, NormalKernel
 from pymc_oas.kernels.poisson.kernel import PoissonKernel
 from pymc_oas.kernels.regression.kernel import RegressionKernel
 from pymc_oas.kernels.table.kernel import TableKernel

@@ -22,6 +22,7 @@ ANY_MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)
 # ask for a variable to be drawn again, and the arguments that carry that to the compiler.
 COMPARES_COORDS = "_build_constant_data" if PYMC_6 else "get_constant_coords"
 REDRAW_ARGUMENT = "sample_vars" if PYMC_6 else "var_names"
+TRACE_CONSTANTS = "trace_constant_data" if PYMC_6 else "constant_data"  # a local name there
 FORWARD_OPTIONS = ("volatile_vars", "freeze_vars") if PYMC_6 else ()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pymc_oas.inputs.data import Array
+from pymc_oas._types import Array
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,7 +18,7 @@ from pymc_oas.engine.runner import Schedule, monitor, sweep
 from pymc_oas.graph.values import is_random
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.base import Kernel
-from pymc_oas.kernels.normal.univariate import NormalKernel
+from pymc_oas.kernels.normal.declared import NormalKernel
 from pymc_oas.model.mixture import Mixture
 from pymc_oas.priors.base import Prior
 from pymc_oas.progress import progress
@@ -156,7 +156,7 @@ def compare_samplers(
             "`executor` must be a concurrent.futures.Executor. For Dask, use client.get_executor()."
         )
     for prior in priors.values():
-        inputs = [*prior._inputs().values(), *getattr(kernel, "_parameters", {}).values()]
+        inputs = [*prior.inputs().values(), *getattr(kernel, "parameters", {}).values()]
         if any(hasattr(value, "owner") and is_random(value) for value in inputs):
             raise ValueError(
                 "compare_samplers needs fixed hyperparameters in `priors` and `kernel`. With "

@@ -16,10 +16,12 @@ LAYERS = [
     "engine.moves",
     "engine.schedules",
     "engine.growth",
+    "_types",
     "_compat",
     "progress",
     "graph",
     "inputs",
+    "tables",
     "autocorrelation",
     "priors",
     "kernels",
@@ -29,7 +31,13 @@ LAYERS = [
     "plots",
     "study",
 ]
-APART = [("kernels", "priors"), ("analysis", "steps"), ("plots", "steps"), ("inputs", "engine")]
+APART = [
+    ("kernels", "priors"),
+    ("analysis", "steps"),
+    ("plots", "steps"),
+    ("inputs", "engine"),
+    ("tables", "engine"),
+]
 
 
 def layer_of(module):
@@ -58,3 +66,24 @@ def test_imports(path):
         assert package not in ("numba", "llvmlite") or own == "engine.runtime", name
         assert package not in ("pymc", "pytensor") or not own.startswith("engine"), name
         assert package != "matplotlib" or own == "plots", name
+
+
+def private_names(path, kinds):
+    nodes = (
+        node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, kinds)
+    )
+    for node in nodes:
+        name = getattr(node, "attr", None) or node.name
+        is_own = getattr(getattr(node, "value", None), "id", None) == "self"
+        if name.startswith("_") and not name.endswith("__"):
+            yield name, is_own
+
+
+@pytest.mark.parametrize("folder", ["tables", "kernels", "priors"])
+def test_no_other_folder_uses_private_members(folder):
+    inside = {path for path in FILES if folder in path.relative_to(ROOT).parts}
+    found = (private_names(path, ast.FunctionDef | ast.Attribute) for path in inside)
+    hidden = {name for each in found for name, _ in each}
+    for path in set(FILES) - inside:
+        used = {name for name, is_own in private_names(path, ast.Attribute) if not is_own}
+        assert not used & hidden, path

@@ -1,7 +1,7 @@
 """Traces that a release wrote must go on opening and working. Never replace a file in `saved/`.
 
 A new format adds a file:
-`PYTHONPATH=tests/support python tests/test_saved_traces.py 3` writes one.
+`PYTHONPATH=tests/support python tests/test_saved_traces.py 4` writes one.
 """
 
 import sys
@@ -10,10 +10,13 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pymc as pm
 import pytest
 from exact import HYPER, Y
 from families import CODES, COUNTS, PAIRS, X
+from matplotlib import pyplot as plt
 from scipy import stats
 
 import pymc_oas as oas
@@ -89,8 +92,11 @@ def test_format_2():
         assert oas.impute(idata, var_name="table").notna().all().all()
         assert "table_psi0_df" in oas.summary(idata).index
         oas.compute_log_likelihood(idata, var_name="y")
-        found = oas.density(idata, {"size": [2.0]}, var_name="table").values[..., 0]
+        check_density_of_size(idata)
 
+
+def check_density_of_size(idata):
+    found = oas.density(idata, {"size": [2.0]}, var_name="table").values[..., 0]
     names = "weights", "mu", "cov", "lam0", "nu0", "psi0"
     w, mu, cov, lam0, nu0, psi0 = (idata.posterior[f"table_{name}"].values for name in names)
     spread = np.sqrt(psi0[..., 0, 0] * (1 + 1 / lam0) / (nu0 - 1))
@@ -99,7 +105,50 @@ def test_format_2():
     assert found == pytest.approx((occupied + (1 - np.nansum(w, axis=2)) * new) / 2)
 
 
+NAMED = TABLE.assign(name=list("uvwxyz"))
+
+
+def declare_whole():
+    """What format 3 added."""
+    with pm.Model() as model:
+        kernel = oas.TableKernel({"size": "positive", "visits": "count", "name": "ignore"})
+        oas.Mixture("table", oas.PitmanYor(learn=True), kernel, observed=NAMED)
+        prior = oas.DirichletProcess(pm.Gamma("alpha", 2, 2))
+        oas.Mixture("y", prior, oas.NormalKernel(0, 0.2, 2, 3 * pm.Beta("h", 2, 2)), observed=Y)
+        oas.Mixture("line", kernel=oas.RegressionKernel(X), observed=pl.Series("y", Y))
+        oas.Mixture("counts", kernel=oas.PoissonKernel(exposure=1 + X[:, 1] ** 2), observed=COUNTS)
+        oas.Mixture("codes", kernel=oas.CategoricalKernel(), observed=pa.table({"a": CODES[:, 1]}))
+        for covariance in ("full", "diagonal"):
+            oas.Mixture(
+                covariance, kernel=oas.MvNormalKernel(covariance=covariance), observed=PAIRS
+            )
+    return model
+
+
+def test_format_3():
+    """With no model."""
+    idata = az.from_netcdf(FOLDER / "format_3.nc")
+    filled = oas.impute(idata, var_name="table")
+    pd.testing.assert_frame_equal(filled.mask(NAMED.isna()), NAMED, check_dtype=False)
+    assert filled.notna().all().all()
+    assert oas.impute(idata, var_name="line").equals(pl.Series("y", Y))
+    assert oas.impute(idata, var_name="codes").equals(pa.table({"a": CODES[:, 1]}))
+    for name in ("table", "y", "line", "counts", "codes", "full", "diagonal"):
+        assert oas.cluster_summary(idata, var_name=name)["size"].sum() == 6
+        assert np.isfinite(
+            oas.compute_log_likelihood(idata, var_name=name).log_likelihood[name]
+        ).all()
+        assert oas.plot_n_clusters(idata, var_name=name).lines[0].get_ydata().sum() > 0.8
+    plt.close("all")
+
+    w, mu, sigma = (idata.posterior[f"y_{name}"].values for name in ("weights", "mu", "sigma"))
+    new = stats.t.pdf(1.0, 4, 0, np.sqrt(9 * idata.posterior["h"].values))
+    expected = np.nansum(w * stats.norm.pdf(1.0, mu, sigma), axis=2) + new * (1 - np.nansum(w, 2))
+    assert oas.density(idata, 1.0, var_name="y").values[..., 0] == pytest.approx(expected)
+    check_density_of_size(idata)
+
+
 if __name__ == "__main__":
-    declared = declare_learned({"size": "positive", "visits": "count"})
+    declared = declare_whole()
     trace = pm.sample(20, tune=100, chains=2, model=declared, random_seed=1)
     trace.to_netcdf(FOLDER / f"format_{sys.argv[1]}.nc")

@@ -1,1 +1,1 @@
-"""Trace in, answers out."""
+"""Fit in, answers out."""

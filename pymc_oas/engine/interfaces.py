@@ -55,6 +55,10 @@ class Prior(Struct):
     # opens one. Returns the discount and the log weight of opening.
     urn: Callable[[Clusters, int], tuple[float, float]]
 
+    def hides_state(self) -> bool:
+        """Whether a chain needs more of it than the weights, in order to resume."""
+        return bool(self._carried)
+
 
 class Sticks(Prior):
     """Weights in a fixed order, p_j = v_j (1 - v_0) ... (1 - v_(j-1)), drawn as far as needed."""

@@ -12,6 +12,7 @@ from pytensor.graph.op import Op
 from pytensor.tensor.exceptions import ShapeError
 
 from pymc_oas import _compat
+from pymc_oas._types import Tensor
 
 # A function of named inputs.
 Function = Callable[[Any], Any]
@@ -30,14 +31,14 @@ class PythonOp(Op):
         self.function, self.keys, self.types = function, tuple(keys), tuple(types)
         _compat.run_in_python_under_numba(PythonOp)
 
-    def named(self, inputs: Sequence[Any]) -> Any:
+    def named(self, inputs: Sequence[Tensor]) -> Any:
         """The inputs by name."""
         return self.pack(dict(zip(self.keys, inputs, strict=True)))
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [kind() for kind in self.types])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Tensor], output_storage: Any) -> None:
         results = self.function(self.named(inputs))
         results = results if len(self.types) > 1 else [results]
         for storage, result, kind in zip(output_storage, results, self.types, strict=True):
@@ -96,10 +97,10 @@ class Declared(MeasurableOp, PythonOp):
 
 
 @_logprob.register(Declared)
-def _declared_logp(op: Declared, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
+def _declared_logp(op: Declared, values: Sequence[Tensor], *inputs: Any, **kwargs: Any) -> Any:
     return op.logp(values[0], op.named(inputs))
 
 
 @_support_point.register(Declared)
-def _declared_start(op: Declared, rv: Any, *inputs: Any) -> Any:
+def _declared_start(op: Declared, rv: Tensor, *inputs: Any) -> Any:
     return rv.type.filter_variable(pt.cast(op.start(op.named(inputs)), rv.dtype))

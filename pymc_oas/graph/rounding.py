@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -22,6 +22,8 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_oas._types import Tensor
+
 _EPSILON = 2.0**-52  # errors are counted in units of this
 # These treat the errors of their first input as they treat its values.
 _LINEAR = (Sum, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Alloc)
@@ -30,7 +32,7 @@ _SCALING = (ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Neg, ps.Abs, ps.Sqr, ps.Sqrt)
 _LAST_PLACES, _FEW = object(), 3.0
 
 
-def _slope(op: Any, inputs: Sequence[Any], output: Any, i: int) -> Any:
+def _slope(op: Any, inputs: Sequence[Tensor], output: Tensor, i: int) -> Tensor:
     """How much an error in input i grows. None where it is not worth the time to know."""
     x = inputs[i]
     if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Abs | ps.Cast | ps.Identity):
@@ -58,12 +60,12 @@ def _slope(op: Any, inputs: Sequence[Any], output: Any, i: int) -> Any:
     return None
 
 
-def _spread(value: Any, error: Any) -> Any:
+def _spread(value: Any, error: Tensor) -> Tensor:
     """The error with the shape and type of the value."""
     return pt.second(value, 0.0 if error is None else error).astype(value.dtype)
 
 
-def _stays_in_last_places(node: Any, errors: Sequence[Any]) -> bool:
+def _stays_in_last_places(node: Apply, errors: Sequence[Any]) -> bool:
     if node.outputs[0].dtype != "float64" or not isinstance(node.op, Elemwise):
         return False
     if all(error is None for error in errors):
@@ -72,7 +74,7 @@ def _stays_in_last_places(node: Any, errors: Sequence[Any]) -> bool:
     return is_small and isinstance(node.op.scalar_op, _SCALING)
 
 
-def _error_of(node: Any, errors: Sequence[Any]) -> Any:
+def _error_of(node: Apply, errors: Sequence[Any]) -> Tensor:
     """The error in a node's output, from those in its inputs. None stands for no error."""
     op, inputs, output = node.op, node.inputs, node.outputs[0]
     if _stays_in_last_places(node, errors):
@@ -102,7 +104,7 @@ def _error_of(node: Any, errors: Sequence[Any]) -> Any:
     return error
 
 
-def _with_double_constants(output: Any) -> Any:
+def _with_double_constants(output: Tensor) -> Tensor:
     """PyMC 5 takes the likes of sqrt(2) in single precision, which the tails magnify."""
     doubled = {
         x: x.owner.op(*(each.astype("float64") for each in x.owner.inputs))
@@ -113,12 +115,12 @@ def _with_double_constants(output: Any) -> Any:
     return clone_replace(output, doubled, rebuild_strict=False) if doubled else output
 
 
-def less_its_error(output: Any, roots: Sequence[Any]) -> Any:
+def less_its_error(output: Tensor, roots: Sequence[Tensor]) -> Tensor:
     """The output, lowered by the error in those of its parts that depend on `roots`."""
     # PyTensor mends the likes of log(1 + x), and only what is left can go wrong.
     graph = FunctionGraph(outputs=[_with_double_constants(output)], clone=True, copy_inputs=False)
     rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"))
-    errors: dict[Any, Any] = dict.fromkeys(roots)
+    errors: dict[Tensor, Tensor] = dict.fromkeys(roots)
     for node in graph.toposort():
         if any(x in errors for x in node.inputs):
             errors |= dict.fromkeys(node.outputs)

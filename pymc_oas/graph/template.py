@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -16,6 +17,7 @@ from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorConstant
 
+from pymc_oas._types import Tensor
 from pymc_oas.graph.values import has_named_axes, is_draw
 
 
@@ -27,9 +29,13 @@ class Template:
     """
 
     def __init__(
-        self, outputs: Mapping[str, Any], arguments: Mapping[str, Any], prefix: str, rows: int = 0
+        self,
+        outputs: Mapping[str, Tensor],
+        arguments: Mapping[str, Tensor],
+        prefix: str,
+        rows: int = 0,
     ) -> None:
-        def is_outer(variable: Any) -> bool:
+        def is_outer(variable: Tensor) -> bool:
             if isinstance(variable, TensorConstant):
                 return rows > 1 and rows in variable.type.shape
             if variable.owner is not None and any(map(has_named_axes, variable.owner.inputs)):
@@ -37,7 +43,7 @@ class Template:
             is_data = isinstance(variable, SharedVariable) and hasattr(variable.type, "shape")
             return is_data or (is_draw(variable) and variable.name is not None)
 
-        def expand(variable: Any) -> Any:
+        def expand(variable: Tensor) -> Tensor:
             return None if variable.owner is None or is_outer(variable) else variable.owner.inputs
 
         found = [variable for variable in walk(outputs.values(), expand) if is_outer(variable)]
@@ -47,7 +53,7 @@ class Template:
         self.outputs = dict(zip(outputs, clone_replace(list(outputs.values()), cut), strict=True))
         self.inputs = {**arguments, **stand_ins}
 
-    def __call__(self, output: str, values: Mapping[str, Any]) -> Any:
+    def __call__(self, output: str, values: Mapping[str, Any]) -> Tensor:
         """One output, with the inputs named in `values` replaced."""
         replacements = {
             root: root.type.filter_variable(pt.cast(pt.as_tensor(values[key]), root.dtype))
@@ -57,7 +63,7 @@ class Template:
         return clone_replace(self.outputs[output], replacements)
 
 
-def _conditions(test: Any) -> list[Any]:
+def _conditions(test: Tensor) -> list[Tensor]:
     """Undo the nested `all` that PyMC wraps around a distribution's checks."""
     if test.owner is not None and isinstance(test.owner.op, All | MakeVector):
         is_total = isinstance(test.owner.op, MakeVector) or test.ndim == 0
@@ -66,7 +72,7 @@ def _conditions(test: Any) -> list[Any]:
     return [test]
 
 
-def with_checks_by_row(logp: Any, by_row: Sequence[Any]) -> Any:
+def with_checks_by_row(logp: Tensor, by_row: Sequence[Tensor]) -> Tensor:
     """Turn parameter checks into -inf, in just the rows that fail them.
 
     PyMC would make every row -inf, and so let one invalid atom condemn the others.
@@ -74,7 +80,7 @@ def with_checks_by_row(logp: Any, by_row: Sequence[Any]) -> Any:
     roots = set(by_row)
 
     @node_rewriter([CheckParameterValue])
-    def localise(fgraph: Any, node: Any) -> list[Any]:
+    def localise(fgraph: Any, node: Apply) -> list[Tensor]:
         value, *tests = node.inputs
         for condition in (part for test in tests for part in _conditions(test)):
             keep = value.ndim if roots.intersection(ancestors([condition])) else 0
@@ -88,7 +94,7 @@ def with_checks_by_row(logp: Any, by_row: Sequence[Any]) -> Any:
     return graph.outputs[0]
 
 
-def hoist(output: Any, roots: Sequence[Any]) -> list[Any]:
+def hoist(output: Tensor, roots: Sequence[Tensor]) -> list[Tensor]:
     """The largest parts of a graph that do not depend on `roots`, and so need computing once."""
     varies, has_input = set(roots), set()
     for node in FunctionGraph(outputs=[output], clone=False).toposort():
@@ -97,7 +103,7 @@ def hoist(output: Any, roots: Sequence[Any]) -> list[Any]:
         if any(x in has_input or (x.owner is None and not hasattr(x, "data")) for x in node.inputs):
             has_input.update(node.outputs)
 
-    def is_hoisted(variable: Any) -> bool:
+    def is_hoisted(variable: Tensor) -> bool:
         if variable in varies or not isinstance(variable.type, pt.TensorType):
             return False
         if variable.owner is None:
@@ -106,7 +112,7 @@ def hoist(output: Any, roots: Sequence[Any]) -> list[Any]:
         is_shape = variable.ndim == 0 or isinstance(variable.owner.op, Shape | MakeVector)
         return variable in has_input and not (is_shape and variable.dtype.startswith("int"))
 
-    def expand(variable: Any) -> Any:
+    def expand(variable: Tensor) -> Tensor:
         return None if variable.owner is None or is_hoisted(variable) else variable.owner.inputs
 
     return [variable for variable in walk([output], expand) if is_hoisted(variable)]

@@ -17,22 +17,24 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.type import RandomType
 
+from pymc_oas._types import Tensor
 
-def is_draw(variable: Any) -> bool:
+
+def is_draw(variable: Tensor) -> bool:
     """Whether a variable is the output of a distribution."""
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
-def _is_source(variable: Any) -> bool:
+def _is_source(variable: Tensor) -> bool:
     """A draw, or what else takes a random generator, as `pm.Minibatch` does."""
     inputs = () if variable.owner is None else variable.owner.inputs
     return is_draw(variable) or any(isinstance(x.type, RandomType) for x in inputs)
 
 
-def random_inputs(outputs: Iterable[Any]) -> list[Any]:
+def random_inputs(outputs: Iterable[Tensor]) -> list[Tensor]:
     """The random variables that the outputs are functions of."""
 
-    def expand(variable: Any) -> Any:
+    def expand(variable: Tensor) -> Any:
         return None if variable.owner is None or _is_source(variable) else variable.owner.inputs
 
     return [variable for variable in walk(outputs, expand) if _is_source(variable)]
@@ -52,25 +54,25 @@ def refuse_named_axes(argument: str, value: Any) -> None:
         )
 
 
-def is_random(variable: Any) -> bool:
+def is_random(variable: Tensor) -> bool:
     """Whether any random variable is among the ancestors."""
     return bool(random_inputs([variable]))
 
 
-def with_shapes_inferred(output: Any) -> Any:
+def with_shapes_inferred(output: Tensor) -> Any:
     """The same value, without the variables that are there only for their shapes."""
     graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
     return rewrite_graph(graph, include=("ShapeOpt", "canonicalize")).outputs[0]
 
 
-def interpret(inputs: Sequence[Any], outputs: Any, **options: Any) -> Any:
+def interpret(inputs: Sequence[Tensor], outputs: Any, **options: Any) -> Any:
     """A function of a small graph. Compiling it would take longer than all the calls save."""
     return pytensor.function(
         list(inputs), outputs, mode="FAST_COMPILE", on_unused_input="ignore", **options
     )
 
 
-def evaluate(variable: Any) -> Any:
+def evaluate(variable: Tensor) -> Any:
     """The current value of a variable that is not random."""
     if isinstance(variable, Constant):
         return variable.data
@@ -82,19 +84,19 @@ def evaluate(variable: Any) -> Any:
 class Sampler:
     """A function of a random graph, which takes its randomness from a NumPy generator."""
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
         outputs = replace_rng_nodes(clone_replace(list(outputs)))
         self._streams = list(collect_default_updates(outputs, inputs=inputs))
         self._function = interpret(inputs, outputs, allow_input_downcast=True)
 
-    def __call__(self, rng: np.random.Generator, *inputs: Any) -> list[Any]:
+    def __call__(self, rng: np.random.Generator, *inputs: Any) -> list[Tensor]:
         for stream in self._streams:
             stream.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
         with np.errstate(all="ignore"):
             return self._function(*inputs)
 
 
-def typical_values(tensors: Mapping[str, Any]) -> dict[str, Any]:
+def typical_values(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
     """The tensors' values at the initial point of the model in context."""
     if not random_inputs(tensors.values()):
         return {key: evaluate(tensor) for key, tensor in tensors.items()}
@@ -107,7 +109,7 @@ def typical_values(tensors: Mapping[str, Any]) -> dict[str, Any]:
 class Evaluator:
     """Named tensors as a function of named inputs. Those that need no input are computed once."""
 
-    def __init__(self, tensors: Mapping[str, Any], inputs: Collection[Any]) -> None:
+    def __init__(self, tensors: Mapping[str, Tensor], inputs: Collection[Tensor]) -> None:
         inputs = set(inputs)
         needs = {
             name: inputs.intersection(ancestors([tensor], blockers=inputs))

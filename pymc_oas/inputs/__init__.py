@@ -1,1 +1,1 @@
-"""The user's data and hyperparameters, read and checked."""
+"""The user's arguments and hyperparameters, read and checked."""

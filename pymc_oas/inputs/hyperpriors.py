@@ -5,15 +5,13 @@ The compiled families hold the same laws, as targets for their updates.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-# Hyperparameters by name: PyTensor variables in a graph, NumPy arrays while sampling.
-Values = Mapping[str, Any]
+from pymc_oas._types import Array, Tensor, Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,19 +27,19 @@ class Hyperprior(ABC):
         return ()
 
     @abstractmethod
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> Array | float:
         """A random value."""
 
     @abstractmethod
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> Tensor:
         """A typical value, from numbers or from tensors."""
 
     @abstractmethod
-    def logp(self, value: Any, values: Values) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
         """The symbolic log density."""
 
 
-def where_positive(excess: Any, logp: Callable[[Any], Any]) -> Any:
+def where_positive(excess: Tensor, logp: Callable[[Tensor], Tensor]) -> Tensor:
     """The summed density of something that must be positive. Elsewhere it has no NaN gradient."""
     valid = excess > 0
     return pt.switch(valid, logp(pt.switch(valid, excess, 1.0)), -np.inf).sum()
@@ -51,7 +49,7 @@ def where_positive(excess: Any, logp: Callable[[Any], Any]) -> Any:
 class LogNormalAbove(Hyperprior):
     """`least` plus a log-normal variate, whose median is times the hyperparameters in `per`."""
 
-    median: Any
+    median: float
     spread: float = 1.5
     least: float = 0.0
     per: tuple[str, ...] = ()
@@ -60,17 +58,17 @@ class LogNormalAbove(Hyperprior):
     def needs(self) -> tuple[str, ...]:
         return self.per
 
-    def _median(self, values: Values) -> Any:
+    def _median(self, values: Values) -> Tensor:
         return math.prod((values[name] for name in self.per), start=self.median)
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> Array | float:
         return self.least + self._median(values) * rng.lognormal(0, self.spread, self.shape)
 
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> Tensor:
         return np.full(self.shape, self.least) + self._median(values)
 
-    def logp(self, value: Any, values: Values) -> Any:
-        def logp(x: Any) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
+        def logp(x: Tensor) -> Tensor:
             z = pt.log(x / self._median(values)) / self.spread
             return -(z**2) / 2 - pt.log(x * self.spread * math.sqrt(2 * math.pi))
 

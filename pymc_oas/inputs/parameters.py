@@ -12,8 +12,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.values import random_inputs, refuse_named_axes
-from pymc_oas.inputs.hyperpriors import Hyperprior, Values
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Range:
     """The values that a hyperparameter may take. The test suits arrays and tensors alike."""
 
     description: str
-    contains: Callable[[Any], Any]
+    contains: Callable[[Array | Tensor], Array | Tensor]
 
 
 REAL = Range("finite", lambda x: abs(x) < np.inf)
@@ -72,29 +72,55 @@ def describe(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-class Family:
-    """What priors and kernels share: named hyperparameters, checks on them, and a repr."""
+class Ranged:
+    """Something with hyperparameters that must lie in ranges."""
 
-    _ranges: ClassVar[Mapping[str, Range]] = {}
+    ranges: ClassVar[Mapping[str, Range]] = {}
+
+    @property
+    def title(self) -> str:
+        """The name that the user knows it by."""
+        return type(self).__name__
+
+    def check(self, values: Values) -> None:
+        """Refuse any of these values that is out of range."""
+        for name, valid in self.ranges.items():
+            if name in values and not np.all(valid.contains(values[name])):
+                raise ValueError(
+                    f"`{name}` of {self.title} must be {valid.description}, "
+                    f"but is {describe(values[name])}. Change it, or its hyperprior."
+                )
+
+    def _within_range(self, logp: Tensor, values: Values, *conditions: Tensor) -> Tensor:
+        """Make a log density -inf where a hyperparameter is out of range."""
+        tests = [valid.contains(values[k]) for k, valid in self.ranges.items() if k in values]
+        return check_parameters(logp, *tests, *conditions, msg=f"{self.title} in range")
+
+
+class Family(Ranged):
+    """A prior or a kernel as the user declared it. Only `__init__` sets anything."""
 
     def __init__(self, **arguments: Any) -> None:
         for name, value in arguments.items():
             refuse_named_axes(name, value)
-        self._arguments = arguments
-        self._parameters: dict[str, Any] = {}
-        # Those that the compiled sweep samples, each after any that its law depends on.
-        self._learned: dict[str, Hyperprior] = {}
-        self._learns = arguments.pop("learn", False)
-        if not isinstance(self._learns, bool | np.bool_):
-            raise TypeError(f"`learn` must be True or False, not {self._learns!r}.")
+        self.arguments = arguments
+        self.parameters: dict[str, Array | Tensor] = {}
+        self.learns = arguments.pop("learn", False)
+        if not isinstance(self.learns, bool | np.bool_):
+            raise TypeError(f"`learn` must be True or False, not {self.learns!r}.")
 
     def __repr__(self) -> str:
-        given = (f"{k}={describe(v)}" for k, v in self._arguments.items() if v is not None)
-        return f"{type(self).__name__}({', '.join([*given] + ['learn=True'] * int(self._learns))})"
+        given = (f"{k}={describe(v)}" for k, v in self.arguments.items() if v is not None)
+        return f"{self.title}({', '.join([*given] + ['learn=True'] * int(self.learns))})"
+
+    def _accept_given(self, **ndims: int) -> None:
+        for name, ndim in ndims.items():
+            if self.arguments[name] is not None:
+                self._accept(name, self.arguments[name], ndim)
 
     def _accept(self, name: str, value: Any, ndim: int = 0) -> None:
         """Store a hyperparameter of at most this many dimensions."""
-        label = f"`{name}` of {type(self).__name__}"
+        label = f"`{name}` of {self.title}"
         if isinstance(value, Variable):
             if any(rv.name is None for rv in random_inputs([value])):
                 raise TypeError(
@@ -111,31 +137,8 @@ class Family:
             if not is_numeric:
                 raise TypeError(f"{label} must be numeric or a PyMC variable, not {value!s}.")
             value = value.astype(float)
-            self._check({name: value})
+            self.check({name: value})
         if value.ndim > ndim:
             wanted = ("a scalar", "a scalar or a vector", "a scalar, a vector or a matrix")[ndim]
             raise ValueError(f"{label} must be {wanted}, but has {value.ndim} dimension(s).")
-        self._parameters[name] = value
-
-    def _learn(self, name: str, hyperprior: Hyperprior) -> None:
-        """Learn a hyperparameter, if asked to and it was left out."""
-        if self._learns and name not in self._parameters:
-            self._learned = self._learned | {name: hyperprior}
-
-    def _read_learned(self, native: Any) -> dict[str, Any]:
-        """The current values of at least the learned hyperparameters, from the compiled form."""
-        return {name: getattr(native, name) for name in self._learned}
-
-    def _check(self, values: Values) -> None:
-        """Refuse any of these values that is out of range."""
-        for name, valid in self._ranges.items():
-            if name in values and not np.all(valid.contains(values[name])):
-                raise ValueError(
-                    f"`{name}` of {type(self).__name__} must be {valid.description}, "
-                    f"but is {describe(values[name])}. Change it, or its hyperprior."
-                )
-
-    def _within_range(self, logp: Any, values: Values, *conditions: Any) -> Any:
-        """Make a log density -inf where a hyperparameter is out of range."""
-        tests = [valid.contains(values[k]) for k, valid in self._ranges.items() if k in values]
-        return check_parameters(logp, *tests, *conditions, msg=f"{type(self).__name__} in range")
+        self.parameters[name] = value

@@ -1,103 +1,111 @@
-"""What the conjugate kernels share: gaps, learned hyperparameters, and exact margins."""
+"""What the conjugate kernels share: gaps, exact margins, and a record to rebuild them from."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Array, Tensor, Values
+from pymc_oas.engine.numerics.slicing import LogNormal
 from pymc_oas.graph.ops import call
-from pymc_oas.inputs.data import NO_GAPS_IN_DATA, Array, Table, in_column_order, read_table
-from pymc_oas.inputs.parameters import Values
-from pymc_oas.kernels.base import Kernel
+from pymc_oas.inputs.hyperpriors import LogNormalAbove
+from pymc_oas.kernels.base import BoundKernel, Native
 from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.tables.schema import Schema
+
+_FAMILIES: dict[str, type["Compiled"]] = {}
 
 
-class CompiledKernel(Kernel):
-    """Base of the kernels with a closed form. Their rows may have gaps."""
+@dataclass(frozen=True, eq=False)
+class CompiledKernel(BoundKernel[Native]):
+    """A trace records a subclass's `tag` and its own fields, so neither may change later.
 
-    _incomplete = False  # whether the data have gaps or intervals
-    _gaps: tuple[int, int]  # how many cells are missing, and of how many
+    Results need no more than those, the schema and the hyperparameters' values.
+    """
 
-    def _accept_given(self, **ndims: int) -> None:
-        for name, ndim in ndims.items():
-            if self._arguments[name] is not None:
-                self._accept(name, self._arguments[name], ndim)
+    tag: ClassVar[str]
+    is_conjugate = True
 
-    def _fix(self, **defaults: Any) -> None:
-        """Give these values to the hyperparameters that are neither given nor learned."""
-        self._parameters |= {k: v for k, v in defaults.items() if self._lacks(k)}
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "tag" in vars(cls):
+            _FAMILIES[cls.tag] = cls
 
-    def _lacks(self, name: str) -> bool:
-        return name not in self._parameters and name not in self._learned
+    @property
+    def title(self) -> str:
+        return self.tag
 
-    def _hand_hyperpriors(self, native: Any, **fields: str) -> None:
-        """Tell the compiled form the log-normal priors of those of these that are learned."""
-        for name, target in fields.items():
-            if name in self._learned:
-                getattr(native, target).set(**self._learned[name].fields())  # type: ignore[attr-defined]
-        native.learns = bool(self._learned)
+    def record(self) -> dict[str, object]:
+        """For JSON."""
+        own = {x.name: getattr(self, x.name) for x in fields(self)[2:]}
+        return {"kernel": self.tag, **own, **self.schema.record()}
 
-    def _bind(self, data: Any, shape: tuple[int, ...]) -> tuple[Self, Table | None]:
-        bound, table = super()._bind(data, shape)
-        bound._gaps = (0, 0) if table is None else (np.isnan(table.values).sum(), table.values.size)
-        if bound._gaps[0]:
-            bound._incomplete, bound._dtype = True, "float64"
-        return bound, table
-
-    def _notes(self) -> list[str]:
-        missing, cells = self._gaps
-        return [f"{missing:,} of {cells:,} cells are missing, and are integrated out."] * bool(
-            missing
+    @classmethod
+    def from_record(cls, record: dict[str, Any], schema: Schema) -> "Compiled":
+        """A kernel that gives results, but learns nothing."""
+        family = _FAMILIES[record["kernel"]]
+        return family(
+            schema, **{x.name: record[x.name] for x in fields(family) if x.name in record}
         )
 
-    def _in_column_order(self, argument: str, data: Any) -> Any:
-        return in_column_order(argument, data, self._column_labels, absent=True)
+    def _hand_hyperpriors(self, native: Native, **targets: LogNormal) -> None:
+        """Tell the compiled form the log-normal priors of those of these that are learned."""
+        for name, target in targets.items():
+            if isinstance(law := self.learned.get(name), LogNormalAbove):
+                target.set(**law.fields())
+        native.learns = bool(self.learned)
 
-    def _check_rows(self, rows: Array) -> Array:
-        if not self._incomplete:
-            read_table("observed", rows, NO_GAPS_IN_DATA)
-        return super()._check_rows(rows)
+    @property
+    def has_intervals(self) -> bool:
+        """Whether a cell may stand for more than its value, which `row_logp` does not know."""
+        return False
 
-    def _row_logp(self, values: Values, rows: Any, atoms: Values) -> Any:
-        if not self._incomplete:
-            return self._complete_row_logp(values, rows, atoms)
+    def any_row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
+        """`row_logp`, with gaps and intervals."""
         # No gradient is needed: the atoms never move by one, and nothing else here is random.
         inputs = {("atom", name): part for name, part in atoms.items()} | {("rows", ""): rows}
-        inputs |= {("covariate", key): values[key] for key in self._likelihood_keys}
-        return call(self._incomplete_row_logp, inputs, pt.dvector)
+        inputs |= {("covariate", key): values[key] for key in self.likelihood_keys}
+        return call(self._logp_by_laws, inputs, pt.dvector)
 
-    def _incomplete_row_logp(self, inputs: Mapping[tuple[str, str], Array]) -> Array:
+    def _logp_by_laws(self, inputs: Mapping[tuple[str, str], Array]) -> Array:
         atoms, covariates = (
             {k: v for (kind, k), v in inputs.items() if kind == wanted}
             for wanted in ("atom", "covariate")
         )
-        rows, flat = inputs["rows", ""], self._join(atoms)
+        rows, flat = inputs["rows", ""], self.join(atoms)
         points, result = Cells(rows.reshape(len(rows), -1), covariates, True), np.empty(len(rows))
         _, first, labels = np.unique(flat.sum(axis=1), return_index=True, return_inverse=True)
         for j, i in enumerate(first):
-            laws = self._laws(self._split(flat[i : i + 1]))
+            laws = self.laws(self.split(flat[i : i + 1]))
             result[labels == j] = laws.log_density(points[labels == j])[0]
         return result
 
-    def _bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
-        """Bounds on the first of `_engine_rows`, if they are not exact, and the log Jacobian."""
+    def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
+        """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
         return None
 
-    def _from_engine(self, native: Any, values: Values, numbers: Array) -> Array:
-        """The inverse of `_engine_rows`, with a column axis."""
-        return numbers[:, : math.prod(self._row_shape)]
-
-    def _complete_row_logp(self, values: Values, rows: Any, atoms: Values) -> Any:
-        """`_row_logp`, for exact values and no gaps."""
-        raise NotImplementedError
+    def from_engine(self, native: Native, values: Values, numbers: Array) -> Array:
+        """The inverse of `engine_rows`."""
+        return numbers[:, : len(self.schema.kept)]
 
     @abstractmethod
-    def _laws(self, atoms: Values) -> Laws:
+    def laws(self, atoms: Values) -> Laws:
         """The law of a row under each atom."""
 
     @abstractmethod
-    def _base_laws(self, values: Values) -> Laws:
+    def base_laws(self, values: Values) -> Laws:
         """That of a row in a new cluster. Each hyperparameter has a first axis, of one per law."""
+
+    def _check_by_column(self, values: Values, *names: str) -> None:
+        for name in names:
+            if np.shape(values.get(name, 1)) not in ((), self.schema.row_shape):
+                raise ValueError(
+                    f"`{name}` must be a scalar, or have one value for each of the "
+                    f"{len(self.schema.kept)} column(s)."
+                )
+
+
+Compiled = CompiledKernel[Any]

@@ -6,12 +6,10 @@ Results are law by point.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from pymc_oas.inputs.data import Array
-from pymc_oas.inputs.parameters import Values
+from pymc_oas._types import Array, Values
 
 
 @dataclass(frozen=True)
@@ -25,11 +23,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> "Cells":
+    def __getitem__(self, rows: Array | slice) -> "Cells":
         covariates = {key: values[rows] for key, values in self.covariates.items()}
         return Cells(self.values[rows], covariates, self.recorded)
 
-    def columns(self, which: Any) -> "Cells":
+    def columns(self, which: list[int]) -> "Cells":
         """Only some columns."""
         return replace(self, values=self.values[:, which])
 

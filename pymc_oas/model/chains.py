@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_oas._types import Array, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.blocks import prepare_rows
 from pymc_oas.engine.evaluation import draw_base_atoms, free_coordinates, own_log_likelihoods
@@ -11,34 +12,30 @@ from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
-from pymc_oas.inputs.data import Array, name_rows
-from pymc_oas.inputs.parameters import Values
-from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.base import Bound
 from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.tables.labels import name_rows
 
 _MOST_CLUSTERS_AT_START = 12
 
 
 def new_chain(
-    kernel: Kernel,
-    values: Values,
-    rows: Array,
-    slots: int,
-    prior: interfaces.Prior | None = None,
+    kernel: Bound, values: Values, rows: Array, slots: int, prior: interfaces.Prior | None = None
 ) -> Chain:
     """A chain over these rows. Without a prior it can only evaluate the kernel and move atoms."""
-    native = kernel._build()
-    kernel._configure(native, values)
-    numbers = kernel._engine_rows(native, values, rows)
+    native, rows = kernel.build(), rows.reshape(len(rows), -1)
+    kernel.configure(native, values)
+    numbers = kernel.engine_rows(native, values, rows)
     chain = Chain(fill_at_random(numbers), native, prior or interfaces.Prior(), slots)
     _bound(chain, kernel, rows, numbers)
     prepare_rows(chain)
     return chain
 
 
-def set_rows(chain: Chain, kernel: Kernel, values: Values, rows: Array) -> None:
+def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
     """Replace the rows, or refresh them after a change of hyperparameters."""
-    numbers = kernel._engine_rows(chain.kernel, values, rows)
+    rows = rows.reshape(len(rows), -1)
+    numbers = kernel.engine_rows(chain.kernel, values, rows)
     if chain.incomplete:  # the unknown cells stay as they are
         _bound(chain, kernel, rows, numbers)
         numbers = np.where(chain.lower < chain.upper, chain.rows, numbers)
@@ -60,11 +57,11 @@ def fill_at_random(rows: Array) -> Array:
     return filled
 
 
-def _bound(chain: Chain, kernel: Kernel, rows: Array, numbers: Array) -> None:
+def _bound(chain: Chain, kernel: Bound, rows: Array, numbers: Array) -> None:
     """Tell the chain of any cells that are not exact."""
     if not isinstance(kernel, CompiledKernel):
         return
-    gaps, bounds = np.isnan(numbers), kernel._bounds(rows)
+    gaps, bounds = np.isnan(numbers), kernel.bounds(rows)
     lower, upper = np.where(gaps, -np.inf, numbers), np.where(gaps, np.inf, numbers)
     if bounds is not None:
         width = bounds[0].shape[1]

@@ -3,18 +3,23 @@
 The record hangs on the variables' operations, so it survives copying and pickling the model.
 """
 
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import walk
 
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.ops import Declared
-from pymc_oas.graph.values import evaluate
-from pymc_oas.kernels.base import Kernel
+from pymc_oas.graph.values import Evaluator, evaluate, random_inputs
+from pymc_oas.kernels.base import Bound, Kernel
+from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.model.given import Given
 from pymc_oas.priors.base import Prior
+from pymc_oas.tables.frames import NO_GAPS_IN_DATA, Frame, read_frame
+from pymc_oas.tables.labels import storable
 
 
 @dataclass(eq=False)
@@ -23,14 +28,60 @@ class Declaration:
 
     name: str
     prior: Prior
-    kernel: Kernel
+    declared: Kernel
+    kernel: Bound
+    inputs: Values  # of the kernel: covariates, and the hyperparameters that are not learned
+    follows_data: bool  # whether any of those came from the observed rows
+    frame: Frame | None
+    rows: Array | None
     roles: list[str] = field(default_factory=list)  # the suffixes of the variables it added
-    records: dict[str, Any] = field(
-        default_factory=dict
-    )  # for the trace's constant data, by suffix
+    sources: dict[str, str] = field(default_factory=dict)  # the variable behind each random input
+    texts: dict[str, str] = field(default_factory=dict)  # the records that nothing can change
 
     def __getitem__(self, role: str) -> str:
         return f"{self.name}_{role}"
+
+    @functools.cached_property
+    def gaps(self) -> int:
+        """How many cells are missing."""
+        return 0 if self.rows is None else int(np.isnan(self.rows).sum())
+
+    @property
+    def dtype(self) -> str:
+        """Of the model's variable."""
+        return "int64" if self.kernel.is_discrete and not self.gaps else "float64"
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the rows may have gaps or intervals."""
+        return isinstance(self.kernel, CompiledKernel) and bool(
+            self.gaps or self.kernel.has_intervals
+        )
+
+    def has_rows(self, rows: Array) -> bool:
+        """Whether these are the ones that it was declared with."""
+        return self.rows is not None and np.array_equal(
+            rows.reshape(len(rows), -1), self.rows, equal_nan=True
+        )
+
+    def check_rows(self, rows: Array) -> Array:
+        """The variable's value as a matrix, checked in case `pm.set_data` has changed it."""
+        if self.rows is not None and self.has_rows(rows):
+            return self.rows
+        frame = read_frame("observed", rows)
+        frame = frame if self.is_incomplete else frame.refuse_gaps(NO_GAPS_IN_DATA)
+        rows = self.kernel.check_rows("observed", frame.matrix())
+        if self.frame is not None and self.frame.source is not None:
+            self.declared.check_changed(
+                self.kernel.schema, replace(frame, source=self.frame.source)
+            )
+        return rows
+
+    def notes(self) -> list[str]:
+        """What to log when sampling starts."""
+        size = 0 if self.rows is None else self.rows.size
+        missing = f"{self.gaps:,} of {size:,} cells are missing, and are integrated out."
+        return self.kernel.notes() + [missing] * bool(self.gaps)
 
 
 def declaration_of(variable: Any) -> Declaration | None:
@@ -77,14 +128,14 @@ class Site:
         self.latent = self.variable not in model.observed_RVs
         self.rows = self.variable if self.latent else model.rvs_to_values[self.variable]
         weights = self._inputs("weights")
-        atoms = self._inputs(next(iter(self.kernel._atom_dims)))
+        atoms = self._inputs(next(iter(self.kernel.atom_dims)))
         self.n, self.slots = weights.n, weights.slots
         self.prior_inputs = weights.hyper
         self.kernel_inputs = atoms.hyper
         if not self.latent:
             self._check_observed(self._inputs("allocation").data)
 
-    def _check_observed(self, declared: Any) -> None:
+    def _check_observed(self, declared: Tensor | None) -> None:
         """`pm.observe` replaces the rows, but not the sizes and defaults that came from them."""
         if declared is self.rows:
             return
@@ -93,9 +144,9 @@ class Site:
             return
         if len(rows) != n:
             cause = f"has {len(rows)} rows, but the mixture was declared with {n}"
-        elif self.kernel._follows_data:
+        elif self.declaration.follows_data:
             cause = "is not what the kernel's default hyperparameters were scaled to"
-        elif not np.array_equal(self.kernel._decode(self.kernel._check_rows(rows)), rows):
+        elif not np.array_equal(self.kernel.schema.decode(self.declaration.check_rows(rows)), rows):
             cause = "would be read as positions in the list of categories"
         else:
             return
@@ -108,17 +159,60 @@ class Site:
         node = self.model[self.names[role]].owner
         return node.op.named(node.inputs)
 
-    def value_vars(self, *roles: str) -> list[Any]:
+    def value_vars(self, *roles: str) -> list[Tensor]:
         """The value variables of those of these roles that exist."""
         names = (self.names[role] for role in roles if role in self.names)
         return [self.model.rvs_to_values[self.model[name]] for name in names]
+
+    def labels_of(self, dim: str) -> Array:
+        """Along one of the model's dims."""
+        if (labels := self.model.coords[dim]) is None:
+            return np.arange(evaluate(self.model.dim_lengths[dim]))
+        return storable(labels)
+
+    @property
+    def random_inputs(self) -> dict[str, Tensor]:
+        """The kernel's inputs that another step moves."""
+        free, learned = set(self.model.free_RVs), self.kernel.learned
+        inputs = self.kernel_inputs.items()
+        return {
+            k: x for k, x in inputs if k not in learned and free.intersection(random_inputs([x]))
+        }
+
+    def evaluator(
+        self, tensors: Values, recorded: Values, *drawn: Tensor
+    ) -> tuple[Evaluator, Values]:
+        """A function for some tensors, and those of its inputs that are data.
+
+        A value that a trace has `recorded` wins, since `pm.set_data` may have changed the model's.
+        """
+        model = self.model
+        known = [*model.data_vars, *model.observed_RVs]
+        evaluator, data = Evaluator(tensors, [*known, *drawn]), {}
+        for name in evaluator.input_names:
+            if (variable := model[name]) in known:
+                now = evaluate(model.rvs_to_values.get(variable, variable))
+                data[name] = (
+                    recorded.get(name, now)
+                    if variable.ndim
+                    else np.reshape(recorded.get(name, now), ())
+                )
+        return evaluator, data
+
+    def fixed_inputs(self, recorded: Values) -> Values:
+        """The values of the kernel's inputs that are the same in every draw."""
+        others = self.kernel.learned.keys() | self.random_inputs.keys()
+        evaluator, data = self.evaluator(
+            {k: x for k, x in self.kernel_inputs.items() if k not in others}, recorded
+        )
+        return evaluator(data)
 
     def check_is_self_contained(self) -> None:
         """Refuse a model with a term that the moves would not know of."""
         model, random = self.model, set(self.model.basic_RVs)
         internal = {model[name] for name in self.names.values()}
 
-        def expand(variable: Any) -> Any:
+        def expand(variable: Tensor) -> list[Tensor] | None:
             return None if variable.owner is None or variable in random else variable.owner.inputs
 
         for term in (*model.basic_RVs, *model.potentials):

@@ -8,10 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
+from pymc_oas._types import Array, Tensor
 from pymc_oas.graph.values import evaluate, is_random
-from pymc_oas.inputs.data import Array, Table
 from pymc_oas.inputs.parameters import whole_number
-from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.base import Bound
+from pymc_oas.tables.frames import Frame
 
 # The slots of one draw may take this many numbers: 125 MiB over 4,000 draws.
 _NUMBERS_PER_DRAW = 4096
@@ -37,7 +38,7 @@ def read_dims(dims: Any) -> tuple[str, ...] | None:
     raise TypeError(f"`dims` must be a name or a tuple of names, not {dims!r}.")
 
 
-def read_shape(model: pm.Model, shape: Any, dims: Sequence[str] | None) -> list[Any]:
+def read_shape(model: pm.Model, shape: Any, dims: Sequence[str] | None) -> list[int | Tensor]:
     """The shape of a latent mixture. Its first entry may be a tensor."""
     if shape is None:
         if dims is None:
@@ -52,7 +53,7 @@ def read_shape(model: pm.Model, shape: Any, dims: Sequence[str] | None) -> list[
     return shape
 
 
-def current(shape: Sequence[Any]) -> tuple[int, ...]:
+def current(shape: Sequence[int | Tensor]) -> tuple[int, ...]:
     """The shape as numbers."""
     sizes = (evaluate(size).item() if isinstance(size, Variable) else size for size in shape)
     return tuple(whole_number("shape", size) for size in sizes)
@@ -65,9 +66,9 @@ class Layout:
         self,
         model: pm.Model,
         name: str,
-        kernel: Kernel,
-        table: Table | None,
-        n: Any,
+        kernel: Bound,
+        frame: Frame | None,
+        n: int | Tensor,
         dims: Sequence[str] | None,
         max_clusters: int | None,
     ) -> None:
@@ -75,7 +76,7 @@ class Layout:
         rows = current([n])[0]
         self.resizable = isinstance(n, Variable) and not isinstance(n, Constant)
         if max_clusters is None:
-            limit = default_slots(rows, kernel._atom_size)
+            limit = default_slots(rows, kernel.atom_size)
         else:
             limit = whole_number("max_clusters", max_clusters)
         most = limit if self.resizable else min(limit, rows)
@@ -85,18 +86,18 @@ class Layout:
         self.static_n: int | None = None if self.resizable else rows
         self.static_slots: int | None = None if self.resizable else most
 
-        self.row_dims = self._add_data_dims(table, dims, (rows, *kernel._row_shape))
+        self.row_dims = self._add_data_dims(frame, dims, (rows, *kernel.schema.row_shape))
         self.cluster_dim = self.add_dim("cluster", self.slots if self.resizable else most)
-        for dim, labels in kernel._coords.items():
+        for dim, labels in kernel.coords.items():
             if dim == "column_bis" and self._model.coords[self.row_dims[1]] is not None:
                 labels = np.asarray(self._model.coords[self.row_dims[1]])
             self.add_dim(dim, len(labels), labels)
 
-    def add_dim(self, suffix: str, length: Any, labels: Array | None = None) -> str:
+    def add_dim(self, suffix: str, length: int | Tensor, labels: Array | None = None) -> str:
         """Add a dim that is named after the mixture."""
         return self._add(f"{self._name}_{suffix}", length, labels)
 
-    def _add(self, dim: str, length: Any, labels: Array | None) -> str:
+    def _add(self, dim: str, length: int | Tensor, labels: Array | None) -> str:
         if dim not in self._model.dim_lengths:
             self._model.add_coord(dim, labels, length=length)
         elif (have := current([self._model.dim_lengths[dim]])) != (need := current([length])):
@@ -107,24 +108,27 @@ class Layout:
         return dim
 
     def _add_data_dims(
-        self, table: Table | None, dims: Sequence[str] | None, shape: tuple[int, ...]
+        self, frame: Frame | None, dims: Sequence[str] | None, shape: tuple[int, ...]
     ) -> tuple[str, ...]:
-        table = table or Table(np.empty(0))
-        inherited = self._model.named_vars_to_dims.get(getattr(table.source, "name", None))
+        inherited = self._model.named_vars_to_dims.get(
+            getattr(frame and frame.source, "name", None)
+        )
         if dims is not None and len(dims) < len(shape):
             dims = (*dims, None)  # type: ignore[arg-type]
         elif dims is not None and len(dims) > len(shape):
             raise ValueError(f"`dims` has {len(dims)} names, but the data have shape {shape}.")
         names = []
         for axis, suffix in enumerate(("obs", "column")[: len(shape)]):
-            dim = (dims or inherited or table.dims)[axis] or f"{self._name}_{suffix}"
+            dim = (dims or inherited or (frame.dims if frame else (None, None)))[
+                axis
+            ] or f"{self._name}_{suffix}"
             length = self.n if axis == 0 and self.resizable else shape[axis]
-            names.append(self._add(dim, length, table.labels[axis]))
+            names.append(self._add(dim, length, self._kernel.schema.coords[axis]))
         return tuple(names)
 
     def atom_dims(self, atom: str) -> tuple[str, ...]:
         """The dims of one part of the atoms."""
-        return (self.cluster_dim, *self.named(self._kernel._atom_dims[atom]))
+        return (self.cluster_dim, *self.named(self._kernel.atom_dims[atom]))
 
     def named(self, dims: Sequence[str]) -> tuple[str, ...]:
         """The model's names for some of the kernel's dims."""

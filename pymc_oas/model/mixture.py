@@ -7,16 +7,16 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_oas.graph.values import evaluate, is_random, random_inputs
-from pymc_oas.inputs.labels import encode_index
 from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.hyperparameters import Data, Hyperparameters
 from pymc_oas.kernels.table.kernel import TableKernel
+from pymc_oas.model import records
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.layout import Layout, current, read_dims, read_shape
 from pymc_oas.model.variables import Variables
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.pitman_yor import DirichletProcess
-
-TRACE_FORMAT = 2  # a trace without records has no mark, and reads as format 1
+from pymc_oas.tables.frames import Frame, read_frame
 
 
 def Mixture(
@@ -71,23 +71,32 @@ def Mixture(
     kernel = TableKernel() if kernel is None else kernel
     _check_kinds(name, prior, kernel)
     dims = read_dims(dims)
-    latent_shape = read_shape(model, shape, dims) if observed is None else []
-    kernel, table = kernel._bind(observed, current(latent_shape))
-    if table is None:
-        n = latent_shape[0]
+    if observed is None:
+        frame, size = None, read_shape(model, shape, dims)
     else:
-        n = len(table.values) if table.source is None else table.source.shape[0]
-        if shape is not None and current(read_shape(model, shape, None)) != table.values.shape:
-            raise ValueError(
-                f"`shape` is {shape}, but the data have {table.values.shape}. Omit it."
-            )
-    declaration = Declaration(model.name_for(name), prior, kernel)
-    records: dict[str, Any] = kernel._records() | {"index": encode_index(table and table.index)}
-    if records := {role: text for role, text in records.items() if text}:
-        declaration.records = records | {"format": TRACE_FORMAT}
-    _check_against_model(model, declaration)
-    layout = Layout(model, declaration.name, kernel, table, n, dims, max_clusters)
-    return Variables(model, declaration, layout, table).add()
+        frame = read_frame("observed", observed)
+        size = [len(frame) if frame.source is None else frame.source.shape[0]]
+    mixture = declare(model.name_for(name), prior, kernel, frame, current(size))
+    found = (*current(size[:1]), *mixture.kernel.schema.row_shape)
+    if frame and shape is not None and current(read_shape(model, shape, None)) != found:
+        raise ValueError(f"`shape` is {shape}, but the data have {found}. Omit it.")
+    mixture.texts = records.texts_of(mixture)
+    _check_against_model(model, mixture)
+    layout = Layout(model, mixture.name, mixture.kernel, frame, size[0], dims, max_clusters)
+    return Variables(model, mixture, layout).add()
+
+
+def declare(
+    name: str, prior: Prior, kernel: Kernel, frame: Frame | None, shape: tuple[int, ...]
+) -> Declaration:
+    """Bind the kernel to the data, or else to the shape of a latent mixture."""
+    schema = kernel.read(frame) if frame else kernel.read_latent(shape[1:])
+    data = Data(schema.encode(frame), frame.source) if frame else None
+    hyper = Hyperparameters(kernel, data)
+    bound = kernel.bind(schema, hyper, shape[0], frame)
+    inputs = {key: pt.as_tensor(value) for key, value in hyper.inputs.items()}
+    rows = bound.check_rows("observed", data.values) if data else None
+    return Declaration(name, prior, kernel, bound, inputs, hyper.follows_data, frame, rows)
 
 
 def _check_kinds(name: Any, prior: Any, kernel: Any) -> None:
@@ -108,21 +117,21 @@ def _check_kinds(name: Any, prior: Any, kernel: Any) -> None:
 def _check_against_model(model: pm.Model, mixture: Declaration) -> None:
     """Whatever can fail must do so before the model is changed."""
     kernel = mixture.kernel
-    roles = ("allocation", "weights", "n_clusters", "deviance", *kernel._atom_dims)
-    roles += ("n_components",) * mixture.prior._count._random
-    roles += (*mixture.prior._learned, *kernel._learned, *mixture.records)
+    roles = ("allocation", "weights", "n_clusters", "deviance", *kernel.atom_dims)
+    roles += ("n_components",) * mixture.prior.count.is_random
+    roles += (*mixture.prior.learned, *kernel.learned, *records.ROLES)
     names = [mixture.name, *(mixture[role] for role in roles)]
     for name in names:
         if name in model.root.named_vars or names.count(name) > 1:
             raise ValueError(f"The mixture needs the name {name!r}, which is taken. Rename one.")
-    for family, inputs in ((mixture.prior, mixture.prior._inputs()), (kernel, kernel._parameters)):
+    for family, inputs in ((mixture.prior, mixture.prior.inputs()), (kernel, mixture.inputs)):
         tensors = {key: pt.as_tensor(value) for key, value in inputs.items()}
         for rv in random_inputs(tensors.values()):
             if rv not in model.root.basic_RVs:
                 raise ValueError(
-                    f"{type(family).__name__} uses {rv.name!r}, a variable of another model. "
+                    f"{family.title} uses {rv.name!r}, a variable of another model. "
                     "Create it, and the mixture's prior and kernel, in this one."
                 )
-        family._check(
+        family.check(
             {k: evaluate(tensor) for k, tensor in tensors.items() if not is_random(tensor)}
         )

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
-from pymc_oas.engine.forward import draw_partition
+from pymc_oas._types import Array, Values
+from pymc_oas.engine.forward import draw_cluster_counts, draw_partition
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.runner import Schedule, measure_deviance
-from pymc_oas.inputs.data import Array
+from pymc_oas.graph.values import Sampler, evaluate, is_random
 from pymc_oas.inputs.hyperpriors import Hyperprior
-from pymc_oas.inputs.parameters import Values
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
@@ -21,10 +22,38 @@ class PriorDraws:
     """A prior's compiled form for n rows, with room for `slots` clusters and one more."""
 
     def __init__(self, prior: Prior, values: Values, n: int, slots: int, seed: Any) -> None:
-        self.native = prior._build(slots, indexed=not prior._size_biased)
-        prior._configure(self.native, values, n)
-        self.clusters = Clusters(slots + 1, getattr(prior._count, "m", np.inf))
+        self.native = prior.build(slots, indexed=not prior.size_biased)
+        prior.configure(self.native, values, n)
+        self.clusters = Clusters(slots + 1, getattr(prior.count, "m", np.inf))
         self.rng = Random().seed(seed)
+
+
+def simulate_counts(
+    prior: Prior,
+    inputs: Values,
+    n: int,
+    draws: int,
+    largest: int,
+    rng: np.random.Generator,
+    hyperparameter_draws: int = 2000,
+) -> tuple[Array, Array]:
+    """Draws of k and of m. A k above `largest` is recorded as `largest` + 1."""
+    tensors = {k: pt.as_tensor(value) for k, value in inputs.items() if k not in prior.learned}
+    random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
+    values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
+    sampler: Any = Sampler([], list(random.values())) if random else lambda rng: []
+    k, m, source = np.empty(draws), np.empty(draws), None
+    varies = bool(random or prior.learned)
+    batches = min(draws, hyperparameter_draws if varies else 20)
+    for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):
+        values |= dict(zip(random, sampler(rng), strict=True))
+        values |= {name: law.draw(values, rng) for name, law in prior.learned.items()}
+        if source is None:
+            source = PriorDraws(prior, values, n, largest, rng)
+        elif varies:
+            prior.configure(source.native, values, n)
+        draw_cluster_counts(source.native, source.rng, source.clusters, n, largest, ks, ms)
+    return k.astype(np.int64), m
 
 
 def padded(values: Array, slots: int) -> Array:
@@ -50,27 +79,28 @@ def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
             "Raise `max_clusters`."
         )
     weights = padded(np.exp(clusters.log_weights[: clusters.k]), slots)
-    return labels, clusters.m, weights, mixture.prior._summarise(source.native, clusters)
+    return labels, clusters.m, weights, mixture.prior.summarise(source.native, clusters)
 
 
 def atoms(mixture: Declaration, given: Given) -> Array:
     """Flat atoms from the base."""
-    drawn = mixture.kernel._draw_atoms(given.hyper, int(given.allocation.max()) + 1, given.seed)
+    drawn = mixture.kernel.draw_atoms(given.hyper, int(given.allocation.max()) + 1, given.seed)
     return padded(drawn, int(given.slots))
 
 
 def rows(mixture: Declaration, given: Given) -> Array:
     """Each row from its cluster."""
     kernel, allocation = mixture.kernel, given.allocation
-    per_row = {name: given.atoms[name][allocation] for name in kernel._atom_dims}
-    return kernel._draw_rows(given.hyper, per_row, np.random.default_rng(int(given.seed)))
+    per_row = {name: given.atoms[name][allocation] for name in kernel.atom_dims}
+    drawn = kernel.draw_rows(given.hyper, per_row, np.random.default_rng(int(given.seed)))
+    return drawn.reshape(len(drawn), *kernel.schema.row_shape)
 
 
 def deviance(mixture: Declaration, given: Given) -> float:
     """The paper's D_v."""
     kernel, counts = mixture.kernel, np.bincount(given.allocation)
     chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts))
-    flat = kernel._join({name: given.atoms[name][: len(counts)] for name in kernel._atom_dims})
+    flat = kernel.join({name: given.atoms[name][: len(counts)] for name in kernel.atom_dims})
     chain.clusters.k, chain.clusters.counts[: len(flat)], chain.atoms[: len(flat)] = (
         len(flat),
         counts,

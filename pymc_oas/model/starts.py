@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_oas.inputs.data import Array
+from pymc_oas._types import Array
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
@@ -18,13 +18,13 @@ CHOSEN_START = -1e-300
 
 def _data(mixture: Declaration, given: Given) -> Array | None:
     """The observed rows, checked again in case `pm.set_data` has changed them."""
-    return mixture.kernel._check_rows(given.data) if given.data is not None else None
+    return mixture.check_rows(given.data) if given.data is not None else None
 
 
 def allocation(mixture: Declaration, given: Given) -> Array:
     """A random start."""
     slots, rng = int(given.slots), np.random.default_rng(int(given.seed))
-    limit = min(slots, mixture.prior._count._largest(given.hyper, slots))
+    limit = min(slots, mixture.prior.count.largest(given.hyper, slots))
     return chains.random_partition(_data(mixture, given), int(given.n), limit, rng)
 
 
@@ -64,13 +64,13 @@ def _counts(mixture: Declaration, given: Given) -> Array:
 
 def count(mixture: Declaration, given: Given) -> float:
     """An m that allows the first allocation."""
-    return mixture.prior._count._start(given.hyper, int(given.slots), len(_counts(mixture, given)))
+    return mixture.prior.count.start(given.hyper, int(given.slots), len(_counts(mixture, given)))
 
 
 def weights(mixture: Declaration, given: Given) -> Array:
     """About each cluster's share of the rows."""
     counts = _counts(mixture, given) + 1e-3
-    is_full = len(counts) >= (given.m or getattr(mixture.prior._count, "m", np.inf))
+    is_full = len(counts) >= (given.m or getattr(mixture.prior.count, "m", np.inf))
     return padded(counts / (counts.sum() + (not is_full)), int(given.slots))
 
 
@@ -83,14 +83,14 @@ def summary(mixture: Declaration, given: Given) -> list[float]:
     clusters.counts[: clusters.k] = counts
     clusters.log_weights[: clusters.k] = np.log(counts / (counts.sum() + 1))
     clusters.log_leftover = -np.log1p(counts.sum())
-    mixture.prior._adopt(source.native, source.rng, clusters, given.hyper)
-    return mixture.prior._summarise(source.native, clusters)
+    mixture.prior.adopt(source.native, source.rng, clusters, given.hyper)
+    return mixture.prior.summarise(source.native, clusters)
 
 
 def atoms(mixture: Declaration, given: Given) -> Array:
     """Flat atoms that suit the first allocation. The seed is fixed, so that all parts agree."""
     data, k = _data(mixture, given), len(_counts(mixture, given))
-    flat = np.tile(chains.most_typical(mixture.kernel._draw_atoms(given.hyper, 101, 0)), (k, 1))
+    flat = np.tile(chains.most_typical(mixture.kernel.draw_atoms(given.hyper, 101, 0)), (k, 1))
     if data is not None:
         chain = chains.new_chain(mixture.kernel, given.hyper, data, k)
         chain.rng.seed(0)

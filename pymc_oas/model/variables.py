@@ -5,72 +5,76 @@ components alone. The others are integrated out, so they cannot pin the hyperpar
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.graph.ops import Declared, random_seed
 from pymc_oas.graph.values import is_random
-from pymc_oas.inputs.data import Table
 from pymc_oas.inputs.hyperpriors import Hyperprior
-from pymc_oas.inputs.parameters import Family
+from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.model import simulation, starts
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
 from pymc_oas.model.layout import Layout
 
 
-def _no_density(value: Any, given: Given) -> Any:
+def _no_density(value: Tensor, given: Given) -> Tensor:
     """Zero, for a variable whose density another one carries. NUTS needs it in the graph."""
     return pt.gt(value, np.inf).sum().astype("float64")
 
 
-def _count_clusters(given: Given) -> Any:
+def _count_clusters(given: Given) -> Tensor:
     return given.allocation.max().astype("int64") + 1
 
 
-def _count_slots(given: Given) -> Any:
+def _count_slots(given: Given) -> Tensor:
     return given.slots
 
 
-def _count_rows(given: Given) -> Any:
+def _count_rows(given: Given) -> Tensor:
     return given.allocation.shape[0] if given.n is None else given.n
 
 
-def _occupied(values: Any, given: Given) -> Any:
+def _occupied(values: Tensor, given: Given) -> Tensor:
     # A slice, because a `switch` over the NaN in spare slots would give NaN gradients.
     return values[: _count_clusters(given)]
 
 
-def _learned_logp(law: Hyperprior, value: Any, given: Given) -> Any:
+def _learned_logp(law: Hyperprior, value: Tensor, given: Given) -> Tensor:
     return law.logp(value, given.hyper)
 
 
-def _learned_start(law: Hyperprior, given: Given) -> Any:
+def _learned_start(law: Hyperprior, given: Given) -> Tensor:
     return pt.as_tensor(law.start(given.hyper))
 
 
-def _drawn(given: Given) -> Any:
+def _drawn(given: Given) -> Tensor:
     return given.drawn
 
 
 class Variables:
     """Adds the variables in turn."""
 
-    def __init__(
-        self, model: pm.Model, mixture: Declaration, layout: Layout, table: Table | None
-    ) -> None:
+    def __init__(self, model: pm.Model, mixture: Declaration, layout: Layout) -> None:
         self.model, self.mixture, self.layout = model, mixture, layout
         self.sizes, self.data = Given(n=layout.n, slots=layout.slots), None
-        if table is not None:
-            constant = pt.constant(table.values.astype(mixture.kernel._dtype))
-            self.data = constant if table.source is None else table.source
+        if mixture.frame is not None and mixture.rows is not None:
+            shape, source = mixture.kernel.schema.row_shape, mixture.frame.source
+            if source is None:
+                self.data = pt.constant(mixture.rows.reshape(-1, *shape).astype(mixture.dtype))
+            elif source.ndim == 1 + len(shape):
+                self.data = source
+            else:
+                self.data = source[:, None] if shape else source[:, 0]
 
-    def _python(self, function: Callable[[Declaration, Given], Any], *types: Any) -> Any:
+    def _python(
+        self, function: Callable[[Declaration, Given], object], *types: pt.TensorType
+    ) -> Callable[[Given], Tensor]:
         """A function of tensors that calls a function of arrays."""
         bound = functools.partial(function, self.mixture)
         return lambda given: given.call(bound, *types)
@@ -78,14 +82,14 @@ class Variables:
     def _add(
         self,
         role: str,
-        kind: Any,
+        kind: pt.TensorType,
         dims: tuple[str, ...] | None,
         inputs: Given,
-        start: Callable[[Given], Any],
-        logp: Callable[[Any, Given], Any] = _no_density,
-        draw: Callable[[Given], Any] = _drawn,
-    ) -> Any:
-        label = "Atoms" if role in self.mixture.kernel._atom_dims else role.title().replace("_", "")
+        start: Callable[[Given], Tensor],
+        logp: Callable[[Tensor, Given], Tensor] = _no_density,
+        draw: Callable[[Given], Tensor] = _drawn,
+    ) -> Tensor:
+        label = "Atoms" if role in self.mixture.kernel.atom_dims else role.title().replace("_", "")
         flat = inputs.flat()
         op = Declared(label, list(flat), Given.from_flat, kind, draw, logp, start, self.mixture)
         lengths = {self.layout.cluster_dim: _count_slots, self.layout.row_dims[0]: _count_rows}
@@ -94,10 +98,12 @@ class Variables:
         variable = self.model.register_rv(op(*flat.values()), self.mixture[role], dims=dims)
         return _printable(variable, label)
 
-    def add(self) -> Any:
+    def add(self) -> Tensor:
         """Add all, and return the variable of the rows."""
         allocation = self._add_partition()
-        given = Given(allocation=allocation, hyper=self._add_learned(self.mixture.kernel))
+        self._name_random_inputs()
+        hyper = self._add_learned(self.mixture.inputs, self.mixture.kernel.learned)
+        given = Given(allocation=allocation, hyper=hyper)
         given = given.but(atoms=self._add_atoms(given))
         rows = self._add_rows(given)
         only_labels = Given(allocation=allocation)
@@ -114,10 +120,21 @@ class Variables:
         )
         return rows
 
-    def _add_learned(self, family: Family) -> dict[str, Any]:
-        """A variable for each hyperparameter that the family learns. Return all that it has."""
-        hyper = dict(family._parameters)
-        for name, law in family._learned.items():
+    def _name_random_inputs(self) -> None:
+        """Results need these in each draw, so an expression becomes a variable of the trace."""
+        mixture = self.mixture
+        for key, tensor in mixture.inputs.items():
+            if self.model.root.named_vars.get(tensor.name) is tensor:
+                mixture.sources[key] = tensor.name
+            elif mixture.kernel.is_conjugate and is_random(tensor):
+                mixture.sources[key] = pm.Deterministic(
+                    mixture[f"hyper_{key}"], tensor, self.model
+                ).name
+
+    def _add_learned(self, inputs: Values, learned: Mapping[str, Hyperprior]) -> dict[str, Tensor]:
+        """A variable for each hyperparameter that a family learns. Return them with its inputs."""
+        hyper = dict(inputs)
+        for name, law in learned.items():
             kind = pt.TensorType("float64", law.shape)
             hyper[name] = self._add(
                 name,
@@ -130,14 +147,17 @@ class Variables:
             )
         return hyper
 
-    def _add_partition(self) -> Any:
+    def _add_partition(self) -> Tensor:
         """The allocation, m, the weights and their summary, which are drawn together."""
         prior, layout = self.mixture.prior, self.layout
-        count, hyper = prior._count, prior._inputs() | self._add_learned(prior)
+        count, hyper = (
+            prior.count,
+            prior.inputs() | self._add_learned(prior.parameters, prior.learned),
+        )
         labels = pt.TensorType(layout.label_dtype, (layout.static_n,))
-        m_type = pt.TensorType(count._dtype if count._random else "float64", ())
+        m_type = pt.TensorType(count.dtype if count.is_random else "float64", ())
         weights_type = pt.TensorType("float64", (layout.static_slots,))
-        summary_type = pt.TensorType("float64", (len(prior._summary_names),))
+        summary_type = pt.TensorType("float64", (len(prior.summary_names),))
         draw = self._python(simulation.partition, labels, m_type, weights_type, summary_type)
         drawn = draw(self.sizes.but(seed=random_seed(), hyper=hyper))
         scatter = self._python(starts.allocation, labels)
@@ -145,28 +165,28 @@ class Variables:
             "allocation",
             labels,
             layout.row_dims[:1],
-            self.sizes.but(drawn=drawn[0], hyper=count._parameters, data=self.data),
+            self.sizes.but(drawn=drawn[0], hyper=count.parameters, data=self.data),
             start=lambda given: scatter(given.but(seed=random_seed())),
         )
         given = self.sizes.but(allocation=allocation, hyper=hyper)
-        if count._random:
+        if count.is_random:
             m = self._add(
                 "n_components",
                 m_type,
                 None,
-                given.but(drawn=drawn[1], hyper=count._parameters),
+                given.but(drawn=drawn[1], hyper=count.parameters),
                 start=self._python(starts.count, m_type),
-                logp=lambda m, given: count._logp(m, given.hyper),
+                logp=lambda m, given: count.logp(m, given.hyper),
             )
             given = given.but(m=m)
-        has_summary = any(is_random(pt.as_tensor(value)) for value in prior._parameters.values())
+        has_summary = any(is_random(pt.as_tensor(value)) for value in prior.parameters.values())
 
-        def logp(weights: Any, given: Given, summary: Any = None) -> Any:
-            m = given.m if count._random else count._largest({}, 0)
-            m = None if not count._random and m == np.inf else pt.cast(m, "float64")
-            return prior._logp(given.hyper, _occupied(weights, given), m, summary)
+        def logp(weights: Tensor, given: Given, summary: Tensor = None) -> Tensor:
+            m = given.m if count.is_random else count.largest({}, 0)
+            m = None if not count.is_random and m == np.inf else pt.cast(m, "float64")
+            return prior.logp(given.hyper, _occupied(weights, given), m, summary)
 
-        def weights_logp(weights: Any, given: Given) -> Any:
+        def weights_logp(weights: Tensor, given: Given) -> Tensor:
             by_row = pt.log(pt.maximum(weights[given.allocation], 5e-324)).sum()
             return by_row if has_summary else by_row + logp(pt.maximum(weights, 5e-324), given)
 
@@ -179,7 +199,7 @@ class Variables:
             logp=weights_logp,
         )
         if has_summary:
-            names = np.array(prior._summary_names)
+            names = np.array(prior.summary_names)
             self._add(
                 "weight_summary",
                 summary_type,
@@ -190,25 +210,25 @@ class Variables:
             )
         return allocation
 
-    def _add_atoms(self, given: Given) -> dict[str, Any]:
+    def _add_atoms(self, given: Given) -> dict[str, Tensor]:
         """A variable for each part of the atoms. The last carries the density of all."""
         kernel, layout = self.mixture.kernel, self.layout
         given = given.but(n=layout.n, slots=layout.slots)
-        flat_type = pt.TensorType("float64", (layout.static_slots, kernel._atom_size))
+        flat_type = pt.TensorType("float64", (layout.static_slots, kernel.atom_size))
         fit = self._python(starts.atoms, flat_type)
         drawn = self._python(simulation.atoms, flat_type)(given.but(seed=random_seed()))
-        last = list(kernel._atom_dims)[-1]
+        last = list(kernel.atom_dims)[-1]
 
-        def start(name: str, given: Given) -> Any:
-            return kernel._split(fit(given.but(atoms={})))[name]
+        def start(name: str, given: Given) -> Tensor:
+            return kernel.split(fit(given.but(atoms={})))[name]
 
-        def logp(value: Any, given: Given) -> Any:
+        def logp(value: Tensor, given: Given) -> Tensor:
             parts = {k: _occupied(v, given) for k, v in {**given.atoms, last: value}.items()}
-            return kernel._atom_logp(given.hyper, parts).sum()
+            return kernel.atom_logp(given.hyper, parts).sum()
 
-        atoms: dict[str, Any] = {}
-        for name, shape in kernel._atom_shapes().items():
-            inputs = given.but(drawn=kernel._split(drawn)[name], data=self.data)
+        atoms: dict[str, Tensor] = {}
+        for name, shape in kernel.atom_shapes.items():
+            inputs = given.but(drawn=kernel.split(drawn)[name], data=self.data)
             atoms[name] = self._add(
                 name,
                 pt.TensorType("float64", (layout.static_slots, *shape)),
@@ -219,19 +239,21 @@ class Variables:
             )
         return atoms
 
-    def _add_rows(self, given: Given) -> Any:
+    def _add_rows(self, given: Given) -> Tensor:
         mixture, kernel = self.mixture, self.mixture.kernel
         # NUTS moves a latent row, and takes only PyTensor's own precision.
-        is_moved = self.data is None and kernel._dtype == "float64"
-        dtype = pytensor.config.floatX if is_moved else kernel._dtype
-        kind = pt.TensorType(dtype, (self.layout.static_n, *kernel._row_shape))
-        hyper = {key: given.hyper[key] for key in kernel._likelihood_keys}
+        is_moved = self.data is None and mixture.dtype == "float64"
+        dtype = pytensor.config.floatX if is_moved else mixture.dtype
+        kind = pt.TensorType(dtype, (self.layout.static_n, *kernel.schema.row_shape))
+        hyper = {key: given.hyper[key] for key in kernel.likelihood_keys}
         flat = given.but(seed=random_seed(), hyper=hyper).flat()
         draw = self._python(simulation.rows, kind)
 
-        def logp(rows: Any, given: Given) -> Any:
+        def logp(rows: Tensor, given: Given) -> Tensor:
             per_row = {name: part[given.allocation] for name, part in given.atoms.items()}
-            return kernel._row_logp(given.hyper, rows.astype(kernel._dtype), per_row)
+            if isinstance(kernel, CompiledKernel) and mixture.is_incomplete:
+                return kernel.any_row_logp(given.hyper, rows.astype(mixture.dtype), per_row)
+            return kernel.row_logp(given.hyper, rows.astype(mixture.dtype), per_row)
 
         op = Declared(
             "Mixture",
@@ -243,18 +265,18 @@ class Variables:
             lambda given: draw(given.but(seed=pt.constant(0))),
             mixture,
         )
-        op.ndim_supp, op.length = len(kernel._row_shape), _count_rows
+        op.ndim_supp, op.length = len(kernel.schema.row_shape), _count_rows
         variable = self.model.register_rv(
             op(*flat.values()),
             mixture.name,
             observed=self.data,
             dims=self.layout.row_dims,
-            default_transform=kernel._transform() if self.data is None else None,
+            default_transform=kernel.transform() if self.data is None else None,
         )
-        return _printable(variable, f"Mixture({mixture.prior!r}, {kernel!r})")
+        return _printable(variable, f"Mixture({mixture.prior!r}, {mixture.declared!r})")
 
 
-def _printable(variable: Any, text: str) -> Any:
+def _printable(variable: Tensor, text: str) -> Tensor:
     """Give a variable the `str_repr` that PyMC 5 prints a model with."""
 
     def str_repr(formatting: str = "plain", include_params: bool = True) -> str:

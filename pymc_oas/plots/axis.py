@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array
-from pymc_oas.inputs.guesses import guess_resolution, skewness
-from pymc_oas.inputs.scales import Scale
-from pymc_oas.plots.canvas import DATA
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.plots.canvas import AS_TEXT, DATA
+from pymc_oas.tables.guesses import guess_resolution, skewness
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,13 +20,13 @@ _MOST_COUNTS = 80  # that get a bar each
 class Axis:
     """`log` is None to choose by the data."""
 
-    def __init__(self, trace: Trace, column: int, log: bool | None = None) -> None:
-        self.column, self.levels = column, trace.kernel._levels(column)
-        self.values = trace.rows().reshape(trace.n, -1)[:, column].astype(float)
+    def __init__(self, fit: Fit, column: int, log: bool | None = None) -> None:
+        self.column, self.levels = column, fit.schema.kept[column].levels
+        self.values = fit.rows[:, column]
         self.seen = seen = self.values[~np.isnan(self.values)]
-        label = trace.column_names[column]
-        self.name = label if isinstance(label, str) else f"{trace.name}[{label}]"
-        self.scale = Scale() if self.levels else trace.kernel._scale(column)
+        label, self.scale = fit.schema.titles[column], fit.schema.kept[column].scale
+        is_position = label == column and not isinstance(label, str)
+        self.name = f"{fit.name}[{label}]" if is_position else str(label)
         self.is_discrete = bool(self.levels) or self.scale.count
         if log is None:
             is_few = self.is_discrete and seen.max() <= _MOST_COUNTS
@@ -40,12 +39,14 @@ class Axis:
 
     def label(self, ax: "Axes", which: str = "x") -> None:
         """Set up the x or the y axis."""
-        ax.set(**{f"{which}label": self.name})
+        getattr(ax, f"set_{which}label")(self.name, **AS_TEXT)
         if self.log:
             ax.set(**{f"{which}scale": "log"})
         if self.levels:
             used = self.grid().astype(int)
-            getattr(ax, f"{which}axis").set_ticks(used, [str(self.levels[v]) for v in used])
+            getattr(ax, f"{which}axis").set_ticks(
+                used, [str(self.levels[v]) for v in used], **AS_TEXT
+            )
 
     def grid(self, size: int = 250, margin: float = 0.1) -> Array:
         """Points over the values, and a share of their range beyond."""

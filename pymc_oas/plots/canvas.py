@@ -1,14 +1,18 @@
 """What the plots share. Matplotlib is imported on first use, as it is slow to load."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.trace import Trace
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.reference import Reference
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 ESTIMATE, SECOND, DATA = "#0b5fa5", "#d55e00", "0.85"
+# For the user's names and labels, in which Matplotlib would take "$" for mathematics.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _COLOURS = (
     "#0072b2",
     "#d55e00",
@@ -39,9 +43,9 @@ def _get_axes(ax: "Axes | None", size: tuple[float, float] = (7.0, 4.2)) -> "Axe
 
 def set_up(
     idata: Any, ax: "Axes | None", var_name: str | None, model: Any, **options: Any
-) -> tuple[Trace, "Axes"]:
+) -> tuple[Fit, "Axes"]:
     """The mixture to plot, and where."""
-    return Trace(idata, var_name, model), _get_axes(ax, **options)
+    return Fit(idata, var_name, model), _get_axes(ax, **options)
 
 
 def styles(count: int) -> list[tuple[str, str]]:
@@ -49,19 +53,22 @@ def styles(count: int) -> list[tuple[str, str]]:
     return [(_COLOURS[j % len(_COLOURS)], _MARKERS[j % len(_MARKERS)]) for j in range(count)]
 
 
-def legend_beside(ax: "Axes", handles: Any = None, left: float = 1.0) -> None:
+def legend_beside(ax: "Axes", handles: "Sequence[Artist] | None" = None, left: float = 1.0) -> None:
     """A legend outside the axes, where it covers nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     columns = 1 + (len(handles) - 1) // 20
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (left, 1), "ncols": columns}
-    ax.legend(
-        handles=handles,
+    legend = ax.legend(
+        handles,
+        ["label"] * len(handles),  # Matplotlib would drop one that starts with "_"
         frameon=False,
         fontsize="small" if columns == 1 else "x-small",
         columnspacing=0.5,
         handletextpad=0.3,
         **place,
     )
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **AS_TEXT)
 
 
 def cluster_label(reference: Reference, c: int) -> str:
@@ -70,11 +77,11 @@ def cluster_label(reference: Reference, c: int) -> str:
     return f"{prefix}{reference.names[c]} (n = {reference.sizes[c]:,})"
 
 
-def choose_columns(trace: Trace, columns: Any, most: int) -> list[int]:
+def choose_columns(fit: Fit, columns: Any, most: int) -> list[int]:
     """The positions of the columns that the user named."""
-    chosen = trace.find_columns("columns", columns)
+    chosen = fit.schema.find("columns", columns)
     if not 0 < len(chosen) <= most:
         raise ValueError(
-            f"`columns` must be from 1 to {most} of {trace.column_names}, not {columns}."
+            f"`columns` must be from 1 to {most} of {fit.schema.titles}, not {columns}."
         )
     return chosen

@@ -5,12 +5,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.separation import best_pair
-from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.separation import best_pair
 from pymc_oas.plots.axis import Axis
-from pymc_oas.plots.canvas import choose_columns, cluster_label, legend_beside, set_up, styles
+from pymc_oas.plots.canvas import (
+    AS_TEXT,
+    choose_columns,
+    cluster_label,
+    legend_beside,
+    set_up,
+    styles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,14 +27,14 @@ _UNCERTAIN = 0.75
 _RADIUS = 2.146  # of the ellipse that holds 90% of a normal law
 
 
-def _first_covariate(trace: Trace) -> tuple[str, Array] | None:
+def _first_covariate(fit: Fit) -> tuple[str, Array] | None:
     """The name and values of the first covariate that varies."""
-    values = trace.some_values()
-    for name, key in trace.kernel._covariates(values, trace.n).items():
-        for c, column in enumerate(values[key].reshape(trace.n, -1).T):
+    values = fit.some_values()
+    for name, key in fit.kernel.covariates(values, fit.n).items():
+        for c, column in enumerate(values[key].reshape(fit.n, -1).T):
             if np.ptp(column.astype(float)) > 0:
-                label = trace.kernel._coords.get("covariate", {c: c})[c]
-                return (str(label) if isinstance(label, str) else name), column
+                label = fit.kernel.covariate_names(values[key])[c]
+                return (name if label == c else str(label)), column
     return None
 
 
@@ -170,10 +177,10 @@ def plot_clusters(
     -------
     matplotlib Axes, or an array of them for the pairs
     """
-    trace = Trace(idata, var_name, model)
-    chosen = None if columns is None else choose_columns(trace, columns, _MOST_PAIRED)
-    painter = _Painter(Reference(trace, partition, max(20_000_000 // trace.n, 100)))
-    axes = [Axis(trace, c) for c in chosen or best_pair(trace, painter.reference.labels)]
+    fit = Fit(idata, var_name, model)
+    chosen = None if columns is None else choose_columns(fit, columns, _MOST_PAIRED)
+    painter = _Painter(Reference(fit, partition, max(20_000_000 // fit.n, 100)))
+    axes = [Axis(fit, c) for c in chosen or best_pair(fit, painter.reference.labels)]
     if len(axes) > 2:
         return _plot_pairs(painter, axes, ax)
     ax, rng = set_up(idata, ax, var_name, model)[1], np.random.default_rng(0)
@@ -181,9 +188,9 @@ def plot_clusters(
     if len(axes) == 2:
         axes[0].label(ax, "x")
         axes[1].label(ax, "y")
-    elif covariate := _first_covariate(trace):
+    elif covariate := _first_covariate(fit):
         positions.insert(0, covariate[1])
-        ax.set_xlabel(covariate[0])
+        ax.set_xlabel(covariate[0], **AS_TEXT)
         axes[0].label(ax, "y")
     else:
         positions.append(painter.certainty)

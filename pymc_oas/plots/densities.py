@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 
-from pymc_oas.analysis.curves import Curves, rows_at
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array, read_numbers
+from pymc_oas._types import Array
+from pymc_oas.analysis.densities.curves import Curves, rows_at
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.reference import Reference
 from pymc_oas.inputs.parameters import tails
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
+    AS_TEXT,
     DATA,
     ESTIMATE,
     choose_columns,
@@ -21,6 +22,7 @@ from pymc_oas.plots.canvas import (
     set_up,
     styles,
 )
+from pymc_oas.tables.frames import read_vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +54,7 @@ def _draw_estimate(
 def _category_axis(ax: "Axes", axes: list[Axis], with_data: bool) -> None:
     """The categories of some columns side by side, with the data's share of each."""
     pairs = [(axis, int(code)) for axis in axes for code in axis.grid()]
-    names = [f"{axis.name}: " * (len(axes) > 1) + str((axis.levels or [])[v]) for axis, v in pairs]
+    names = [f"{axis.name}: " * (len(axes) > 1) + str(axis.levels[v]) for axis, v in pairs]
     if with_data:
         ax.bar(
             range(len(pairs)),
@@ -61,44 +63,48 @@ def _category_axis(ax: "Axes", axes: list[Axis], with_data: bool) -> None:
             label="data",
         )
     ax.set_xticks(
-        range(len(pairs)), names, rotation=90 if len(pairs) * max(map(len, names)) > 50 else 0
+        range(len(pairs)),
+        names,
+        rotation=90 if len(pairs) * max(map(len, names)) > 50 else 0,
+        **AS_TEXT,
     )
-    ax.set(xlabel=axes[0].name if len(axes) == 1 else "", ylabel="probability")
+    ax.set_xlabel(axes[0].name if len(axes) == 1 else "", **AS_TEXT)
+    ax.set_ylabel("probability")
 
 
 def _line_axis(
-    ax: "Axes", trace: Trace, axes: list[Axis], at: Any, with_data: bool
+    ax: "Axes", fit: Fit, axes: list[Axis], at: Any, with_data: bool
 ) -> tuple[Array, Array, Array]:
     """Draw the data. Return where to draw a density, the rows there, and its stretch."""
     if axes[0].levels:
         _category_axis(ax, axes, with_data)
-        rows = np.vstack([rows_at(trace, {axis.column: axis.grid()}) for axis in axes])
+        rows = np.vstack([rows_at(fit, {axis.column: axis.grid()}) for axis in axes])
         return np.arange(len(rows)), rows, np.ones(len(rows))
     axis = axes[0]
     if with_data:
-        axis.draw_data(ax, "posterior medians" if trace.site.latent else "data")
+        axis.draw_data(ax, "posterior medians" if fit.latent else "data")
     axis.label(ax)
     ax.set_ylabel(
         "density per decade" if axis.log else "probability" if axis.is_discrete else "density"
     )
-    x = axis.grid(250, 0.25 if trace.site.latent else 0.1)
+    x = axis.grid(250, 0.25 if fit.latent else 0.1)
     if at is not None:
-        x = np.sort(read_numbers("at", at).as_vector("at", "Pass a vector.").values)
+        x = np.sort(read_vector("at", at))
     if len(x) > 80:
         ax.set_xlim(x[0], x[-1])
-    return x, rows_at(trace, {axis.column: x}), axis.stretch(x)
+    return x, rows_at(fit, {axis.column: x}), axis.stretch(x)
 
 
 def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool) -> None:
     grids = [axis.grid(70, 0.15) for axis in axes]
     x, y = (mesh.ravel() for mesh in np.meshgrid(*grids, indexing="ij"))
-    rows = rows_at(curves.trace, {axes[0].column: x, axes[1].column: y})
+    rows = rows_at(curves.fit, {axes[0].column: x, axes[1].column: y})
     values = curves.density(rows, 200).mean(axis=0) * axes[0].stretch(x) * axes[1].stretch(y)
     values = values.reshape(len(grids[0]), -1)
     for axis, which in zip(axes, "xy", strict=True):
         axis.label(ax, which)
     if with_data:
-        rng, size = np.random.default_rng(0), np.clip(3000 / curves.trace.n, 1, 12)
+        rng, size = np.random.default_rng(0), np.clip(3000 / curves.fit.n, 1, 12)
         ax.scatter(
             axes[0].positions(rng), axes[1].positions(rng), size, "0.62", linewidths=0, zorder=0
         )
@@ -118,49 +124,48 @@ def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool
 
 
 def _choose_axes(
-    trace: Trace, columns: Any, taken: Sequence[int], most: int, at: Any, log: bool | None
+    fit: Fit, columns: Any, taken: Sequence[int], most: int, at: Any, log: bool | None
 ) -> list[Axis]:
     """Up to `most` numeric columns, or any number of categorical ones."""
     if columns is None:
-        free = [c for c in range(len(trace.column_names)) if c not in taken]
-        chosen = [c for c in free if not trace.kernel._levels(c)][:most] or free
+        free = [c for c in range(len(fit.schema.titles)) if c not in taken]
+        chosen = [c for c in free if not fit.schema.kept[c].levels][:most] or free
     else:
-        chosen = choose_columns(trace, columns, 1000)
+        chosen = choose_columns(fit, columns, 1000)
     if not chosen or set(chosen) & set(taken):
         raise ValueError("`given` must leave out the columns to plot. Drop them from it.")
-    numeric = [c for c in chosen if not trace.kernel._levels(c)]
+    numeric = [c for c in chosen if not fit.schema.kept[c].levels]
     if numeric and (numeric != chosen or len(chosen) > most):
         raise ValueError(
             f"`columns` must be at most {most} numeric ones, or only categorical ones. For a curve "
             "for each category, pass those as `given`."
         )
-    if log is None and at is not None and read_numbers("at", at).values.min() <= 0:
+    if log is None and at is not None and read_vector("at", at).min() <= 0:
         log = False
-    return [Axis(trace, c, log) for c in chosen]
+    return [Axis(fit, c, log) for c in chosen]
 
 
-def _read_conditions(trace: Trace, given: Any) -> tuple[Array | None, list[int]]:
+def _read_conditions(fit: Fit, given: Any) -> tuple[Array | None, list[int]]:
     """The rows to condition on, and their columns."""
     if given is None:
         return None, []
-    if isinstance(given, str):
-        column = trace.find_columns("given", given)[0]
-        if not trace.kernel._levels(column):
+    if isinstance(given, str) or fit.schema.is_name(given):
+        column = fit.schema.find("given", given)[0]
+        if not fit.schema.kept[column].levels:
             raise ValueError(
                 f"{given!r} is numeric, so `given` needs its values: {{{given!r}: [...]}}."
             )
-        return rows_at(trace, {column: Axis(trace, column).grid()}), [column]
-    rows = trace.kernel._read_rows("given", given)
-    rows = rows.reshape(len(rows), -1)
+        return rows_at(fit, {column: Axis(fit, column).grid()}), [column]
+    rows = fit.read("given", given)[1]
     return rows, np.flatnonzero(~np.isnan(rows).all(axis=0)).tolist()
 
 
-def _name_condition(trace: Trace, row: Array) -> str:
+def _name_condition(fit: Fit, row: Array) -> str:
     names = []
     for c in np.flatnonzero(~np.isnan(row)).tolist():
-        levels = trace.kernel._levels(c)
+        levels = fit.schema.kept[c].levels
         names.append(
-            f"{trace.column_names[c]} = {levels[int(row[c])] if levels else f'{row[c]:.4g}'}"
+            f"{fit.schema.titles[c]} = {levels[int(row[c])] if levels else f'{row[c]:.4g}'}"
         )
     return ", ".join(names)
 
@@ -209,23 +214,23 @@ def plot_density(
     matplotlib Axes
     """
     tails(prob)
-    trace, ax = set_up(idata, ax, var_name, model)
-    conditions, taken = _read_conditions(trace, given)
+    fit, ax = set_up(idata, ax, var_name, model)
+    conditions, taken = _read_conditions(fit, given)
     is_one = conditions is None or (len(conditions) == 1 and columns is not None)
-    axes = _choose_axes(trace, columns, taken, 2 if is_one else 1, at, log)
+    axes = _choose_axes(fit, columns, taken, 2 if is_one else 1, at, log)
     rows_given = [None] if conditions is None else list(conditions)
     with_data = covariates is None and given is None
     if len(axes) == 2 and not axes[0].levels:
-        _plot_contours(ax, Curves(trace, covariates, rows_given[0]), axes, with_data)
+        _plot_contours(ax, Curves(fit, covariates, rows_given[0]), axes, with_data)
         return ax
-    x, rows, stretch = _line_axis(ax, trace, axes, at, with_data)
+    x, rows, stretch = _line_axis(ax, fit, axes, at, with_data)
     joined = not axes[0].levels and (not axes[0].is_discrete or len(x) > 80 or axes[0].log)
     for condition, (colour, _) in zip(rows_given, styles(len(rows_given)), strict=True):
-        values = Curves(trace, covariates, condition).density(rows) * stretch
-        name = "" if condition is None else _name_condition(trace, condition)
+        values = Curves(fit, covariates, condition).density(rows) * stretch
+        name = "" if condition is None else _name_condition(fit, condition)
         _draw_estimate(ax, x, values, prob, joined, name, colour if name else ESTIMATE)
     if axes[0].levels or given is not None:
-        legend_beside(ax)
+        legend_beside(ax, None if given is None else ax.lines[-len(rows_given) :])
     else:
         ax.legend(frameon=False)
     return ax
@@ -262,15 +267,15 @@ def plot_components(
     -------
     matplotlib Axes
     """
-    trace, ax = set_up(idata, ax, var_name, model)
-    axes, curves = _choose_axes(trace, columns, [], 1, at, log), Curves(trace, covariates)
-    x, rows, stretch = _line_axis(ax, trace, axes, at, with_data=covariates is None)
-    draws = int(np.clip(4_000_000 // trace.n, 20, curves.most_draws))
+    fit, ax = set_up(idata, ax, var_name, model)
+    axes, curves = _choose_axes(fit, columns, [], 1, at, log), Curves(fit, covariates)
+    x, rows, stretch = _line_axis(ax, fit, axes, at, with_data=covariates is None)
+    draws = int(np.clip(4_000_000 // fit.n, 20, curves.most_draws))
     if partition is None or partition is False:
         values = curves.by_slot(rows, draws) * stretch
         names = [f"slot {j}" if j < 8 else "" for j in range(len(values))]
     else:
-        reference = Reference(trace, None if partition is True else partition, draws)
+        reference = Reference(fit, None if partition is True else partition, draws)
         values = curves.by_cluster(rows, reference) * stretch
         names = [cluster_label(reference, c) for c in range(len(values))]
     style = "o" if axes[0].levels else "-"

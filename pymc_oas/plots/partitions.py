@@ -5,16 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 
-from pymc_oas.analysis.prior_counts import simulate_counts
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.similarity import choose_rows, co_clustering
-from pymc_oas.inputs.data import Array, evenly_spaced
-from pymc_oas.plots.canvas import (
-    ESTIMATE,
-    SECOND,
-    cluster_label,
-    set_up,
-)
+from pymc_oas._types import Array
+from pymc_oas.analysis.diagnostics.prior_counts import prior_shares, shares_up_to
+from pymc_oas.analysis.fit.draws import evenly_spaced
+from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.similarity import choose_rows, co_clustering
+from pymc_oas.plots.canvas import ESTIMATE, SECOND, cluster_label, set_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,12 +58,12 @@ def plot_similarity(
     -------
     matplotlib Axes
     """
-    trace, ax = set_up(idata, ax, var_name, model, size=(6.4, 4.4))
-    n = len(trace.row_index)
-    chosen = evenly_spaced(n, _MOST_SIMILARITY_ROWS) if rows is None else choose_rows(rows, n)
+    fit, ax = set_up(idata, ax, var_name, model, size=(6.4, 4.4))
+    n = len(fit.row_index)
+    chosen = evenly_spaced(n, _MOST_SIMILARITY_ROWS) if rows is None else choose_rows(fit, rows)
     together, reference = (
-        co_clustering(trace.thinned(1000)["allocation"][:, chosen]),
-        Reference(trace, partition),
+        co_clustering(fit.thinned(1000)["allocation"][:, chosen]),
+        Reference(fit, partition),
     )
     order = _order(together, reference.labels[chosen])
     image = ax.imshow(together[np.ix_(order, order)], "Blues", vmin=0, vmax=1)
@@ -112,27 +108,24 @@ def plot_n_clusters(
     """
     from matplotlib.ticker import MaxNLocator
 
-    trace, ax = set_up(idata, ax, var_name, model)
-    site, posteriors = trace.site, {"k": trace["n_clusters"]}
-    if site.prior._count._random:
-        posteriors["m"] = trace["n_components"]
+    fit, ax = set_up(idata, ax, var_name, model)
+    posteriors = {"k": fit["n_clusters"]}
+    if f"{fit.name}_n_components" in fit.posterior:
+        posteriors["m"] = fit["n_components"]
     most = int(posteriors["k"].max())
     top = int(max(most, min(np.quantile(posteriors.get("m", 0), 0.99), 3 * most))) + 2
-    draws = int(np.clip(2e7 // top**2, 500, 20_000))
-    priors = simulate_counts(
-        site.prior, site.prior_inputs, trace.n, draws, min(top, trace.n), np.random.default_rng(0)
-    )
-    x, width = np.arange(1, top + 1), 0.8 / len(posteriors)
-
-    def shares(counts: Array) -> Array:
-        return np.bincount(np.minimum(counts, top + 1).astype(int), minlength=top + 2)[x] / len(
-            counts
-        )
-
+    x, width, priors = np.arange(1, top + 1), 0.8 / len(posteriors), prior_shares(fit, top)
     for i, (name, counts) in enumerate(posteriors.items()):
         at, colour = x + width * (i - (len(posteriors) - 1) / 2), (ESTIMATE, SECOND)[i]
-        ax.bar(at, shares(counts), width, color=colour, alpha=0.55, label=f"posterior of {name}")
-        ax.plot(at, shares(priors[i]), "o-", color=colour, ms=4, lw=1, label=f"prior of {name}")
+        ax.bar(
+            at,
+            shares_up_to(counts, top),
+            width,
+            color=colour,
+            alpha=0.55,
+            label=f"posterior of {name}",
+        )
+        ax.plot(at, priors[i], "o-", color=colour, ms=4, lw=1, label=f"prior of {name}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     also = ", and components m" if "m" in posteriors else ""
     ax.set(xlabel=f"occupied clusters k{also}", ylabel="probability")

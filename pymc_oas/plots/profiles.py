@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.separation import best_first
-from pymc_oas.analysis.trace import Trace
-from pymc_oas.inputs.data import Array
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.separation import best_first
 from pymc_oas.plots.axis import Axis
-from pymc_oas.plots.canvas import DATA, choose_columns, set_up, styles
+from pymc_oas.plots.canvas import AS_TEXT, DATA, choose_columns, set_up, styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,9 +53,9 @@ def _draw_labels(ax: "Axes", axis: Axis, codes: Array, x: int, y: int, colour: s
     lefts = x - 0.5 + _PAD + np.cumsum(widths) - widths
     colours = [colour if v == top else DATA for v in np.flatnonzero(shares)]
     ax.barh(y + 0.17, widths[shares > 0], 0.22, lefts[shares > 0], color=colours, edgecolor="white")
-    name = str((axis.levels or [])[top])
+    name = str(axis.levels[top])
     name = name if len(name) <= 12 else name[:11] + "…"
-    ax.text(x, y, f"{name} {shares[top]:.0%}", ha="center", va="bottom", size="small")
+    ax.text(x, y, f"{name} {shares[top]:.0%}", ha="center", va="bottom", size="small", **AS_TEXT)
 
 
 def plot_profiles(
@@ -88,15 +88,15 @@ def plot_profiles(
     -------
     matplotlib Axes
     """
-    trace = Trace(idata, var_name, model)
-    reference = Reference(trace, partition)
+    fit = Fit(idata, var_name, model)
+    reference = Reference(fit, partition)
     if columns is None:
-        chosen = best_first(trace, reference.labels)[:_MOST_COLUMNS]
+        chosen = best_first(fit, reference.labels)[:_MOST_COLUMNS]
     else:
-        chosen = choose_columns(trace, columns, 1000)
+        chosen = choose_columns(fit, columns, 1000)
     clusters = np.sort(np.argsort(-reference.sizes, kind="stable")[:_MOST_CLUSTERS]).tolist()
     size = 2 + 1.25 * max(len(clusters), 2), 1 + 0.45 * len(chosen)
-    ax, axes = set_up(idata, ax, var_name, model, size=size)[1], [Axis(trace, c) for c in chosen]
+    ax, axes = set_up(idata, ax, var_name, model, size=size)[1], [Axis(fit, c) for c in chosen]
     palette = styles(len(reference.names))
     for (y, axis), (x, c) in itertools.product(enumerate(axes), enumerate(clusters)):
         values = axis.values[(reference.labels == c) & ~np.isnan(axis.values)]
@@ -106,7 +106,7 @@ def plot_profiles(
         range(len(clusters)),
         [f"{reference.names[c]}\nn = {reference.sizes[c]:,}" for c in clusters],
     )
-    ax.set_yticks(range(len(axes)), [axis.name + " (log)" * axis.log for axis in axes])
+    ax.set_yticks(range(len(axes)), [axis.name + " (log)" * axis.log for axis in axes], **AS_TEXT)
     some = f", the {len(clusters)} largest of {len(reference.names)}" * (
         len(clusters) < len(palette)
     )

@@ -1,66 +1,81 @@
 """What a prior on the weights provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
-from pymc_oas.inputs.parameters import Family, Values
+from pymc_oas.inputs.hyperpriors import Hyperprior
+from pymc_oas.inputs.parameters import Family
 from pymc_oas.priors.counts import Count, FixedCount
 
+Native = TypeVar("Native", bound=interfaces.Prior)
 
-class Prior(Family, ABC):
+
+class Prior(Family, ABC, Generic[Native]):
     """Base of the priors on the weights."""
 
     # Whether the weights have a known law in order of appearance (Section 3.1 of the paper).
-    _size_biased: ClassVar[bool] = False
-    # Numbers through which the weights inform random hyperparameters. See `_summarise`.
-    _summary_names: ClassVar[tuple[str, ...]] = ()
-    _count: Count = FixedCount(np.inf)
+    size_biased: ClassVar[bool] = False
+    # Numbers through which the weights inform random hyperparameters. See `summarise`.
+    summary_names: ClassVar[tuple[str, ...]] = ()
+    count: Count = FixedCount(np.inf)
+    # The hyperparameters that the compiled sweep samples, each after any that its law depends on.
+    learned: Mapping[str, Hyperprior] = {}
+
+    def _learn(self, name: str, hyperprior: Hyperprior) -> None:
+        """Learn a hyperparameter, if asked to and it was left out."""
+        if self.learns and name not in self.parameters:
+            self.learned = {**self.learned, name: hyperprior}
+
+    def read_learned(self, native: Native) -> Values:
+        """The current values of at least the learned hyperparameters, from the compiled form."""
+        return {}
 
     @property
-    def _has_sticks(self) -> bool:
+    def has_sticks(self) -> bool:
         """Whether the weights can be sampled in a fixed order (Section 3.2)."""
         return True
 
     @property
-    def _has_urn(self) -> bool:
+    def has_urn(self) -> bool:
         """Whether the compiled form has an `urn`, which the marginal sampler needs."""
-        return self._size_biased
+        return self.size_biased
 
-    def _inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, Any]:
         """Every hyperparameter, those of m among them."""
-        return self._parameters | self._count._parameters
+        return self.parameters | self.count.parameters
 
     @abstractmethod
-    def _build(self, slots: int, indexed: bool) -> interfaces.Prior:
+    def build(self, slots: int, indexed: bool) -> Native:
         """The compiled form, without its hyperparameters."""
 
     @abstractmethod
-    def _configure(self, native: Any, values: Values, n: int) -> None:
+    def configure(self, native: Native, values: Values, n: int) -> None:
         """Give the compiled form these hyperparameters, for n rows."""
 
     @abstractmethod
-    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def adopt(self, native: Native, rng: Random, clusters: Clusters, values: Values) -> None:
         """Complete a state that has only its partition, m and occupied weights."""
 
     @abstractmethod
-    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def follow(self, native: Native, rng: Random, clusters: Clusters, values: Values) -> None:
         """Bring hidden state in line with hyperparameters that another step has changed."""
 
     @abstractmethod
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: Native, clusters: Clusters) -> list[float]:
         """Sufficient statistics of the weights for the hyperparameters.
 
         Unlike the sticks they have a fixed size, and unlike the weights they cannot underflow.
         """
 
     @abstractmethod
-    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         """The log density of the partition and weights, less the sum of log p over the rows.
 
         `weights` are the occupied ones. `m` is None if infinite, and `summary` is None if no

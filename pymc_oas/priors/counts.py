@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.numerics.draws import Random, failures, log_beta, uniform
 from pymc_oas.engine.numerics.special import INF, log_rising
 from pymc_oas.engine.runtime.native import compiled
@@ -15,7 +16,7 @@ from pymc_oas.engine.runtime.structs import Floats, Struct
 from pymc_oas.graph import special
 from pymc_oas.graph.template import Template, with_checks_by_row
 from pymc_oas.graph.values import interpret, is_draw, random_inputs
-from pymc_oas.inputs.parameters import FRACTION, Family, Values, describe, whole_number
+from pymc_oas.inputs.parameters import FRACTION, Family, describe, whole_number
 
 # Gnedin's m can pass any float. This value stands for all beyond, which no sample can tell apart.
 LARGEST_COUNT = 1e100
@@ -62,47 +63,47 @@ def draw_above(law: CountLaw, rng: Random, floor: float) -> float:
 class Count(Family):
     """Base of the priors on m."""
 
-    _random: ClassVar[bool] = True
-    _dtype: ClassVar[str] = "int64"
+    is_random: ClassVar[bool] = True
+    dtype: ClassVar[str] = "int64"
 
     def _law(self, values: Values, slots: int) -> CountLaw:
         raise NotImplementedError
 
-    def _logp(self, m: Any, values: Values) -> Any:
+    def logp(self, m: Tensor, values: Values) -> Tensor:
         raise NotImplementedError
 
-    def _largest(self, values: Values, slots: int) -> float:
+    def largest(self, values: Values, slots: int) -> float:
         return self._law(values, slots).largest
 
-    def _start(self, values: Values, slots: int, k: int) -> float:
+    def start(self, values: Values, slots: int, k: int) -> float:
         """A value of m that has positive probability with k clusters, and room for more."""
         law = self._law(values, slots)
         if law.lam > 0:
             return k + 1
         return min(k + 1.0 + int(np.argmax(np.append(law.log_pmf[k + 1 :], 0) > -INF)), law.largest)
 
-    def _mend(self, values: Values, slots: int, k: int, m: Any) -> float:
+    def mend(self, values: Values, slots: int, k: int, m: Any) -> float:
         """This m if it is possible with k clusters, else one that is."""
         law = self._law(values, slots)
         possible = k <= m <= law.largest and m == np.floor(m)
         if possible and (law.lam > 0 or law.log_pmf[int(m)] > -INF):
             return float(m)
-        return self._start(values, slots, k)
+        return self.start(values, slots, k)
 
 
 class FixedCount(Count):
     """A known m, which may be infinite."""
 
-    _random = False
+    is_random = False
 
     def __init__(self, m: float) -> None:
         super().__init__(m=m)
         self.m = m
 
-    def _largest(self, values: Values, slots: int) -> float:
+    def largest(self, values: Values, slots: int) -> float:
         return self.m
 
-    def _mend(self, values: Values, slots: int, k: int, m: Any) -> float:
+    def mend(self, values: Values, slots: int, k: int, m: Any) -> float:
         return self.m
 
 
@@ -121,18 +122,18 @@ class Gnedin(Count):
     Gnedin (2010). A species sampling model with finitely many types.
     """
 
-    _ranges: ClassVar = {"lam": FRACTION}
-    _dtype = "float64"  # m can pass 2**63
+    ranges: ClassVar = {"lam": FRACTION}
+    dtype = "float64"  # m can pass 2**63
 
     def __init__(self, lam: Any) -> None:
         super().__init__(lam=lam)
         self._accept("lam", lam)
 
     def _law(self, values: Values, slots: int) -> CountLaw:
-        self._check(values)
+        self.check(values)
         return CountLaw(lam=values["lam"], largest=LARGEST_COUNT)
 
-    def _logp(self, m: Any, values: Values) -> Any:
+    def logp(self, m: Tensor, values: Values) -> Tensor:
         lam = values["lam"]
         logp = -special.log_rising(m - lam, lam) - pt.gammaln(1 - lam)
         return self._within_range(
@@ -166,14 +167,14 @@ class DistributionCount(Count):
         if random_inputs([logp]):
             raise TypeError("`m` has an unnamed `.dist()` as a parameter. Use a model variable.")
         self._template.outputs = {"logp": with_checks_by_row(logp, [])}
-        self._parameters = dict(self._template.outer)
+        self.parameters = dict(self._template.outer)
         self._function = interpret(
             list(self._template.inputs.values()), self._template.outputs["logp"]
         )
-        if not self._parameters:
+        if not self.parameters:
             self._law({}, 1)
 
-    def _logp(self, m: Any, values: Values) -> Any:
+    def logp(self, m: Tensor, values: Values) -> Tensor:
         logp = self._template("logp", {**values, "m": m[None]})[0]
         return pt.switch(m >= 1, logp, -np.inf)
 
@@ -182,7 +183,7 @@ class DistributionCount(Count):
         size = max(64, 2 * slots)
         while True:
             with np.errstate(all="ignore"):
-                table = self._function(np.arange(1, size + 1), *map(values.get, self._parameters))
+                table = self._function(np.arange(1, size + 1), *map(values.get, self.parameters))
             table = np.nan_to_num(table.astype(float), nan=-INF, neginf=-INF, posinf=-INF)
             complete = np.exp(table).sum() > 1 - 1e-6
             if complete and table[-1] <= table[slots - 1 :].max() - 80:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
 from pymc_oas.engine.numerics.draws import Random, choose, integer, log_beta, uniform
 from pymc_oas.engine.numerics.special import INF, log_beta_moment
@@ -14,7 +15,7 @@ from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
 from pymc_oas.graph.special import log_beta_densities, log_rising
-from pymc_oas.inputs.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach
 
 # The columns of `ties`, which has a row for each distinct value.
@@ -141,7 +142,7 @@ def _draw_weights(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> None:
     read_weights(sticks, clusters)
 
 
-class ExchangeableStickBreaking(IndexedPrior):
+class ExchangeableStickBreaking(IndexedPrior[_TiedSticks]):
     """Sticks drawn from a Dirichlet process with base Beta(a, b), so that some are equal.
 
     Parameters
@@ -157,30 +158,30 @@ class ExchangeableStickBreaking(IndexedPrior):
     Gil-Leyva and Mena (2021). Stick-breaking processes with exchangeable length variables.
     """
 
-    _ranges: ClassVar = {"concentration": POSITIVE, "a": POSITIVE, "b": POSITIVE}
-    _summary_names = ("sticks", "distinct_sticks", "sum_log_v", "sum_log_1mv")
+    ranges: ClassVar = {"concentration": POSITIVE, "a": POSITIVE, "b": POSITIVE}
+    summary_names = ("sticks", "distinct_sticks", "sum_log_v", "sum_log_1mv")
 
     def __init__(self, concentration: Any = 1.0, a: Any = 1.0, b: Any = 1.0) -> None:
         super().__init__(concentration=concentration, a=a, b=b)
-        for name, value in self._arguments.items():
+        for name, value in self.arguments.items():
             self._accept(name, value)
 
-    def _build(self, slots: int, indexed: bool) -> _TiedSticks:
+    def build(self, slots: int, indexed: bool) -> _TiedSticks:
         sticks = _TiedSticks(slots, draw_stick=_draw_stick, draw_weights=_draw_weights)
         sticks.set(log_evidence=_log_evidence, gibbs_up_to=200, options=np.zeros(401))
         sticks.set(tie=reserve(MAX_STICKS + 1, np.int64), ties=reserve((2 * MAX_STICKS + 1, 6)))
         return sticks
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
-        native.set(**{name: values[name] for name in self._ranges})
+    def configure(self, native: _TiedSticks, values: Values, n: int) -> None:
+        self.check(values)
+        native.set(**{name: values[name] for name in self.ranges})
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: _TiedSticks, clusters: Clusters) -> list[float]:
         used = reach(clusters)
         first = np.unique(native.tie[:used], return_index=True)[1]
         return [used, len(first), *(logs[first].sum() for logs in native.logs(used))]
 
-    def _log_sticks(self, values: Values, summary: Any) -> Any:
+    def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
         # The rising factorial runs over the sticks, where the paper prints n.
         logp = summary[1] * pt.log(values["concentration"])
         logp -= log_rising(values["concentration"], summary[0])

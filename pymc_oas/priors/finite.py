@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random, failures, log_beta, uniform
 from pymc_oas.engine.numerics.sequence import value_at
@@ -15,7 +16,7 @@ from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.graph.ops import call
 from pymc_oas.graph.template import Template
 from pymc_oas.graph.values import interpret
-from pymc_oas.inputs.parameters import POSITIVE, Values, whole_number
+from pymc_oas.inputs.parameters import POSITIVE, whole_number
 from pymc_oas.priors.base import positive_function
 from pymc_oas.priors.counts import Count, FixedCount, as_count, draw_above, log_pmf
 from pymc_oas.priors.size_biased import SizeBiasedPrior, Urn, log_partition, log_v
@@ -110,17 +111,17 @@ def _draw_count(urn: Urn, rng: Random, clusters: Clusters) -> None:
 
 
 class _FinitePrior(SizeBiasedPrior):
-    _ranges: ClassVar = {"gamma": POSITIVE}
+    ranges: ClassVar = {"gamma": POSITIVE}
 
     def _declare(self, count: Count, gamma: Any) -> None:
-        self._count, self._function = count, gamma if callable(gamma) else None
+        self.count, self._function = count, gamma if callable(gamma) else None
         self._template: Template | None = None
         if self._function is None:
             self._accept("gamma", gamma)
         elif isinstance(gamma(2), Variable):  # it uses variables of the model
             m = pt.dscalar()
             self._template = Template({"gamma": pt.cast(gamma(m), "float64")}, {"m": m}, "gamma_")
-            self._parameters = dict(self._template.outer)
+            self.parameters = dict(self._template.outer)
             self._interpreted = interpret(
                 list(self._template.inputs.values()), self._template.outputs["gamma"]
             )
@@ -136,7 +137,7 @@ class _FinitePrior(SizeBiasedPrior):
         outer = [values[key] for key in self._template.outer]
         return positive_function("`gamma`", lambda m: self._interpreted(float(m), *outer))
 
-    def _two_parameters(self, values: Values, m: Any) -> tuple[Any, Any]:
+    def _two_parameters(self, values: Values, m: Tensor) -> tuple[Tensor, Tensor]:
         if self._function is None:
             gamma = values["gamma"]
         elif not isinstance(m, Variable):
@@ -148,15 +149,15 @@ class _FinitePrior(SizeBiasedPrior):
         return -gamma, m * gamma
 
     @property
-    def _has_sticks(self) -> bool:
-        return not self._count._random
+    def has_sticks(self) -> bool:
+        return not self.count.is_random
 
     def _configure_urn(self, urn: Urn, values: Values) -> None:
         gamma = self._gamma(values)
         urn.gamma.assign(gamma)
         urn.set(find_log_v=_log_v_given_m)
-        if self._count._random:
-            law = self._count._law(values, len(urn.log_v))
+        if self.count.is_random:
+            law = self.count._law(values, len(urn.log_v))
             # With m summed out, k moves freely. That needs an exact draw of m afterwards.
             summable = gamma == 1 if law.lam > 0 else not callable(gamma)
             urn.set(law=law, draw_count=_draw_count, memoise=summable)

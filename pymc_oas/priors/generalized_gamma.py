@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import Clusters, always_confirm, keep_count
 from pymc_oas.engine.numerics.draws import Random, bits, log_gamma, start_stream
@@ -28,7 +29,7 @@ from pymc_oas.engine.numerics.stable import (
 )
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats
-from pymc_oas.inputs.parameters import POSITIVE, Range, Values
+from pymc_oas.inputs.parameters import POSITIVE, Range
 from pymc_oas.priors.base import Prior
 
 
@@ -135,7 +136,7 @@ def _draw_next(prior: GeneralizedGamma, rng: Random, clusters: Clusters, j: int)
     clusters.log_weights[j], clusters.log_leftover, _ = _break_leftover(prior, rng, clusters)
 
 
-def _log_rest_at_depth_0(module: Any, s: Any, theta: Any, angle: Any) -> Any:
+def _log_rest_at_depth_0(module: Any, s: Any, theta: Any, angle: Any) -> Tensor:
     """For numbers or tensors. The log of the rest of the jumps is this, less (1 - s) depth.
 
     The depth gives Kanter's a as (theta / s) e^(s depth). Hyperparameters move given it, since the
@@ -146,7 +147,7 @@ def _log_rest_at_depth_0(module: Any, s: Any, theta: Any, angle: Any) -> Any:
     return module.log(theta * ratio / s) + (1 - s) / s * module.log1p(change)
 
 
-class NormalizedGeneralizedGamma(Prior):
+class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
     """The jumps of a generalised gamma process, divided by their sum.
 
     Their Lévy intensity is concentration * x^(-1 - discount) e^-x / Gamma(1 - discount).
@@ -173,9 +174,9 @@ class NormalizedGeneralizedGamma(Prior):
     >>> prior = oas.NormalizedGeneralizedGamma(0.4, 1)
     """
 
-    _size_biased = True
-    _summary_names = ("sum_log_weights", "log_leftover", "angle", "depth")
-    _ranges: ClassVar = {
+    size_biased = True
+    summary_names = ("sum_log_weights", "log_leftover", "angle", "depth")
+    ranges: ClassVar = {
         "discount": Range("at least 0 and below 1", lambda x: (x >= 0) & (x < 1)),
         "concentration": POSITIVE,
     }
@@ -186,33 +187,37 @@ class NormalizedGeneralizedGamma(Prior):
         self._accept("concentration", concentration)
 
     @property
-    def _has_sticks(self) -> bool:
+    def has_sticks(self) -> bool:
         return False
 
-    def _build(self, slots: int, indexed: bool) -> interfaces.Prior:
+    def build(self, slots: int, indexed: bool) -> GeneralizedGamma:
         native = GeneralizedGamma(draw_weights=_draw_weights, draw_next=_draw_next, urn=_urn)
         native.set(draw_count=keep_count, log_evidence=_log_evidence, confirm=always_confirm)
         native.set(latent=Latent(at=_latent_at), rest=TiltedStable(), own_rng=Random())
         native.log_v = np.empty(slots + 2)
         return native
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: GeneralizedGamma, values: Values, n: int) -> None:
+        self.check(values)
         discount = max(float(values["discount"]), LEAST_INDEX)
         native.latent.set(n=n, discount=discount, concentration=values["concentration"])
         native.log_v[:] = np.nan
 
-    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def adopt(
+        self, native: GeneralizedGamma, rng: Random, clusters: Clusters, values: Values
+    ) -> None:
         clusters.index[: clusters.k] = 0
         _draw_weights(native, rng, clusters)
 
-    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def follow(
+        self, native: GeneralizedGamma, rng: Random, clusters: Clusters, values: Values
+    ) -> None:
         if native.angle:  # the hyperparameters moved given the summary, which now fixes the total
             s, theta = native.latent.discount, native.latent.concentration
             log_rest = _log_rest_at_depth_0(math, s, theta, native.angle) - (1 - s) * native.depth
             native.log_total = log_rest - native.log_leftover
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: GeneralizedGamma, clusters: Clusters) -> list[float]:
         # The rest has a closed density only beside its angle, which comes with one more weight.
         log_next, log_leftover, angle = _break_leftover(native, native.own_rng, clusters)
         s, theta = native.latent.discount, native.latent.concentration
@@ -221,7 +226,7 @@ class NormalizedGeneralizedGamma(Prior):
         native.set(log_leftover=log_leftover, angle=angle, depth=depth)
         return [clusters.log_weights[: clusters.k].sum() + log_next, log_leftover, angle, depth]
 
-    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         if summary is None:  # conditional on the jumps, as no hyperparameter needs their density
             return pt.zeros(())
         s, theta = pt.maximum(values["discount"], np.float64(LEAST_INDEX)), values["concentration"]

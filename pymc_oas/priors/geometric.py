@@ -2,13 +2,14 @@
 
 from typing import Any, ClassVar
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random, log_beta
 from pymc_oas.engine.numerics.special import log_beta_moment
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.sticks import append_stick, read_weights
 from pymc_oas.graph.special import log_beta_densities
-from pymc_oas.inputs.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.priors.indexed import IndexedPrior, StickStore
 
 
@@ -42,7 +43,7 @@ def _log_evidence(sticks: _OneStick, rng: Random, clusters: Clusters) -> float:
     return log_beta_moment(sticks.a, sticks.b, rows, skipped)
 
 
-class GeometricProcess(IndexedPrior):
+class GeometricProcess(IndexedPrior[_OneStick]):
     """Weights v, v (1 - v), v (1 - v)^2, ... for one v ~ Beta(a, b).
 
     Parameters
@@ -55,23 +56,23 @@ class GeometricProcess(IndexedPrior):
     Fuentes-Garcia, Mena and Walker (2010). A new Bayesian nonparametric mixture model.
     """
 
-    _ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
-    _summary_names = ("log_v", "log_1mv")
+    ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
+    summary_names = ("log_v", "log_1mv")
 
     def __init__(self, a: Any = 1.0, b: Any = 1.0) -> None:
         super().__init__(a=a, b=b)
         self._accept("a", a)
         self._accept("b", b)
 
-    def _build(self, slots: int, indexed: bool) -> _OneStick:
+    def build(self, slots: int, indexed: bool) -> _OneStick:
         return _OneStick(slots, equal=True, draw_weights=_draw_weights, log_evidence=_log_evidence)
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: _OneStick, values: Values, n: int) -> None:
+        self.check(values)
         native.set(a=values["a"], b=values["b"])
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: _OneStick, clusters: Clusters) -> list[float]:
         return [native.log_v[0], native.log_tail[1]]
 
-    def _log_sticks(self, values: Values, summary: Any) -> Any:
+    def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
         return log_beta_densities(1, summary[0], summary[1], values["a"], values["b"])

@@ -1,17 +1,17 @@
 """What the priors with weights in a fixed order share (Section 3.2 of the paper)."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters, Sticks, always_confirm, keep_count
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import entry
 from pymc_oas.engine.sticks import draw_next_index
-from pymc_oas.inputs.parameters import Values
 from pymc_oas.priors.base import Prior
 
 
@@ -24,7 +24,7 @@ class StickStore(Sticks):
         self.set(gaps=np.zeros(slots + 5), held=reserve(max(MAX_STICKS, slots) + 1))
         self.set(log_v=reserve(MAX_STICKS + 1), log_tail=reserve(MAX_STICKS + 1), **fields)
 
-    def logs(self, count: int) -> tuple[Any, Any]:
+    def logs(self, count: int) -> tuple[Array, Array]:
         """log v and log(1 - v) for the first sticks."""
         return self.log_v[:count], np.diff(self.log_tail[: count + 1])
 
@@ -39,23 +39,26 @@ def _draw_weights(sticks: Sticks, rng: Random, clusters: Clusters) -> None:
     sticks.draw_weights(rng, clusters)
 
 
-class IndexedPrior(Prior):
+Store = TypeVar("Store", bound=StickStore)
+
+
+class IndexedPrior(Prior[Store]):
     """A stick-breaking prior whose weights have no known law in order of appearance."""
 
     @abstractmethod
-    def _log_sticks(self, values: Values, summary: Any) -> Any:
+    def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
         """The log density of the sticks up to the last occupied one, from their summary."""
 
-    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def adopt(self, native: Store, rng: Random, clusters: Clusters, values: Values) -> None:
         by_size = np.argsort(-clusters.counts[: clusters.k], kind="stable")
         clusters.index[by_size], native.size = np.arange(clusters.k), 0
         _draw_weights(native, rng, clusters)
 
-    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def follow(self, native: Store, rng: Random, clusters: Clusters, values: Values) -> None:
         # Later sticks are not in the model's logp, and were drawn under the old hyperparameters.
         native.size = min(native.size, reach(clusters))
 
-    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         if summary is None:  # the sticks' density is then a constant to every other step
             return pt.zeros(())
         return self._within_range(self._log_sticks(values, summary), values)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.numerics.slicing import Slicer, begin, rejects
@@ -18,7 +19,6 @@ from pymc_oas.engine.numerics.special import INF, fill, log_rising
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Struct
 from pymc_oas.inputs.hyperpriors import Hyperprior, where_positive
-from pymc_oas.inputs.parameters import Values
 from pymc_oas.priors.size_biased import Urn
 from pymc_oas.priors.stick_breaking import BetaSticks
 
@@ -28,26 +28,26 @@ _CONCENTRATION, _DISCOUNT = range(2)
 class Concentration(Hyperprior):
     """Exponential(1)."""
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> float:
         return rng.exponential()
 
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> float:
         return 1.0
 
-    def logp(self, value: Any, values: Values) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
         return where_positive(value, lambda x: -x)
 
 
 class Discount(Hyperprior):
     """Half a Beta(1, 4) variate."""
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> float:
         return rng.beta(1, 4) / 2
 
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> float:
         return 0.1
 
-    def logp(self, value: Any, values: Values) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
         return pt.switch(
             value < 0, -np.inf, math.log(8) + 3 * where_positive(1 - 2 * value, pt.log)
         )

@@ -16,6 +16,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import VACANT, Clusters, always_confirm, keep_count
 from pymc_oas.engine.numerics.draws import Random, choose, integer, log_gamma, uniform
@@ -30,7 +31,7 @@ from pymc_oas.engine.numerics.stable_moments import (
 )
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints
-from pymc_oas.inputs.parameters import Range, Values, whole_number
+from pymc_oas.inputs.parameters import Range, whole_number
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.counts import FixedCount
 from pymc_oas.priors.finite import FiniteDirichlet
@@ -154,7 +155,7 @@ def _draw_next(prior: Multinomial, rng: Random, clusters: Clusters, j: int) -> N
     clusters.log_leftover = log_sum(_free_weights(prior, clusters))
 
 
-class PitmanYorMultinomial(Prior):
+class PitmanYorMultinomial(Prior[Multinomial]):
     """A Pitman-Yor process whose base is uniform on m atoms. Some may stay empty.
 
     Parameters
@@ -176,9 +177,9 @@ class PitmanYorMultinomial(Prior):
     >>> prior = oas.PitmanYorMultinomial(20, 0.3, 0.7)
     """
 
-    _size_biased = True
-    _summary_names = ("log_mean_mass", "n_rows")
-    _ranges: ClassVar = {
+    size_biased = True
+    summary_names = ("log_mean_mass", "n_rows")
+    ranges: ClassVar = {
         "discount": Range(f"from 0 to {LARGEST_INDEX}", lambda x: (x >= 0) & (x <= LARGEST_INDEX)),
         # Past that, the integral for a large cluster loses its digits.
         "concentration": Range("finite and at most 1e8", lambda x: (x > -INF) & (x <= 1e8)),
@@ -190,11 +191,11 @@ class PitmanYorMultinomial(Prior):
             return prior
         # The latent mean is then the concentration over m, so a hyperprior could never move.
         cls.__init__(prior, m, discount, concentration)
-        return FiniteDirichlet(m, prior._parameters["concentration"] / m)
+        return FiniteDirichlet(m, prior.parameters["concentration"] / m)
 
     def __init__(self, m: int, discount: float, concentration: Any) -> None:
         super().__init__(m=m, discount=discount, concentration=concentration)
-        self._count = FixedCount(whole_number("m", m))
+        self.count = FixedCount(whole_number("m", m))
         if m > _LARGEST_M:
             raise ValueError(
                 f"`m` of PitmanYorMultinomial must be at most {_LARGEST_M:,}, not {m:,}, as each "
@@ -207,10 +208,10 @@ class PitmanYorMultinomial(Prior):
             )
         self._accept("discount", discount)
         self._accept("concentration", concentration)
-        self._check({k: v for k, v in self._parameters.items() if isinstance(v, np.ndarray)})
+        self.check({k: v for k, v in self.parameters.items() if isinstance(v, np.ndarray)})
 
-    def _check(self, values: Values) -> None:
-        super()._check(values)
+    def check(self, values: Values) -> None:
+        super().check(values)
         if not np.all(values.get("concentration", 1) > -values.get("discount", INF)):
             raise ValueError(
                 "`concentration` of PitmanYorMultinomial must be greater than minus the discount, "
@@ -218,40 +219,40 @@ class PitmanYorMultinomial(Prior):
             )
 
     @property
-    def _has_sticks(self) -> bool:
+    def has_sticks(self) -> bool:
         return False
 
     @property
-    def _has_urn(self) -> bool:
+    def has_urn(self) -> bool:
         return False
 
-    def _build(self, slots: int, indexed: bool) -> interfaces.Prior:
-        m = int(self._count._largest({}, slots))
+    def build(self, slots: int, indexed: bool) -> Multinomial:
+        m = int(self.count.largest({}, slots))
         native = Multinomial(draw_weights=_draw_weights, draw_next=_draw_next)
         native.set(draw_count=keep_count, log_evidence=_log_evidence, confirm=always_confirm)
         native.set(law=TiltedStable(), pool=np.zeros(m), options=np.empty(m), known=np.empty(_MEMO))
         native.set(known_size=np.full(_MEMO, -1, np.int64), known_mean=np.zeros(_MEMO))
         return native
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: Multinomial, values: Values, n: int) -> None:
+        self.check(values)
         native.set(n=n, concentration=values["concentration"])
         if not hasattr(native, "moments"):  # the discount and n never change
             native.moments = StableMoments(max(float(values["discount"]), LEAST_INDEX), n)
 
-    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def adopt(self, native: Multinomial, rng: Random, clusters: Clusters, values: Values) -> None:
         room = native.concentration + clusters.k * native.moments.index
         native.log_mean = math.log(room / clusters.m)
         for _ in range(30):  # the mean forgets its start within a few
             _draw_weights(native, rng, clusters)
 
-    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def follow(self, native: Multinomial, rng: Random, clusters: Clusters, values: Values) -> None:
         """The concentration moved given the mean, and only that ties it to the weights."""
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: Multinomial, clusters: Clusters) -> list[float]:
         return [native.log_mean, native.n]
 
-    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         s, theta = values["discount"], values["concentration"]
         logp = pt.zeros(())  # conditional on the masses, if no hyperparameter needs their density
         if summary is not None:

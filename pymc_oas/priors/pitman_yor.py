@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.runtime.native import compiled
-from pymc_oas.inputs.parameters import POSITIVE, REAL, Range, Values
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Range
 from pymc_oas.priors.learning import Concentration, Discount, learning_form
 from pymc_oas.priors.size_biased import SizeBiasedPrior, Urn
 
@@ -20,26 +21,26 @@ def _find_log_v(urn: Urn, m: float, k: int) -> float:
 
 
 class _InfinitePrior(SizeBiasedPrior):
-    def _two_parameters(self, values: Values, m: Any) -> tuple[Any, Any]:
+    def _two_parameters(self, values: Values, m: Tensor) -> tuple[Tensor, Tensor]:
         return values.get("discount", 0.0), values["concentration"]
 
     def _configure_urn(self, urn: Urn, values: Values) -> None:
         discount, concentration = self._two_parameters(values, None)
         urn.set(discount=discount, concentration=concentration, find_log_v=_find_log_v)
 
-    def _build(self, slots: int, indexed: bool) -> Any:
-        if self._learned:
-            return learning_form(slots, indexed, self._learned)
-        return super()._build(slots, indexed)
+    def build(self, slots: int, indexed: bool) -> Any:
+        if self.learned:
+            return learning_form(slots, indexed, self.learned)
+        return super().build(slots, indexed)
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        super()._configure(native, values, n)
-        if self._learned:
+    def configure(self, native: Any, values: Values, n: int) -> None:
+        super().configure(native, values, n)
+        if self.learned:
             discount, concentration = self._two_parameters(values, None)
             native.learner.set(discount=discount, concentration=concentration)
 
-    def _read_learned(self, native: Any) -> dict[str, Any]:
-        return super()._read_learned(native.learner) if self._learned else {}
+    def read_learned(self, native: Any) -> Values:
+        return {name: getattr(native.learner, name) for name in self.learned}
 
 
 class DirichletProcess(_InfinitePrior):
@@ -58,7 +59,7 @@ class DirichletProcess(_InfinitePrior):
     concentration_for : The concentration that gives a wanted number of clusters.
     """
 
-    _ranges: ClassVar = {"concentration": POSITIVE}
+    ranges: ClassVar = {"concentration": POSITIVE}
 
     def __init__(self, concentration: Any = None, *, learn: bool = False) -> None:
         concentration = 1.0 if concentration is None and not learn else concentration
@@ -82,7 +83,7 @@ class PitmanYor(_InfinitePrior):
         Exponential(1) prior, and the discount as half a Beta(1, 4) variate.
     """
 
-    _ranges: ClassVar = {
+    ranges: ClassVar = {
         "discount": Range("at least 0 and below 1", lambda x: (x >= 0) & (x < 1)),
         "concentration": REAL,
     }
@@ -92,18 +93,18 @@ class PitmanYor(_InfinitePrior):
     ) -> None:
         super().__init__(discount=discount, concentration=concentration, learn=learn)
         for name, hyperprior in {"discount": Discount(), "concentration": Concentration()}.items():
-            if self._arguments[name] is not None:
-                self._accept(name, self._arguments[name])
+            if self.arguments[name] is not None:
+                self._accept(name, self.arguments[name])
             elif not learn:
                 raise TypeError(f"PitmanYor needs `{name}`. Give it, or pass learn=True.")
             self._learn(name, hyperprior)
-        fixed = {k: v for k, v in self._parameters.items() if isinstance(v, np.ndarray)}
-        self._check(fixed)
+        fixed = {k: v for k, v in self.parameters.items() if isinstance(v, np.ndarray)}
+        self.check(fixed)
         if discount is None and fixed.get("concentration", 0) < 0:
             raise ValueError("With a learned discount, `concentration` must be at least 0.")
 
-    def _check(self, values: Values) -> None:
-        super()._check(values)
+    def check(self, values: Values) -> None:
+        super().check(values)
         if not np.all(values.get("concentration", 1) > -values.get("discount", 1)):
             raise ValueError(
                 "`concentration` of PitmanYor must be greater than minus the discount, "

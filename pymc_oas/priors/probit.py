@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import MAX_STICKS, Clusters
 from pymc_oas.engine.numerics.draws import Random, normal, uniform
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF
@@ -12,7 +13,7 @@ from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats
 from pymc_oas.engine.sticks import append_stick, count_rows, extend, read_weights
-from pymc_oas.inputs.parameters import POSITIVE, REAL, Values
+from pymc_oas.inputs.parameters import POSITIVE, REAL
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach
 
 
@@ -146,7 +147,7 @@ def _confirm(sticks: _ProbitSticks, rng: Random, current: Clusters, proposal: Cl
     return True
 
 
-class ProbitStickBreaking(IndexedPrior):
+class ProbitStickBreaking(IndexedPrior[_ProbitSticks]):
     """Independent sticks Phi(z_j), with z_j ~ Normal(mu, sigma).
 
     The defaults make the sticks uniform, as in ``DirichletProcess(1)``.
@@ -164,29 +165,29 @@ class ProbitStickBreaking(IndexedPrior):
     processes.
     """
 
-    _ranges: ClassVar = {"mu": REAL, "sigma": POSITIVE}
-    _summary_names = ("sticks", "mean_z", "sum_squares_z")
+    ranges: ClassVar = {"mu": REAL, "sigma": POSITIVE}
+    summary_names = ("sticks", "mean_z", "sum_squares_z")
 
     def __init__(self, mu: Any = 0.0, sigma: Any = 1.0) -> None:
         super().__init__(mu=mu, sigma=sigma)
         self._accept("mu", mu)
         self._accept("sigma", sigma)
 
-    def _build(self, slots: int, indexed: bool) -> _ProbitSticks:
+    def build(self, slots: int, indexed: bool) -> _ProbitSticks:
         sticks = _ProbitSticks(slots, draw_stick=_draw_stick, draw_weights=_draw_weights)
         sticks.set(log_evidence=_log_evidence, confirm=_confirm)
         sticks.set(z=reserve(MAX_STICKS + 1), proposed_z=reserve(MAX_STICKS + 1))
         return sticks
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: _ProbitSticks, values: Values, n: int) -> None:
+        self.check(values)
         native.set(mu=values["mu"], sigma=values["sigma"])
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: _ProbitSticks, clusters: Clusters) -> list[float]:
         z = native.z[: reach(clusters)]
         return [len(z), z.mean(), len(z) * z.var()]
 
-    def _log_sticks(self, values: Values, summary: Any) -> Any:
+    def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
         count, sigma = summary[0], values["sigma"]
         squares = summary[2] + count * (summary[1] - values["mu"]) ** 2
         return -squares / (2 * sigma**2) - count * (pt.log(sigma) + HALF_LOG_TWO_PI)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import VACANT, Clusters, Sticks, always_confirm, keep_count
 from pymc_oas.engine.numerics.draws import Random, choose, log_beta, log_gamma
@@ -20,7 +21,6 @@ from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Floats
 from pymc_oas.engine.sticks import append_stick
 from pymc_oas.graph import special
-from pymc_oas.inputs.parameters import Values
 from pymc_oas.priors import stick_breaking
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.counts import CountLaw
@@ -165,24 +165,24 @@ def _attach_sticks(
 class SizeBiasedPrior(Prior):
     """A prior whose weights in order of appearance have sticks Beta(1 - sigma, theta + j sigma)."""
 
-    _size_biased = True
-    _summary_names = ("sum_log_weights", "log_leftover")
+    size_biased = True
+    summary_names = ("sum_log_weights", "log_leftover")
 
     @abstractmethod
-    def _two_parameters(self, values: Values, m: Any) -> tuple[Any, Any]:
+    def _two_parameters(self, values: Values, m: Tensor) -> tuple[Tensor, Tensor]:
         """sigma and theta: numbers from numbers, tensors from tensors."""
 
     @abstractmethod
     def _configure_urn(self, urn: Urn, values: Values) -> None:
         """Set the fields that differ between families."""
 
-    def _build(self, slots: int, indexed: bool) -> interfaces.Prior:
+    def build(self, slots: int, indexed: bool) -> interfaces.Prior:
         return stick_breaking.BetaSticks(slots) if indexed else Urn(slots)
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: Any, values: Values, n: int) -> None:
+        self.check(values)
         if native.indexed:
-            discount, concentration = self._two_parameters(values, self._count._largest(values, 0))
+            discount, concentration = self._two_parameters(values, self.count.largest(values, 0))
             native.a.assign(1 - discount)
             native.b.assign(concentration, slope=discount)
         else:
@@ -190,20 +190,20 @@ class SizeBiasedPrior(Prior):
             native.log_v[:] = native.log_sizes[:] = np.nan
             self._configure_urn(native, values)
 
-    def _adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def adopt(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
         clusters.index[: clusters.k] = 0
-        self._follow(native, rng, clusters, values)
+        self.follow(native, rng, clusters, values)
 
-    def _follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
+    def follow(self, native: Any, rng: Random, clusters: Clusters, values: Values) -> None:
         if native.indexed:  # the model's logp integrates the sticks out, so draw them anew
             discount, concentration = map(float, self._two_parameters(values, clusters.m))
             _attach_sticks(native, rng, clusters, discount, concentration + clusters.k * discount)
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: Any, clusters: Clusters) -> list[float]:
         leftover = clusters.log_leftover if clusters.k < clusters.m else 0.0
         return [clusters.log_weights[: clusters.k].sum(), leftover]
 
-    def _logp(self, values: Values, weights: Any, m: Any, summary: Any) -> Any:
+    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         discount, concentration = self._two_parameters(values, m)
         k, j = weights.shape[0], pt.arange(1, weights.shape[0])
         if summary is None:

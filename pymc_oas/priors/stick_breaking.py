@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_oas._types import Tensor, Values
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random, log_beta, uniform
 from pymc_oas.engine.numerics.sequence import Sequence, value_at
@@ -14,7 +15,7 @@ from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.sticks import append_stick, count_rows, exceeds_count, read_weights
 from pymc_oas.graph.special import log_beta_densities
 from pymc_oas.graph.values import is_random
-from pymc_oas.inputs.parameters import POSITIVE, Values
+from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.priors.base import positive_function
 from pymc_oas.priors.counts import CountLaw, as_count, draw_above, log_pmf, log_survival
 from pymc_oas.priors.indexed import IndexedPrior, StickStore, reach
@@ -94,7 +95,7 @@ def _draw_count(sticks: BetaSticks, rng: Random, clusters: Clusters) -> None:
     clusters.m = draw_above(sticks.law, rng, used)
 
 
-class StickBreaking(IndexedPrior):
+class StickBreaking(IndexedPrior[BetaSticks]):
     """Independent sticks v_j ~ Beta(a_j, b_j), and weights v_j (1 - v_1) ... (1 - v_(j-1)).
 
     Parameters
@@ -106,12 +107,12 @@ class StickBreaking(IndexedPrior):
         The number of components, fixed or random. The m-th stick is 1. Infinite by default.
     """
 
-    _ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
-    _summary_names = ("sticks", "sum_log_v", "sum_log_1mv")
+    ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
+    summary_names = ("sticks", "sum_log_v", "sum_log_1mv")
 
     def __init__(self, a: Any, b: Any, m: Any = None) -> None:
         super().__init__(a=a, b=b, m=m)
-        self._count, self._functions = as_count(m), {}
+        self.count, self._functions = as_count(m), {}
         for name, value in {"a": a, "b": b}.items():
             if callable(value):
                 self._functions[name] = positive_function(f"`{name}` of StickBreaking", value)
@@ -127,20 +128,20 @@ class StickBreaking(IndexedPrior):
         for function in self._functions.values():
             function(1)
 
-    def _build(self, slots: int, indexed: bool) -> BetaSticks:
+    def build(self, slots: int, indexed: bool) -> BetaSticks:
         return BetaSticks(slots)
 
-    def _configure(self, native: Any, values: Values, n: int) -> None:
-        self._check(values)
+    def configure(self, native: BetaSticks, values: Values, n: int) -> None:
+        self.check(values)
         for name, sequence in {"a": native.a, "b": native.b}.items():
             sequence.assign(self._functions.get(name) or float(values[name]))
-        if self._count._random:
-            law = self._count._law(values, len(native.gaps))
+        if self.count.is_random:
+            law = self.count._law(values, len(native.gaps))
             native.set(law=law, random_count=True, draw_count=_draw_count)
 
-    def _summarise(self, native: Any, clusters: Clusters) -> list[float]:
+    def summarise(self, native: BetaSticks, clusters: Clusters) -> list[float]:
         count = int(min(reach(clusters), clusters.m - 1))
         return [count, *map(np.sum, native.logs(count))]
 
-    def _log_sticks(self, values: Values, summary: Any) -> Any:
+    def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
         return log_beta_densities(summary[0], summary[1], summary[2], values["a"], values["b"])

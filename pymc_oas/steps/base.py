@@ -54,14 +54,14 @@ def wants_sticks(site: Site, size_biased: bool | None) -> bool:
     prior = site.prior
     if size_biased not in (None, True, False):
         raise ValueError(f"`size_biased` must be None, True or False, not {size_biased!r}.")
-    if size_biased and not prior._size_biased:
+    if size_biased and not prior.size_biased:
         raise ValueError(f"{type(prior).__name__} has no size-biased weights. Omit `size_biased`.")
-    if size_biased is not None and not size_biased and not prior._has_sticks:
+    if size_biased is not None and not size_biased and not prior.has_sticks:
         raise ValueError(
             f"{type(prior).__name__} has only size-biased weights, so it has no indexes to "
             "sample. Omit `size_biased` and AlphaPermutationStep."
         )
-    return not (prior._size_biased if size_biased is None else size_biased)
+    return not (prior.size_biased if size_biased is None else size_biased)
 
 
 class MixtureStep(ChainSetup, BlockedStep):
@@ -135,7 +135,7 @@ class MixtureStep(ChainSetup, BlockedStep):
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
             self._parts, self._draw = self._bridge.parts_of(self._schedule), unchecked(draw)
             chain.tuner.tuning = self.tune
-            is_discrete = self._site.kernel._dtype == "int64"
+            is_discrete = self._site.declaration.dtype == "int64"
             self._least_deviance = -1e-6 * chain.n if is_discrete else -np.inf
         return self._schedule
 
@@ -179,7 +179,7 @@ class MixtureStep(ChainSetup, BlockedStep):
             "oas.Mixture. The sampler statistic `refused_births` counts the refusals."
         )
         kernel = self._site.kernel
-        if kernel._conjugate and kernel._row_shape and not kernel._learned:
+        if kernel.is_conjugate and kernel.schema.row_shape and not kernel.learned:
             message += (
                 " But first try learn=True in the kernel: a fixed scale may be splitting groups."
             )

@@ -6,12 +6,12 @@ from weakref import WeakSet
 
 import numpy as np
 
+from pymc_oas._types import Array
 from pymc_oas.engine import growth
 from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
 from pymc_oas.graph.values import Evaluator, evaluate
-from pymc_oas.inputs.data import Array
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
 from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
@@ -114,17 +114,17 @@ class Bridge:
         prior_moved = kernel_moved = False
         if self._watching or not is_ours:
             prior_moved, kernel_moved = self._prior.moved(point), self._kernel.moved(point)
-            prior_moved |= not is_ours and bool(site.prior._learned)
-            kernel_moved |= not is_ours and bool(site.kernel._learned)
+            prior_moved |= not is_ours and bool(site.prior.learned)
+            kernel_moved |= not is_ours and bool(site.kernel.learned)
             if prior_moved:
-                site.prior._configure(chain.prior, self._prior.read_learned(point), chain.n)
+                site.prior.configure(chain.prior, self._prior.read_learned(point), chain.n)
             if kernel_moved:
-                site.kernel._configure(chain.kernel, self._kernel.read_learned(point))
+                site.kernel.configure(chain.kernel, self._kernel.read_learned(point))
             if self._rows.moved(point) or kernel_moved:
                 chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
         if is_ours:
             if prior_moved:
-                site.prior._follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+                site.prior.follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
         elif self._is_start(point):
             self._load(chain, point)
         elif not self._take_over(chain, point):
@@ -157,7 +157,9 @@ class Bridge:
         assert chain is not None
 
         def set_size(n: int) -> None:
-            prior._configure(chain.prior, self._prior.values | prior._read_learned(chain.prior), n)
+            prior.configure(
+                chain.prior, {**self._prior.values, **prior.read_learned(chain.prior)}, n
+            )
 
         is_default = float(point[self.site.names["deviance"]]) == DEFAULT_START
         if is_default and not self._written and chain.kernel.conjugate and not self.site.latent:
@@ -170,12 +172,12 @@ class Bridge:
         """Whether the chain holds something that `_load` cannot draw from its conditional law."""
         if chains.has_intervals(chain):
             return True
-        return bool(chain.prior._carried) and not (self.indexed and self.site.prior._size_biased)
+        return chain.prior.hides_state() and not (self.indexed and self.site.prior.size_biased)
 
     def _take_over(self, chain: Chain, point: Point) -> bool:
         """Copy the state behind this partition and these weights, if some chain still has it."""
         site = self.site
-        atoms = [site.names[role] for role in site.kernel._atom_dims]
+        atoms = [site.names[role] for role in site.kernel.atom_dims]
         partition = self._pack(point, (name for name in self._types if name not in atoms))
         for other in (self, *_LIVE):
             if type(other.site.prior) is not type(site.prior) or other.site.names != site.names:
@@ -185,7 +187,7 @@ class Bridge:
                 state, is_same_form = other.snapshot()["chain"], other.indexed == self.indexed
                 own = ("rng", "kernel", "tuner", "atoms") + ("prior",) * (not is_same_form)
                 chain.restore({key: value for key, value in state.items() if key not in own})
-                complete = site.prior._follow if is_same_form else site.prior._adopt
+                complete = site.prior.follow if is_same_form else site.prior.adopt
                 complete(chain.prior, chain.rng, chain.clusters, self._prior.values)
                 self._load_atoms(chain, point, np.arange(chain.clusters.k))
                 return True
@@ -194,16 +196,16 @@ class Bridge:
     def _load_atoms(self, chain: Chain, point: Point, used: Array) -> None:
         kernel, names, k = self.site.kernel, self.site.names, len(used)
         self._written = b""  # the chain is no longer the one behind it
-        parts = {role: np.asarray(point[names[role]])[used] for role in kernel._atom_dims}
-        chain.atoms[:k] = kernel._join(parts)
-        if not kernel._are_valid(kernel._split(chain.atoms[:k])):
+        parts = {role: np.asarray(point[names[role]])[used] for role in kernel.atom_dims}
+        chain.atoms[:k] = kernel.join(parts)
+        if not kernel.are_valid(kernel.split(chain.atoms[:k])):
             chains.fit_atoms(chain)
 
     def _open(self, point: Point) -> Chain:
         site, saved = self.site, self._saved
         self._prior, self._kernel = (
-            _Watched(site, site.prior_inputs, site.prior._learned),
-            _Watched(site, site.kernel_inputs, site.kernel._learned),
+            _Watched(site, site.prior_inputs, site.prior.learned),
+            _Watched(site, site.kernel_inputs, site.kernel.learned),
         )
         self._rows = _Watched(site, {"rows": site.rows})
         prior_values, kernel_values, rows = (
@@ -211,9 +213,9 @@ class Bridge:
             for watched in (self._prior, self._kernel, self._rows)
         )
         self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)
-        data, slots = site.kernel._check_rows(rows["rows"]), int(evaluate(site.slots))
-        prior = site.prior._build(slots, self.indexed)
-        site.prior._configure(prior, prior_values, len(data))
+        data, slots = site.declaration.check_rows(rows["rows"]), int(evaluate(site.slots))
+        prior = site.prior.build(slots, self.indexed)
+        site.prior.configure(prior, prior_values, len(data))
         chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior)
         chain.rng.seed(self._seed)
 
@@ -225,12 +227,12 @@ class Bridge:
             chains.guess_step_sizes(chain)
         types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
         self._label_type, self._count_type = types["allocation"], types.get("n_components")
-        learned = (*site.prior._learned, *site.kernel._learned)
-        roles = ("allocation", "n_components", "weights", *learned, *site.kernel._atom_dims)
+        learned = (*site.prior.learned, *site.kernel.learned)
+        roles = ("allocation", "n_components", "weights", *learned, *site.kernel.atom_dims)
         self._types = {site.names[role]: types[role] for role in roles if role in types}
 
-        pairs = (site.prior, chain.prior), (site.kernel, chain.kernel)
-        self._learners = [(family, native) for family, native in pairs if family._learned]
+        pairs: list[tuple[Any, Any]] = [(site.prior, chain.prior), (site.kernel, chain.kernel)]
+        self._learners = [(family, native) for family, native in pairs if family.learned]
         self.chain, self._saved = chain, None
         return chain
 
@@ -238,16 +240,16 @@ class Bridge:
         """Take the state from the point, and mend what `initvals` has left inconsistent."""
         site, clusters, values = self.site, chain.clusters, self._prior.values
         given = {role: np.asarray(point[name]) for role, name in site.names.items()}
-        slots, count = chain.max_clusters, site.prior._count
+        slots, count = chain.max_clusters, site.prior.count
         labels = check_allocation(site.declaration, given["allocation"], chain.n, slots)
         used = chains.set_labels(chain, labels)
         k = len(used)
-        if k > count._largest(values, slots):
+        if k > count.largest(values, slots):
             raise ValueError(
                 f"The initial value of {site.names['allocation']!r} has {k} clusters, more than "
                 "the prior's m allows. Change `initvals`."
             )
-        clusters.m = count._mend(values, slots, k, given.get("n_components"))
+        clusters.m = count.mend(values, slots, k, given.get("n_components"))
 
         self._load_atoms(chain, point, used)
 
@@ -257,7 +259,7 @@ class Bridge:
         leftover = max(1 - weights.sum(), 1e-16) if k < clusters.m else 0.0
         clusters.log_weights[:k] = np.log(weights / (weights.sum() + leftover))
         clusters.log_leftover = np.log(leftover) if leftover else -np.inf
-        site.prior._adopt(chain.prior, chain.rng, clusters, values)
+        site.prior.adopt(chain.prior, chain.rng, clusters, values)
         chains.make_possible(chain)
 
     def write(
@@ -277,7 +279,7 @@ class Bridge:
         result = {**point, **written}
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:
-            summary = self.site.prior._summarise(chain.prior, chain.clusters)
+            summary = self.site.prior.summarise(chain.prior, chain.clusters)
             result[names["weight_summary"]] = np.array(summary, dtype=float)
         return result
 
@@ -285,11 +287,11 @@ class Bridge:
         learned: dict[str, Array] = {}
         names = self.site.names
         for family, native in self._learners:
-            values = family._read_learned(native)
-            learned |= {names[key]: np.array(values[key], order="C") for key in family._learned}
+            values = family.read_learned(native)
+            learned |= {names[key]: np.array(values[key], order="C") for key in family.learned}
         return learned
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:
         """Views of where a schedule writes the weights and atoms, by variable name."""
-        parts = {"weights": schedule.weights} | self.site.kernel._split(schedule.atoms)
+        parts = {"weights": schedule.weights, **self.site.kernel.split(schedule.atoms)}
         return {self.site.names[role]: part for role, part in parts.items()}

@@ -18,7 +18,7 @@ from pymc_oas.steps.pace import fixed_sweeps
 
 def methods_for(prior: Prior) -> list[str]:
     """The methods that can serve a prior."""
-    return ["auto", "ordered"] + ["marginal"] * prior._has_urn + ["slice"] * prior._has_sticks
+    return ["auto", "ordered"] + ["marginal"] * prior.has_urn + ["slice"] * prior.has_sticks
 
 
 def read_options(method: Any = "auto", shuffle: Any = True, size_biased: Any = None) -> str:
@@ -36,7 +36,7 @@ def read_options(method: Any = "auto", shuffle: Any = True, size_biased: Any = N
 
 def can_serve(prior: Prior, method: str = "auto", size_biased: Any = None, **_: Any) -> bool:
     """Whether valid options suit this prior."""
-    has_weights = size_biased is None or (prior._size_biased if size_biased else prior._has_sticks)
+    has_weights = size_biased is None or (prior.size_biased if size_biased else prior.has_sticks)
     return has_weights and method in methods_for(prior)
 
 

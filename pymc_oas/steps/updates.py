@@ -6,10 +6,7 @@ import pymc as pm
 
 from pymc_oas.engine import schedules
 from pymc_oas.engine.moves.ordered import OrderedAllocation
-from pymc_oas.engine.moves.weights import (
-    DrawCountAndWeights,
-    DrawWeights,
-)
+from pymc_oas.engine.moves.weights import DrawCountAndWeights, DrawWeights
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.model.declaration import Site
 from pymc_oas.steps.base import MixtureStep, mixtures_among, share_chains, wants_sticks
@@ -67,7 +64,7 @@ class AtomStep(_Update):
     def __init__(self, vars: Any, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         kernel = self._site.kernel
-        self.vars = self._site.value_vars(*kernel._atom_dims, *kernel._learned, "deviance")
+        self.vars = self._site.value_vars(*kernel.atom_dims, *kernel.learned, "deviance")
 
     def _moves(self, chain: Chain) -> list[Move]:
         return schedules.atom_moves(chain)
@@ -88,7 +85,7 @@ class WeightStep(_Update):
 
     def __init__(self, vars: Any, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
-        self.vars = self._site.value_vars("weights", "weight_summary", *self._site.prior._learned)
+        self.vars = self._site.value_vars("weights", "weight_summary", *self._site.prior.learned)
 
     def _moves(self, chain: Chain) -> list[Move]:
         return [*schedules.prior_learning(chain), DrawWeights(chain)]
@@ -142,11 +139,7 @@ class ComponentCountStep(_Update):
 
 
 def gibbs_steps(
-    y: Any,
-    *,
-    shuffle: bool = True,
-    size_biased: bool | None = None,
-    model: pm.Model | None = None,
+    y: Any, *, shuffle: bool = True, size_biased: bool | None = None, model: pm.Model | None = None
 ) -> list[MixtureStep]:
     """The separate steps that a mixture needs, for ``pm.sample(step=...)``.
 
@@ -167,7 +160,7 @@ def gibbs_steps(
     model = pm.modelcontext(model)
     site = Site(mixtures_among(y, model)[0], model)
     kinds: list[Any] = [AlphaPermutationStep] if wants_sticks(site, size_biased) else []
-    kinds += [ComponentCountStep] if site.prior._count._random else []
+    kinds += [ComponentCountStep] if site.prior.count.is_random else []
     steps: list[MixtureStep] = [AllocationStep(y, shuffle=shuffle, model=model)]
     steps += [kind(y, model=model) for kind in (*kinds, WeightStep, AtomStep)]
     share_chains(steps)

@@ -12,7 +12,7 @@ from harness import eppf_of, flat, law_of, model_of, sample
 from scipy import stats
 
 import pymc_oas as oas
-from pymc_oas.analysis import salso
+from pymc_oas.analysis.groups import salso
 
 
 def trace_of(allocation):

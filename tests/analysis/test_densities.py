@@ -10,11 +10,11 @@ import pymc as pm
 import pytest
 from checks import assert_means
 from families import CODES, KERNELS, PAIRS, REGRESSION, SUCCESSES, TRIALS, X, Y
-from harness import eppf_of, model_of, sample
+from harness import eppf_of, model_of, sample, without_records
 from scipy import integrate, special, stats
 
 import pymc_oas as oas
-from pymc_oas.analysis import points
+from pymc_oas.analysis.densities import points
 
 
 def evidence(eppf, marginal, rows):
@@ -179,9 +179,9 @@ def test_categories_go_in_and_come_out_by_name():
 def test_errors(galaxy):
     idata, model = galaxy
     with pytest.raises(TypeError, match="Pass `model=`"):
-        oas.density(idata, [1.0])
+        oas.density(without_records(idata), [1.0])
     with pytest.raises(ValueError, match="differ from the trace's"):
-        oas.density(idata, [1.0], model=model_of("dp"))
+        oas.density(without_records(idata), [1.0], model=model_of("dp"))
     with pytest.raises(TypeError, match="`idata` must be what"):
         oas.density(idata.posterior["y_mu"], [1.0], model=model)
     with model:

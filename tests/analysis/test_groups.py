@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from harness import model_of, sample
+from harness import model_of, sample, without_records
 
 import pymc_oas as oas
-from pymc_oas.analysis import joining
-from pymc_oas.analysis.reference import Reference
-from pymc_oas.analysis.trace import Trace
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups import joining
+from pymc_oas.analysis.groups.reference import Reference
 
 
 def arcs(rng, n):
@@ -35,7 +35,8 @@ def test_outliers_use_up_no_group_and_a_small_class_is_kept():
     groups = oas.partition(idata, n_clusters=3, model=model).values
     np.testing.assert_array_equal(groups[:612], [*classes, *[2] * 12])
     assert groups.max() == 2
-    np.testing.assert_array_equal(oas.partition(idata, n_clusters=3)[:612], groups[:612])
+    closed = oas.partition(without_records(idata), n_clusters=3)
+    np.testing.assert_array_equal(closed[:612], groups[:612])
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
@@ -47,7 +48,9 @@ def test_overlaps_need_no_model(covariance):
     model = model_of("dp", oas.TableKernel(covariance=covariance), table)
     idata = sample(model, 20, 100, chains=1, oas={"sweeps": 2})
     by_rows, by_atoms = (
-        joining._affinities(Reference(Trace(idata, None, given), group), False)[0][0, 1]
+        joining._affinities(Reference(Fit(without_records(idata), None, given), group), False)[0][
+            0, 1
+        ]
         for given in (model, None)
     )
     # A row's term lies between 0 and 1, with this mean. Leaving out any column adds 9% or more.
@@ -84,7 +87,7 @@ def test_chains_that_disagree_are_reported():
         oas.partition(sound)
     row = oas.summary(sound, model=model).loc["y_n_clusters"]
     assert row["partition_agreement"] > 0.95 and row["density_agreement"] > 0.95
-    assert np.isnan(oas.summary(sound)["density_agreement"]).all()
+    assert np.isnan(oas.summary(without_records(sound))["density_agreement"]).all()
 
     stuck = sample(model_of(oas.FiniteDirichlet(2), oas.NormalKernel(), y), 300)
     chains = [xr.Dataset(x.posterior.data_vars).isel(chain=[0]) for x in (sound, stuck)]

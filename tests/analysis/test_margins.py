@@ -14,9 +14,9 @@ from harness import eppf_of, model_of, sample
 from scipy import integrate, special, stats
 
 import pymc_oas as oas
-from pymc_oas.inputs.scales import Scale
 from pymc_oas.kernels.laws import Cells
 from pymc_oas.kernels.normal.laws import Elliptical
+from pymc_oas.tables.scales import Scale
 
 FRAME = pd.DataFrame(PAIRS, columns=["x", "y"])
 KERNELS = {

@@ -14,7 +14,7 @@ from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for
 from scipy import stats
 
 import pymc_oas as oas
-from pymc_oas.analysis import imputation
+from pymc_oas.analysis.densities import imputation
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.moves.atoms import Summarise
 from pymc_oas.engine.moves.collapsed import CollapsedAllocation

@@ -195,7 +195,7 @@ def test_sweeps_keep_the_joint_law_of_a_matrix(d):
     )
 
     def statistics(deviance):
-        now = kernel._read_learned(chain.kernel)
+        now = kernel.read_learned(chain.kernel)
         psi0 = now.pop("psi0")
         correlation = psi0[0, -1] / np.sqrt(psi0[0, 0] * psi0[-1, -1])
         matrix = [
@@ -207,9 +207,9 @@ def test_sweeps_keep_the_joint_law_of_a_matrix(d):
         return [chain.clusters.k, deviance, *np.log(list(now.values())), *matrix]
 
     for _ in range(2500):
-        for name, law in kernel._learned.items():
+        for name, law in kernel.learned.items():
             values[name] = np.asarray(law.draw(values, rng))
-        kernel._configure(chain.kernel, values)
+        kernel.configure(chain.kernel, values)
         draw_partition(chain.prior, chain.rng, chain.clusters, chain.labels, np.empty(n))
         for j in range(chain.clusters.k):
             cov = stats.invwishart.rvs(float(values["nu0"]), values["psi0"], random_state=rng)

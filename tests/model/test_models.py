@@ -43,7 +43,7 @@ def test_one_custom_kernel_in_two_mixtures():
 def test_draws_from_the_prior_follow_the_eppf(prior):
     law = exact.joint(eppf_of(prior), lambda rows: 1.0)
     declared = PRIORS[prior][0]()
-    source = PriorDraws(declared, declared._inputs(), 6, 6, seed=1)
+    source = PriorDraws(declared, declared.inputs(), 6, 6, seed=1)
     drawn, scratch = np.empty((40_000, 6), np.int32), np.empty(6)
     for labels in drawn:
         draw_partition(source.native, source.rng, source.clusters, labels, scratch)

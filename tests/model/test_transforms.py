@@ -107,7 +107,7 @@ def test_a_zarr_trace_keeps_the_dims():
     assert idata.posterior["y_mu"].dims == ("chain", "draw", "y_cluster")
     assert list(oas.summary(idata).index) == ["y_n_clusters", "y_deviance"]
     expected = oas.density(sample(model, 20, 0), 0, model=model)
-    np.testing.assert_array_equal(oas.density(idata, 0, model=model), expected)
+    np.testing.assert_array_equal(oas.density(idata, 0), expected)
     assert model.coords["y_cluster"] is None
 
 

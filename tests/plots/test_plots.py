@@ -12,7 +12,7 @@ from matplotlib import pyplot as plt
 from scipy import integrate
 
 import pymc_oas as oas
-from pymc_oas.analysis import points
+from pymc_oas.analysis.densities import points
 
 PLOTS = [getattr(oas, name) for name in oas.__all__ if name.startswith("plot_")]
 CASES = {name: KERNELS[name][:2] for name in KERNELS if name[:6] != "custom" or "binomial" in name}

@@ -76,7 +76,7 @@ def test_other_parameters(name, method):
 
 
 def source_of(prior, n, slots):
-    return PriorDraws(prior, prior._inputs(), n, slots, seed=1)
+    return PriorDraws(prior, prior.inputs(), n, slots, seed=1)
 
 
 @entry
@@ -94,7 +94,7 @@ def check_weights(prior, eppf):
     """Given clusters of 3 rows and 1: as drawn, and after the single row has left and come back."""
     source, out = source_of(prior, 4, 2), np.empty((50_000, 4))
     source.clusters.k, source.clusters.counts[:2] = 2, (3, 1)
-    prior._adopt(source.native, source.rng, source.clusters, prior._inputs())
+    prior.adopt(source.native, source.rng, source.clusters, prior.inputs())
     _posterior_weights(source.native, source.rng, source.clusters, out)
     weight, leftover = np.exp(out[:, ::2]), np.exp(out[:, 1::2])
     expected = [eppf(sizes) / eppf((1, 3)) for sizes in [(2, 3), (3, 3), (1, 1, 3), (1, 2, 3)]]
@@ -208,7 +208,7 @@ def test_multinomial_at_100_000_rows(s, theta):
         order = np.argsort(-counts, kind="stable")
         counts, before, log_mean = counts[order], native.pool[order], native.log_mean
         clusters.k, clusters.counts[:m] = np.count_nonzero(counts), counts
-        prior._adopt(native, source.rng, clusters, {})
+        prior.adopt(native, source.rng, clusters, {})
         scores = [(n * np.exp(p) - counts) / np.sqrt(counts + 1) for p in (before, native.pool)]
         shifts = np.diff([scores, np.abs(scores)], axis=1).ravel()
         changes.append([native.log_mean - log_mean, *shifts])

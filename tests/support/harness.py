@@ -2,13 +2,16 @@
 
 import functools
 
+import arviz as az
 import exact
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_oas as oas
+from pymc_oas._compat import PYMC_6, get_group
 from pymc_oas.engine.labels import relabel
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.runtime.native import entry
@@ -152,6 +155,12 @@ def flat(idata, name):
     """A posterior variable with its chains end to end."""
     values = idata.posterior[name].values
     return values.reshape(-1, *values.shape[2:])
+
+
+def without_records(idata):
+    """As format 1 would have it, so that every answer comes from the model."""
+    groups = {name: get_group(idata, name) for name in ("posterior", "observed_data")}
+    return xr.DataTree.from_dict(groups) if PYMC_6 else az.InferenceData(**groups)
 
 
 def slow_but_for(quick, cases):

@@ -12,12 +12,13 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_oas._types import Tensor
 from pymc_oas.graph.template import Template, with_checks_by_row
 from pymc_oas.graph.values import interpret, is_draw, random_inputs
 from pymc_oas.inputs.parameters import describe
 
 
-def check_base(name: str, dist: Any) -> None:
+def check_base(name: str, dist: Tensor) -> None:
     """Refuse what cannot be the law of an atom."""
     label = f"The base `{name}` of CustomKernel"
     if not (isinstance(dist, Variable) and is_draw(dist)):
@@ -43,27 +44,27 @@ def check_base(name: str, dist: Any) -> None:
         )
 
 
-def _named(dist: Any) -> list[Any]:
+def _named(dist: Tensor) -> list[Tensor]:
     return [variable for variable in ancestors([dist]) if variable.name is not None]
 
 
-def _tensor(shape: tuple[int | None, ...]) -> Any:
+def _tensor(shape: tuple[int | None, ...]) -> Tensor:
     """Atoms are doubles, whatever PyTensor's `floatX`."""
     return pt.tensor(dtype="float64", shape=shape)
 
 
-def _shape(dist: Any) -> tuple[int, ...]:
+def _shape(dist: Tensor) -> tuple[int, ...]:
     known = None not in dist.type.shape
     return tuple(map(int, dist.type.shape if known else interpret([], dist.shape)()))
 
 
-def _transform(dist: Any) -> Any:
+def _transform(dist: Tensor) -> Tensor:
     """A one-to-one map to unconstrained coordinates, without which a merge cannot undo a split."""
     transform = _default_transform(dist.owner.op, dist)
     return Interval(-math.pi, math.pi) if isinstance(transform, CircularTransform) else transform
 
 
-def _is_normalised(dist: Any) -> bool:
+def _is_normalised(dist: Tensor) -> bool:
     """Whether the density is known to have its right constant. Only splits and merges need it."""
     ops = (
         x.owner.op for x in ancestors([dist], blockers=_named(dist)) if is_draw(x) and not x.name
@@ -80,7 +81,7 @@ def _is_normalised(dist: Any) -> bool:
 class Base:
     """Graphs of the base, over a batch of atoms. One distribution may depend on another."""
 
-    def __init__(self, dists: Mapping[str, Any]) -> None:
+    def __init__(self, dists: Mapping[str, Tensor]) -> None:
         self.shapes = {name: _shape(dist) for name, dist in dists.items()}
         self.template = Template(dists, {}, "base:")
         self.atoms = {name: _tensor((None, *s)) for name, s in self.shapes.items()}
@@ -110,17 +111,17 @@ class Base:
             [*self._one.values(), *inputs], [free.shape for free in self._free.values()]
         )
 
-    def _over_batch(self, output: Any, extra: Mapping[Any, Any] | None = None) -> Any:
+    def _over_batch(self, output: Tensor, extra: Mapping[Tensor, Tensor] | None = None) -> Tensor:
         batch = {self._one[name]: atoms for name, atoms in self.atoms.items()}
         return vectorize_graph(output, batch | dict(extra or {}))
 
-    def _apply(self, name: str, method: str, value: Any) -> Any:
+    def _apply(self, name: str, method: str, value: Any) -> Tensor:
         transform, inputs = self._transforms[name], self._given_parents[name].owner.inputs
         if transform is None:
             return pt.zeros(()) if method == "log_jac_det" else value
         return getattr(transform, method)(value, *inputs)
 
-    def draws(self, count: int) -> list[Any]:
+    def draws(self, count: int) -> list[Tensor]:
         """A batch of random atoms, part by part."""
         batch: dict[str, Any] = {}
         for name, dist in self._given_parents.items():
@@ -132,7 +133,7 @@ class Base:
             batch[name] = batch[name].astype("float64")
         return [batch[name] for name in self.shapes]
 
-    def displaced(self, steps: Any, shapes: list[tuple[int, ...]]) -> Any:
+    def displaced(self, steps: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
         """For each atom after a step: its parts, its unconstrained coordinates, their density."""
         one_step, start, free = {}, 0, {}
         for name, shape in zip(self.shapes, shapes, strict=True):
@@ -142,7 +143,7 @@ class Base:
             )
             one_step[step], free[name], start = part, self._free[name] + step, start + size
 
-        moved: dict[Any, Any] = {}
+        moved: dict[Tensor, Tensor] = {}
         log_jacobian = pt.zeros(())
         for name in self._given_parents:
             z = free[name].type()  # stands in while the parents change, as `free` uses the old ones

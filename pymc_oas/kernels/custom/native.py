@@ -9,13 +9,13 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
+from pymc_oas._types import Array, Tensor
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random, uniform
 from pymc_oas.engine.numerics.special import INF, copy, fill
 from pymc_oas.engine.runtime.intrinsics import call_python
 from pymc_oas.engine.runtime.native import Native, compiled
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
-from pymc_oas.inputs.data import Array
 
 POOL_SIZE = 512
 
@@ -87,12 +87,12 @@ def _draw_atom(kernel: GraphKernel, rng: Random, statistics: Floats, atom: Float
     copy(kernel.pool[kernel.left_in_pool], atom)
 
 
-def flatten(values: Sequence[Any]) -> Array:
+def flatten(values: Sequence[Tensor]) -> Array:
     """Pack arrays into the one vector that a compiled graph takes."""
     return np.concatenate([np.ravel(value) for value in values] + [[0.0]], dtype=float)
 
 
-def _compile(output: Any, arguments: list[Any], packed: dict[Any, tuple[int, ...]]) -> Any:
+def _compile(output: Tensor, arguments: list[Tensor], packed: dict[Tensor, tuple[int, ...]]) -> Any:
     """A Numba function of the arguments, and of a vector that holds the `packed` variables."""
     flat, start, replacements = pt.dvector(), 0, {}
     for variable, shape in packed.items():
@@ -106,7 +106,9 @@ def _compile(output: Any, arguments: list[Any], packed: dict[Any, tuple[int, ...
     return function.vm.jit_fn
 
 
-def compile_likelihood(logp: Any, per_row: Any, packed: dict[Any, tuple[int, ...]]) -> Native:
+def compile_likelihood(
+    logp: Tensor, per_row: Tensor, packed: dict[Tensor, tuple[int, ...]]
+) -> Native:
     """Compile `GraphKernel.evaluate`."""
     function = _compile(logp, [per_row], packed)
 
@@ -119,7 +121,7 @@ def compile_likelihood(logp: Any, per_row: Any, packed: dict[Any, tuple[int, ...
 
 
 def compile_displace(
-    result: Any, arguments: list[Any], packed: dict[Any, tuple[int, ...]]
+    result: Tensor, arguments: list[Tensor], packed: dict[Tensor, tuple[int, ...]]
 ) -> Native:
     """Compile `Kernel.displace`. Each row of `result` is a row of `moved`, then one of `free`."""
     function = _compile(result, arguments, packed)

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.numerics.linalg import cholesky, distances, gram, invert_factor, square
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, log, log_rising
 from pymc_oas.engine.runtime.lanes import LANES, padded
 from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
-from pymc_oas.inputs.data import Array
 
 
 class Conditioner(Struct):

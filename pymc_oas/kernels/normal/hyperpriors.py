@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas import _compat
-from pymc_oas.inputs.data import Array, ties_of
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positive
-from pymc_oas.inputs.parameters import Values
 
 LAM0_PRIOR = LogNormalAbove(0.1)
 A0_PRIOR = LogNormalAbove(1.0, least=0.5)
@@ -23,18 +21,6 @@ def degrees_of_freedom(d: int, spread: float = 1.5) -> LogNormalAbove:
     return LogNormalAbove(d + 1.0, spread, least=d)
 
 
-def scale_floors(rows: Array, variance: Array) -> Array:
-    """The least scale of each column: the variance of its rounding, if that is not tiny.
-
-    Ties, and constant or collinear columns, would otherwise make the posterior improper.
-    """
-    floors = []
-    for column in rows.reshape(len(rows), -1).T:
-        counts, gaps = ties_of(column)
-        floors.append(np.median(np.repeat(gaps, counts)) ** 2 / 12)
-    return np.clip(np.reshape(floors, np.shape(variance)), 1e-6 * variance, 0.05 * variance)
-
-
 @dataclass(frozen=True)
 class IndependentScales(Hyperprior):
     """The hyperparameter named `times`, times the floor plus an exponential variate."""
@@ -45,14 +31,14 @@ class IndependentScales(Hyperprior):
     def needs(self) -> tuple[str, ...]:
         return self.times, "variance", "floor"
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
         excess = rng.exponential(MEAN_SHARE * values["variance"])
         return values[self.times] * (values["floor"] + excess)
 
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> Tensor:
         return values[self.times] * (values["floor"] + TYPICAL_SHARE * values["variance"])
 
-    def logp(self, value: Any, values: Values) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
         mean = values[self.times] * MEAN_SHARE * values["variance"]
         excess = value - values[self.times] * values["floor"]
         return where_positive(excess, lambda x: -x / mean - pt.log(mean))
@@ -66,7 +52,7 @@ class WishartScale(Hyperprior):
     def needs(self) -> tuple[str, ...]:
         return "nu0", "psi0_df", "variance", "floor"
 
-    def draw(self, values: Values, rng: np.random.Generator) -> Any:
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
         d, rho = self.shape[0], values["psi0_df"]
         bartlett, means = np.tril(rng.standard_normal((d, d))), np.empty(d)
         for c, variance in enumerate(values["variance"]):
@@ -80,14 +66,14 @@ class WishartScale(Hyperprior):
         root = np.sqrt(means / rho)[:, None] * bartlett
         return values["nu0"] * root @ root.T
 
-    def start(self, values: Values) -> Any:
+    def start(self, values: Values) -> Tensor:
         return (
             np.eye(self.shape[0])
             * values["nu0"]
             * (values["floor"] + TYPICAL_SHARE * values["variance"])
         )
 
-    def logp(self, value: Any, values: Values) -> Any:
+    def logp(self, value: Tensor, values: Values) -> Tensor:
         d, (nu0, rho, variance, floor) = self.shape[0], (values[name] for name in self.needs)
         typical, columns = TYPICAL_SHARE * variance, np.arange(d)
         pivots = pt.diagonal(_compat.linalg.cholesky(value)) ** 2 / nu0

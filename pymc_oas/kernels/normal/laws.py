@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_oas.inputs.data import Array
-from pymc_oas.inputs.scales import Scale, by_column
+from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.normal.conditioning import Conditioner, log_densities, moments
+from pymc_oas.tables.scales import Scale, by_column
 
 
 @dataclass
@@ -40,11 +39,13 @@ class Elliptical(Laws):
     shape: Array
     df: Array | None = None
 
-    def _conditioner(self, points: Cells, wanted: Any) -> tuple[Conditioner, Array, Array]:
+    def _conditioner(self, points: Cells, wanted: Array | bool) -> tuple[Conditioner, Array, Array]:
         """For the columns that are `wanted` or that some point has, and the factor of a density."""
         used = np.flatnonzero(wanted | ~np.isnan(points.values).all(axis=0))
         scales = [self.scales[c] for c in used.tolist()]
-        lower, upper, factor = by_column(scales, "cells", points.values[:, used], points.recorded)
+        lower, upper, factor = by_column(
+            Scale.cells, scales, points.values[:, used], points.recorded
+        )
         dfs = np.full(len(self.mean), np.inf) if self.df is None else self.df
         shape = self.shape if len(used) == len(self.scales) else self.shape[:, used[:, None], used]
         return Conditioner(self.mean[:, used], shape, dfs, lower, upper), used, factor.sum(axis=1)

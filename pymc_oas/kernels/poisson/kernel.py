@@ -1,6 +1,7 @@
 """Poisson components with a gamma base."""
 
-import math
+import functools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,13 +10,19 @@ import pytensor.tensor as pt
 import scipy
 from scipy import special
 
-from pymc_oas.inputs.data import Array, Table, check_whole, in_column_order, name_rows, read_numbers
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
-from pymc_oas.inputs.parameters import POSITIVE, Values
-from pymc_oas.inputs.scales import Scale
+from pymc_oas.inputs.parameters import POSITIVE
+from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
 from pymc_oas.kernels.poisson.native import Poissons
+from pymc_oas.tables import reading
+from pymc_oas.tables.frames import Frame, read_frame
+from pymc_oas.tables.labels import name_rows
+from pymc_oas.tables.scales import COUNTS
+from pymc_oas.tables.schema import Schema
 
 _LARGEST_COUNT = 1e11  # y log(mu) - log(y!) cancels, and beyond this loses too many digits
 _RATE_PRIOR = LogNormalAbove(1.0, per=("a0", "typical_rate"))
@@ -70,20 +77,112 @@ def _log_constant(y: Array, exposure: Array) -> Array:
     return np.nansum(special.xlogy(y, exposure) - special.gammaln(y + 1), axis=1)
 
 
-def _read_exposure(argument: str, data: Any) -> Table:
-    table = read_numbers(argument, data)
-    if (bad := table.values <= 0).any():
+def _positive(argument: str, exposure: Array) -> Array:
+    if (bad := ~((exposure > 0) & (exposure < np.inf))).any():
         raise ValueError(
             f"`{argument}` must be positive, and is not in {name_rows(bad)}. Drop them."
         )
-    return table
+    return exposure
 
 
-def _mean_counts(y: Array) -> dict[str, Array]:
-    return {"typical_rate": 1 / np.maximum(np.nanmean(y, axis=0), 1 / len(y))}
+def _mean_counts(row_shape: tuple[int, ...], y: Array) -> dict[str, Array]:
+    return {"typical_rate": 1 / np.maximum(np.nanmean(y, axis=0), 1 / len(y)).reshape(row_shape)}
 
 
-class PoissonKernel(CompiledKernel):
+@dataclass(frozen=True, eq=False)
+class Counts(CompiledKernel[Poissons]):
+    """`PoissonKernel`, bound."""
+
+    has_exposure: bool = False
+
+    tag = "PoissonKernel"
+    ranges: ClassVar = {"a0": POSITIVE, "b0": POSITIVE}
+    positive_atoms = ("mu",)
+
+    @property
+    def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {"mu": self.column_dims}
+
+    @property
+    def likelihood_keys(self) -> tuple[str, ...]:
+        return ("exposure",) * self.has_exposure
+
+    def check(self, values: Values) -> None:
+        super().check(values)
+        self._check_by_column(values, "a0", "b0")
+
+    def check_rows(self, argument: str, rows: Array) -> Array:
+        if (negative := rows < 0).any():
+            raise ValueError(
+                f"`{argument}` has negative values in {name_rows(negative)}. PoissonKernel needs "
+                "counts. For other data, use NormalKernel or CustomKernel."
+            )
+        if (rows > _LARGEST_COUNT).any():
+            raise ValueError(f"`{argument}` has counts above {_LARGEST_COUNT:g}. Use NormalKernel.")
+        return super().check_rows(argument, rows)
+
+    def exposures(self, values: Values, n: int) -> Array:
+        """For each cell."""
+        exposure, columns = values.get("exposure", np.ones(n)), len(self.schema.kept)
+        if exposure.shape not in ((n,), (n, 1), (n, columns)):
+            raise ValueError(
+                f"`exposure` has shape {exposure.shape}, but the data have "
+                f"{(n, *self.schema.row_shape)}. Give one value for each row, or for each cell."
+            )
+        return np.broadcast_to(_positive("exposure", exposure).reshape(n, -1), (n, columns))
+
+    def covariate_names(self, like: Array) -> Sequence[Hashable]:
+        return [column.name for column in self.schema.kept] if like[0].size > 1 else [0]
+
+    def read_covariate(
+        self, data: Any, like: Array, beside: Frame | None, **options: bool
+    ) -> Array:
+        return _positive("covariates", super().read_covariate(data, like, beside))
+
+    def atom_logp(self, values: Values, atoms: Values) -> Tensor:
+        a0, b0, mu = values["a0"], values["b0"], atoms["mu"]
+        logp = a0 * pt.log(b0) - pt.gammaln(a0) + (a0 - 1) * pt.log(mu) - b0 * mu
+        return self._within_range(logp if self.schema.is_vector else logp.sum(-1), values)
+
+    def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
+        mean = atoms["mu"]
+        if self.has_exposure:
+            exposure = values["exposure"]
+            mean = (mean.T * (exposure.T if exposure.ndim <= mean.ndim else exposure.ravel())).T
+        logp = pt.switch(rows < 0, -np.inf, rows * pt.log(mean) - mean - pt.gammaln(rows + 1.0))
+        return logp if self.schema.is_vector else logp.sum(-1)
+
+    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        n = len(atoms["mu"])
+        return np.asarray(rng.poisson(atoms["mu"].reshape(n, -1) * self.exposures(values, n)))
+
+    def build(self) -> Poissons:
+        native = Poissons(len(self.schema.kept))
+        self._hand_hyperpriors(native, a0=native.a0_prior, b0=native.rate_prior)
+        return native
+
+    def configure(self, native: Poissons, values: Values) -> None:
+        self.check(values)
+        native.a0[:], native.b0[:] = values["a0"], values["b0"]
+        native.typical_rate[:] = values.get("typical_rate", 1.0)
+
+    def read_learned(self, native: Poissons) -> Values:
+        return {name: getattr(native, name).reshape(self.schema.row_shape) for name in self.ranges}
+
+    def engine_rows(self, native: Poissons, values: Values, rows: Array) -> Array:
+        exposure = self.exposures(values, len(rows))
+        return np.column_stack([rows, exposure, _log_constant(rows, exposure)])
+
+    def laws(self, atoms: Values) -> Laws:
+        return _Counts(atoms["mu"].reshape(len(atoms["mu"]), -1))
+
+    def base_laws(self, values: Values) -> Laws:
+        size = len(values["a0"]), len(self.schema.kept)
+        a0, b0 = (np.broadcast_to(values[k].reshape(size[0], -1), size) for k in self.ranges)
+        return _Counts(a0 / b0, a0)
+
+
+class PoissonKernel(Kernel):
     """Poisson components for counts, in one column or several independent ones.
 
     The atom is ``mu`` ~ Gamma(a0, b0), and the mean of a count is its exposure times mu.
@@ -100,124 +199,44 @@ class PoissonKernel(CompiledKernel):
         If true, those of a0 and b0 that are left out get weak priors, and are sampled.
     """
 
-    _ranges: ClassVar = {"a0": POSITIVE, "b0": POSITIVE}
-    _positive_atoms = ("mu",)
-    _dtype = "int64"
+    ranges: ClassVar = Counts.ranges
 
     def __init__(
         self, a0: Any = None, b0: Any = None, *, exposure: Any = None, learn: bool = False
     ) -> None:
         super().__init__(a0=a0, b0=b0, exposure=exposure, learn=learn)
         self._accept_given(a0=1, b0=1)
-        self._exposure = None if exposure is None else _read_exposure("exposure", exposure)
+        self._exposure = None if exposure is None else read_frame("exposure", exposure)
+        if self._exposure is not None:
+            _positive("exposure", self._exposure.refuse_gaps().matrix())
 
-    def _read(self, argument: str, data: Any) -> Table:
-        remedy = "PoissonKernel needs counts. For other data, use NormalKernel or CustomKernel."
-        table = read_numbers(argument, data, no_gaps="")
-        if table.values.shape[1:] == (1,) and getattr(self, "_row_shape", ()) == ():
-            table = table.as_vector(argument, remedy)
-        table = replace(table, values=check_whole(argument, table.values, remedy))
-        if (negative := table.values < 0).any():
-            raise ValueError(f"`{argument}` has negative values in {name_rows(negative)}. {remedy}")
-        if (table.values > _LARGEST_COUNT).any():
-            raise ValueError(f"`{argument}` has counts above {_LARGEST_COUNT:g}. Use NormalKernel.")
-        return table
+    def read(self, frame: Frame) -> Schema:
+        return reading.integers(frame)
 
-    def _complete(self, table: Table | None, n: int) -> None:
-        dims = ("column",) * len(self._row_shape)
-        self._atom_dims, given = {"mu": dims}, self._parameters
+    def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
+        return Schema.unnamed(row_shape, kind="integer", scale=COUNTS, whole=True)
+
+    def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Counts:
+        bound, given = Counts(schema, hyper.learned, self._exposure is not None), hyper.inputs
+        dims, shape = bound.column_dims, schema.row_shape
         if (exposure := self._exposure) is not None:
-            if exposure.values.ndim == 2 and exposure.source is None:
-                ordered = in_column_order(
-                    "exposure", self._arguments["exposure"], self._column_labels
-                )
-                exposure = self._exposure = _read_exposure("exposure", ordered)
-            given["exposure"] = exposure.values if exposure.source is None else exposure.source
-            self._likelihood_keys = ("exposure",)
-            self._exposures({"exposure": exposure.values}, n)
-        self._learn("a0", LogNormalAbove(1.0, dims=dims, shape=self._row_shape))
-        self._fix(a0=1.0)
-        if "b0" in given:
-            return
-        if table is None:
-            self._use_defaults(table, _mean_counts, "b0")
-        self._use_defaults(table, _mean_counts, "typical_rate")
-        if exposure is not None:
-            mean = given["exposure"].mean(axis=0)
-            given["typical_rate"] = given["typical_rate"] * (mean if dims else mean.sum())
-        self._learn("b0", replace(_RATE_PRIOR, dims=dims, shape=self._row_shape))
-        if not self._learns:
-            given["b0"] = given["a0"] * given.pop("typical_rate")
-
-    def _check(self, values: Values) -> None:
-        super()._check(values)
-        for name in self._ranges if hasattr(self, "_row_shape") else ():
-            if np.shape(values.get(name, 1)) not in ((), self._row_shape):
-                raise ValueError(f"`{name}` must be a scalar, or have one value for each column.")
-
-    def _scale(self, c: int) -> Scale:
-        return Scale(width=1.0, count=True)
-
-    def _exposures(self, values: Values, n: int) -> Array:
-        """For each cell."""
-        columns = math.prod(self._row_shape)
-        exposure = _read_exposure("exposure", values.get("exposure", np.ones(n))).as_matrix().values
-        if exposure.shape not in ((n, 1), (n, columns)):
-            raise ValueError(
-                f"`exposure` has shape {np.shape(values['exposure'])}, but the data have "
-                f"{(n, *self._row_shape)}. Give one value for each row, or for each cell."
-            )
-        return np.broadcast_to(exposure, (n, columns))
-
-    def _covariates(self, values: Values, n: int) -> dict[str, str]:
-        return {key: key for key in self._likelihood_keys}
-
-    def _read_covariate(self, data: Any, like: Array) -> Array:
-        data = in_column_order("covariates", data, self._column_labels) if like.ndim > 1 else data
-        return _read_exposure(
-            "covariates", super()._read_covariate(data, like.astype(float))
-        ).values
-
-    def _atom_logp(self, values: Values, atoms: Values) -> Any:
-        a0, b0, mu = values["a0"], values["b0"], atoms["mu"]
-        logp = a0 * pt.log(b0) - pt.gammaln(a0) + (a0 - 1) * pt.log(mu) - b0 * mu
-        return self._within_range(logp.sum(-1) if self._row_shape else logp, values)
-
-    def _complete_row_logp(self, values: Values, rows: Any, atoms: Values) -> Any:
-        mean = atoms["mu"]
-        if "exposure" in values:
-            exposure = values["exposure"]
-            if self._exposure is not None and self._exposure.values.shape[1:] != self._row_shape:
-                exposure = pt.shape_padright(exposure.ravel(), len(self._row_shape))
-            mean = mean * exposure
-        logp = pt.switch(rows < 0, -np.inf, rows * pt.log(mean) - mean - pt.gammaln(rows + 1.0))
-        return logp.sum(-1) if self._row_shape else logp
-
-    def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        mu = atoms["mu"]
-        return np.asarray(rng.poisson(mu * self._exposures(values, len(mu)).reshape(mu.shape)))
-
-    def _build(self) -> Poissons:
-        native = Poissons(math.prod(self._row_shape))
-        self._hand_hyperpriors(native, a0="a0_prior", b0="rate_prior")
-        return native
-
-    def _configure(self, native: Any, values: Values) -> None:
-        self._check(values)
-        native.a0[:], native.b0[:] = values["a0"], values["b0"]
-        native.typical_rate[:] = values.get("typical_rate", 1.0)
-
-    def _read_learned(self, native: Any) -> dict[str, Any]:
-        return {k: v.reshape(self._row_shape) for k, v in super()._read_learned(native).items()}
-
-    def _engine_rows(self, native: Any, values: Values, rows: Array) -> Array:
-        y, exposure = rows.reshape(len(rows), -1), self._exposures(values, len(rows))
-        return np.column_stack([y, exposure, _log_constant(y, exposure)])
-
-    def _laws(self, atoms: Values) -> Laws:
-        return _Counts(atoms["mu"].reshape(len(atoms["mu"]), -1))
-
-    def _base_laws(self, values: Values) -> Laws:
-        size = len(values["a0"]), math.prod(self._row_shape)
-        a0, b0 = (np.broadcast_to(values[k].reshape(size[0], -1), size) for k in self._ranges)
-        return _Counts(a0 / b0, a0)
+            exposure = exposure.beside(frame) if frame else exposure
+            values = exposure.matrix()
+            if values.shape[1] > 1 and exposure.named:
+                values = values[:, np.array(schema.places_in(exposure, absent=False))]
+            values = values[:, 0] if exposure.ndim == 1 else values
+            bound.exposures({"exposure": values}, n)
+            given["exposure"] = values if exposure.source is None else exposure.source
+            if exposure.source is not None and values.shape[1:] == (1,):  # so that it broadcasts
+                given["exposure"] = pt.specify_shape(exposure.source, (None, 1))
+        hyper.learn("a0", LogNormalAbove(1.0, dims=dims, shape=shape))
+        hyper.fix(a0=1.0)
+        if "b0" not in given:
+            hyper.scale(functools.partial(_mean_counts, shape), "typical_rate" if frame else "b0")
+            if exposure is not None:
+                mean = given["exposure"].mean(axis=0)
+                given["typical_rate"] = given["typical_rate"] * (mean if dims else mean.sum())
+            hyper.learn("b0", replace(_RATE_PRIOR, dims=dims, shape=shape))
+            if not self.learns:
+                given["b0"] = given["a0"] * given.pop("typical_rate")
+        return bound

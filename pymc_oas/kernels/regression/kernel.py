@@ -1,5 +1,6 @@
 """Linear regressions as components, with a normal-inverse-gamma base."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,25 +10,22 @@ from pytensor.graph.basic import Variable
 from scipy import special
 
 from pymc_oas import _compat
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI
 from pymc_oas.graph.values import is_random
-from pymc_oas.inputs.data import Array, Table, centre_and_spread, in_column_order, read_numbers
-from pymc_oas.inputs.parameters import POSITIVE, REAL, Range, Values
+from pymc_oas.inputs.parameters import POSITIVE, REAL, Range
+from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.hyperparameters import Data, Hyperparameters
 from pymc_oas.kernels.laws import Cells, Laws
-from pymc_oas.kernels.normal.family import (
-    DEFAULT_PRECISION,
-    DEFAULT_SHAPE,
-    hand_scales,
-    learning_scales,
-    normal_logp,
-    scale_logp,
-    scaled_defaults,
-)
-from pymc_oas.kernels.normal.hyperpriors import A0_PRIOR, LAM0_PRIOR, IndependentScales
+from pymc_oas.kernels.normal.bound import as_square, hand_scales, normal_logp, scale_logp
+from pymc_oas.kernels.normal.defaults import centre_and_spread, settle_precision, settle_variance
 from pymc_oas.kernels.normal.laws import StudentColumn
-from pymc_oas.kernels.normal.multivariate import as_square
 from pymc_oas.kernels.regression.native import Regressions
+from pymc_oas.tables import reading
+from pymc_oas.tables.frames import Frame, read_frame
+from pymc_oas.tables.labels import name_rows, storable
+from pymc_oas.tables.schema import Schema
 
 _NO_GAPS = "Drop those rows, or model X and y jointly with TableKernel and use `given`."
 
@@ -76,7 +74,105 @@ def _design_defaults(X: Array) -> dict[str, Array]:
     return {"root": root, "intercept": intercept}
 
 
-class RegressionKernel(CompiledKernel):
+def _centre(y: Array) -> dict[str, Array]:
+    return {"beta0": centre_and_spread(y[:, 0])[0]}
+
+
+@dataclass(frozen=True, eq=False)
+class Lines(CompiledKernel[Regressions]):
+    """`RegressionKernel`, bound. The precision is lam0 times root' root."""
+
+    names: tuple[Hashable, ...] = ()  # of the columns of X
+
+    tag = "RegressionKernel"
+    ranges: ClassVar = {
+        "beta0": REAL,
+        "root": Range("the root of a positive definite `lam0`", REAL.contains),
+        "a0": POSITIVE,
+        "b0": POSITIVE,
+    }
+
+    @property
+    def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {"beta": ("covariate",), "sigma": ()}
+
+    @property
+    def coords(self) -> Mapping[str, Array]:
+        return {"covariate": storable(self.names)}
+
+    @property
+    def likelihood_keys(self) -> tuple[str, ...]:
+        return ("X",)
+
+    def covariate_names(self, like: Array) -> Sequence[Hashable]:
+        return self.names
+
+    def check(self, values: Values) -> None:
+        super().check(values)
+        if np.shape(values.get("beta0", 0)) not in ((), (p := len(self.names),)):
+            raise ValueError(f"`beta0` must be a scalar or have one value for each of {p} columns.")
+
+    def design(self, values: Values, n: int) -> Array:
+        """X, which `pm.set_data` may have changed."""
+        X = np.asarray(values["X"], float)
+        if X.shape != (n, len(self.names)):
+            raise ValueError(
+                f"`X` has shape {X.shape}, but needs {(n, len(self.names))}: a row for each "
+                "observation, and a column for each coefficient."
+            )
+        if (bad := ~np.isfinite(X)).any():
+            raise ValueError(f"`X` has missing or infinite values in {name_rows(bad)}. {_NO_GAPS}")
+        return X
+
+    def atom_logp(self, values: Values, atoms: Values) -> Tensor:
+        root = pt.sqrt(values["lam0"]) * values["root"]
+        white = (atoms["beta"] - values["beta0"]) @ root.T
+        logp = normal_logp(white, 0, atoms["sigma"][:, None]).sum(-1)
+        logp += pt.log(pt.abs(_compat.linalg.det(values["root"])))
+        logp += len(self.names) / 2 * pt.log(values["lam0"])
+        logp += scale_logp(atoms["sigma"], values["a0"], values["b0"])
+        return self._within_range(logp, values)
+
+    def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
+        return normal_logp(rows, (values["X"] * atoms["beta"]).sum(-1), atoms["sigma"])
+
+    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        X = self.design(values, len(atoms["beta"]))
+        return rng.normal((X * atoms["beta"]).sum(-1), atoms["sigma"])[:, None]
+
+    def build(self) -> Regressions:
+        native = Regressions(len(self.names))
+        self._hand_hyperpriors(native, lam0=native.lam0_prior, a0=native.a0_prior)
+        return native
+
+    def configure(self, native: Regressions, values: Values) -> None:
+        self.check(values)
+        root, native.beta0[:] = np.array(values["root"], order="C"), values["beta0"]
+        native.set(root=root, inverse_root=np.linalg.inv(root))
+        native.lam0, native.a0, native.b0[:] = values["lam0"], values["a0"], values["b0"]
+        if "b0" in self.learned:
+            hand_scales(native, values)
+
+    def read_learned(self, native: Regressions) -> Values:
+        return {"lam0": native.lam0, "a0": native.a0, "b0": native.b0[0]}
+
+    def engine_rows(self, native: Regressions, values: Values, rows: Array) -> Array:
+        X = self.design(values, len(rows))
+        return np.column_stack([X @ native.inverse_root, rows[:, 0] - X @ native.beta0])
+
+    def from_engine(self, native: Regressions, values: Values, numbers: Array) -> Array:
+        return (numbers[:, -1] + numbers[:, :-1] @ native.root @ native.beta0)[:, None]
+
+    def laws(self, atoms: Values) -> Laws:
+        return _Lines(atoms["beta"], atoms["sigma"])
+
+    def base_laws(self, values: Values) -> Laws:
+        a0, root = values["a0"], np.sqrt(values["lam0"])[:, None, None] * values["root"]
+        beta0 = np.broadcast_to(values["beta0"].reshape(len(a0), -1), root.shape[:2])
+        return _Lines(beta0, np.sqrt(values["b0"] / a0), 2 * a0, root)
+
+
+class RegressionKernel(Kernel):
     """A mixture of linear regressions: y ~ Normal(X @ beta, sigma) within each cluster.
 
     sigma^2 ~ InverseGamma(a0, b0), and beta is normal with mean beta0 and precision
@@ -100,14 +196,7 @@ class RegressionKernel(CompiledKernel):
         A learned lam0 is one number, for the standardised columns.
     """
 
-    _ranges: ClassVar = {
-        "beta0": REAL,
-        "root": Range("the root of a positive definite `lam0`", REAL.contains),
-        "a0": POSITIVE,
-        "b0": POSITIVE,
-    }
-    _atom_dims = {"beta": ("covariate",), "sigma": ()}
-    _likelihood_keys = ("X",)
+    ranges: ClassVar = Lines.ranges
 
     def __init__(
         self,
@@ -124,110 +213,37 @@ class RegressionKernel(CompiledKernel):
             raise TypeError(
                 "`X` is random. For covariates that the model infers, use CustomKernel."
             )
-        self._design = design = read_numbers("X", X, _NO_GAPS).as_matrix()
-        p, labels = design.values.shape[1], design.labels[1]
-        self._coords = {"covariate": np.arange(p) if labels is None else labels}
-        self._parameters["X"] = design.values if design.source is None else design.source
+        self._design = read_frame("X", X).refuse_gaps(_NO_GAPS)
+        p = self._design.matrix().shape[1]
         self._accept_given(beta0=1, lam0=2, a0=0, b0=0)
-        precision = self._parameters.pop("lam0", None)
+        precision = self.parameters.pop("lam0", None)
         if isinstance(precision, np.ndarray):
-            self._parameters["root"] = np.linalg.cholesky(as_square("`lam0`", precision, p)).T
+            self.parameters["root"] = np.linalg.cholesky(as_square("`lam0`", precision, p)).T
         elif precision is not None and precision.ndim == 2:
-            self._parameters["root"] = _compat.linalg.cholesky(precision).T
+            self.parameters["root"] = _compat.linalg.cholesky(precision).T
         elif precision is not None:
-            self._parameters["root"] = np.eye(p) * pt.sqrt(precision)
+            self.parameters["root"] = np.eye(p) * pt.sqrt(precision)
 
-    def _check(self, values: Values) -> None:
-        super()._check(values)
-        p = len(self._coords["covariate"])
-        if np.shape(values.get("beta0", 0)) not in ((), (p,)):
-            raise ValueError(f"`beta0` must be a scalar or have one value for each of {p} columns.")
+    def read(self, frame: Frame) -> Schema:
+        reading.refuse_several(frame, "Pass the covariates as `X`.")
+        return reading.numbers(frame)
 
-    def _read(self, argument: str, data: Any) -> Table:
-        return read_numbers(argument, data, no_gaps="").as_vector(
-            argument, "Pass the covariates as `X`."
+    def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Lines:
+        self._require_row_ndim(schema.row_shape, 0)
+        X, given = self._design.beside(frame) if frame else self._design, hyper.inputs
+        design = Data(
+            X.matrix(), X.source[:, None] if X.source is not None and X.ndim == 1 else X.source
         )
-
-    def _complete(self, table: Table | None, n: int) -> None:
-        self._require_row_ndim(0)
-        self._covariate_matrix(self._design.values, n)
-        given = self._parameters
-        # The precision is lam0 times root' root. One that the user gives is all in the root.
-        if "root" not in given:
-            self._learn("lam0", LAM0_PRIOR)
-        self._learn("a0", A0_PRIOR)
-        self._fix(lam0=1.0 if "root" in given else DEFAULT_PRECISION, a0=DEFAULT_SHAPE)
-        self._use_defaults(self._design, _design_defaults, "root")
+        bound = Lines(schema, hyper.learned, tuple(X.names if X.ndim == 2 else [0]))
+        bound.design({"X": design.values}, n)
+        given["X"] = design.values if design.source is None else design.source
+        if "root" in given:  # which then holds all of the user's lam0
+            hyper.fix(lam0=1.0)
+        settle_precision(hyper)
+        hyper.scale(_design_defaults, "root", to=design)
         if "beta0" not in given:
-            self._use_defaults(table, lambda y: {"beta0": centre_and_spread(y)[0]}, "beta0")
-            self._use_defaults(self._design, _design_defaults, "intercept")
+            hyper.scale(_centre, "beta0")
+            hyper.scale(_design_defaults, "intercept", to=design)
             given["beta0"] = given["beta0"] * given.pop("intercept")
-        if table is not None:
-            self._learn("b0", IndependentScales("a0"))
-        if "b0" in self._learned:
-            self._use_defaults(table, learning_scales, "variance", "floor")
-        else:
-            self._use_defaults(table, scaled_defaults, "b0")
-
-    def _covariate_matrix(self, X: Any, n: int) -> Array:
-        matrix, p = read_numbers("X", X).as_matrix().values, len(self._coords["covariate"])
-        if matrix.shape != (n, p):
-            raise ValueError(
-                f"`X` has shape {matrix.shape}, but needs {(n, p)}: a row for each observation, "
-                "and a column for each coefficient."
-            )
-        return matrix
-
-    def _covariates(self, values: Values, n: int) -> dict[str, str]:
-        return {"X": "X"}
-
-    def _read_covariate(self, data: Any, like: Array) -> Array:
-        data = in_column_order("covariates", data, self._design.labels[1])
-        return super()._read_covariate(data, like.astype(float))
-
-    def _atom_logp(self, values: Values, atoms: Values) -> Any:
-        root = pt.sqrt(values["lam0"]) * values["root"]
-        white = (atoms["beta"] - values["beta0"]) @ root.T
-        logp = normal_logp(white, 0, atoms["sigma"][:, None]).sum(-1)
-        logp += pt.log(pt.abs(_compat.linalg.det(values["root"])))
-        logp += len(self._coords["covariate"]) / 2 * pt.log(values["lam0"])
-        logp += scale_logp(atoms["sigma"], values["a0"], values["b0"])
-        return self._within_range(logp, values)
-
-    def _complete_row_logp(self, values: Values, rows: Any, atoms: Values) -> Any:
-        return normal_logp(rows, (values["X"] * atoms["beta"]).sum(-1), atoms["sigma"])
-
-    def _draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        X = self._covariate_matrix(values["X"], len(atoms["beta"]))
-        return rng.normal((X * atoms["beta"]).sum(-1), atoms["sigma"])
-
-    def _build(self) -> Regressions:
-        native = Regressions(len(self._coords["covariate"]))
-        self._hand_hyperpriors(native, lam0="lam0_prior", a0="a0_prior")
-        return native
-
-    def _configure(self, native: Any, values: Values) -> None:
-        self._check(values)
-        root, native.beta0[:] = np.array(values["root"], order="C"), values["beta0"]
-        native.set(root=root, inverse_root=np.linalg.inv(root))
-        native.lam0, native.a0, native.b0[:] = values["lam0"], values["a0"], values["b0"]
-        if "b0" in self._learned:
-            hand_scales(native, values)
-
-    def _read_learned(self, native: Any) -> dict[str, Any]:
-        return {"lam0": native.lam0, "a0": native.a0, "b0": native.b0[0]}
-
-    def _engine_rows(self, native: Any, values: Values, rows: Array) -> Array:
-        X = self._covariate_matrix(values["X"], len(rows))
-        return np.column_stack([X @ native.inverse_root, rows - X @ native.beta0])
-
-    def _from_engine(self, native: Any, values: Values, numbers: Array) -> Array:
-        return (numbers[:, -1] + numbers[:, :-1] @ native.root @ native.beta0)[:, None]
-
-    def _laws(self, atoms: Values) -> Laws:
-        return _Lines(atoms["beta"], atoms["sigma"])
-
-    def _base_laws(self, values: Values) -> Laws:
-        a0, root = values["a0"], np.sqrt(values["lam0"])[:, None, None] * values["root"]
-        beta0 = np.broadcast_to(values["beta0"].reshape(len(a0), -1), root.shape[:2])
-        return _Lines(beta0, np.sqrt(values["b0"] / a0), 2 * a0, root)
+        settle_variance(hyper)
+        return bound

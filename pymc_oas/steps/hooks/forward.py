@@ -17,7 +17,10 @@ from pymc_oas import _compat
 from pymc_oas.graph.values import evaluate, with_shapes_inferred
 from pymc_oas.model.declaration import Declaration, declaration_of, declarations_in, is_internal
 from pymc_oas.model.given import Given
-from pymc_oas.steps.hooks.wrapping import Hook
+from pymc_oas.model.records import Records
+from pymc_oas.steps.hooks.wrapping import Hook, locals_of
+from pymc_oas.tables.columns import differences
+from pymc_oas.tables.plain import from_json
 
 _NEW_ROWS = (
     "An allocation of the fitted rows says nothing of other rows. For those, leave the model's "
@@ -100,6 +103,18 @@ def _check_rows_are_the_same(
         )
 
 
+def _check_reading(mixture: Declaration) -> None:
+    """Atoms mean nothing under another reading of the columns than that of their trace."""
+    recorded = locals_of(forward.sample_posterior_predictive).get(_compat.TRACE_CONSTANTS, {})
+    then, now = Records(mixture.name, recorded)["reading"], mixture.texts.get("reading")
+    if then and now and (changed := differences(then, from_json(now))):
+        raise ValueError(
+            f"The model reads {changed} of {mixture.name!r} otherwise than the trace did, so its "
+            "draws would be wrong. Call oas.predict, which follows the trace, or declare the "
+            "mixture with the data, `kinds` and `resolution` that were sampled."
+        )
+
+
 def _warn_of_new_data(mixture: Declaration, held: list[Any], recorded: Mapping[Any, Any]) -> None:
     by_name = {getattr(key, "name", key): value for key, value in recorded.items()}
     for data in ancestors(held):
@@ -146,6 +161,7 @@ def _compile(original: Any, **arguments: Any) -> Any:
         rows = {p for p in own if not is_internal(p) and (p in outputs or p in model.observed_RVs)}
         _check_nothing_is_redrawn(mixture, drawn, held, asked | rows)
         if held:
+            _check_reading(mixture)
             _check_rows_are_the_same(mixture, held, coords, model)
             _warn_of_new_data(mixture, [*held, *drawn], arguments["constant_data"])
     if cut := [part for part in holds - _compat.held_by_pymc(arguments) if part in needed]:

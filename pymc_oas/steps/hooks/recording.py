@@ -1,6 +1,5 @@
 """What goes into a trace."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,13 +7,22 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.backends import arviz as conversion
+from pymc.backends import zarr
 from pymc.backends.ndarray import NDArray
-from pymc.sampling import mcmc
+from pymc.sampling import forward, mcmc
 from pytensor.graph.traversal import ancestors
 
+from pymc_oas import _compat
 from pymc_oas.graph.values import evaluate
-from pymc_oas.model.declaration import declaration_of, declarations_in, is_internal
-from pymc_oas.steps.hooks.wrapping import Hook
+from pymc_oas.model.declaration import (
+    Declaration,
+    Site,
+    declaration_of,
+    declarations_in,
+    is_internal,
+)
+from pymc_oas.model.records import ROLES, records_of
+from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 
 
 class _Picker:
@@ -40,10 +48,7 @@ class _Recorder(NDArray):
 
 def _nobody_reads_tuning() -> bool:
     """`pm.sample` does not pass these arguments on. If they are not found, all is recorded."""
-    frame, code = inspect.currentframe(), getattr(inspect.unwrap(mcmc.sample), "__code__", None)
-    while frame is not None and frame.f_code is not code:
-        frame = frame.f_back
-    given = {} if frame is None else frame.f_locals
+    given = locals_of(mcmc.sample)
     return given.get("discard_tuned_samples") is True and given.get("callback", ...) is None
 
 
@@ -87,10 +92,24 @@ def _find_constants(original: Any, model: pm.Model) -> dict[str, Any]:
     records go with them.
     """
     used = set(ancestors([rv for rv in model.free_RVs if is_internal(rv)]))
-    records = {
-        m[role]: np.array(x) for m in declarations_in(model) for role, x in m.records.items()
-    }
-    return original(model) | records | {v.name: evaluate(v) for v in model.data_vars if v in used}
+    found = original(model) | {v.name: evaluate(v) for v in model.data_vars if v in used}
+    # Forward sampling may write these over the trace's own, which describe the posterior.
+    earlier = locals_of(forward.sample_posterior_predictive).get(_compat.TRACE_CONSTANTS)
+    for mixture in declarations_in(model):
+        if earlier is not None:
+            roles = (*ROLES, *(f"input_{key}" for key in mixture.kernel.likelihood_keys))
+            found |= {name: earlier[name] for role in roles if (name := mixture[role]) in earlier}
+        elif (site := _whole(mixture, model)) is not None:
+            found |= records_of(site)
+    return found
+
+
+def _whole(mixture: Declaration, model: pm.Model) -> Site | None:
+    """None if a part has been fixed, for prior draws."""
+    try:
+        return Site(mixture, model)
+    except ValueError:
+        return None
 
 
 HOOKS = [
@@ -101,4 +120,5 @@ HOOKS = [
         ("backend", "model", "trace_vars", "initial_point", "tune"),
     ),
     Hook(conversion, "find_constants", _find_constants, ("model",)),
+    Hook(zarr, "find_constants", _find_constants, ("model",)),
 ]

@@ -63,7 +63,7 @@ def _instantiate(original: Any, model: pm.Model, **arguments: Any) -> Any:
     _refuse_other_samplers(model, steps)
     share_chains(steps)
     for mixture in declarations_in(model):
-        for note in mixture.kernel._notes():
+        for note in mixture.notes():
             logging.getLogger("pymc").info("%s: %s", mixture.name, note)
     # Last, so that the recorded deviance goes with the recorded values of the other variables.
     steps.sort(key=lambda step: isinstance(step, MixtureStep))

@@ -45,6 +45,14 @@ class Hook:
             setattr(pm, self.name, wrapped)  # pickle needs both names to be of one function
 
 
+def locals_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """Of the running call of a function that does not pass them on. Empty if there is none."""
+    frame, code = inspect.currentframe(), getattr(inspect.unwrap(function), "__code__", None)
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else dict(frame.f_locals)
+
+
 def _is_used_inside(code: Any, name: str) -> bool:
     inner = (constant for constant in code.co_consts if inspect.iscode(constant))
     return any(name in each.co_names or _is_used_inside(each, name) for each in inner)

@@ -32,10 +32,9 @@ from pymc_oas.engine.moves import (
 )
 from pymc_oas.engine.moves import slice as slices
 from pymc_oas.kernels.normal import (
+    bound,
     independent,
     inverse_gamma,
-    multivariate,
-    univariate,
     wishart_learning,
 )
 from pymc_oas.priors import learning, pitman_yor
@@ -174,7 +173,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, univariate, multivariate, pitman_yor, tests):
+    for place in (home, schedules, updates, bound, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):

@@ -1,0 +1,1 @@
+"""Densities, distribution functions, predictions and imputations."""

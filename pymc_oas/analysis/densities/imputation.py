@@ -1,0 +1,233 @@
+"""Filling the gaps of a table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import sparse, special
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.densities.density import check_possible, log_density_at
+from pymc_oas.analysis.densities.points import ExactPoints, exact_points
+from pymc_oas.analysis.fit.components import log_of
+from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.engine.moves.completion import Completion
+from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.inputs.parameters import whole_number
+from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.model import chains
+from pymc_oas.progress import progress
+from pymc_oas.tables.writing import fill
+
+# Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
+_PAIRS, _FEWEST_DRAWS = 2_000_000, 100
+_STRETCHES = 8  # of the draws, whose means are compared
+_NEW_CLUSTERS = 16  # draws from the base, which stand in for a new cluster in one completed table
+_PASSES = 50  # over rounded cells, which are not in the trace and must be drawn from scratch
+
+
+class _Means:
+    """Weighted sums of each column's conditional mean, for some rows, by stretch of the draws."""
+
+    def __init__(self, count: int, stretches: int = 1) -> None:
+        self.shape, self.sums = (stretches, count), list[Array]()
+
+    def sums_of(
+        self,
+        laws: Laws,
+        cells: Cells,
+        law: Array,
+        point: Array,
+        weights: Array,
+        stretch: Array | int = 0,
+    ) -> list[Array]:
+        """Over pairs of a law and a point of `cells`."""
+        places = stretch * len(cells) + point, np.arange(len(law))
+        shares = sparse.csr_array((weights, places), (self.shape[0] * len(cells), len(law)))
+        sums = (shares @ means for means in laws.means(cells, law, point))
+        return [x.reshape(self.shape[0], len(cells), *x.shape[1:]) for x in sums]
+
+    def add(self, sums: list[Array], where: slice) -> None:
+        """Add those of some of the rows."""
+        self.sums = self.sums or [np.zeros((*self.shape, *x.shape[2:])) for x in sums]
+        for total, part in zip(self.sums, sums, strict=True):
+            total[:, where] += part
+
+    def rows(self) -> Array:
+        """By stretch, with the code of the likeliest category over them all."""
+        columns = (x.sum(axis=0).argmax(axis=1) if x.ndim == 3 else x for x in self.sums)
+        return np.stack([np.broadcast_to(x, self.shape) for x in columns], axis=2)
+
+
+def _pooled(means: Array, shares: Array, observed: Array) -> Array:
+    """The mean over the stretches, none of which may stray past both the data and their median.
+
+    A small cluster whose rows all lack a column can wander far in it, for much of one chain. The
+    limit is the posterior mean all the same, as the stretches then agree.
+    """
+    middle = np.median(means, axis=0)
+    low, high = np.fmin.reduce(observed, axis=0), np.fmax.reduce(observed, axis=0)
+    held = np.clip(means, np.minimum(low, middle), np.maximum(high, middle))
+    return middle + np.tensordot(shares, held - middle, 1)  # so that codes stay whole
+
+
+def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bool) -> Array:
+    """Each row under its own cluster.
+
+    A lone row's atom is integrated out, as it wanders slowly in the columns that the row lacks. On
+    the log scale that has no closed form.
+    """
+    parts, allocation = points.parts, fit["allocation"]
+    is_lone = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
+    stretch_of = np.arange(len(fit)) * min(_STRETCHES, len(fit)) // len(fit)
+    lengths = np.bincount(stretch_of)
+    own_atom, integrated = (_Means(len(points), len(lengths)) for _ in range(2))
+    for draws, where in points.visit("Imputation", progressbar):
+        own, labels = parts.of(draws), allocation[draws, which[where]]
+        law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
+        order, laws = np.argsort(law, kind="stable"), points.laws(parts.atoms[own])
+        law, (draw, point) = law[order], np.divmod(order, labels.shape[1])
+        lone, stretch = is_lone[own][law], stretch_of[draws][draw]
+        for receivers, these, index, kept in (
+            ([own_atom], laws, law, lone),
+            ([own_atom, integrated], laws, law, ~lone),
+            ([integrated], points.new_laws(one_each=True), draw, lone),
+        ):
+            pairs = index[kept], point[kept], 1 / lengths[stretch[kept]], stretch[kept]
+            sums = own_atom.sums_of(these, points.page, *pairs)
+            for each in receivers:
+                each.add(sums, where)
+    logged = [column.scale.log for column in fit.schema.kept]
+    means = np.where(logged, own_atom.rows(), integrated.rows())
+    return _pooled(means, lengths / len(fit), fit.rows)
+
+
+def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
+    """Each row under the posterior predictive law, given its own other cells."""
+    parts, means = points.parts, _Means(len(points))
+    log_total = special.logsumexp(log_density_at(fit, points, progressbar), axis=0)
+    check_possible("new", log_total[None])
+    for draws, where in points.visit("Imputation", progressbar):
+        own = parts.of(draws)
+        for laws, log_weights in [
+            (points.laws(parts.atoms[own]), parts.log_weights[own]),
+            (points.new_laws(one_each=True), log_of(parts.leftover[draws])),
+        ]:
+            weights = np.exp(
+                log_weights[:, None] + laws.log_density(points.page) - log_total[where]
+            )
+            law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(fit)))
+            means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
+    return means.rows()[0]
+
+
+def _completions(
+    fit: Fit,
+    points: ExactPoints,
+    which: Array | None,
+    draws: int,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Iterator[Array]:
+    """The points with their gaps drawn. `which` are their places in the data, if any."""
+    kernel, parts, (fixed, varying) = points.kernel, points.parts, fit.hyperparameters()
+    allocation = None if which is None else fit["allocation"]
+    with progress("Imputation", draws, progressbar) as advance:
+        for t in ((np.arange(draws) + 0.5) * len(fit) / draws).astype(int):
+            values = {**fixed, **{k: x[t] for k, x in varying.items()}, **points.cells.covariates}
+            own = parts.of(slice(t, t + 1))
+            atoms = parts.atoms[own]
+            if allocation is None:
+                atoms = np.vstack(
+                    [atoms, kernel.draw_atoms(values, _NEW_CLUSTERS, rng.integers(2**62))]
+                )
+                weights = np.append(
+                    parts.weights[own], [parts.leftover[t] / _NEW_CLUSTERS] * _NEW_CLUSTERS
+                )
+                logs = log_of(weights)[:, None] + points.laws(atoms).log_density(points.cells)
+                check_possible("new", logs.max(axis=0)[None])
+                labels = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
+            else:
+                labels = allocation[t, which]
+            chain = chains.new_chain(kernel, values, points.cells.values, len(atoms))
+            chain.rng.seed(rng)
+            chain.labels[:], chain.atoms[: len(atoms)], chain.clusters.k = labels, atoms, len(atoms)
+            sweep(
+                Schedule(chain, [Completion(chain, share=0)]),
+                _PASSES if chains.has_intervals(chain) else 1,
+            )
+            yield kernel.from_engine(chain.kernel, values, chain.rows)
+            advance(1)
+
+
+def impute(
+    idata: Any,
+    new: Any = None,
+    *,
+    draws: int | None = None,
+    covariates: Any = None,
+    random_seed: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Fill the gaps of the observed table, or of new rows.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    new : table, optional
+        Rows in the form of the data. By default the observed ones.
+    draws : int, optional
+        For multiple imputation: return this many tables, each completed at random under another
+        posterior draw. By default each gap gets its posterior mean, or its likeliest category.
+    random_seed : int or Generator, optional
+        For `draws`.
+    covariates, var_name, model, progressbar
+        As in `density`. The covariates are those of `new`.
+
+    Returns
+    -------
+    table, or list of tables
+        Of the caller's own type, with its labels and dtypes. Observed cells, and columns that the
+        kernel ignores, stay as they are.
+
+    Examples
+    --------
+    >>> filled = oas.impute(idata)
+    >>> tables = oas.impute(idata, draws=20, random_seed=1)
+    """
+    fit, count = (
+        Fit(idata, var_name, model),
+        None if draws is None else whole_number("draws", draws),
+    )
+    if new is None:
+        if fit.latent or covariates is not None:
+            cause = "the mixture is latent" if fit.latent else "`covariates` is given"
+            raise ValueError(f"oas.impute needs the rows as `new`, since {cause}.")
+        frame, rows, by_key = fit.table(), fit.rows, observed_covariates(fit)
+    else:
+        frame, rows = fit.read("new", new)
+        by_key = read_covariates(fit, covariates, len(rows), frame)
+    which = np.flatnonzero(np.isnan(rows).any(axis=1))
+
+    def filled(found: Array) -> Any:
+        whole = rows.copy()
+        whole[which] = found
+        return fill(fit.schema, frame, whole)
+
+    if not len(which):
+        return filled(rows[which]) if count is None else [filled(rows[which]) for _ in range(count)]
+    some = fit.thinned(
+        max(_PAIRS // len(which) // (1 if new is None else 4), _FEWEST_DRAWS, count or 0)
+    )
+    by_key = {key: values[which] for key, values in by_key.items()}
+    points = exact_points("oas.impute", some, rows[which], by_key, recorded=True)
+    if count is not None:
+        observed, rng = which if new is None else None, np.random.default_rng(random_seed)
+        return list(map(filled, _completions(some, points, observed, count, rng, progressbar)))
+    if new is None:
+        return filled(_observed_means(some, points, which, progressbar))
+    return filled(_new_means(some, points, progressbar))

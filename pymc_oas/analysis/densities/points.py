@@ -1,0 +1,230 @@
+"""Weighted sums of a kernel's densities at chosen points."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_oas._types import Array, Values
+from pymc_oas.analysis.fit.components import Components, log_of
+from pymc_oas.analysis.fit.covariates import observed_covariates
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.engine.evaluation import log_likelihoods
+from pymc_oas.engine.numerics.special import INF, exp, fill, log
+from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
+from pymc_oas.engine.state import BLOCK_ROWS
+from pymc_oas.kernels.compiled import Compiled
+from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.model import chains
+from pymc_oas.progress import progress
+
+_PAIRS_AT_ONCE = 2**19  # of a component and a point
+# Draws from the base that stand in for a prior predictive density with no closed form: at most and
+# at least in all, and for each posterior draw where the hyperparameters are random.
+_MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
+
+
+@entry
+def _add_logs(logs: Matrix, log_weights: Floats, ends: Ints, top: Floats, out: Matrix) -> None:
+    """Row g of `out` sums over the rows of `logs` before `ends[g]` that no earlier one has used."""
+    for g in range(len(ends)):
+        first, total = ends[g - 1] if g else 0, out[g]
+        fill(top, -INF)
+        fill(total, 0.0)
+        for j in range(first, ends[g]):
+            row, log_weight = logs[j], log_weights[j]
+            for b in range(len(top)):
+                top[b] = max(top[b], row[b] + log_weight)
+        for j in range(first, ends[g]):
+            row, log_weight = logs[j], log_weights[j]
+            for b in range(len(top)):
+                total[b] += exp(row[b] + log_weight - top[b])
+        for b in range(len(top)):
+            total[b] = top[b] + log(total[b])
+
+
+def page_size(fit: Fit, wanted: int, has_covariates: bool) -> int:
+    """How many rows to hand the kernel at once. A graph's shapes tie it to the data's number."""
+    if fit.kernel.is_conjugate or (fit.n > 4096 and not has_covariates):
+        return wanted
+    return fit.n
+
+
+def pages(count: int, size: int) -> Iterator[tuple[slice, Array]]:
+    """Each page's place among `count` items, and its items, with the last repeated to fill it."""
+    for start in range(0, count, size):
+        where = slice(start, min(start + size, count))
+        yield where, np.minimum(np.arange(start, start + size), count - 1)
+
+
+class Points(ABC):
+    """Rows at which to weigh the components of every draw, a page at a time."""
+
+    base_atoms: Array | None = None  # if draws from the base stand in for a new cluster
+    _where: slice
+
+    def __init__(self, fit: Fit, rows: Array, covariates: Values, recorded: bool) -> None:
+        self.fit, self.kernel, self.parts = fit, fit.kernel, Components(fit)
+        self.cells = Cells(rows, covariates, recorded)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def visit(self, description: str, progressbar: bool = True) -> Iterator[tuple[slice, slice]]:
+        """Move to each run of draws and each page of points in turn, and yield where they lie."""
+        with progress(description, len(self.fit) * len(self), progressbar) as advance:
+            for draws, where in self._turn_pages():
+                self._where = where
+                yield draws, where
+                advance((draws.stop - draws.start) * (where.stop - where.start))
+
+    def log_sums(
+        self,
+        atoms: Array,
+        log_weights: Array,
+        sizes: Array | list[int],
+        barred: Array | None = None,
+    ) -> Array:
+        """log of the sum of weight times density at this page, for groups of consecutive atoms.
+
+        `barred` gives each atom a point that it does not count for, or a negative number.
+        """
+        logs, where = np.ascontiguousarray(self.log_densities(atoms)), self._where
+        if barred is not None:
+            here = np.flatnonzero((barred >= where.start) & (barred < where.stop))
+            logs[here, barred[here] - where.start] = -np.inf
+        out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
+        _add_logs(logs, np.array(log_weights, dtype=float), ends, np.empty(logs.shape[1]), out)
+        return out
+
+    def log_mixture(self, draws: slice) -> Array:
+        """Each draw's predictive density at this page."""
+        parts, own = self.parts, self.parts.of(draws)
+        occupied = self.log_sums(parts.atoms[own], parts.log_weights[own], parts.sizes[draws])
+        return np.logaddexp(occupied, log_of(parts.leftover[draws, None]) + self.log_new())
+
+    @abstractmethod
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]: ...
+
+    @abstractmethod
+    def log_densities(self, atoms: Array) -> Array:
+        """Flat atom by point of this page."""
+
+    @abstractmethod
+    def log_new(self, spare: int = 0) -> Array:
+        """The density in a new cluster: for each of these draws, or one row for all.
+
+        An estimate leaves out `spare` of its terms.
+        """
+
+
+class ExactPoints(Points):
+    """For a kernel with closed forms."""
+
+    kernel: Compiled
+    _log_new: Array | None
+
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
+        self._fixed, self._varying = self.fit.hyperparameters()
+        size = min(len(self), 4 * BLOCK_ROWS)
+        for where, _ in pages(len(self), size):
+            self.page, self._log_new = self.cells[where], None
+            for draws in self.parts.runs(_PAIRS_AT_ONCE // max(size, self.kernel.atom_size // 8)):
+                self._draws = draws
+                yield draws, where
+
+    def laws(self, atoms: Array) -> Laws:
+        """Of flat atoms."""
+        return self.kernel.laws(self.kernel.split(atoms))
+
+    def new_laws(self, one_each: bool = False) -> Laws:
+        """Of a new cluster: for each of these draws, or one for all if that will do."""
+        count = self._draws.stop - self._draws.start if self._varying or one_each else 1
+        values = {k: np.broadcast_to(x, (count, *np.shape(x))) for k, x in self._fixed.items()}
+        return self.kernel.base_laws(values | {k: x[self._draws] for k, x in self._varying.items()})
+
+    def log_densities(self, atoms: Array) -> Array:
+        return self.laws(atoms).log_density(self.page)
+
+    def log_new(self, spare: int = 0) -> Array:
+        if self._varying or self._log_new is None:
+            self._log_new = self.new_laws().log_density(self.page)
+        return self._log_new
+
+
+class GraphPoints(Points):
+    """For a `CustomKernel`."""
+
+    most_base_atoms = _MOST_BASE_ATOMS
+    _is_observed = False
+
+    def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
+        kernel, covariates, chain = self.kernel, self.cells.covariates, None
+        size = page_size(self.fit, min(len(self), BLOCK_ROWS), bool(covariates))
+        # The less mass is left over, the less an error in its density matters.
+        count = max(int(2**20 * self.parts.leftover.mean()), _FEWEST_BASE_ATOMS)
+        for draws, values in self.fit.runs():
+            count = count if draws.stop - draws.start > 1 else _BASE_ATOMS_PER_DRAW
+            self.base_atoms = kernel.draw_atoms(
+                values, min(count, self.most_base_atoms), draws.start
+            )
+            # A covariate of the observed rows may be random, and is then the draw's own.
+            source = {key: values[key] for key in covariates} if self._is_observed else covariates
+            for number, (where, items) in enumerate(pages(len(self), size)):
+                given = {**values, **{key: rows[items] for key, rows in source.items()}}
+                if chain is None:
+                    chain = self._chain = chains.new_chain(
+                        kernel, given, self.cells.values[items], 1
+                    )
+                else:
+                    if number == 0:
+                        kernel.configure(chain.kernel, given)
+                    chains.set_rows(chain, kernel, given, self.cells.values[items])
+                self._log_new: dict[int, Array] = {}
+                step = max(1, int(8 * _PAIRS_AT_ONCE / size / self.parts.sizes.mean()))
+                for start in range(draws.start, draws.stop, step):
+                    yield slice(start, min(start + step, draws.stop)), where
+
+    def log_densities(self, atoms: Array) -> Array:
+        out = np.empty((len(atoms), self._chain.n))
+        log_likelihoods(self._chain, np.ascontiguousarray(atoms), out)
+        return out[:, : self._where.stop - self._where.start]
+
+    def log_new(self, spare: int = 0) -> Array:
+        assert self.base_atoms is not None
+        if spare not in self._log_new:
+            count = len(self.base_atoms)
+            batches = np.array_split(
+                self.base_atoms[: count - spare], 1 + count * self._chain.n // _PAIRS_AT_ONCE
+            )
+            sums = [self.log_sums(x, np.zeros(len(x)), [len(x)]) for x in batches]
+            self._log_new[spare] = np.logaddexp.reduce(sums, axis=0) - math.log(count)
+        return self._log_new[spare]
+
+
+def points_at(fit: Fit, rows: Array, covariates: Values, recorded: bool = False) -> Points:
+    """`recorded` says that a rounded value stands for its interval, as in the data."""
+    kind = ExactPoints if fit.kernel.is_conjugate else GraphPoints
+    return kind(fit, rows, covariates, recorded)
+
+
+def observed_points(fit: Fit) -> Points:
+    """The rows of the data."""
+    points = points_at(fit, fit.rows, observed_covariates(fit), recorded=True)
+    if isinstance(points, GraphPoints):
+        points._is_observed = True
+    return points
+
+
+def exact_points(
+    call: str, fit: Fit, rows: Array, covariates: Values, recorded: bool = False
+) -> ExactPoints:
+    """For a result that only closed forms can give."""
+    if not fit.kernel.is_conjugate:
+        raise ValueError(
+            f"{call} needs a kernel with exact margins, and CustomKernel has none. Draw rows with "
+            "oas.predict, and compute it from them."
+        )
+    return ExactPoints(fit, rows, covariates, recorded)

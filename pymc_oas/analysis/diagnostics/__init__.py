@@ -1,0 +1,1 @@
+"""Whether the chains have settled, and what a prior expects."""

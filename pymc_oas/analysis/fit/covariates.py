@@ -1,0 +1,47 @@
+"""The covariates of the points that a result is asked at."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.tables.frames import Frame
+
+_ALL = slice(None)
+
+
+def read_covariates(
+    fit: Fit, given: Any, count: int | None, rows: Frame | None = None
+) -> dict[str, Array]:
+    """The user's covariates by the kernel's keys: `count` rows of each, or as many as they have."""
+    kernel, values = fit.kernel, fit.some_values()
+    keys = kernel.covariates(values, fit.n)
+    if not keys:
+        if given is not None:
+            raise ValueError(f"The kernel of {fit.name!r} has no covariates. Omit `covariates`.")
+        return {}
+    if given is not None and not isinstance(given, Mapping) and len(keys) == 1:
+        given = dict.fromkeys(keys, given)
+    if not isinstance(given, Mapping) or given.keys() != keys.keys():
+        raise ValueError(
+            f"The kernel of {fit.name!r} has the covariates {list(keys)}. Give their values at "
+            "the new points as `covariates`: an array if there is one, else a dict by name. "
+            "Declare a covariate with pm.Data to choose its name."
+        )
+    result = {k: kernel.read_covariate(given[name], values[k], rows) for name, k in keys.items()}
+    count = count or max(map(len, result.values()))
+    for name, key in keys.items():
+        if len(result[key]) not in (1, count):
+            raise ValueError(
+                f"`covariates` has {len(result[key])} rows of {name!r}. Give one row for each of "
+                f"the {count} points, or a single row for all."
+            )
+    return {key: np.broadcast_to(x, (count, *x.shape[1:])) for key, x in result.items()}
+
+
+def observed_covariates(fit: Fit, rows: Array | slice = _ALL) -> dict[str, Array]:
+    """Those of the observed rows, by the kernel's keys."""
+    values = fit.some_values()
+    return {key: values[key][rows] for key in fit.kernel.covariates(values, fit.n).values()}

@@ -1,0 +1,1 @@
+"""Partitions of the rows, and what the posterior says of their clusters."""

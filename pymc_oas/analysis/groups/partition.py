@@ -1,0 +1,123 @@
+"""One clustering of the rows, and what the posterior says of its clusters."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_oas.analysis.densities.density import point_labels
+from pymc_oas.analysis.densities.points import points_at
+from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, partition_agreement
+from pymc_oas.analysis.fit.components import log_of
+from pymc_oas.analysis.fit.covariates import read_covariates
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.joining import join
+from pymc_oas.analysis.groups.reference import Reference, best_partition, shares
+from pymc_oas.inputs.parameters import warn, whole_number
+
+_PAIRS = 500_000  # of a draw and a new row. Beyond this the draws are thinned
+
+
+def partition(
+    idata: Any,
+    loss: str = "vi",
+    *,
+    n_clusters: int | None = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """The one clustering that best stands for the posterior.
+
+    A greedy search from several starts minimises the posterior expected loss. It is not confined
+    to the sampled partitions, and the same trace always gives the same result. Where rows times
+    draws pass 4 million, it uses evenly spaced draws. It warns if the chains disagree.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    loss : {"vi", "binder"}, default "vi"
+        The variation of information, or the number of pairs that are wrongly together or apart.
+        Binder's loss tends to leave uncertain rows in small clusters of their own.
+    n_clusters : int, optional
+        Return this many groups, made by joining clusters that overlap. A class that is not normal
+        takes several components, so use this when you know how many classes there are.
+    var_name, model, progressbar
+        As in `density`. Only `n_clusters` may need the model.
+
+    Returns
+    -------
+    DataArray
+        A label for each row, from 0 in order of appearance.
+
+    References
+    ----------
+    Dahl, Johnson and Mueller (2022). Search algorithms and loss functions for Bayesian clustering.
+    """
+    fit = Fit(idata, var_name, model)
+    count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
+    labels = best_partition(fit, loss, progressbar)
+    if count is not None:
+        labels, agreement = join(fit, labels, count, progressbar)
+    else:
+        agreement = partition_agreement(fit)
+    if agreement < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
+        warn(
+            f"The chains disagree on the partition of {fit.name!r}: their agreement is "
+            f"{agreement:.2f}, so another run may give another answer. Sample for longer, with "
+            "more `tune`, `draws` or `sweeps`, use learn=True in a kernel that has fixed "
+            "hyperparameters, or ask for fewer, coarser groups with `n_clusters`."
+        )
+    return fit.label_rows(labels, "cluster")
+
+
+def classify(
+    idata: Any,
+    new: Any,
+    *,
+    partition: Any = None,
+    covariates: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """For new rows, the probability of each cluster of a partition, or of none.
+
+    A new row joins a sampled cluster or opens its own. If it joins one, it takes the label of a
+    random row there. The probabilities condition on the new row's value, one row at a time.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    new : array-like
+        The rows, in the form of the data. They may have gaps.
+    partition : array-like, optional
+        A label for each observed row. By default ``oas.partition(idata)``.
+    covariates, var_name, model
+        As in `density`.
+
+    Returns
+    -------
+    DataArray with dims (point, cluster)
+        The last cluster, -1, is none of them. ``.idxmax("cluster")`` gives the likeliest.
+    """
+    fit = Fit(idata, var_name, model)
+    frame, rows = fit.read("new", new)
+    reference = Reference(fit, partition, max(_PAIRS // max(len(rows), fit.n // 20), 200))
+    covariates = read_covariates(fit, covariates, len(rows), frame)
+    points = points_at(reference.fit, rows, covariates, recorded=True)
+    parts = points.parts
+    weights = shares(reference.overlaps) * parts.weights[:, None]
+    total = np.full((len(reference.names) + 1, len(rows)), -np.inf)
+    for draws, where in points.visit("Classification"):
+        own = parts.of(draws)
+        logs = points.log_densities(parts.atoms[own])
+        top = np.nan_to_num(logs.max(axis=0), neginf=0.0)
+        joins = log_of(weights[own].T @ np.exp(logs - top)) + top
+        opens = np.logaddexp.reduce(log_of(parts.leftover[draws, None]) + points.log_new())
+        total[:, where] = np.logaddexp(total[:, where], np.vstack([joins, opens]))
+    total[-1, total.max(axis=0) == -np.inf] = 0.0  # no cluster can hold it
+    chances = np.exp(total - total.max(axis=0))
+    coords = point_labels(fit, frame, rows) | {"cluster": np.append(reference.names, -1)}
+    chances = (chances / chances.sum(axis=0)).T
+    return xr.DataArray(chances, coords, ("point", "cluster"), "probability")

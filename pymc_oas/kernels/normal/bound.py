@@ -1,0 +1,276 @@
+"""Normal components, bound to columns that each have their own `Scale`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_oas import _compat
+from pymc_oas._types import Array, Tensor, Values
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI
+from pymc_oas.inputs.parameters import POSITIVE, REAL
+from pymc_oas.kernels.base import Native
+from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.laws import Laws
+from pymc_oas.kernels.normal.hyperpriors import A0_PRIOR, MEAN_SHARE, TYPICAL_SHARE
+from pymc_oas.kernels.normal.independent import IndependentNormals
+from pymc_oas.kernels.normal.inverse_gamma import InverseGammas
+from pymc_oas.kernels.normal.laws import Elliptical, independent_columns
+from pymc_oas.kernels.normal.wishart_learning import LearningNormals
+from pymc_oas.tables.scales import Scale, by_column
+
+
+def normal_logp(value: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
+    """The symbolic normal log density."""
+    return -0.5 * ((value - mu) / sigma) ** 2 - pt.log(sigma) - HALF_LOG_TWO_PI
+
+
+def scale_logp(sigma: Tensor, a0: Tensor, b0: Tensor) -> Tensor:
+    """The symbolic log density of sigma, when sigma^2 is inverse gamma."""
+    logp = a0 * pt.log(b0) - pt.gammaln(a0) - (2 * a0 + 1) * pt.log(sigma) - b0 / sigma**2
+    return logp + math.log(2)
+
+
+def hand_scales(native: InverseGammas, values: Values) -> None:
+    """Give the compiled form the prior of its independent scales."""
+    native.learns_scale, native.floor[:] = True, values["floor"]
+    native.mean_scale[:] = MEAN_SHARE * values["variance"]
+
+
+def as_square(label: str, value: Array, size: int) -> Array:
+    """A scalar, a diagonal or a matrix, as a positive definite matrix."""
+    if value.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{label} has shape {value.shape}, but there are {size} columns. "
+            "Give a scalar, one value per column, or a square matrix."
+        )
+    matrix = value if value.ndim == 2 else np.eye(size) * value
+    spread = np.sqrt(np.maximum(np.diag(matrix), 0))
+    valid = bool(np.isfinite(matrix).all() and spread.all())
+    if valid:
+        scaled = matrix / spread / spread[:, None]
+        valid = np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0
+    if not valid:
+        raise ValueError(f"{label} must be positive, or a symmetric positive definite matrix.")
+    return matrix
+
+
+def _whitened(factor: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared Mahalanobis lengths, and half the log determinants, for lower factors."""
+    white = _compat.linalg.solve_triangular(factor, vectors, lower=True, b_ndim=1)
+    return (white**2).sum(-1), pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Normals(CompiledKernel[Native]):
+    """What the three share. In a table's kernel, its columns have a `dim` of their own."""
+
+    dim: str = "column"
+
+    ranges: ClassVar = {"mu0": REAL, "lam0": POSITIVE, "nu0": POSITIVE, "psi0": REAL}
+
+    @property
+    def scale_dims(self) -> tuple[str, ...]:
+        """Of an atom's spread, and of psi0."""
+        return () if self.schema.is_vector else (self.dim,)
+
+    @property
+    def coords(self) -> Mapping[str, Array]:
+        return {dim: self.schema.labels for dim in self.scale_dims if dim != "column"}
+
+    @property
+    def scales(self) -> list[Scale]:
+        """Of each column."""
+        return [column.scale for column in self.schema.kept]
+
+    @property
+    def has_intervals(self) -> bool:
+        return any(scale.width or scale.log for scale in self.scales)
+
+    def variates(self, rows: Array) -> Array:
+        """The rows on their normal scales."""
+        return by_column(Scale.centre, self.scales, rows)
+
+    def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
+        return self.variates(rows)
+
+    def from_engine(self, native: Native | None, values: Values, numbers: Array) -> Array:
+        return by_column(Scale.value, self.scales, numbers[:, : len(self.scales)])
+
+    def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
+        if not self.has_intervals:
+            return None
+        lower, upper, _ = by_column(Scale.cells, self.scales, rows, True)
+        return lower, upper, np.nansum(by_column(Scale.log_slope, self.scales, rows))
+
+    def _means(self, mu: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """In the user's units. Also the slopes of the values against the variates, and the logs."""
+        logged = np.array([scale.log for scale in self.scales])
+        triples = zip(self.scales, mu.T, variance.T, strict=True)
+        mu = np.column_stack([scale.mean(*moments) for scale, *moments in triples])
+        return mu, np.where(logged, mu + [scale.count for scale in self.scales], 1.0), logged
+
+
+class Diagonal(Normals[IndependentNormals]):
+    """Independent columns."""
+
+    tag = "MvNormalKernel(covariance='diagonal')"
+
+    @property
+    def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {"mu": self.scale_dims, "sigma": self.scale_dims}
+
+    def _base(self, values: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """mu0, lam0, a0 and b0."""
+        return values["mu0"], values["lam0"], values["nu0"] / 2, values["psi0"] / 2
+
+    def _total(self, logp: Tensor) -> Tensor:
+        return logp if self.schema.is_vector else logp.sum(-1)
+
+    def check(self, values: Values) -> None:
+        super().check(values)
+        self._check_by_column(values, "mu0", "psi0")
+        if np.any(values.get("psi0", 1) <= 0):
+            raise ValueError("`psi0` must be positive.")
+
+    def atom_logp(self, values: Values, atoms: Values) -> Tensor:
+        mu0, lam0, a0, b0 = self._base(values)
+        logp = normal_logp(atoms["mu"], mu0, atoms["sigma"] / pt.sqrt(lam0))
+        return self._within_range(
+            self._total(logp + scale_logp(atoms["sigma"], a0, b0)), values, b0 > 0
+        )
+
+    def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
+        return self._total(normal_logp(rows, atoms["mu"], atoms["sigma"]))
+
+    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        variates = np.asarray(rng.normal(atoms["mu"], atoms["sigma"]))
+        return self.from_engine(None, values, variates.reshape(len(variates), -1))
+
+    def build(self) -> IndependentNormals:
+        native = IndependentNormals(len(self.scales))
+        self._hand_hyperpriors(native, lam0=native.lam0_prior)
+        if self.learned.keys() & {"a0", "nu0"}:  # the one is half the other
+            native.a0_prior.set(**A0_PRIOR.fields())
+        return native
+
+    def configure(self, native: IndependentNormals, values: Values) -> None:
+        self.check(values)
+        if self.learned.keys() & {"b0", "psi0"}:
+            hand_scales(native, values)
+        native.configure(*self._base(values))
+
+    def read_learned(self, native: IndependentNormals) -> Values:
+        return {"lam0": native.lam0, "nu0": 2 * native.a0, "psi0": 2 * native.b0}
+
+    def laws(self, atoms: Values) -> Laws:
+        mu, sigma = (atoms[name].reshape(-1, len(self.scales)) for name in ("mu", "sigma"))
+        return independent_columns(self.scales, mu, sigma**2)
+
+    def base_laws(self, values: Values) -> Laws:
+        mu0, lam0, a0, b0 = self._base(values)
+        size = len(a0), len(self.scales)
+        mu0, b0 = (np.broadcast_to(x.reshape(len(a0), -1), size) for x in (mu0, b0))
+        return independent_columns(self.scales, mu0, b0 * ((1 + 1 / lam0) / a0)[:, None], 2 * a0)
+
+    def in_user_units(self, atoms: Values) -> Values:
+        if not any(scale.log for scale in self.scales):
+            return atoms
+        mu, slope, logged = self._means(atoms["mu"], variance := atoms["sigma"] ** 2)
+        spread = np.where(logged, np.expm1(np.minimum(variance, 50) * logged), variance)
+        return {"mu": mu, "sigma": slope * np.sqrt(spread)}
+
+
+class Univariate(Diagonal):
+    """One column, with the inverse gamma's own parameters."""
+
+    tag = "NormalKernel"
+    ranges: ClassVar = {"mu0": REAL, "lam0": POSITIVE, "a0": POSITIVE, "b0": POSITIVE}
+
+    def _base(self, values: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return values["mu0"], values["lam0"], values["a0"], values["b0"]
+
+    def read_learned(self, native: IndependentNormals) -> Values:
+        return {"lam0": native.lam0, "a0": native.a0, "b0": native.b0[0]}
+
+
+class Full(Normals[LearningNormals]):
+    """Correlated columns."""
+
+    tag = "MvNormalKernel"
+
+    @property
+    def scale_dims(self) -> tuple[str, ...]:
+        return self.dim, f"{self.dim}_bis"
+
+    @property
+    def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
+        return {"mu": (self.dim,), "cov": self.scale_dims}
+
+    def check(self, values: Values) -> None:
+        super().check(values)
+        self._check_by_column(values, "mu0")
+        if values.get("nu0", d := len(self.scales)) <= d - 1:
+            raise ValueError(f"`nu0` must be above {d - 1}, the number of columns less one.")
+        if "psi0" in values:
+            as_square("`psi0`", values["psi0"], d)
+
+    def atom_logp(self, values: Values, atoms: Values) -> Tensor:
+        (mu0, lam0, nu0, psi0), d = (values[name] for name in self.ranges), len(self.scales)
+        root = _compat.linalg.cholesky(psi0) if psi0.ndim == 2 else np.eye(d) * pt.sqrt(psi0)
+        factor = _compat.linalg.cholesky(atoms["cov"])
+        distance, half_log_determinant = _whitened(factor, atoms["mu"] - mu0)
+        logp = d / 2 * pt.log(lam0) - d * HALF_LOG_TWO_PI - lam0 * distance / 2
+        logp += nu0 * pt.log(pt.diagonal(root)).sum() - (nu0 + d + 2) * half_log_determinant
+        logp -= _whitened(factor[:, None], root.T[None])[0].sum(-1) / 2
+        logp -= nu0 * d / 2 * math.log(2) + d * (d - 1) / 4 * math.log(math.pi)
+        logp -= pt.gammaln((nu0 - np.arange(d)) / 2).sum()
+        return self._within_range(logp, values, nu0 > d - 1, pt.diagonal(root) > 0)
+
+    def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
+        factor = _compat.linalg.cholesky(atoms["cov"])
+        distance, half_log_determinant = _whitened(factor, rows - atoms["mu"])
+        return -distance / 2 - half_log_determinant - len(self.scales) * HALF_LOG_TWO_PI
+
+    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        # The jitter is for prior draws so extreme that rounding has made them singular.
+        factor = np.linalg.cholesky(atoms["cov"] * (1 + 1e-13 * np.eye(len(self.scales))))
+        noise = np.einsum("nij,nj->ni", factor, rng.standard_normal(atoms["mu"].shape))
+        return self.from_engine(None, values, atoms["mu"] + noise)
+
+    def build(self) -> LearningNormals:
+        native = LearningNormals(len(self.scales))
+        targets = {"lam0": native.lam0_prior, "nu0": native.nu0_prior, "psi0_df": native.rho_prior}
+        self._hand_hyperpriors(native, **targets)
+        return native
+
+    def configure(self, native: LearningNormals, values: Values) -> None:
+        self.check(values)
+        mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
+        if "psi0_df" in self.learned:
+            native.rho, native.floor[:] = values["psi0_df"], values["floor"]
+            native.typical[:] = TYPICAL_SHARE * values["variance"]
+        native.configure(mu0, lam0, nu0, as_square("`psi0`", psi0, len(self.scales)))
+
+    def read_learned(self, native: LearningNormals) -> Values:
+        psi0 = native.psi0[:, : len(native.psi0)]
+        return {"lam0": native.lam0, "nu0": native.nu0, "psi0_df": native.rho, "psi0": psi0}
+
+    def laws(self, atoms: Values) -> Laws:
+        return Elliptical(self.scales, atoms["mu"], atoms["cov"])
+
+    def base_laws(self, values: Values) -> Laws:
+        mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
+        count, d = len(nu0), len(self.scales)
+        psi0 = psi0 if psi0.ndim == 3 else np.eye(d) * psi0.reshape(count, -1, 1)
+        df, mu0 = nu0 - d + 1, np.broadcast_to(mu0.reshape(count, -1), (count, d))
+        return Elliptical(self.scales, mu0, psi0 * ((1 + 1 / lam0) / df)[:, None, None], df)
+
+    def in_user_units(self, atoms: Values) -> Values:
+        mu, slope, logged = self._means(atoms["mu"], np.diagonal(atoms["cov"], 0, 1, 2))
+        both = logged[:, None] & logged
+        spread = np.where(both, np.expm1(np.minimum(atoms["cov"], 50) * both), atoms["cov"])
+        return {"mu": mu, "cov": spread * slope[:, None] * slope[:, :, None]}

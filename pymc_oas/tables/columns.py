@@ -1,0 +1,181 @@
+"""One column's reading: from the user's cells to the model's numbers, and back."""
+
+import difflib
+import math
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass, field, fields
+from decimal import Decimal
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_oas._types import Array
+from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.labels import name_rows
+from pymc_oas.tables.plain import Dtype, plain
+from pymc_oas.tables.scales import Scale
+
+
+def check_whole(argument: str, values: Array, remedy: str) -> Array:
+    """Refuse fractions, and return the values without any rounding error that they carry."""
+    whole = np.round(values)
+    if (fractional := np.abs(values - whole) > 1e-9 + 1e-12 * np.abs(whole)).any():
+        raise ValueError(f"`{argument}` has fractional values in {name_rows(fractional)}. {remedy}")
+    return whole
+
+
+def decimal_places(cells: pd.Series) -> int | None:
+    """The most that any value has, if the values are decimals."""
+    values = cells.dropna() if cells.dtype == object else ()
+    if not len(values) or not all(isinstance(x, Decimal) and x.is_finite() for x in values):
+        return None
+    return max(-int(x.as_tuple().exponent) for x in values)
+
+
+@dataclass(frozen=True)
+class Column:
+    """The model holds a number as it is, and a label as its position among the levels.
+
+    The kinds are those of `TableKernel`, and "integer" for a discrete kernel's whole numbers.
+    """
+
+    name: Hashable
+    kind: str = "real"
+    scale: Scale = field(default_factory=Scale)
+    levels: tuple[Hashable, ...] = ()  # None where a code belongs to other columns alone
+    whole: bool = False  # whether new values are to be integers
+    constant: bool = False  # such a column tells nothing, so another label is no obstacle
+    dtype: Dtype = field(default_factory=lambda: np.dtype(float))
+    places: int | None = None  # of decimals
+
+    @classmethod
+    def of(cls, frame: Frame, c: int, kind: str = "real", **reading: Any) -> Self:
+        """With the name and the type of a frame's column."""
+        dtype, places = frame.cells.dtypes.iloc[c], decimal_places(frame.column(c))
+        return cls(frame.names[c], kind, dtype=dtype, places=places, **reading)
+
+    @property
+    def resolution(self) -> float:
+        """As the argument of that name has it."""
+        return 0.0 if self.scale.count else self.scale.width
+
+    def __str__(self) -> str:
+        if self.levels:
+            return "constant" if self.constant else f"category of {len(self.levels)}"
+        rounded = f", to the nearest {self.resolution:.3g}" * (self.resolution > 0)
+        return self.kind + " (log scale)" * self.scale.log + rounded
+
+    def record(self) -> dict[str, object]:
+        """For JSON."""
+        own = vars(self) | {"scale": asdict(self.scale), "levels": list(self.levels)}
+        return own | {"resolution": self.resolution}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """The inverse of `record`."""
+        own = {x.name: record[x.name] for x in fields(cls) if x.name in record}
+        own["scale"], own["levels"] = Scale(**own["scale"]), tuple(own["levels"])
+        return cls(**own)
+
+    def encode(self, frame: Frame, c: int, infinite: bool = False) -> Array:
+        """A frame's column as the model holds it, with NaN in the gaps."""
+        if not self.levels:
+            return frame.numbers(c, infinite)
+        seen, labels = pd.factorize(frame.column(c))
+        known = {label: code for code, label in enumerate(self.levels) if label is not None}
+        codes = np.array([*(_code_of(label, known) for label in labels), np.nan])[seen]
+        if (unknown := codes == -1).any() and not self.constant:
+            value = labels.tolist()[seen[unknown][0]]
+            near = difflib.get_close_matches(str(value), [str(level) for level in known], 1)
+            raise ValueError(
+                f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "
+                f"its categories, in {name_rows(unknown)}. "
+                + (f"Is it {near[0]!r}? " if near else "")
+                + "Set it to NaN, or sample again with it listed: in a pandas categorical, or in "
+                "CategoricalKernel(categories=...)."
+            )
+        return np.where(unknown, np.nan, codes)
+
+    def check(self, argument: str, values: Array) -> Array:
+        """Refuse what the column cannot hold. A point that a density is asked `at` may be anything.
+
+        In `new` rows a count is rounded, since it may be a mean that `impute` put there.
+        """
+        if self.levels:  # compiled code uses codes as positions
+            used = [code for code, label in enumerate(self.levels) if label is not None]
+            if (unknown := ~np.isin(values, used) & ~np.isnan(values)).any():
+                raise ValueError(
+                    f"`{argument}` has the code {values[unknown][0]:g}, which is not among its "
+                    f"column's categories, in {name_rows(unknown)}. With `pm.Data` they are 0, 1, "
+                    "2, ...: list them all in CategoricalKernel(categories=...)."
+                )
+        remedy = "The kernel is discrete. For other data, use NormalKernel or TableKernel."
+        if self.kind != "integer":
+            remedy = f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`."
+            if self.kind not in ("positive", "count") or argument not in ("observed", "new"):
+                return values
+            if (negative := values < 0).any():
+                raise ValueError(
+                    f"`{argument}` has negative values in {name_rows(negative)}. {remedy}"
+                )
+        if self.kind == "positive":
+            return values
+        return np.round(values) if argument == "new" else check_whole(argument, values, remedy)
+
+    def check_condition(self, argument: str, values: Array) -> None:
+        """Nothing can be conditioned on a value that the column never takes."""
+        if self.levels or not (bad := self.scale.cells(values, False)[2] == -np.inf).any():
+            return
+        value = values[bad][0]
+        if value < 0:
+            cause = "it is never negative"
+        elif self.scale.count:
+            cause = "it holds whole numbers"
+        elif self.scale.has_zeros:
+            cause = f"it has 0 for every value below {self.scale.zero:.3g}"
+        else:
+            cause = "it is on the log scale, and the data have no zeros"
+        raise ValueError(
+            f"`{argument}` has {value:g} in {name_rows(bad)}, which the column {self.name!r} "
+            f"cannot take: {cause}. Change the value, or read the column otherwise with `kinds`."
+        )
+
+    def decode(self, values: Array) -> Array:
+        """In the user's labels, as objects, or as numbers."""
+        if self.levels:
+            labels = np.fromiter([*self.levels, np.nan], object)
+            return labels[np.nan_to_num(values, nan=-1).astype(int)]
+        exact = self.whole and bool(np.all(np.abs(values) < 2**62))
+        return np.round(values).astype(np.int64) if exact else values
+
+
+def _code_of(label: Hashable, known: dict[Hashable, int]) -> int:
+    if label in known:
+        return known[label]
+    if isinstance(label, float | np.floating) and label % 1:  # it may have been a float32
+        near = (
+            x for x in known if isinstance(x, float | int) and math.isclose(x, label, rel_tol=1e-7)
+        )
+        return known.get(next(near, None), -1)
+    stored = plain(label)  # a trace keeps an object of an unknown type as text
+    return known.get(stored, -1) if isinstance(stored, str) else -1
+
+
+def differences(then: dict[str, Any], now: dict[str, Any]) -> list[Hashable]:
+    """The columns that two records read in different ways. The first may be of format 2."""
+
+    def meaning(column: dict[str, Any], with_scale: bool) -> list[object]:
+        scale = Scale(**column["scale"]) if with_scale else Scale()
+        grid = round(scale.phase / (scale.width or 1) % 1, 6) % 1
+        levels = [x if isinstance(x, int | float) else str(x) for x in column["levels"]]
+        return [column["kind"], column["resolution"], levels, grid, scale.has_zeros and scale.zero]
+
+    old, new = ([x for x in each["columns"] if x["kind"] != "ignore"] for each in (then, now))
+    if len(old) != len(new):
+        return list({x["name"] for x in old} ^ {x["name"] for x in new})
+    return [
+        y["name"]
+        for x, y in zip(old, new, strict=True)
+        if meaning(x, "scale" in x) != meaning(y, "scale" in x)
+    ]
