@@ -57,10 +57,11 @@ def forests(table, labelled):
         for name in table.isna().sum().sort_values().index:
             gaps, others = table[name].isna(), pd.get_dummies(filled.drop(columns=name))
             kind = RandomForestClassifier if name in labelled else RandomForestRegressor
-            forest = kind(100, max_features="sqrt", random_state=0).fit(
-                others[~gaps], table[name][~gaps]
-            )
-            filled.loc[gaps, name] = forest.predict(others[gaps])
+            known = table[name][~gaps]
+            known, labels = pd.factorize(known) if name in labelled else (known, None)
+            forest = kind(100, max_features="sqrt", random_state=0).fit(others[~gaps].values, known)
+            guesses = forest.predict(others[gaps].values)
+            filled.loc[gaps, name] = guesses if labels is None else labels[guesses]
         numbers = filled.columns.difference(labelled)
         moved = ((filled[numbers] - before[numbers]) / table[numbers].std()) ** 2
         change = np.array([moved.sum().sum(), (filled[labelled] != before[labelled]).sum().sum()])
@@ -94,21 +95,32 @@ def with_lace(table, labelled):
     return filled
 
 
-def compare(name, methods):
-    whole = TABLES[name]()
+def hide(whole, share):
+    """The table with cells hidden at random, its categories, and a function that scores a guess."""
     labelled = [c for c in whole if whole[c].dtype.kind not in "if" or whole[c].nunique() <= 6]
     numbers = whole.columns.difference(labelled)
-    hidden = pd.DataFrame(np.random.default_rng(0).random(whole.shape) < 0.2, columns=whole.columns)
-    scored, results = hidden & whole.notna(), {}
-    for method, impute in methods.items():
-        start = time.process_time()
-        filled = impute(whole.mask(hidden), labelled)
+    hidden = pd.DataFrame(
+        np.random.default_rng(0).random(whole.shape) < share, whole.index, whole.columns
+    )
+    scored = hidden & whole.notna()
+
+    def score(filled):
         errors = ((filled[numbers] - whole[numbers]) / whole[numbers].std()).to_numpy(float)
         wrong = (filled[labelled] != whole[labelled]).to_numpy()
-        results[name, method] = {
-            "RMSE": np.sqrt(np.mean(errors[scored[numbers]] ** 2)),
-            "wrong": wrong[scored[labelled]].mean(),
-            "CPU s": time.process_time() - start,
+        return {
+            "RMSE": np.sqrt(np.mean(errors[scored[numbers].to_numpy(bool)] ** 2)),
+            "wrong": np.mean(wrong[scored[labelled].to_numpy(bool)]),
+        }
+
+    return whole.mask(hidden), labelled, score
+
+
+def compare(name, methods):
+    (table, labelled, score), results = hide(TABLES[name](), 0.2), {}
+    for method, impute in methods.items():
+        start = time.process_time()
+        results[name, method] = score(impute(table, labelled)) | {
+            "CPU s": time.process_time() - start
         }
     show(name, pd.DataFrame(results).T)
     return results

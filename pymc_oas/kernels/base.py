@@ -98,6 +98,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         """Of a flat atom."""
         return max(columns.stop for columns in self.atom_columns.values())
 
+    @property
+    def splits_into_views(self) -> bool:
+        """If not, `split` computes some of the parts."""
+        return True
+
     def split(self, flat: Array | Tensor) -> Values:
         """Flat atoms, one per row, as named parts."""
         return {
@@ -152,7 +157,8 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         self, data: Any, like: Array, beside: Frame | None, **options: bool
     ) -> Array:
         """New rows of a covariate, in the form of the observed ones."""
-        schema = Schema(tuple(map(Column, self.covariate_names(like))), like.ndim == 1, named=True)
+        names = list(self.covariate_names(like))
+        schema = Schema(tuple(map(Column, names)), like.ndim == 1, names != list(range(len(names))))
         frame = schema.frame("covariates", data).refuse_gaps()
         rows = schema.encode(frame.beside(beside) if beside else frame, absent=False, **options)
         return rows.reshape(len(rows), *like.shape[1:])

@@ -91,6 +91,12 @@ class CompiledKernel(BoundKernel[Native]):
         """The inverse of `engine_rows`."""
         return numbers[:, : len(self.schema.kept)]
 
+    def for_gaps(
+        self, values: Values, atoms: Array, rows: Array
+    ) -> tuple["Compiled", Values, Array, Array]:
+        """A kernel whose compiled form has every column, with these three as it takes them."""
+        return self, values, atoms, rows
+
     @abstractmethod
     def laws(self, atoms: Values) -> Laws:
         """The law of a row under each atom."""

@@ -41,7 +41,11 @@ class ColumnLaws(ABC):
 
     @abstractmethod
     def quantile(self, level: float) -> Array:
-        """Of each law."""
+        """Of each law, or near it."""
+
+    def bracket(self, level: float) -> tuple[Array, Array]:
+        """Between which each law's quantile lies."""
+        return (quantile := self.quantile(level)), quantile
 
 
 class Laws(ABC):

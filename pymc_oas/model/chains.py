@@ -45,7 +45,11 @@ def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
 
 def has_intervals(chain: Chain) -> bool:
     """Whether some cells are rounded. Unlike gaps, they cannot be drawn afresh in one step."""
-    return bool(chain.incomplete and np.any((chain.lower < chain.upper) & (chain.upper < np.inf)))
+    if not chain.incomplete:
+        return False
+    return bool(
+        np.any((chain.lower < chain.upper) & (np.isfinite(chain.lower) | np.isfinite(chain.upper)))
+    )
 
 
 def fill_at_random(rows: Array) -> Array:

@@ -1,5 +1,6 @@
 """The sizes, dims and coords of a mixture's variables."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -76,7 +77,7 @@ class Layout:
         rows = current([n])[0]
         self.resizable = isinstance(n, Variable) and not isinstance(n, Constant)
         if max_clusters is None:
-            limit = default_slots(rows, kernel.atom_size)
+            limit = default_slots(rows, sum(map(math.prod, kernel.atom_shapes.values())))
         else:
             limit = whole_number("max_clusters", max_clusters)
         most = limit if self.resizable else min(limit, rows)

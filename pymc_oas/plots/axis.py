@@ -8,7 +8,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.plots.canvas import AS_TEXT, DATA
-from pymc_oas.tables.guesses import guess_resolution, skewness
+from pymc_oas.tables.guesses.kinds import guess_resolution, skewness
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,9 +14,11 @@ from pymc_oas.engine.state import Chain
 from pymc_oas.graph.values import Evaluator, evaluate
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
+from pymc_oas.model.simulation import padded
 from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
 
 Point = Mapping[str, Any]
+_FLAT = ""  # in place of the names of the atoms, where their parts are yet to be computed
 
 # Steps that are made and run by hand find each other's state here.
 _LIVE: "WeakSet[Bridge]" = WeakSet()
@@ -271,6 +273,9 @@ class Bridge:
         written = {names["allocation"]: chain.labels.astype(self._label_type)}
         for name, part in parts.items():
             written[name] = part.copy()
+        if not self.site.kernel.splits_into_views:
+            for role, part in self.site.kernel.split(written.pop(_FLAT)[:k]).items():
+                written[names[role]] = padded(part, chain.max_clusters)
         if self._learners:
             written |= self._read_learned()
         if self._count_type is not None:
@@ -293,5 +298,7 @@ class Bridge:
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:
         """Views of where a schedule writes the weights and atoms, by variable name."""
+        if not self.site.kernel.splits_into_views:
+            return {self.site.names["weights"]: schedule.weights, _FLAT: schedule.atoms}
         parts = {"weights": schedule.weights, **self.site.kernel.split(schedule.atoms)}
         return {self.site.names[role]: part for role, part in parts.items()}

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas._types import Array
-from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.frames import LARGEST, Frame
 from pymc_oas.tables.labels import name_rows
 from pymc_oas.tables.plain import Dtype, plain
-from pymc_oas.tables.scales import Scale
+from pymc_oas.tables.scales import Scale, equal
+from pymc_oas.tables.times import Clock
 
 
 def check_whole(argument: str, values: Array, remedy: str) -> Array:
@@ -48,6 +49,9 @@ class Column:
     constant: bool = False  # such a column tells nothing, so another label is no obstacle
     dtype: Dtype = field(default_factory=lambda: np.dtype(float))
     places: int | None = None  # of decimals
+    clock: Clock | None = None  # for dates and durations, which the model holds as days
+    spikes: tuple[float, ...] = ()  # values with a probability of their own
+    codes: tuple[float, ...] = ()  # those of them that stand for a missing value
 
     @classmethod
     def of(cls, frame: Frame, c: int, kind: str = "real", **reading: Any) -> Self:
@@ -60,26 +64,57 @@ class Column:
         """As the argument of that name has it."""
         return 0.0 if self.scale.count else self.scale.width
 
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """The levels, if they are all numbers."""
+        numeric = [float(x) for x in self.levels if isinstance(x, int | float)]
+        return tuple(numeric) if len(numeric) == len(self.levels) else ()
+
+    def as_numbers(self, codes: Array) -> Array:
+        """Those that these codes stand for."""
+        return np.array([*self.numbers, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the user's dtype gives the labels an order."""
+        return bool(getattr(self.dtype, "ordered", False))
+
     def __str__(self) -> str:
         if self.levels:
-            return "constant" if self.constant else f"category of {len(self.levels)}"
-        rounded = f", to the nearest {self.resolution:.3g}" * (self.resolution > 0)
-        return self.kind + " (log scale)" * self.scale.log + rounded
+            return "constant" if self.constant else f"{self.kind} of {len(self.levels)}"
+        parts = [self.kind + " (log scale)" * self.scale.log + " (days)" * bool(self.clock)]
+        parts += [f"to the nearest {self.resolution:.3g}"] * (self.resolution > 0)
+        for sign, end in self.scale.ends:
+            limit = f"{'at most' if sign > 0 else 'at least'} {end.value:g}"
+            if not any(sign * x > sign * end.value for x in self.spikes if x not in self.codes):
+                parts.append(limit + ", which stands for all beyond" * end.is_atom)
+        spikes = ", ".join(f"{x:g}" for x in self.spikes)
+        return ", ".join(parts + [f"with a spike at {spikes}"] * bool(spikes))
 
     def record(self) -> dict[str, object]:
         """For JSON."""
         own = vars(self) | {"scale": asdict(self.scale), "levels": list(self.levels)}
+        own["clock"] = self.clock and asdict(self.clock)
         return own | {"resolution": self.resolution}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         """The inverse of `record`."""
         own = {x.name: record[x.name] for x in fields(cls) if x.name in record}
-        own["scale"], own["levels"] = Scale(**own["scale"]), tuple(own["levels"])
+        own["scale"], own["levels"] = Scale.from_record(own["scale"]), tuple(own["levels"])
+        own["clock"] = own.get("clock") and Clock(**own["clock"])
         return cls(**own)
 
     def encode(self, frame: Frame, c: int, infinite: bool = False) -> Array:
         """A frame's column as the model holds it, with NaN in the gaps."""
+        if self.clock and frame.column(c).dtype.kind not in "iuf":
+            try:
+                return self.clock.days(frame.column(c))
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"`{frame.argument}` must hold {self.clock.kind}s in the column {self.name!r}, "
+                    f"as the data do. {error}"
+                ) from None
         if not self.levels:
             return frame.numbers(c, infinite)
         seen, labels = pd.factorize(frame.column(c))
@@ -110,25 +145,42 @@ class Column:
                     f"column's categories, in {name_rows(unknown)}. With `pm.Data` they are 0, 1, "
                     "2, ...: list them all in CategoricalKernel(categories=...)."
                 )
+        for sign, end in self.scale.ends if argument in ("observed", "new") else ():
+            beyond = (sign * values > sign * end.value) & ~np.isin(values, self.codes)
+            if end.is_stated and (beyond := beyond & ~self.scale.is_at(end, values)).any():
+                raise ValueError(
+                    f"`{argument}` has {values[beyond][0]:g} in the column {self.name!r}, beyond "
+                    f"its bound of {end.value:g}, in {name_rows(beyond)}. Clip the values, or "
+                    "change `bounds`."
+                )
         remedy = "The kernel is discrete. For other data, use NormalKernel or TableKernel."
         if self.kind != "integer":
             remedy = f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`."
             if self.kind not in ("positive", "count") or argument not in ("observed", "new"):
                 return values
-            if (negative := values < 0).any():
+            if (negative := (values < 0) & ~np.isin(values, self.spikes)).any():
                 raise ValueError(
                     f"`{argument}` has negative values in {name_rows(negative)}. {remedy}"
                 )
         if self.kind == "positive":
             return values
-        return np.round(values) if argument == "new" else check_whole(argument, values, remedy)
+        is_spike = np.isin(values, self.spikes)
+        rest = np.where(is_spike, 0, values)
+        return np.where(
+            is_spike,
+            values,
+            np.round(rest) if argument == "new" else check_whole(argument, rest, remedy),
+        )
 
     def check_condition(self, argument: str, values: Array) -> None:
         """Nothing can be conditioned on a value that the column never takes."""
+        values = np.where(self.spike_of(values) > 0, np.nan, values)
         if self.levels or not (bad := self.scale.cells(values, False)[2] == -np.inf).any():
             return
         value = values[bad][0]
-        if value < 0:
+        if any(end.is_stated and sign * value > sign * end.edge for sign, end in self.scale.ends):
+            cause = "it lies beyond, or rounds to, one of its `bounds`"
+        elif value < 0:
             cause = "it is never negative"
         elif self.scale.count:
             cause = "it holds whole numbers"
@@ -141,11 +193,53 @@ class Column:
             f"cannot take: {cause}. Change the value, or read the column otherwise with `kinds`."
         )
 
+    @property
+    def jumps(self) -> list[float]:
+        """The spikes, ends and zeros, each of which has a probability."""
+        return [
+            *self.spikes,
+            *(end.value for _, end in self.scale.ends),
+            *[0.0] * self.scale.has_zeros,
+        ]
+
+    def spike_of(self, values: Array) -> Array:
+        """Which spike each value is, from 1. It is 0 for any other value, and NaN for a gap."""
+        found = np.where(np.isnan(values), np.nan, 0.0)
+        for code, spike in enumerate(self.spikes, 1):
+            found[equal(values, spike)] = code
+        return found
+
+    def nearest(self, values: Array, is_rounded: bool, slack: float) -> Array:
+        """Values that the column could have. One within `slack` of a spike or an end is that."""
+        scale = self.scale
+        step = scale.width or float(self.whole)
+        if is_rounded and step:
+            values = np.round(
+                scale.phase + step * np.round((values - scale.phase) / step),
+                9 - math.floor(math.log10(step)),
+            )
+        least = (
+            scale.lower.value
+            if scale.lower
+            else (0 if scale.has_zeros else scale.zero)
+            if scale.log
+            else -np.inf
+        )
+        if is_rounded and step and scale.log and not scale.lower:
+            least = step * math.ceil(least / step)
+        within = np.clip(values, least, scale.upper.value if scale.upper else LARGEST)
+        for special in (x for x in self.jumps if x not in self.codes):
+            is_nearer = np.abs(values - special) <= np.maximum(np.abs(values - within), slack)
+            within = np.where(is_nearer, special, within)
+        return np.where(np.isin(values, self.codes), values, within)
+
     def decode(self, values: Array) -> Array:
         """In the user's labels, as objects, or as numbers."""
         if self.levels:
             labels = np.fromiter([*self.levels, np.nan], object)
             return labels[np.nan_to_num(values, nan=-1).astype(int)]
+        if self.clock:
+            return self.clock.times(values)
         exact = self.whole and bool(np.all(np.abs(values) < 2**62))
         return np.round(values).astype(np.int64) if exact else values
 
@@ -166,10 +260,20 @@ def differences(then: dict[str, Any], now: dict[str, Any]) -> list[Hashable]:
     """The columns that two records read in different ways. The first may be of format 2."""
 
     def meaning(column: dict[str, Any], with_scale: bool) -> list[object]:
-        scale = Scale(**column["scale"]) if with_scale else Scale()
+        scale = Scale.from_record(column.get("scale", {}))
+        scale = scale if with_scale else Scale(lower=scale.lower, upper=scale.upper)
         grid = round(scale.phase / (scale.width or 1) % 1, 6) % 1
         levels = [x if isinstance(x, int | float) else str(x) for x in column["levels"]]
-        return [column["kind"], column["resolution"], levels, grid, scale.has_zeros and scale.zero]
+        return [
+            column["kind"],
+            column["resolution"],
+            levels,
+            grid,
+            scale.has_zeros and scale.zero,
+            scale.ends,
+            getattr(scale, "cuts", ()),
+            tuple(column.get("spikes", ())),
+        ]
 
     old, new = ([x for x in each["columns"] if x["kind"] != "ignore"] for each in (then, now))
     if len(old) != len(new):

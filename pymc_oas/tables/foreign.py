@@ -21,7 +21,9 @@ def _as_arrow_table(data: Any) -> Any:
 
 def _to_series(column: Any) -> pd.Series:
     dtype, kind = column.dtype, type(column.dtype).__name__
-    if dtype.is_integer() and not kind.endswith("128"):
+    if kind.endswith("128"):  # which pandas lacks
+        return pd.Series(column.to_list(), dtype=object).convert_dtypes()
+    if dtype.is_integer():
         return (
             pd.Series(column.to_list(), dtype=kind)
             if column.null_count()
@@ -34,7 +36,13 @@ def _to_series(column: Any) -> pd.Series:
     if kind == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
     if kind == "Categorical":
-        return pd.Series(column.to_list(), dtype="category")
+        cells, native = pd.Series(column.to_list(), dtype="category"), column.to_native()
+        if not getattr(getattr(native, "type", None), "ordered", False):
+            return cells
+        order = [
+            x for x in native.combine_chunks().dictionary.to_pylist() if x in cells.cat.categories
+        ]
+        return cells.cat.reorder_categories(order, ordered=True)
     kinds = {"String": "string[python]", "Boolean": "boolean"}
     return pd.Series(column.to_list(), dtype=kinds.get(kind, object))
 

@@ -1,9 +1,9 @@
 """How the recorded values of a numeric column relate to a normal variate."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,21 @@ from scipy import special
 from pymc_oas._types import Array
 
 _TERMS = 16  # of the mean of a rounded value. The rest of the sum is close to an integral
+
+
+def equal(values: Array, value: float) -> Array:
+    """But for rounding error."""
+    return np.asarray(np.abs(values - value) <= 1e-12 * abs(value))
+
+
+@dataclass(frozen=True)
+class End:
+    """A bound. Whatever lies beyond `edge` is recorded as `value`."""
+
+    value: float
+    edge: float  # with the scale's holes closed
+    is_atom: bool  # if not, no row lies there, and it only holds draws back
+    is_stated: bool = False  # a new row may pass one that was guessed
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,11 @@ class Scale:
     zero: float = 0.0  # on the log scale, a recorded 0 stands for any value below this
     has_zeros: bool = False  # if so, every such value is recorded as 0
     cap: float = np.inf  # for `mean`
+    lower: End | None = None
+    upper: End | None = None
+    # Points of the grid that a spike has taken. Values above one move down a step to close it, or
+    # the variate would give the spike's value too.
+    holes: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, column: Array, kind: str = "real", width: float = 0.0) -> Self:
@@ -34,16 +54,53 @@ class Scale:
         cap, least = 2 * values.max() + 2 * width, values[values > 0].min(initial=np.inf)
         if kind == "count":
             return cls(True, 1.0, 0.0, True, 0.5, True, cap + 2)
+        has_zeros = bool(values.min() == 0)
         if not width or least == np.inf:
-            return cls(
-                True, width, 0.0, False, min(least, cap + 1) / 2, bool(values.min() == 0), cap
-            )
+            return cls(True, width, 0.0, False, min(least, cap + 1) / 2, has_zeros, cap)
         # Zeros take all that lies below the lowest interval of the grid that is clear of 0.
         lowest = (least - width / 2) % width
         zero = lowest if lowest > width / 1e3 else width
-        return cls(
-            True, width, least, False, min(zero, 0.999 * least), bool(values.min() == 0), cap
-        )
+        return cls(True, width, least, False, min(zero, 0.999 * least), has_zeros, cap)
+
+    @staticmethod
+    def from_record(record: dict[str, Any]) -> "Scale":
+        """The inverse of `dataclasses.asdict`."""
+        ends: dict[str, Any] = {x: End(**record[x]) for x in ("lower", "upper") if record.get(x)}
+        return (Steps if "cuts" in record else Scale)(**record | ends)
+
+    def bounded(
+        self,
+        sign: int,
+        value: float,
+        is_atom: bool,
+        is_stated: bool = False,
+        next_value: float | None = None,
+    ) -> Self:
+        """With a lower end for a sign of -1, or else an upper. It may reach to the next value."""
+        edge = float(self._closed(np.array(value if next_value is None else next_value)))
+        if self.width and is_atom:
+            steps = sign * (edge - self.phase) / self.width
+            inner = round(steps) if next_value is not None else math.ceil(steps - 1e-6) - 1
+            edge = self.phase + sign * self.width * (inner + 0.5)
+        elif next_value is not None:  # which must itself stay inside
+            edge += sign * 1e-9 * abs(value - next_value)
+        end = End(float(value), edge, is_atom, is_stated)
+        return replace(self, lower=end) if sign < 0 else replace(self, upper=end)
+
+    @property
+    def ends(self) -> list[tuple[int, End]]:
+        """Each with the sign of its direction."""
+        return [(sign, end) for sign, end in ((-1, self.lower), (1, self.upper)) if end]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the value's mean is the variate's."""
+        return not (self.log or self.ends or self.holes)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether a recorded value may stand for more than itself."""
+        return bool(self.width or self.log or any(end.is_atom for _, end in self.ends))
 
     def is_on_grid(self, values: Array) -> bool:
         """Whether most of these values are rounded as the scale has it."""
@@ -52,22 +109,50 @@ class Scale:
 
     def reads_zeros_in(self, values: Array) -> bool:
         """Whether 0, if these values have it, can stand for all that lies below `zero`."""
-        has_zeros = bool(np.any(values == 0))
-        return self.count or not (
-            has_zeros > self.has_zeros
-            or (self.has_zeros and np.any((values > 0) & (values < self.zero)))
-        )
+        if self.count or not self.has_zeros:
+            return self.count or not np.any(values == 0)
+        return not np.any((values > 0) & (values < self.zero))
 
-    def variate(self, values: Array | float) -> Array:
-        """The variate at a value, which is -inf below the range."""
+    def _closed(self, values: Array) -> Array:
+        """Between its two neighbours, a hole closes evenly, so that there is a density."""
+        passed = (np.clip((values - hole) / self.width + 1, 0, 2) / 2 for hole in self.holes)
+        return values - self.width * sum(passed) if self.holes else values
+
+    def _opened(self, closed: Array) -> Array:
+        knots = self._closed(np.array(self.holes) - self.width)
+        passed = (np.clip((closed - knot) / self.width, 0, 1) for knot in knots)
+        return closed + self.width * sum(passed) if self.holes else closed
+
+    def _variate(self, closed: Array | float) -> Array:
+        """It is -inf below the range."""
         if not self.log:
-            return np.asarray(values, dtype=float)
+            return np.asarray(closed, dtype=float)
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(values + float(self.count), 0.0))
+            return np.log(np.maximum(closed + float(self.count), 0.0))
+
+    def is_at(self, end: End, values: Array) -> Array:
+        """Which values stand for all beyond an end. Below a stated limit, 0 is a code for it."""
+        is_code = end.is_stated and end is self.lower and end.value > 0
+        return np.asarray((equal(values, end.value) | is_code & (values == 0)) & end.is_atom)
 
     def centre(self, values: Array) -> Array:
         """A variate that a recorded value could have come from."""
-        return self.variate(values if self.count else np.where(values == 0, self.zero / 2, values))
+        closed = self._closed(values)
+        closed = (
+            closed
+            if self.count
+            else np.where(values == 0, self.zero / 2, closed)
+            if self.log
+            else closed
+        )
+        for sign, end in self.ends:
+            inside = (
+                max(end.edge + sign * self.width / 2, end.edge / 2)
+                if self.log
+                else end.edge + sign * self.width / 2
+            )
+            closed = np.where(self.is_at(end, values), inside, closed)
+        return self._variate(closed)
 
     def log_slope(self, values: Array) -> Array:
         """Of the variate against the value, at `centre`."""
@@ -77,69 +162,167 @@ class Scale:
         """Bounds on the variate, and the log factor that turns its density into the values'.
 
         The bounds are equal for an exact value, and infinite for a gap. Unless the values are
-        `recorded` ones, only counts and zeros are intervals, and have a probability.
+        `recorded` ones, only counts, zeros and ends are intervals, and have a probability.
         """
-        width = self.width if recorded or self.count else 0.0
-        lower, upper = self.variate(values - width / 2), self.variate(values + width / 2)
+        width, closed = self.width if recorded or self.count else 0.0, self._closed(values)
+        lower, upper = self._variate(closed - width / 2), self._variate(closed + width / 2)
         factor = np.full(values.shape, -math.log(width)) if width else self.log_slope(values)
+        for hole in self.holes if not width else ():
+            factor = factor - math.log(2) * (np.abs(values - hole) < 0.999999 * self.width)
+        whole = -math.log(width) if width else 0.0
         if self.has_zeros or (recorded and self.zero):
-            at_zero = values == 0
-            lower = np.where(at_zero, -np.inf, lower)
-            upper = np.where(at_zero, self.variate(self.zero), upper)
-            factor = np.where(at_zero, -math.log(width) if width else 0.0, factor)
-        impossible = (upper == -np.inf) | (self.log & (values < 0))
+            lower = np.where(values == 0, -np.inf, lower)
+            upper = np.where(values == 0, self._variate(self.zero), upper)
+            factor = np.where(values == 0, whole, factor)
+        impossible = (self.has_zeros and not recorded) & (values > 0) & (values < self.zero)
+        for sign, end in self.ends:
+            at, edge = self.is_at(end, values), self._variate(end.edge)
+            lower = np.where(at, -np.inf if sign < 0 else edge, lower)
+            upper, factor = (
+                np.where(at, edge if sign < 0 else np.inf, upper),
+                np.where(at, whole, factor),
+            )
+            limit = float(self._closed(np.array(end.value))) if recorded else end.edge
+            impossible |= end.is_stated & ~at & (sign * closed > sign * limit)
+        impossible |= (upper == -np.inf) | (self.log & (values < 0))
         impossible |= self.count & (np.abs(values - np.round(values)) > 1e-9)
-        impossible |= (self.has_zeros and not recorded) & (values > 0) & (values < self.zero)
         free = np.isnan(values) | impossible
         factor = np.where(free, np.where(impossible, -np.inf, 0.0), factor)
         return np.where(free, -np.inf, lower), np.where(free, np.inf, upper), factor
 
     def edge(self, values: Array) -> Array:
         """The largest variate that gives a value up to this one."""
-        top = (
-            np.floor(values) + 0.5
-            if self.count
-            else np.maximum(values, self.zero if self.has_zeros else -np.inf)
-        )
-        return np.where(self.log & (values < 0), -np.inf, self.variate(top))
+        if self.count:
+            top = np.floor(self._closed(np.floor(values))) + 0.5
+        else:
+            top = np.maximum(self._closed(values), self.zero if self.has_zeros else -np.inf)
+        if self.lower:
+            top = np.where(values < self.lower.value, -np.inf, np.maximum(top, self.lower.edge))
+        if self.upper:
+            top = np.where(values >= self.upper.value, np.inf, np.minimum(top, self.upper.edge))
+        return np.where(self.log & (values < 0), -np.inf, self._variate(top))
 
     def value(self, variates: Array, recorded: bool = True) -> Array:
-        """The inverse of `variate`, rounded as the data are if it is to be `recorded`."""
-        values = np.exp(np.minimum(variates, 700)) - self.count if self.log else variates
-        is_zero = self.has_zeros & (values < self.zero)
+        """The inverse of `centre`, rounded as the data are if it is to be `recorded`."""
+        exact = np.exp(np.minimum(variates, 700)) - self.count if self.log else variates
+        values = self._opened(exact)
         if self.width and (recorded or self.count):
-            values = self.phase + self.width * np.round((values - self.phase) / self.width)
+            values = self._opened(
+                self.phase + self.width * np.round((exact - self.phase) / self.width)
+            )
             # So that a tenth comes back as 0.3, and not as 0.30000000000000004.
-            values = np.round(values, 9 - math.floor(math.log10(self.width)))
-        return np.where(is_zero | (self.log & (values < 0)), 0.0, values)
+            tidy = np.round(np.clip(values, -1e200, 1e200), 9 - math.floor(math.log10(self.width)))
+            values = np.where(np.abs(values) < 1e15 * self.width, tidy, values)
+        values = np.where(
+            self.has_zeros & (exact < self.zero) | (self.log & (values < 0)), 0.0, values
+        )
+        for sign, end in self.ends:
+            passes = (sign * exact > sign * end.edge) | (sign * values > sign * end.value)
+            values = np.where(passes, end.value, values)
+        return values
+
+    def _mean_up_to(self, limit: float, mu: Array, sigma: Array) -> Array:
+        """Of the smaller of the closed value and a limit."""
+        if not self.log:
+            z = (limit - mu) / sigma if limit < np.inf else 40.0
+            return mu - sigma * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * special.ndtr(-z))
+
+        def unrounded(limit: float) -> Array:
+            z = (self._variate(limit) - mu) / sigma
+            below = np.exp(mu + sigma**2 / 2 + special.log_ndtr(z - sigma))
+            return np.asarray(below + (limit + self.count) * special.ndtr(-z))
+
+        if not self.count:
+            return unrounded(limit)
+        terms = min(_TERMS, round(limit))
+        passed = sum(special.ndtr((mu - self._variate(y + 0.5)) / sigma) for y in range(terms))
+        return np.asarray(passed + np.maximum(unrounded(limit) - unrounded(terms), 0))
 
     def mean(self, mu: Array, variance: Array) -> Array:
         """Of the value, given those of the variate.
 
         On the log scale a small cluster can have a vast mean, so values count up to `cap` only.
         """
-        if not self.log:
+        if self.is_linear:
             return mu
-        sigma = np.sqrt(np.clip(variance, 1e-300, 400))
+        sigma = np.sqrt(np.clip(variance, 1e-200, 400 if self.log else np.inf))
 
-        def mean_up_to(limit: float) -> Array:
-            z = (self.variate(limit) - mu) / sigma
-            below = np.exp(mu + sigma**2 / 2 + special.log_ndtr(z - sigma))
-            return below + (limit + self.count) * special.ndtr(-z)
+        def beyond(edge: float, sign: int) -> Array:
+            return np.asarray(special.ndtr(sign * (mu - self._variate(edge)) / sigma))
 
-        if not self.count:
-            return mean_up_to(self.cap)
-        terms = min(_TERMS, int(self.cap))
-        passed = sum(special.ndtr((mu - self.variate(y + 0.5)) / sigma) for y in range(terms))
-        return passed + np.maximum(mean_up_to(self.cap) - mean_up_to(terms), 0)
+        knots = self._closed(np.array(self.holes) - self.width) + self.width / 2
+        top = (
+            self.upper.edge + 0.5 * self.count
+            if self.upper and self.upper.is_atom
+            else self.upper.edge
+            if self.upper
+            else np.inf
+        )
+        total = self._mean_up_to(min(top, self.cap), mu, sigma)
+        total = total + self.width * sum(beyond(knot, 1) for knot in knots)
+        if self.upper and top <= self.cap:
+            total = total + (self.upper.value - top - self.width * len(knots)) * beyond(
+                self.upper.edge, 1
+            )
+        if self.lower:
+            least = self.lower.edge - 0.5 * (self.count and self.lower.is_atom)
+            total = total + least - self._mean_up_to(least, mu, sigma)
+            total = total + (self.lower.value - least) * beyond(self.lower.edge, -1)
+        return np.clip(
+            total,
+            self.lower.value if self.lower else -np.inf,
+            self.upper.value if self.upper else np.inf,
+        )
+
+
+@dataclass(frozen=True)
+class Steps(Scale):
+    """An ordinal column's values are the codes 0, 1, 2, ... Each is an interval of the variate."""
+
+    cuts: tuple[float, ...] = ()
+
+    @classmethod
+    def of_codes(cls, codes: Array, levels: int) -> Self:
+        """With the cuts that give a standard normal variate the column's own frequencies."""
+        counts = np.bincount(codes[codes >= 0].astype(int), minlength=levels) + 0.5
+        cuts = special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
+        return cls(width=1.0, count=True, cuts=tuple(cuts.tolist()))
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def _edges(self) -> Array:
+        return np.array([-np.inf, *self.cuts, np.inf])
+
+    def centre(self, values: Array) -> Array:
+        levels = special.ndtr(self._edges)
+        medians = np.append(special.ndtri((levels[1:] + levels[:-1]) / 2), np.nan)
+        return medians[np.nan_to_num(values, nan=-1).astype(int)]
+
+    def cells(self, values: Array, recorded: bool) -> tuple[Array, Array, Array]:
+        gaps, codes = np.isnan(values), np.nan_to_num(values).astype(int)
+        lower, upper = self._edges[codes], self._edges[np.where(gaps, -1, codes + 1)]
+        return lower, upper, np.zeros(values.shape)
+
+    def edge(self, values: Array) -> Array:
+        codes = np.clip(np.nan_to_num(np.floor(values)), -1, len(self.cuts)).astype(int)
+        return np.where(np.isnan(values), np.nan, self._edges[codes + 1])
+
+    def value(self, variates: Array, recorded: bool = True) -> Array:
+        return np.searchsorted(self.cuts, variates).astype(float)
+
+    def mean(self, mu: Array, variance: Array) -> Array:
+        """The probability of each level, on a last axis."""
+        z = (self._edges - mu[..., None]) / np.sqrt(np.maximum(variance, 1e-200))[..., None]
+        return np.diff(special.ndtr(z))
 
 
 COUNTS = Scale(width=1.0, count=True)  # as a discrete kernel has them, with no variate
 
 
-def by_column(
-    method: Callable[..., object], scales: Sequence[Scale], rows: Array, *args: bool
-) -> Array:
-    """Apply a method of `Scale` to each column. Columns stay on the last axis."""
-    results = [method(scale, x, *args) for scale, x in zip(scales, rows.T, strict=True)]
-    return np.stack([np.asarray(result) for result in results], axis=-1)
+def by_column(method: str, scales: Sequence[Scale], rows: Array, *args: bool) -> Array:
+    """Apply a method of each column's scale. Columns stay on the last axis."""
+    results = [getattr(scale, method)(x, *args) for scale, x in zip(scales, rows.T, strict=True)]
+    return np.stack(results, axis=-1)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_oas._types import Array
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame, read_frame
 from pymc_oas.tables.labels import is_default, storable
+from pymc_oas.tables.relations import Relation, deduce, reconcile
 from pymc_oas.tables.scales import Scale
 
 
@@ -38,6 +39,7 @@ class Schema:
     named: bool = False  # whether the columns' names are the user's, and not positions
     index: pd.Index | None = None  # the rows' labels
     aliases: tuple[Hashable, ...] = ()  # what the model's coords call the kept columns
+    relations: tuple[Relation, ...] = ()  # each after those that give its sources
 
     @classmethod
     def of(cls, frame: Frame, columns: Sequence[Column], is_vector: bool) -> Self:
@@ -80,7 +82,11 @@ class Schema:
     def select(self, positions: Sequence[int]) -> Self:
         """Some of the kept columns."""
         return replace(
-            self, columns=tuple(self.kept[c] for c in positions), is_vector=False, aliases=()
+            self,
+            columns=tuple(self.kept[c] for c in positions),
+            is_vector=False,
+            aliases=(),
+            relations=(),
         )
 
     def capped_for(self, rows: Array) -> Self:
@@ -99,13 +105,20 @@ class Schema:
     def record(self) -> dict[str, object]:
         """For JSON. The rows' labels have a record of their own."""
         columns = [column.record() for column in self.columns]
-        return {"columns": columns, "is_vector": self.is_vector, "named": self.named}
+        relations = [asdict(relation) for relation in self.relations]
+        return {
+            "columns": columns,
+            "is_vector": self.is_vector,
+            "named": self.named,
+            "relations": relations,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any], index: pd.Index | None) -> Self:
         """The inverse of `record`."""
         columns = tuple(map(Column.from_record, record["columns"]))
-        return cls(columns, record["is_vector"], record["named"], index)
+        relations = tuple(map(Relation.from_record, record.get("relations", ())))
+        return cls(columns, record["is_vector"], record["named"], index, (), relations)
 
     @functools.cached_property
     def _places(self) -> dict[Hashable, int]:
@@ -145,7 +158,9 @@ class Schema:
             return frame
         if frame.labelled and all(map(self.is_name, frame.cells.index)):
             return frame.as_row()
-        is_named = frame.named and self.is_name(frame.names[0])
+        is_named = (
+            frame.named and (self.named or bool(self.aliases)) and self.is_name(frame.names[0])
+        )
         is_only_one = len(self.kept) == 1 and len(frame) != len(self.columns)
         return frame if is_named or is_only_one else frame.as_row()
 
@@ -200,6 +215,22 @@ class Schema:
             raise ValueError(f"`{argument}` must keep its {len(self.kept)} column(s).")
         pairs = zip(self.kept, rows.T, strict=True)
         return np.column_stack([column.check(argument, values) for column, values in pairs])
+
+    def deduce(self, rows: Array) -> Array:
+        """With the gaps filled that a relation leaves no choice in."""
+        return deduce(self.relations, self.kept, rows)
+
+    def reconcile(self, rows: Array, free: Array, are_means: bool = False) -> Array:
+        """With the `free` cells moved so that the relations hold."""
+        return reconcile(self.relations, self.kept, rows, free, are_means)
+
+    def measured(self, rows: Array) -> dict[Hashable, Array]:
+        """The numeric columns that follow from none, with NaN where a tie is no surprise."""
+        found, followers = {}, {relation.follower for relation in self.relations}
+        for c, (column, values) in enumerate(zip(self.kept, rows.T, strict=True)):
+            if not (column.levels or column.kind == "integer" or c in followers):
+                found[column.name] = np.where(np.isin(values, column.jumps), np.nan, values)
+        return found
 
     def decode(self, rows: Array) -> Array:
         """In the user's labels, and in the shape of the model's variable after the first axes."""

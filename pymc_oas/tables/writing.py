@@ -26,6 +26,8 @@ def _family(dtype: Dtype) -> str:
 def _suits(own: Dtype, column: Column, is_empty: bool) -> bool:
     """Whether a column of new rows can keep its dtype. A reader guesses that of an empty one."""
     family, fitted = _family(own), _family(column.dtype)
+    if column.clock:
+        return not is_empty or family == fitted != "O"
     if not column.levels and family in "ib":
         return family == "i" and (fitted == "i" or (column.whole and not is_empty))
     if family == "f":
@@ -50,6 +52,8 @@ def _numbers_for(values: Array, dtype: Dtype, places: int | None) -> Array:
 
 def as_cells(column: Column, values: Array, dtype: Dtype, places: int | None) -> Array:
     """The model's values in a form that converts to this dtype."""
+    if column.clock and dtype.kind not in "iuf":
+        return column.decode(values)
     if not column.levels:
         return _numbers_for(values, dtype, places)
     labels = column.decode(values)
@@ -74,7 +78,7 @@ def _filled(frame: Frame, place: int, column: Column, values: Array) -> tuple[pd
     if is_retyped := not _suits(own.dtype if dtype == "object" else dtype, column, gaps.all()):
         dtype, places = column.dtype, column.places
         if not _suits(dtype, column, False) or not gaps.all():
-            dtype, places = np.dtype(object if column.levels else float), None
+            dtype, places = np.dtype(object if column.levels or column.clock else float), None
     new = as_cells(column, values[gaps], dtype, places)
     is_float = new.dtype.kind == dtype.kind == "f"
     cells = frame.cells.iloc[:, place].to_numpy(

@@ -126,7 +126,7 @@ CASES = {
     regression: (lambda: oas.RegressionKernel(X, *REGRESSION), np.where(np.arange(6) == 2, NAN, Y)),
     poisson: (lambda: oas.PoissonKernel(1.5, 0.4, exposure=EXPOSURE), TALLIES),
     categorical: (lambda: oas.CategoricalKernel(0.6), ANSWERS),
-    table: (lambda: oas.TableKernel({"size": "positive", "visits": "count"}), TABLE),
+    table: (lambda: oas.TableKernel({"size": "positive", "visits": "count"}, smoothing=0), TABLE),
 }
 expected_of = functools.cache(by_hand.integrate)
 

@@ -10,6 +10,8 @@ import pyarrow as pa
 from dateutil import tz
 
 N = 24
+# pandas 2 cannot use the zone files of a recent dateutil.
+ZONE = str if pd.__version__.startswith("2.") else tz.gettz
 TEXT_NAMES = ["a", "", " b ", "cost_$_per_$", "_grp", "0", "1", "é", "x=y", "index", "$", "y"]
 OTHER_NAMES = [0, 1, 2, 2020, 2021, -1, 2.5, ("a", 1), ("b", "c"), pd.Timestamp("2020-01-01")]
 WORDS = np.array(["$", "$$", "_low", "Straße", "", "a b"], object)
@@ -114,7 +116,7 @@ COLUMNS = [
     (
         lambda rng: [dt.datetime(2020, 1, 1 + i, tzinfo=dt.UTC) for i in range(N)],
         "ignore",
-        ["datetime64[us, UTC]", pd.DatetimeTZDtype("ns", tz.gettz("Asia/Tokyo"))],
+        ["datetime64[us, UTC]", pd.DatetimeTZDtype("ns", ZONE("Asia/Tokyo"))],
         [pl.Datetime("ms", "Europe/Paris")],
         [pa.timestamp("us", "UTC")],
     ),
@@ -152,7 +154,7 @@ INDEXES = [
     pd.date_range("2020", periods=N, unit="us"),
     pd.date_range("2020", periods=N, tz=tz.tzutc()),
     pd.date_range("2020", periods=N, tz=tz.tzoffset(None, 3600)),
-    pd.date_range("2020-10-25", periods=N, freq="h", tz=tz.gettz("Europe/Paris")),
+    pd.date_range("2020-10-25", periods=N, freq="h", tz=ZONE("Europe/Paris")),
     pd.period_range("2020-01", periods=N, freq="M"),
     pd.interval_range(0, N),
     pd.to_timedelta(range(N), "D"),

@@ -109,18 +109,19 @@ def product(*parts):
     return lambda rows: sum(part(rows) for part in parts)
 
 
-def floor_of(column):
+def floor_of(column, smoothing=0):
     """As the manual gives it."""
     distinct = np.unique(column)
     nearest = [np.abs(distinct[distinct != x] - x).min() for x in column]
-    return np.clip(np.median(nearest) ** 2 / 12, 1e-6 * column.var(), 0.05 * column.var())
+    rounding = np.clip(np.median(nearest) ** 2 / 12, 1e-6 * column.var(), 0.05 * column.var())
+    return max(rounding, smoothing**2 * column.var())
 
 
 def independent_scale(u, column):
     return floor_of(column) - column.var() / 2 * np.log(u())
 
 
-def wishart_scale(u, x, y):
+def wishart_scale(u, x, y, smoothing=0):
     """rho, the entries of M, and a log weight for the floors. Their chance is by quadrature."""
     rho, log_weight, diagonal = 2 + lognormal(u, 3, 2), 0, []
     nodes, weights = np.polynomial.legendre.leggauss(32)
@@ -128,9 +129,11 @@ def wishart_scale(u, x, y):
         typical, square = 0.2 * column.var(), 2 * special.gammaincinv((rho - c) / 2, u())
         mean = typical / -np.log(u())
         diagonal.append((np.sqrt(mean / rho), np.sqrt(square)))
-        least = floor_of(column) * rho[:, None] / typical * -np.log((nodes + 1) / 2)
+        least = floor_of(column, smoothing) * rho[:, None] / typical * -np.log((nodes + 1) / 2)
         chance = special.gammaincc((rho[:, None] - c) / 2, least / 2) @ weights / 2
-        log_weight += np.where(mean * square / rho > floor_of(column), -np.log(chance), -np.inf)
+        log_weight += np.where(
+            mean * square / rho > floor_of(column, smoothing), -np.log(chance), -np.inf
+        )
     ((s, a), (t, b)), z = diagonal, special.ndtri(u())
     return rho, ((s * a) ** 2, s * t * a * z, t**2 * (z**2 + b**2)), log_weight
 
@@ -145,6 +148,9 @@ def unknown_cells(u, lower, upper):
         elif low == -np.inf:
             values.append(high + np.log(u()))
             log_weight += high - values[-1]
+        elif high == np.inf:
+            values.append(low - np.log(u()))
+            log_weight += values[-1] - low
         else:
             values.append(low + (high - low) * u() if low < high else low)
     return values, log_weight

@@ -18,7 +18,7 @@ from harness import flat, sample
 from scipy import sparse
 
 import pymc_oas as oas
-from pymc_oas.tables import guesses
+from pymc_oas.tables.guesses import kinds, screening
 
 PENGUINS = oas.datasets.penguins()
 RNG = np.random.default_rng(0)
@@ -94,8 +94,10 @@ def test_the_guesses_are_logged_and_can_be_overridden(caplog):
             "smokes": rng.random(200) < 0.3,
         }
     )
-    kinds = ["real", "real", "positive", "positive", "count", "category", "category"]
-    assert list(reading_of(table).values()) == list(zip(kinds, [1, 0, 0, 0, 0, 0, 0], strict=True))
+    expected = ["real", "real", "positive", "positive", "count", "category", "category"]
+    assert list(reading_of(table).values()) == list(
+        zip(expected, [1, 0, 0, 0, 0, 0, 0], strict=True)
+    )
     kernel = oas.TableKernel(
         {"grade": "count", "income": "ignore"}, resolution={"height": 0, "change": 0.1}
     )
@@ -108,7 +110,7 @@ def test_the_guesses_are_logged_and_can_be_overridden(caplog):
     ]
     with caplog.at_level(logging.INFO, "pymc"):
         model, idata = fit(table)
-    assert "income, rain: positive (log scale)" in caplog.text
+    assert "income: positive (log scale)" in caplog.text
     new = oas.predict(idata, 100, random_seed=1, model=model)
     assert new.sel(y_column="income").min() > 0 and new.sel(y_column=["rain", "visits"]).min() == 0
     assert np.mean(new.sel(y_column="rain") == 0) == pytest.approx(
@@ -131,8 +133,8 @@ def test_a_trace_keeps_its_reading_when_the_guesses_change(tmp_path, monkeypatch
     assert (
         json.loads(restored.constant_data["y_reading"].item())["columns"][-1]["kind"] == "category"
     )
-    monkeypatch.setattr(guesses, "_LOG_GAIN", -1)
-    monkeypatch.setattr(guesses, "_FEW", 2)
+    monkeypatch.setattr(kinds, "_LOG_GAIN", -1)
+    monkeypatch.setattr(screening, "FEW", 2)
     assert reading_of(PENGUINS)["year"][0] != "category"
     with declare(PENGUINS):
         xr.testing.assert_allclose(oas.density(restored, PENGUINS[:5]), expected)
@@ -158,22 +160,12 @@ UNREADABLE = {
     "separator": (csv(SOME.to_csv(sep=";", index=False)), "`sep`"),
     "separator-and-comma": (csv(SOME.dropna().to_csv(sep=";", decimal=",", index=False)), "`sep`"),
     "title": (csv("Penguins\n" + SOME.to_csv(index=False)), "'Penguins'.*`skiprows`"),
-    "dates": (SOME.assign(day=pd.date_range("2020", periods=30)), "'day'.*dates.*days since"),
-    "text-dates": (SOME.assign(day=["2020-01-05", "2020-02-07"] * 15), "'day'.*dates"),
-    "number-dates": (SOME.assign(day=20200100 + np.arange(30) % 20), "'day'.*dates"),
-    "identifier": (SOME.assign(id=[f"N{i}A1" for i in range(30)]), "'id'.*identifier.*index"),
-    "free-text": (
-        SOME.assign(note=[f"seen at nest {i % 20}" for i in range(30)]),
-        "'note'.*free text",
-    ),
-    "counter": (csv(SOME.to_csv()), "'Unnamed: 0'.*counts the rows.*index_col"),
-    "shuffled-counter": (SOME.assign(id=RNG.permutation(30) + 1), "'id'.*counts the rows"),
     "empty": (SOME.assign(x=np.nan), "no observed value.*'x'"),
     "infinite": (SOME.assign(x=[np.inf, *RNG.random(29)]), r"infinite.*\['x'\]"),
     "twins": (pd.concat([SOME, SOME.sex], axis=1), r"several columns named \['sex'\]"),
     "sparse": (sparse.eye(9), "sparse.*toarray"),
     "columns": (RNG.random((3, 501)), "501 columns.*limit is 500"),
-    "categories": (pd.DataFrame({"x": pd.Categorical(range(201))}), "'x'.*limit is 200"),
+    "categories": (pd.DataFrame({"x": pd.Categorical(range(201))}), "No column.*'x'.*limit is 200"),
 }
 
 

@@ -66,7 +66,11 @@ def point_labels(
 ) -> dict[str, Array]:
     """A coordinate for the dim "point": a DataFrame's index, or values that are one number each."""
     if by_value and fit.schema.is_vector:
-        return {"point": fit.schema.decode(rows) if fit.schema.kept[0].levels else rows[:, 0]}
+        return {
+            "point": fit.schema.decode(rows)
+            if fit.schema.kept[0].levels or fit.schema.kept[0].clock
+            else rows[:, 0]
+        }
     return {"point": np.arange(len(rows)) if frame is None else frame.point_labels}
 
 

@@ -19,6 +19,7 @@ from pymc_oas.analysis.densities.points import ExactPoints, exact_points
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import read_vector
 
 _TOLERANCE = 1e-10  # of a quantile's level, on the normal scale
@@ -47,23 +48,36 @@ class _ColumnMixtures:
         each = np.repeat(values, self._sizes, axis=0) if values.ndim == 2 else values
         return np.clip(self._sum(self._occupied.cdf(each), self._new.cdf(values)), 0, 1)
 
-    def quantile(self, level: float, discrete: bool) -> Array:
+    def quantile(self, level: float, column: Column) -> Array:
         """By false position on the normal scale, between the components' own quantiles."""
-        occupied, new = self._occupied.quantile(level), self._new.quantile(level)
+        occupied, new = self._occupied.bracket(level), self._new.bracket(level)
 
-        def extreme(choose: np.ufunc, none: float) -> Array:
+        def extreme(choose: np.ufunc, side: int, none: float) -> Array:
             of_occupied = choose.reduceat(
-                np.where(self._weights > 1e-14, occupied, none), self._starts
+                np.where(self._weights > 1e-14, occupied[side], none), self._starts
             )
-            return choose(of_occupied, np.where(self._leftover > 1e-14, new, none))
+            return choose(of_occupied, np.where(self._leftover > 1e-14, new[side], none))
 
         def excess(values: Array) -> Array:
             return np.clip(special.ndtri(self.cdf(values)), -9, 9) - special.ndtri(level)
 
-        low, high = extreme(np.minimum, np.inf), extreme(np.maximum, -np.inf)
-        below, above = excess(low), excess(high)
+        low, high = extreme(np.minimum, 0, np.inf), extreme(np.maximum, 1, -np.inf)
+        below, above, discrete = excess(low), excess(high), column.scale.count
         high, was_low = np.where(below >= -_TOLERANCE, low, high), np.zeros(low.shape, bool)
-        trial = np.clip(self._sum(occupied, new), low, high)
+        for jump in column.jumps:  # on which no search would end exactly
+            at, before = (
+                excess(np.full(low.shape, x)) for x in (jump, np.nextafter(jump, -np.inf))
+            )
+            is_there = (before < -_TOLERANCE) & (at >= -_TOLERANCE)
+            rises, falls = (
+                (at < -_TOLERANCE) & (low < jump),
+                (before >= -_TOLERANCE) & (high >= jump),
+            )
+            low, below = np.where(is_there | rises, jump, low), np.where(rises, at, below)
+            high, above = np.where(is_there | falls, jump, high), np.where(falls, before, above)
+        trial = np.clip(
+            self._sum(self._occupied.quantile(level), self._new.quantile(level)), low, high
+        )
         for step in range(400):
             is_open = high - low > (1 if discrete else 1e-14 * np.abs(high))
             if not is_open.any():
@@ -84,11 +98,13 @@ class _ColumnMixtures:
         return high
 
 
-def _check_numeric(fit: Fit, column: int) -> None:
-    if fit.schema.kept[column].levels:
+def _check_numeric(fit: Fit, c: int) -> None:
+    if (column := fit.schema.kept[c]).kind == "category":
+        lacks = "the model ignores their order" if column.is_ordered else "its values have no order"
         raise ValueError(
-            f"The column {fit.schema.titles[column]!r} is categorical, so its values have no "
-            "order. For their probabilities, use oas.density."
+            f"The column {fit.schema.titles[c]!r} is read as categorical, so {lacks}. For their "
+            'probabilities, use oas.density. To give them one, sample with its kind as "ordinal" '
+            "in TableKernel."
         )
 
 
@@ -190,7 +206,7 @@ def quantile(
     if rows is None:
         rows = np.full((max(map(len, by_key.values()), default=1), len(kept)), np.nan)
     is_free = np.isnan(rows).all(axis=0)
-    free = [c for c in np.flatnonzero(is_free).tolist() if not kept[c].levels]
+    free = [c for c in np.flatnonzero(is_free).tolist() if kept[c].kind != "category"]
     chosen = free if column is None else fit.schema.find("column", column)
     if len(chosen) != 1:
         raise ValueError(
@@ -204,7 +220,8 @@ def quantile(
     for draws, where in points.visit("Quantiles", progressbar):
         mixtures = _ColumnMixtures(points, draws, target, "given")
         for i, level in enumerate(levels):
-            values[draws, where, i] = mixtures.quantile(level, kept[target].scale.count)
+            values[draws, where, i] = mixtures.quantile(level, kept[target])
+    values = kept[target].decode(values) if kept[target].levels or kept[target].clock else values
     labels = point_labels(fit, frame, rows, by_value=False)
     result = fit.by_draw(values, ("point", "q"), q=levels, **labels)
     result = result.isel(point=0, drop=True) if given is None and not by_key else result

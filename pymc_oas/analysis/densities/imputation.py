@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy import sparse, special
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Values
 from pymc_oas.analysis.densities.density import check_possible, log_density_at
 from pymc_oas.analysis.densities.points import ExactPoints, exact_points
 from pymc_oas.analysis.fit.components import log_of
@@ -136,7 +136,11 @@ def _completions(
     allocation = None if which is None else fit["allocation"]
     with progress("Imputation", draws, progressbar) as advance:
         for t in ((np.arange(draws) + 0.5) * len(fit) / draws).astype(int):
-            values = {**fixed, **{k: x[t] for k, x in varying.items()}, **points.cells.covariates}
+            values: Values = {
+                **fixed,
+                **{k: x[t] for k, x in varying.items()},
+                **points.cells.covariates,
+            }
             own = parts.of(slice(t, t + 1))
             atoms = parts.atoms[own]
             if allocation is None:
@@ -151,14 +155,15 @@ def _completions(
                 labels = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
             else:
                 labels = allocation[t, which]
-            chain = chains.new_chain(kernel, values, points.cells.values, len(atoms))
+            whole, values, atoms, rows = kernel.for_gaps(values, atoms, points.cells.values)
+            chain = chains.new_chain(whole, values, rows, len(atoms))
             chain.rng.seed(rng)
             chain.labels[:], chain.atoms[: len(atoms)], chain.clusters.k = labels, atoms, len(atoms)
             sweep(
                 Schedule(chain, [Completion(chain, share=0)]),
                 _PASSES if chains.has_intervals(chain) else 1,
             )
-            yield kernel.from_engine(chain.kernel, values, chain.rows)
+            yield whole.from_engine(chain.kernel, values, chain.rows)
             advance(1)
 
 
@@ -211,11 +216,13 @@ def impute(
     else:
         frame, rows = fit.read("new", new)
         by_key = read_covariates(fit, covariates, len(rows), frame)
+    rows = fit.schema.deduce(rows)
     which = np.flatnonzero(np.isnan(rows).any(axis=1))
 
     def filled(found: Array) -> Any:
         whole = rows.copy()
-        whole[which] = found
+        gaps = np.isnan(rows[which])
+        whole[which] = fit.schema.reconcile(np.where(gaps, found, rows[which]), gaps, count is None)
         return fill(fit.schema, frame, whole)
 
     if not len(which):

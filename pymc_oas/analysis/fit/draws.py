@@ -72,15 +72,14 @@ def _data_of(idata: Any) -> dict[str, Array]:
         _compat.get_group(idata, name) or xr.Dataset()
         for name in ("constant_data", "observed_data")
     )
-    return {str(name): x.values for group in groups for name, x in group.items()}
+    # `xarray.concat` repeats them along the dim that it joins.
+    once = (group.isel(chain=0, draw=0, missing_dims="ignore") for group in groups)
+    return {str(name): x.values for group in once for name, x in group.items()}
 
 
 def mixture_names(idata: Any, model: pm.Model | None) -> list[str]:
     """Those that the trace records, or else the model's, or else those that its names show."""
-    data = _compat.get_group(idata, "constant_data") or xr.Dataset()
-    marks = {
-        str(k): x.values for k, x in data.items() if str(k).endswith("_format") and x.size == 1
-    }
+    marks = {k: x for k, x in _data_of(idata).items() if k.endswith("_format") and x.size == 1}
     recorded = [
         name.removesuffix("_format") for name, x in marks.items() if x.dtype.kind == "i" and x >= 3
     ]
@@ -137,6 +136,8 @@ class Draws:
             raise ValueError(
                 f"The trace lacks {name!r}, which this needs. Sample again, with that variable "
                 "among `var_names` or with no `var_names`."
+                + " Or pass `model=`."
+                * ("_hyper_" in name)
             )
         return self.posterior[name].transpose("chain", "draw", ...)
 

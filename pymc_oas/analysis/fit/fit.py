@@ -127,7 +127,10 @@ class Fit(Draws):
         ):
             return mixture.frame
         if saved is None:
-            return read_frame("observed", self.rows.reshape(self.n, *self.schema.row_shape))
+            return read_frame(
+                "observed",
+                self.data.get(self.name, self.rows.reshape(self.n, *self.schema.row_shape)),
+            )
         return saving.restore(saved, self.schema, self.rows)
 
     def _by_slot(self, role: str) -> Array:

@@ -43,8 +43,18 @@ def _as_format_2_read_it(draws: Draws, mixture: Declaration) -> Declaration:
         {name: column["kind"] for name, column in columns.items()},
         resolution={name: column["resolution"] for name, column in columns.items()},
         covariance=reading["covariance"],
+        smoothing=0,
     )
     return declare(mixture.name, mixture.prior, kernel, frame, (len(frame),))
+
+
+def _covariates_by_position(mixture: Declaration) -> dict[str, Array]:
+    """As they were matched to the rows before format 3."""
+    if not (keys := mixture.kernel.likelihood_keys) or mixture.frame is None:
+        return {}
+    frame = replace(mixture.frame, labelled=False)
+    inputs = declare(mixture.name, mixture.prior, mixture.declared, frame, (len(frame),)).inputs
+    return {key: inputs[key].data for key in keys if isinstance(inputs[key], Constant)}
 
 
 def _has_all_rows(draws: Draws, n: int) -> bool:
@@ -79,6 +89,15 @@ def describe_from_model(draws: Draws) -> tuple[Description, Declaration]:
             fixed={key: tensor.data for key, tensor in mixture.inputs.items()},
             varying={key: mixture[key] for key in kernel.learned},
             dims={draws.name: dims} | {name: tuple(own) for name, own in named.items()},
+        )
+    if (
+        draws.records.format < 3
+        and mixture.frame
+        and mixture.kernel.is_conjugate
+        and mixture.frame.labelled
+    ):
+        description = replace(
+            description, fixed={**description.fixed, **_covariates_by_position(mixture)}
         )
     if not (
         rows is None

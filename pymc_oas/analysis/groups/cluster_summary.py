@@ -108,13 +108,17 @@ def cluster_summary(
     parts, tables = Components(reference.fit), reference.overlaps
     weights = np.add.reduceat(shares(tables) * parts.weights[:, None], parts.starts[:-1])
     pooled = _pool(fit, kernel.in_user_units(kernel.split(parts.atoms)), _members(tables))
-    entries = np.quantile(kernel.join(pooled).reshape(*weights.shape, -1), levels, axis=0)
+    flat = np.dstack([pooled[name].reshape(*weights.shape, -1) for name in kernel.atom_dims])
+    entries = np.quantile(flat, levels, axis=0)
     estimates = {"weight": np.quantile(weights, levels, axis=0)}
     named = zip(_atom_names(fit), np.moveaxis(entries, 2, 0), strict=True)
     # A category that a column lacks is always 0.
     shown = [(name, values) for name, values in named if name is not None and values.any()]
     estimates |= sorted(shown, key=lambda entry: entry[0].split("[")[0] in _SPREADS)
+    for name, column in zip(fit.schema.labels, fit.schema.kept, strict=True):
+        if column.clock and (key := f"mu[{name}]") in estimates:
+            estimates[key] = column.decode(estimates[key])
     columns = {"size": reference.sizes} | {name: values[0] for name, values in estimates.items()}
     for name, (_, lower, upper) in estimates.items():
         columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
-    return pd.DataFrame(columns, pd.Index(reference.names, name="cluster"))
+    return pd.DataFrame(columns, pd.Index(reference.names, name="cluster")).infer_objects()

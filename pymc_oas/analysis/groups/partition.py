@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import point_labels
 from pymc_oas.analysis.densities.points import points_at
 from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, partition_agreement
@@ -15,6 +16,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.joining import join
 from pymc_oas.analysis.groups.reference import Reference, best_partition, shares
 from pymc_oas.inputs.parameters import warn, whole_number
+from pymc_oas.tables.guesses.repeats import REMEDY, collapsed_columns
 
 _PAIRS = 500_000  # of a draw and a new row. Beyond this the draws are thinned
 
@@ -32,7 +34,8 @@ def partition(
 
     A greedy search from several starts minimises the posterior expected loss. It is not confined
     to the sampled partitions, and the same trace always gives the same result. Where rows times
-    draws pass 4 million, it uses evenly spaced draws. It warns if the chains disagree.
+    draws pass 4 million, it uses evenly spaced draws. It warns if the chains disagree, or if the
+    clusters have collapsed onto tied values.
 
     Parameters
     ----------
@@ -58,6 +61,7 @@ def partition(
     fit = Fit(idata, var_name, model)
     count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
     labels = best_partition(fit, loss, progressbar)
+    _warn_of_collapse(fit, labels)
     if count is not None:
         labels, agreement = join(fit, labels, count, progressbar)
     else:
@@ -70,6 +74,19 @@ def partition(
             "hyperparameters, or ask for fewer, coarser groups with `n_clusters`."
         )
     return fit.label_rows(labels, "cluster")
+
+
+def _warn_of_collapse(fit: Fit, labels: Array) -> None:
+    try:
+        measured = {} if fit.latent else fit.schema.measured(fit.rows)
+    except (TypeError, ValueError):  # the trace lacks its model, or some rows
+        return
+    if tied := collapsed_columns(measured, labels):
+        warn(
+            f"Many clusters of {fit.name!r} have collapsed onto tied values of {tied}, so they "
+            "show the ties and not groups. If the values are rounded, give their `resolution`. "
+            f"{REMEDY}"
+        )
 
 
 def classify(

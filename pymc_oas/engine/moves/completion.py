@@ -31,12 +31,12 @@ class Completion(Move):
     work: Workspace
     block: Matrix
     has_gap: Floats
-    unbounded: Ints  # the cells that are known only to lie below some value
+    unbounded: Ints  # the cells that are known only to lie beyond some value
 
     def __init__(self, chain: Chain, share: float = 1.0) -> None:
         super().__init__(chain=chain, run=complete, work=Workspace(chain))
         self.set(block=empty_block(chain), has_gap=np.empty(chain.block_rows))
-        self.unbounded = np.flatnonzero((chain.lower == -np.inf) & (chain.upper < np.inf))
+        self.unbounded = np.flatnonzero(np.isinf(chain.lower) != np.isinf(chain.upper))
         self.blocks = math.ceil(share * chain.n / chain.block_rows) if chain.has_gaps else 0
 
 
@@ -72,7 +72,7 @@ def complete(move: Completion) -> None:
     atoms = chain.atoms[: chain.clusters.k]
     chain.kernel.complete(chain.rng, atoms, chain.labels, chain.lower, chain.upper, chain.rows)
     prepare_rows(chain)
-    # The deviance takes a rounded value at its centre. One with no lower bound has none.
+    # The deviance takes a rounded value at its centre. One with an open end has none.
     for cell in move.unbounded:
         i, c = divmod(cell, chain.rows.shape[1])
         recorded_at(chain, i)[c, i % chain.block_rows] = chain.rows[i, c]

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from pymc_oas import _compat
 from pymc_oas._types import Array, Tensor, Values
@@ -20,7 +21,11 @@ from pymc_oas.kernels.normal.independent import IndependentNormals
 from pymc_oas.kernels.normal.inverse_gamma import InverseGammas
 from pymc_oas.kernels.normal.laws import Elliptical, independent_columns
 from pymc_oas.kernels.normal.wishart_learning import LearningNormals
+from pymc_oas.tables.columns import Column
 from pymc_oas.tables.scales import Scale, by_column
+
+_GRID = special.ndtri((np.arange(100) + 0.5) / 100)  # stands in for a standard normal law
+_GRID /= _GRID.std()
 
 
 def normal_logp(value: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
@@ -64,6 +69,25 @@ def _whitened(factor: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
     return (white**2).sum(-1), pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
 
 
+def _moments(column: Column, mu: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The value's mean, its slope against the variate, and its variance.
+
+    An ordinal label counts as its position, unless it is a number.
+    """
+    scale, mean = column.scale, column.scale.mean(mu, variance)
+    if scale.is_linear:
+        return mean, np.ones(len(mu)), variance
+    if scale.log and not scale.ends:
+        slope = mean + scale.count
+        return mean, slope, slope**2 * np.expm1(np.minimum(variance, 50))
+    sigma = np.sqrt(variance)
+    values = np.minimum(scale.value(mu[:, None] + sigma[:, None] * _GRID, False), scale.cap)
+    if column.levels:
+        numbers = np.array(column.numbers or range(len(column.levels)))
+        mean, values = mean @ numbers, numbers[values.astype(int)]
+    return mean, values @ _GRID / len(_GRID) / sigma, values.var(axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Normals(CompiledKernel[Native]):
     """What the three share. In a table's kernel, its columns have a `dim` of their own."""
@@ -88,30 +112,41 @@ class Normals(CompiledKernel[Native]):
 
     @property
     def has_intervals(self) -> bool:
-        return any(scale.width or scale.log for scale in self.scales)
+        return any(scale.has_intervals for scale in self.scales)
 
     def variates(self, rows: Array) -> Array:
         """The rows on their normal scales."""
-        return by_column(Scale.centre, self.scales, rows)
+        return by_column("centre", self.scales, rows)
 
     def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
         return self.variates(rows)
 
     def from_engine(self, native: Native | None, values: Values, numbers: Array) -> Array:
-        return by_column(Scale.value, self.scales, numbers[:, : len(self.scales)])
+        return by_column("value", self.scales, numbers[:, : len(self.scales)])
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
         if not self.has_intervals:
             return None
-        lower, upper, _ = by_column(Scale.cells, self.scales, rows, True)
-        return lower, upper, np.nansum(by_column(Scale.log_slope, self.scales, rows))
+        lower, upper, _ = by_column("cells", self.scales, rows, True)
+        return lower, upper, np.nansum(by_column("log_slope", self.scales, rows))
 
-    def _means(self, mu: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """In the user's units. Also the slopes of the values against the variates, and the logs."""
-        logged = np.array([scale.log for scale in self.scales])
-        triples = zip(self.scales, mu.T, variance.T, strict=True)
-        mu = np.column_stack([scale.mean(*moments) for scale, *moments in triples])
-        return mu, np.where(logged, mu + [scale.count for scale in self.scales], 1.0), logged
+    def in_user_units(self, atoms: Values) -> Values:
+        if all(scale.is_linear for scale in self.scales):
+            return {name: atoms[name] for name in self.atom_dims}
+        cov = atoms["cov"] if "cov" in self.atom_dims else None
+        variance = atoms["sigma"] ** 2 if cov is None else np.diagonal(cov, 0, 1, 2)
+        triples = zip(self.schema.kept, atoms["mu"].T, variance.T, strict=True)
+        mu, slope, spread = np.stack([_moments(*each) for each in triples], axis=2)
+        if cov is None:
+            return {"mu": mu, "sigma": np.sqrt(spread)}
+        logged = np.array([scale.log and not scale.ends for scale in self.scales])
+        both = logged[:, None] & logged
+        cov = (
+            np.where(both, np.expm1(np.minimum(cov, 50) * both), cov)
+            * slope[:, None]
+            * slope[:, :, None]
+        )
+        return {"mu": mu, "cov": np.where(np.eye(len(logged), dtype=bool), spread[:, None], cov)}
 
 
 class Diagonal(Normals[IndependentNormals]):
@@ -175,13 +210,6 @@ class Diagonal(Normals[IndependentNormals]):
         size = len(a0), len(self.scales)
         mu0, b0 = (np.broadcast_to(x.reshape(len(a0), -1), size) for x in (mu0, b0))
         return independent_columns(self.scales, mu0, b0 * ((1 + 1 / lam0) / a0)[:, None], 2 * a0)
-
-    def in_user_units(self, atoms: Values) -> Values:
-        if not any(scale.log for scale in self.scales):
-            return atoms
-        mu, slope, logged = self._means(atoms["mu"], variance := atoms["sigma"] ** 2)
-        spread = np.where(logged, np.expm1(np.minimum(variance, 50) * logged), variance)
-        return {"mu": mu, "sigma": slope * np.sqrt(spread)}
 
 
 class Univariate(Diagonal):
@@ -268,9 +296,3 @@ class Full(Normals[LearningNormals]):
         psi0 = psi0 if psi0.ndim == 3 else np.eye(d) * psi0.reshape(count, -1, 1)
         df, mu0 = nu0 - d + 1, np.broadcast_to(mu0.reshape(count, -1), (count, d))
         return Elliptical(self.scales, mu0, psi0 * ((1 + 1 / lam0) / df)[:, None, None], df)
-
-    def in_user_units(self, atoms: Values) -> Values:
-        mu, slope, logged = self._means(atoms["mu"], np.diagonal(atoms["cov"], 0, 1, 2))
-        both = logged[:, None] & logged
-        spread = np.where(both, np.expm1(np.minimum(atoms["cov"], 50) * both), atoms["cov"])
-        return {"mu": mu, "cov": spread * slope[:, None] * slope[:, :, None]}

@@ -124,7 +124,7 @@ def _condition(work: Conditioner, j: int, i: int) -> float:
         for c in range(m):
             spread[r, c] *= (df + distance) / (df + d - m)
     for p in range(m):
-        if upper[unknown[p]] < INF:
+        if upper[unknown[p]] < INF or lower[unknown[p]] > -INF:
             centre, variance = mean[unknown[p]] + shift[p], spread[p, p]
             sigma = math.sqrt(variance)
             low, high = (lower[unknown[p]] - centre) / sigma, (upper[unknown[p]] - centre) / sigma

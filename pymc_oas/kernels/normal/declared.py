@@ -8,6 +8,8 @@ from pymc_oas.kernels.normal import defaults
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals, Univariate
 from pymc_oas.tables import reading
 from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.guesses.relations import warn_of_relations
+from pymc_oas.tables.guesses.repeats import warn_of_repeats
 from pymc_oas.tables.schema import Schema
 
 
@@ -20,6 +22,13 @@ class _Normal(Kernel):
         schema = reading.numbers(frame, self.arguments["resolution"], as_table=bool(self._row_ndim))
         if self.arguments["resolution"] is None:
             defaults.warn_of_ties(schema, frame.matrix())
+        if self._row_ndim and self.arguments["covariance"] == "full":
+            warn_of_relations(
+                frame.matrix(),
+                frame.names,
+                "Drop that column, or use TableKernel, which sets it apart.",
+            )
+            warn_of_repeats(schema.measured(frame.matrix()), {})
         return schema
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:

@@ -16,6 +16,7 @@ from pymc_oas.kernels.normal.hyperpriors import (
     WishartScale,
     degrees_of_freedom,
 )
+from pymc_oas.kernels.normal.smoothing import default_shares
 from pymc_oas.tables.schema import Schema
 
 # A cluster's expected variance is a tenth of the data's, on a prior as weak as has a mean, and
@@ -76,10 +77,20 @@ def scale_floors(rows: Array, variance: Array) -> Array:
     return np.clip(np.reshape(floors, np.shape(variance)), 1e-6 * variance, 0.05 * variance)
 
 
-def learning_scales(rows: Array) -> dict[str, Array]:
-    """What the prior of a learned scale takes from the data."""
-    variance = scaled_defaults(rows)["psi0"] / DEFAULT_VARIANCE_SHARE
-    return {"variance": variance, "floor": scale_floors(rows, variance)}
+def learning_scales(
+    rows: Array, smoothing: float | None = 0.0, is_full: bool = False
+) -> dict[str, Array]:
+    """What the prior of a learned scale takes from the data. `smoothing` may be the default."""
+    defaults = scaled_defaults(rows)
+    variance = defaults["psi0"] / DEFAULT_VARIANCE_SHARE
+    if smoothing is None:
+        shares = default_shares((rows - defaults["mu0"]) / np.sqrt(variance), is_full)
+    else:
+        shares = np.array(smoothing**2)
+    return {
+        "variance": variance,
+        "floor": np.maximum(scale_floors(rows, variance), shares * variance),
+    }
 
 
 def _mostly_spikes(column: Array) -> bool:
@@ -147,7 +158,11 @@ def settle_precision(hyper: Hyperparameters) -> None:
 
 
 def settle_matrix(
-    hyper: Hyperparameters, d: int, dims: Sequence[str], variates: Callable[[Array], Array]
+    hyper: Hyperparameters,
+    d: int,
+    dims: Sequence[str],
+    variates: Callable[[Array], Array],
+    smoothing: float | None = 0.0,
 ) -> None:
     """All of several columns, with two `dims` for a full covariance and one for a diagonal."""
     is_full = len(dims) == 2
@@ -165,7 +180,11 @@ def settle_matrix(
         else:
             hyper.learn("psi0", IndependentScales("nu0", dims=tuple(dims), shape=(d,)))
         if "psi0" in hyper.learned:
-            hyper.scale(on_scale(learning_scales), "variance", "floor")
+            hyper.scale(
+                on_scale(functools.partial(learning_scales, smoothing=smoothing, is_full=is_full)),
+                "variance",
+                "floor",
+            )
         elif is_full:
             _warn_if_poor(hyper.observed.values)
     hyper.scale(on_scale(_full_defaults if is_full else scaled_defaults), "mu0", "psi0")

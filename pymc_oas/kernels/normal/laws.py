@@ -11,6 +11,10 @@ from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.normal.conditioning import Conditioner, log_densities, moments
 from pymc_oas.tables.scales import Scale, by_column
 
+# Quadrature over (0, 1). The nodes crowd toward 0, where the heavy tails come from.
+_NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
+_LEVELS, _WEIGHTS = ((_NODES + 1) / 2) ** 3, 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
+
 
 @dataclass
 class StudentColumn(ColumnLaws):
@@ -30,6 +34,17 @@ class StudentColumn(ColumnLaws):
         return self.scale.value(self.location + z * self.spread, recorded=False)
 
 
+def _mean_of(scale: Scale, location: Array, square: Array, df: Array | None) -> Array:
+    """A Student t law is a normal one whose precision has a gamma law."""
+    if df is None or scale.is_linear:
+        return scale.mean(location, square)
+    halves, inverse = np.unique(df / 2, return_inverse=True)
+    precisions = (
+        special.gammaincinv(halves, level)[inverse] / halves[inverse] for level in _LEVELS
+    )
+    return np.tensordot(_WEIGHTS, [scale.mean(location, square / x) for x in precisions], 1)
+
+
 @dataclass
 class Elliptical(Laws):
     """Correlated columns. `df` is None for normal laws."""
@@ -43,9 +58,7 @@ class Elliptical(Laws):
         """For the columns that are `wanted` or that some point has, and the factor of a density."""
         used = np.flatnonzero(wanted | ~np.isnan(points.values).all(axis=0))
         scales = [self.scales[c] for c in used.tolist()]
-        lower, upper, factor = by_column(
-            Scale.cells, scales, points.values[:, used], points.recorded
-        )
+        lower, upper, factor = by_column("cells", scales, points.values[:, used], points.recorded)
         dfs = np.full(len(self.mean), np.inf) if self.df is None else self.df
         shape = self.shape if len(used) == len(self.scales) else self.shape[:, used[:, None], used]
         return Conditioner(self.mean[:, used], shape, dfs, lower, upper), used, factor.sum(axis=1)
@@ -64,10 +77,14 @@ class Elliptical(Laws):
         work = self._conditioner(points, True)[0]
         if len(work.inexact):
             moments(work, law, point, mean, variance)
+        found, exact = [], (work.lower == work.upper).sum(axis=1)
         for c, scale in enumerate(self.scales):
             gaps = np.isnan(points.values[point, c])
-            mean[gaps, c] = scale.mean(mean[gaps, c], variance[gaps, c])
-        return list(mean.T)
+            df = None if self.df is None else self.df[law[gaps]] + exact[point[gaps]]
+            own = _mean_of(scale, mean[gaps, c], variance[gaps, c], df)
+            found.append(np.zeros((len(law), *own.shape[1:])))
+            found[c][gaps] = own
+        return found
 
     def column(self, c: int, points: Cells) -> StudentColumn:
         work, used, _ = self._conditioner(points, np.arange(len(self.scales)) == c)

@@ -120,7 +120,7 @@ def _complete_row(
     count, rounded = 0, 0
     for c in range(len(mu)):
         gaps[count] = c
-        count += upper[c] == INF
+        count += (lower[c] == -INF) & (upper[c] == INF)
         rounded += lower[c] < upper[c]
     for r in range(count):
         row[gaps[r]] = mu[gaps[r]]
@@ -133,7 +133,7 @@ def _complete_row(
             solved[r] -= small[later, r] * solved[later]
         row[gaps[r]] += solved[r]
     for c in range(len(mu) if rounded > count else 0):
-        if lower[c] < upper[c] < INF:
+        if lower[c] < upper[c] and (lower[c] > -INF or upper[c] < INF):
             variance = 1 / precision[c, c]
             mean = row[c] - variance * _pull(precision[c], row, mu)
             row[c] = normal_between(rng, mean, math.sqrt(variance), lower[c], upper[c])

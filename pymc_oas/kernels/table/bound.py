@@ -1,9 +1,10 @@
 """A table's kernel, bound: the product of a normal block and latent classes."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from pymc_oas.kernels.compiled import Compiled, CompiledKernel
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals
 from pymc_oas.kernels.table.native import Product
+from pymc_oas.kernels.table.spikes import SpikedLaws, Spikes
+from pymc_oas.tables.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +52,65 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
     tag = "TableKernel"
 
     @functools.cached_property
+    def spikes(self) -> Spikes:
+        """Of the columns."""
+        return Spikes(self.schema.kept)
+
+    @functools.cached_property
+    def wide(self) -> Schema:
+        """The kept columns, and then the hidden labels of their spikes."""
+        return Schema((*self.schema.kept, *self.spikes.hidden))
+
+    @functools.cached_property
     def numeric(self) -> list[int]:
         """The positions of the normal block's columns."""
-        return [c for c, column in enumerate(self.schema.kept) if not column.levels]
+        return [c for c, column in enumerate(self.wide.kept) if column.kind != "category"]
+
+    @functools.cached_property
+    def labelled(self) -> list[int]:
+        """And of the others."""
+        return [c for c, column in enumerate(self.wide.kept) if column.kind == "category"]
+
+    @property
+    def level_columns(self) -> list[slice]:
+        """Where each of those lies in `p`."""
+        ends = np.cumsum([0, *(len(self.wide.kept[c].levels) for c in self.labelled)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     @functools.cached_property
     def normals(self) -> Normals[Any]:
         """The normal block."""
         family = Full if self.covariance == "full" else Diagonal
-        return family(self.schema.select(self.numeric), self.learned, "numeric")
+        return family(self.wide.select(self.numeric), self.learned, "numeric")
 
     @functools.cached_property
     def _parts(self) -> list[tuple[list[int], Compiled]]:
-        labelled = [c for c, column in enumerate(self.schema.kept) if column.levels]
-        labels = _Labels(self.schema.select(labelled), self.learned, self.frequencies)
-        parts: list[tuple[list[int], Compiled]] = [(self.numeric, self.normals), (labelled, labels)]
+        labels = _Labels(self.wide.select(self.labelled), self.learned, self.frequencies)
+        parts: list[tuple[list[int], Compiled]] = [
+            (self.numeric, self.normals),
+            (self.labelled, labels),
+        ]
         return [part for part in parts if part[0]]
+
+    def fitted_to(self, rows: Array) -> Self:
+        """With the frequencies of these rows' labels."""
+        wide, frequencies = self.spikes.spread(rows), []
+        for c in self.labelled:
+            codes = wide[wide[:, c] >= 0, c].astype(int)
+            counts = np.bincount(codes, minlength=len(self.wide.kept[c].levels)) + 0.5
+            frequencies += (counts / counts.sum()).tolist()
+        return replace(self, frequencies=frequencies)
+
+    def variates(self, rows: Array) -> Array:
+        """The normal block's."""
+        return (
+            self.normals.variates(self.spikes.spread(rows)[:, self.numeric])
+            if self.numeric
+            else rows[:, :0]
+        )
+
+    def _hidden_chances(self, p: Array) -> list[Array]:
+        return [p[:, own] for own in self.level_columns[len(self.labelled) - len(self.spikes.at) :]]
 
     @property
     def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
@@ -87,6 +133,16 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         for column in self.schema.columns:
             by_reading.setdefault(str(column), []).append(str(column.name))
         lines = [f"\n  {', '.join(names)}: {reading}" for reading, names in by_reading.items()]
+        for relation in self.schema.relations:
+            found = relation.describe([column.name for column in self.schema.kept])
+            lines.append(
+                f"\n  {found}: so it plays no part in the clustering, and imputations keep to that."
+            )
+        ordered = [x.name for x in self.schema.kept if x.kind == "category" and x.is_ordered]
+        if ordered:
+            lines.append(
+                f'\n  The labels of {ordered} have an order, which the kind "ordinal" would use.'
+            )
         if self.covariance == "diagonal" and len(self.numeric) > 1:
             lines.append("\n  The covariance is diagonal.")
         return ["the columns are read as follows. `kinds` changes that." + "".join(lines)]
@@ -96,12 +152,30 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         return zip((part for _, part in self._parts), natives, strict=True)
 
     def _assemble(self, pieces: Sequence[Array]) -> Array:
-        """The parts' columns, in the schema's order."""
+        """The parts' columns, in the wide schema's order."""
         order = np.argsort([c for positions, _ in self._parts for c in positions])
         return np.column_stack(pieces).astype(float)[:, order]
 
     def in_user_units(self, atoms: Values) -> Values:
-        return {**atoms, **(self.normals.in_user_units(atoms) if self.numeric else {})}
+        found = {**atoms, **(self.normals.in_user_units(atoms) if self.numeric else {})}
+        found = {name: np.array(part) for name, part in found.items()}
+        for c, chances in zip(
+            self.spikes.at, self._hidden_chances(atoms.get("p", np.empty(0))), strict=True
+        ):
+            at, (other, added, squares) = self.numeric.index(c), self.spikes.shares(c, chances)
+            variance = found["cov"][:, at, at] if "cov" in found else found["sigma"][:, at] ** 2
+            mean = other * found["mu"][:, at] + added
+            variance = np.maximum(
+                other * (variance + found["mu"][:, at] ** 2) + squares - mean**2, 0
+            )
+            found["mu"][:, at] = mean
+            if "cov" in found:
+                found["cov"][:, at] *= other[:, None]
+                found["cov"][:, :, at] *= other[:, None]
+                found["cov"][:, at, at] = variance
+            else:
+                found["sigma"][:, at] = np.sqrt(variance)
+        return found
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
         return sum(part.atom_logp(values, atoms) for _, part in self._parts)
@@ -110,7 +184,8 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         return self.any_row_logp(values, rows, atoms)
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        return self._assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
+        wide = self._assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
+        return self.spikes.gather(wide, with_codes=True)
 
     def build(self) -> interfaces.Kernel:
         natives = [part.build() for _, part in self._parts]
@@ -126,17 +201,26 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         }
 
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
-        return np.column_stack([x.engine_rows(None, values, rows[:, at]) for at, x in self._parts])
+        wide = self.spikes.spread(rows)
+        return np.column_stack([x.engine_rows(None, values, wide[:, at]) for at, x in self._parts])
 
     def from_engine(self, native: interfaces.Kernel, values: Values, numbers: Array) -> Array:
         pairs = zip(self._parts, np.split(numbers, [len(self._parts[0][0])], axis=1), strict=False)
-        return self._assemble([part.from_engine(None, values, x) for (_, part), x in pairs])
+        wide = self._assemble([part.from_engine(None, values, x) for (_, part), x in pairs])
+        return self.spikes.gather(wide, with_codes=False)
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
-        return self.normals.bounds(rows[:, self.numeric])
+        return self.normals.bounds(self.spikes.spread(rows)[:, self.numeric])
+
+    def _joined(self, parts: list[Laws], p: Array) -> Laws:
+        wide = Independent([(at, laws) for (at, _), laws in zip(self._parts, parts, strict=True)])
+        return SpikedLaws(self.spikes, wide, self._hidden_chances(p)) if self.spikes.at else wide
 
     def laws(self, atoms: Values) -> Laws:
-        return Independent([(at, part.laws(atoms)) for at, part in self._parts])
+        return self._joined(
+            [part.laws(atoms) for _, part in self._parts], atoms.get("p", np.empty(0))
+        )
 
     def base_laws(self, values: Values) -> Laws:
-        return Independent([(at, part.base_laws(values)) for at, part in self._parts])
+        typical = np.tile(self.frequencies, (len(values.get("alpha", ())), 1))
+        return self._joined([part.base_laws(values) for _, part in self._parts], typical)

@@ -4,20 +4,19 @@ import copy
 import functools
 from typing import Any
 
-import numpy as np
-
 from pymc_oas._types import Array
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
-from pymc_oas.inputs.parameters import warn
+from pymc_oas.inputs.parameters import real_number, warn
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.normal.defaults import settle_matrix
 from pymc_oas.kernels.table.bound import Mixed
-from pymc_oas.tables import reading
+from pymc_oas.kernels.table.related import Related
 from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.guesses.relations import warn_of_relations
+from pymc_oas.tables.guesses.schema import check_limit, guess_schema
 from pymc_oas.tables.schema import Schema, is_mapping
 
-MOST_COLUMNS, MOST_LEVELS = 500, 1000
 MOST_CORRELATED = 40  # beyond this, a trace of full covariances would take many gigabytes
 
 
@@ -32,12 +31,20 @@ class TableKernel(Kernel):
     ----------
     kinds : dict, optional
         Maps a column to "real", "positive" (on the log scale), "count" (whole, on the scale of
-        log(1 + x)), "category" or "ignore". The others are guessed.
+        log(1 + x)), "ordinal", "category" or "ignore". The others are guessed, and only they get
+        guessed bounds or spikes, or are found to follow from other columns.
     resolution : dict, optional
         Maps a column to the width that its values are rounded to, or to 0 if they are exact. The
         others are guessed.
     covariance : {"auto", "full", "diagonal"}, default "auto"
         "auto" is "full" for up to 40 numeric columns.
+    bounds : dict, optional
+        Maps a column to ``(lower, upper)``, with None for an open end. A value at a bound stands
+        for all beyond it, as at a detection limit or a top code. Nothing drawn or imputed
+        passes it.
+    smoothing : float, optional
+        The least spread that the base expects of a cluster in any direction, as a share of the
+        columns' standard deviations.
 
     Examples
     --------
@@ -48,7 +55,13 @@ class TableKernel(Kernel):
     """
 
     def __init__(
-        self, kinds: Any = None, *, resolution: Any = None, covariance: str = "auto"
+        self,
+        kinds: Any = None,
+        *,
+        resolution: Any = None,
+        covariance: str = "auto",
+        bounds: Any = None,
+        smoothing: float | None = None,
     ) -> None:
         if covariance not in ("auto", "full", "diagonal"):
             raise ValueError(
@@ -58,22 +71,28 @@ class TableKernel(Kernel):
             raise TypeError(
                 f'`kinds` must map columns to kinds, as in {{"age": "count"}}, not {kinds!r}.'
             )
+        if not (bounds is None or is_mapping(bounds)):
+            raise TypeError(
+                f'`bounds` must map columns to pairs, as in {{"age": (0, None)}}, not {bounds!r}.'
+            )
+        if smoothing is not None and not 0 <= real_number("smoothing", smoothing) <= 1:
+            raise ValueError(
+                f"`smoothing` must lie between 0 and 1, such as 0.1, not {smoothing!r}."
+            )
+        given = {
+            "kinds": kinds,
+            "resolution": resolution,
+            "covariance": covariance,
+            "bounds": bounds,
+        }
         super().__init__(
-            kinds=copy.copy(kinds),
-            resolution=copy.copy(resolution),
-            covariance=covariance,
-            learn=True,
+            **{k: copy.copy(x) for k, x in given.items()}, smoothing=smoothing, learn=True
         )
+        self._smoothing = smoothing
 
     def read(self, frame: Frame) -> Schema:
-        kinds = self.arguments["kinds"]
-        ignored = list(dict(kinds).values()).count("ignore") if is_mapping(kinds) else 0
-        _check_limit(len(frame.names) - ignored, MOST_COLUMNS, "columns")
-        schema = reading.guessed(frame, kinds, self.arguments["resolution"])
-        _check_limit(sum(len(x.levels) for x in schema.kept), MOST_LEVELS, "categories in all")
-        if not schema.kept:
-            raise ValueError('`kinds` says "ignore" for every column. Keep at least one.')
-        return schema
+        given = {name: self.arguments[name] for name in ("kinds", "resolution", "bounds")}
+        return guess_schema(frame, **given)
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
         raise ValueError(
@@ -97,25 +116,38 @@ class TableKernel(Kernel):
             if (new.kind, new.resolution) != (old.kind, old.resolution):
                 warn(f"{change} would be read as {new}. The first reading stays. {again}")
 
-    def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Mixed:
+    def bind(
+        self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None
+    ) -> Mixed | Related:
         assert hyper.observed is not None
-        pairs = zip(schema.kept, hyper.observed.values.T, strict=True)
-        counts = [
-            np.bincount(codes[codes >= 0].astype(int), minlength=len(column.levels)) + 0.5
-            for column, codes in pairs
-            if column.levels
-        ]
-        d, covariance = len(schema.kept) - len(counts), self.arguments["covariance"]
+        d, covariance = sum(x.kind != "category" for x in schema.kept), self.arguments["covariance"]
         if covariance == "auto" or not d:
             covariance = "full" if 1 < d <= MOST_CORRELATED else "diagonal"
-        _check_limit(d * (covariance == "full"), 100, 'numeric columns with covariance="full"')
-        frequencies = [share for count in counts for share in (count / count.sum()).tolist()]
-        bound, hyper.follows_data = Mixed(schema, hyper.learned, covariance, frequencies), True
-        if d:
-            settle_matrix(hyper, d, bound.normals.scale_dims, functools.partial(_variates, bound))
-        if counts:
+        check_limit(d * (covariance == "full"), 100, 'numeric columns with covariance="full"')
+        rows, hyper.follows_data = hyper.observed.values, True
+        bound: Mixed | Related = Mixed(schema, hyper.learned, covariance).fitted_to(
+            schema.deduce(rows)
+        )
+        if schema.relations:
+            bound = Related(schema, hyper.learned, covariance, bound.frequencies).fitted_to(rows)
+        core, prefix = (bound.core, "free_") if isinstance(bound, Related) else (bound, "")
+        if (
+            core.numeric
+            and covariance == "full"
+            and (self.arguments["kinds"] is not None or hyper.observed.source is not None)
+        ):
+            remedy = "Drop that column, or leave it out of `kinds` and pass a table, not pm.Data."
+            warn_of_relations(_variates(bound, rows), core.normals.schema.titles, remedy)
+        if core.numeric:
+            dims, variates = (
+                [prefix + dim for dim in core.normals.scale_dims],
+                functools.partial(_variates, bound),
+            )
+            settle_matrix(hyper, len(core.numeric), dims, variates, self._smoothing)
+        if core.labelled:
+            shape = (len(core.labelled),)
             hyper.learn(
-                "alpha", LogNormalAbove(2.0, 2.0, dims=("categorical",), shape=(len(counts),))
+                "alpha", LogNormalAbove(2.0, 2.0, dims=(prefix + "categorical",), shape=shape)
             )
         return bound
 
@@ -123,13 +155,9 @@ class TableKernel(Kernel):
         return super().__repr__().replace(", learn=True", "")
 
 
-def _variates(bound: Mixed, rows: Array) -> Array:
-    return bound.normals.variates(rows[:, bound.numeric])
-
-
-def _check_limit(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise ValueError(
-            f"`observed` has {count:,} {what}, and TableKernel's limit is {limit:,}. Drop or pool "
-            "some, or reduce them to principal components."
-        )
+def _variates(bound: Mixed | Related, rows: Array) -> Array:
+    return (
+        bound.core.variates(bound.free_rows(rows))
+        if isinstance(bound, Related)
+        else bound.variates(rows)
+    )

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from pymc import model_graph
 from pymc.sampling import forward
+from pymc.stats import log_density
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import ancestors
 
 from pymc_oas import _compat
+from pymc_oas._types import Values
 from pymc_oas.graph.values import evaluate, with_shapes_inferred
 from pymc_oas.model.declaration import Declaration, declaration_of, declarations_in, is_internal
 from pymc_oas.model.given import Given
@@ -103,15 +106,15 @@ def _check_rows_are_the_same(
         )
 
 
-def _check_reading(mixture: Declaration) -> None:
+def _check_reading(mixture: Declaration, recorded: Values) -> None:
     """Atoms mean nothing under another reading of the columns than that of their trace."""
-    recorded = locals_of(forward.sample_posterior_predictive).get(_compat.TRACE_CONSTANTS, {})
     then, now = Records(mixture.name, recorded)["reading"], mixture.texts.get("reading")
     if then and now and (changed := differences(then, from_json(now))):
         raise ValueError(
             f"The model reads {changed} of {mixture.name!r} otherwise than the trace did, so its "
-            "draws would be wrong. Call oas.predict, which follows the trace, or declare the "
-            "mixture with the data, `kinds` and `resolution` that were sampled."
+            "results would be wrong. Call oas.predict or oas.compute_log_likelihood, which follow "
+            "the trace, or declare the mixture with the data, `kinds` and `resolution` that were "
+            "sampled."
         )
 
 
@@ -161,12 +164,23 @@ def _compile(original: Any, **arguments: Any) -> Any:
         rows = {p for p in own if not is_internal(p) and (p in outputs or p in model.observed_RVs)}
         _check_nothing_is_redrawn(mixture, drawn, held, asked | rows)
         if held:
-            _check_reading(mixture)
+            caller = locals_of(forward.sample_posterior_predictive)
+            _check_reading(mixture, caller.get(_compat.TRACE_CONSTANTS, {}))
             _check_rows_are_the_same(mixture, held, coords, model)
             _warn_of_new_data(mixture, [*held, *drawn], arguments["constant_data"])
     if cut := [part for part in holds - _compat.held_by_pymc(arguments) if part in needed]:
         arguments = _cut(arguments, cut)
     return original(**arguments)
+
+
+def _find_model(original: Any, model: Any) -> Any:
+    """For `pm.compute_log_likelihood` and `pm.compute_log_prior`."""
+    model, idata = original(model), locals_of(log_density.compute_log_density).get("idata")
+    if idata is not None and declarations_in(model):
+        recorded = _compat.get_group(idata, "constant_data") or xr.Dataset()
+        for mixture in declarations_in(model):
+            _check_reading(mixture, {str(name): x.values for name, x in recorded.items()})
+    return model
 
 
 def _evaluate_shape(original: Any, var: Any) -> Any:
@@ -184,5 +198,6 @@ HOOKS = [
         _compile,
         ("outputs", "vars_in_trace", "basic_rvs", "constant_data", *_compat.FORWARD_OPTIONS),
     ),
+    Hook(log_density, "modelcontext", _find_model, ("model",)),
     Hook(model_graph, "fast_eval", _evaluate_shape, ("var",)),
 ]

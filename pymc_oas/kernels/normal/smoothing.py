@@ -1,0 +1,51 @@
+"""The default of `smoothing`: a tenth of each column's spread, unless the data are truly thinner.
+
+A floor above the clusters' real spread acts like an exact relation: a larger cluster is then
+thinner, and merging pays. Two things show such a spread before any fit.
+"""
+
+import os
+
+import numpy as np
+
+from pymc_oas._types import Array
+
+SMOOTHING = float(os.environ.get("SM", 0.1))
+_MARGIN = float(
+    os.environ.get("MG", 0.5)
+)  # the floor stays below this share of a spread that the data show
+_NEIGHBOUR = 10
+_MOST_ROWS, _EM_STEPS = 600, 40
+
+
+def _local_spread(z: Array) -> float:
+    """From a typical row to its tenth neighbour, per column. Tight clusters make it small."""
+    seen, z = ~np.isnan(z) * 1.0, np.nan_to_num(z)
+    squares, shared = z**2 @ seen.T + seen @ z.T**2 - 2 * z @ z.T, seen @ seen.T
+    # Rows that share few columns would seem near by chance.
+    is_comparable = shared >= np.maximum(0.75 * seen.sum(axis=1, keepdims=True), 1)
+    distances = np.where(is_comparable, np.maximum(squares, 0) / np.maximum(shared, 1), np.inf)
+    return float(np.sqrt(np.median(np.sort(distances, axis=1)[:, min(_NEIGHBOUR, len(z) - 1)])))
+
+
+def _pivots(z: Array) -> Array:
+    """Each column's variance given those before it, under one normal law that EM fits."""
+    gaps, (n, d) = np.isnan(z), z.shape
+    both, ridge = gaps[:, :, None] & gaps[:, None], 1e-9 * np.eye(d)
+    mean, cov = np.zeros(d), np.eye(d)
+    for _ in range(_EM_STEPS if gaps.any() else 1):
+        precision, residuals = np.linalg.inv(cov), np.where(gaps, 0, z - mean)
+        spread = np.linalg.inv(np.where(both, precision, np.eye(d))) * both
+        filled = mean + residuals - np.einsum("nij,nj->ni", spread, residuals @ precision)
+        mean = filled.mean(axis=0)
+        cov = ((filled - mean).T @ (filled - mean) + spread.sum(axis=0)) / n + ridge
+    return np.diag(np.linalg.cholesky(cov)) ** 2
+
+
+def default_shares(standardised: Array, is_full: bool) -> Array:
+    """Of each column's variance."""
+    z = standardised[np.random.default_rng(0).permutation(len(standardised))[:_MOST_ROWS]]
+    shares = np.full(z.shape[1], min(SMOOTHING, 0.5 * _local_spread(z)) ** 2)
+    if is_full and len(z) > 2 * z.shape[1]:  # or some columns follow from others by chance
+        shares = np.minimum(shares, _MARGIN**2 * _pivots(np.clip(z, -1e3, 1e3)))
+    return shares

@@ -1,0 +1,112 @@
+"""To the engine, a column with spikes is a hidden label, and a number with a gap at each spike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
+from pymc_oas.tables.columns import Column
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """The hidden labels follow all the table's own columns. Their code 0 is any other value."""
+
+    columns: Sequence[Column]
+
+    @property
+    def at(self) -> list[int]:
+        """The columns that have spikes."""
+        return [c for c, column in enumerate(self.columns) if column.spikes]
+
+    @property
+    def hidden(self) -> list[Column]:
+        """A category for each."""
+        own = (self.columns[c] for c in self.at)
+        return [
+            Column(x.name, "category", levels=("other", *(f"{s:.12g}" for s in x.spikes)))
+            for x in own
+        ]
+
+    def spread(self, rows: Array) -> Array:
+        """With the hidden labels."""
+        codes = [self.columns[c].spike_of(rows[:, c]) for c in self.at]
+        wide = np.column_stack([rows, *codes]).astype(float)
+        for c, own in zip(self.at, codes, strict=True):
+            wide[own > 0, c] = np.nan
+        return wide
+
+    def gather(self, wide: Array, with_codes: bool) -> Array:
+        """The inverse, of complete rows. Without codes for a missing value, the number is shown."""
+        rows = wide[:, : len(self.columns)].copy()
+        for c, codes in zip(self.at, wide[:, len(self.columns) :].T, strict=True):
+            for code, spike in enumerate(self.columns[c].spikes, 1):
+                if with_codes or spike not in self.columns[c].codes:
+                    rows[codes == code, c] = spike
+        return rows
+
+    def shares(self, c: int, chances: Array) -> tuple[Array, Array, Array]:
+        """That of the other values, and what the spikes add to the mean and to the mean square.
+
+        A code for a missing value counts among the other values, as in `gather`.
+        """
+        spikes = np.array(self.columns[c].spikes)
+        own = chances[:, 1:] * ~np.isin(spikes, self.columns[c].codes)
+        return 1 - own.sum(axis=1), own @ spikes, own @ spikes**2
+
+
+@dataclass
+class _SpikedColumn(ColumnLaws):
+    other: ColumnLaws
+    spikes: Sequence[float]
+    chances: Array  # law by code
+
+    def cdf(self, values: Array) -> Array:
+        steps = (
+            self.chances[:, code, None] * (values >= x) for code, x in enumerate(self.spikes, 1)
+        )
+        return self.chances[:, :1] * self.other.cdf(values) + sum(steps)
+
+    def bracket(self, level: float) -> tuple[Array, Array]:
+        low, high = self.other.bracket(level)
+        return np.minimum(low, min(self.spikes)), np.maximum(high, max(self.spikes))
+
+    def quantile(self, level: float) -> Array:
+        return self.other.quantile(level)
+
+
+@dataclass
+class SpikedLaws(Laws):
+    """`wide` are the laws of the rows with their hidden labels."""
+
+    spikes: Spikes
+    wide: Laws
+    chances: Sequence[Array]  # for each column with spikes, law by code
+
+    def _spread(self, points: Cells) -> Cells:
+        return replace(points, values=self.spikes.spread(points.values))
+
+    def log_density(self, points: Cells) -> Array:
+        wide = self._spread(points)
+        total, codes = self.wide.log_density(wide), wide.values[:, len(self.spikes.columns) :]
+        if points.recorded:  # as for any rounded value, the probability over the width
+            scales = (self.spikes.columns[c].scale for c in self.spikes.at)
+            total -= (codes > 0) @ np.log([scale.width or 1.0 for scale in scales])
+        return total
+
+    def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
+        found = self.wide.means(self._spread(points), law, point)[: len(self.spikes.columns)]
+        for c, chances in zip(self.spikes.at, self.chances, strict=True):
+            other, added, _ = self.spikes.shares(c, chances)
+            found[c] = other[law] * found[c] + added[law]
+        return found
+
+    def column(self, c: int, points: Cells) -> ColumnLaws:
+        other = self.wide.column(c, self._spread(points))
+        if c not in self.spikes.at:
+            return other
+        return _SpikedColumn(
+            other, self.spikes.columns[c].spikes, self.chances[self.spikes.at.index(c)]
+        )
