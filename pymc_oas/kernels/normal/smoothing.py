@@ -1,19 +1,16 @@
-"""The default of `smoothing`: a tenth of each column's spread, unless the data are truly thinner.
+"""The default of `smoothing`: a fifth of each column's spread, unless the data are truly thinner.
 
 A floor above the clusters' real spread acts like an exact relation: a larger cluster is then
 thinner, and merging pays. Two things show such a spread before any fit.
 """
 
-import os
-
 import numpy as np
 
 from pymc_oas._types import Array
 
-SMOOTHING = float(os.environ.get("SM", 0.1))
-_MARGIN = float(
-    os.environ.get("MG", 0.5)
-)  # the floor stays below this share of a spread that the data show
+SMOOTHING = 0.2
+# The floor stays below these shares of the two spreads. At 1.5 for the second, crabs lose a class.
+_OF_NEIGHBOURS, _OF_PIVOTS = 0.4, 0.75
 _NEIGHBOUR = 10
 _MOST_ROWS, _EM_STEPS = 600, 40
 
@@ -45,7 +42,7 @@ def _pivots(z: Array) -> Array:
 def default_shares(standardised: Array, is_full: bool) -> Array:
     """Of each column's variance."""
     z = standardised[np.random.default_rng(0).permutation(len(standardised))[:_MOST_ROWS]]
-    shares = np.full(z.shape[1], min(SMOOTHING, 0.5 * _local_spread(z)) ** 2)
+    shares = np.full(z.shape[1], min(SMOOTHING, _OF_NEIGHBOURS * _local_spread(z)) ** 2)
     if is_full and len(z) > 2 * z.shape[1]:  # or some columns follow from others by chance
-        shares = np.minimum(shares, _MARGIN**2 * _pivots(np.clip(z, -1e3, 1e3)))
+        shares = np.minimum(shares, _OF_PIVOTS**2 * _pivots(np.clip(z, -1e3, 1e3)))
     return shares

@@ -44,7 +44,8 @@ class TableKernel(Kernel):
         passes it.
     smoothing : float, optional
         The least spread that the base expects of a cluster in any direction, as a share of the
-        columns' standard deviations.
+        columns' standard deviations. By default 0.2, but less where the rows lie in tight clusters
+        or near a relation.
 
     Examples
     --------
