@@ -121,6 +121,12 @@ class Kernel(Struct):
     # (rng, atoms, labels, lower, upper, rows): redraw the cells whose bounds differ. Those with no
     # bound at all come first, and owe nothing to their old values.
     complete: Callable[[Random, Matrix, Labels, Matrix, Matrix, Matrix], None]
+    # A kernel that ties a row's cells to each other, or has parameters that clusters share, keeps
+    # derived cells beside the data. `complete` then updates all those, and always runs.
+    restates: bool
+    # (rng, atoms, labels, upper, rows): put the unknown cells in a form whose law is the same in
+    # every cluster. Rows may then change cluster, and `complete` must follow.
+    restate: Callable[[Random, Matrix, Labels, Matrix, Matrix], None]
 
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int
@@ -135,6 +141,13 @@ class Kernel(Struct):
     def require(self, *names: str) -> None:
         """Compile these functions, which the family lists in `_on_demand`."""
         self.set(**{name: self._on_demand[name] for name in names})
+
+    def offer(self, **functions: Any) -> None:
+        """Add to those, or replace some."""
+        self._on_demand |= functions
+
+    def make_room(self, slots: int) -> None:
+        """Size any scratch that goes by the clusters."""
 
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
         """Fill in a conjugate kernel."""

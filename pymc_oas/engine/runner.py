@@ -56,7 +56,7 @@ def measure_deviance(schedule: Schedule) -> float:
         block, size = tile_at(chain, start)
         if chain.incomplete:
             block = recorded_at(chain, start)
-        if chain.has_gaps:
+        if chain.has_gaps or chain.kernel.restates:
             chain.kernel.log_observed(chain.atoms[:k], block, size, work.log_likelihood)
         else:
             evaluate(work, chain.atoms[:k], block, size)

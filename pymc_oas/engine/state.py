@@ -99,7 +99,8 @@ class Chain(Struct):
         for number, start in enumerate(range(0, self.n, self.block_rows)):
             part = recorded[start : start + self.block_rows].T
             self.recorded[number * width : (number + 1) * width, : part.shape[1]] = part
-        self.kernel.require("log_observed", "complete")
+        self.kernel.require("log_observed", "complete", *["restate"] * self.kernel.restates)
+        self.kernel.make_room(self.slots)
 
 
 class Move(Struct):

@@ -145,6 +145,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         """The inputs that the likelihood uses. The base uses the others."""
         return ()
 
+    @property
+    def shared_keys(self) -> tuple[str, ...]:
+        """Hyperparameters that the likelihood uses. They go with the atoms, a copy for each."""
+        return ()
+
     def covariates(self, values: Values, n: int) -> dict[str, str]:
         """The key of each input that has a value per row, by the name that users know it by."""
         return {key: key for key in self.likelihood_keys}

@@ -67,19 +67,22 @@ class CompiledKernel(BoundKernel[Native]):
         """`row_logp`, with gaps and intervals."""
         # No gradient is needed: the atoms never move by one, and nothing else here is random.
         inputs = {("atom", name): part for name, part in atoms.items()} | {("rows", ""): rows}
+        inputs |= {("shared", key): values[key] for key in self.shared_keys}
         inputs |= {("covariate", key): values[key] for key in self.likelihood_keys}
         return call(self._logp_by_laws, inputs, pt.dvector)
 
     def _logp_by_laws(self, inputs: Mapping[tuple[str, str], Array]) -> Array:
-        atoms, covariates = (
+        atoms, shared, covariates = (
             {k: v for (kind, k), v in inputs.items() if kind == wanted}
-            for wanted in ("atom", "covariate")
+            for wanted in ("atom", "shared", "covariate")
         )
         rows, flat = inputs["rows", ""], self.join(atoms)
         points, result = Cells(rows.reshape(len(rows), -1), covariates, True), np.empty(len(rows))
         _, first, labels = np.unique(flat.sum(axis=1), return_index=True, return_inverse=True)
         for j, i in enumerate(first):
-            laws = self.laws(self.split(flat[i : i + 1]))
+            laws = self.laws(
+                {**self.split(flat[i : i + 1]), **{k: x[None] for k, x in shared.items()}}
+            )
             result[labels == j] = laws.log_density(points[labels == j])[0]
         return result
 
@@ -87,15 +90,16 @@ class CompiledKernel(BoundKernel[Native]):
         """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
         return None
 
-    def from_engine(self, native: Native, values: Values, numbers: Array) -> Array:
-        """The inverse of `engine_rows`."""
-        return numbers[:, : len(self.schema.kept)]
+    def terms(self, rows: Array) -> Array:
+        """How many each row's law takes to sum its gaps out."""
+        return np.ones(len(rows))
 
-    def for_gaps(
-        self, values: Values, atoms: Array, rows: Array
-    ) -> tuple["Compiled", Values, Array, Array]:
-        """A kernel whose compiled form has every column, with these three as it takes them."""
-        return self, values, atoms, rows
+    def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
+        """Where the base follows the data closely: how each row's density would change without it.
+
+        Logarithms, cluster by row, with a last one for a new cluster.
+        """
+        return None
 
     @abstractmethod
     def laws(self, atoms: Values) -> Laws:

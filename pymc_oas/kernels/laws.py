@@ -19,6 +19,9 @@ class Cells:
     values: Array
     covariates: Values = field(default_factory=dict)
     recorded: bool = False  # whether a rounded value stands for its interval, as in the data
+    # Which results must be close where a formula is only rough: all, none, or those of a mask, law
+    # by point. Outside a mask, a density may be left out.
+    needed: Array | bool = True
 
     def __len__(self) -> int:
         return len(self.values)
@@ -26,6 +29,14 @@ class Cells:
     def __getitem__(self, rows: Array | slice) -> "Cells":
         covariates = {key: values[rows] for key, values in self.covariates.items()}
         return Cells(self.values[rows], covariates, self.recorded)
+
+    def is_needed(self, law: Array, point: Array) -> Array:
+        """For pairs of a law and a point."""
+        return (
+            self.needed[law, point]
+            if isinstance(self.needed, np.ndarray)
+            else np.full(len(law), self.needed)
+        )
 
     def columns(self, which: list[int]) -> "Cells":
         """Only some columns."""
@@ -62,6 +73,10 @@ class Laws(ABC):
         For a category it is the probabilities. `law` must be sorted.
         """
 
+    @abstractmethod
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        """Pair by column: the gaps, drawn together given the other cells. `law` must be sorted."""
+
     def column(self, c: int, points: Cells) -> ColumnLaws:
         """The laws of a numeric column, given the points' other cells. Its own must be NaN."""
         raise NotImplementedError
@@ -88,6 +103,12 @@ class Independent(Laws):
                 zip(columns, laws.means(points.columns(columns), law, point), strict=True)
             )
         return [found[c] for c in range(len(found))]
+
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        rows = np.empty((len(law), points.values.shape[1]))
+        for columns, laws in self.parts:
+            rows[:, columns] = laws.draws(points.columns(columns), law, point, rng)
+        return rows
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
         columns, laws = next(part for part in self.parts if c in part[0])

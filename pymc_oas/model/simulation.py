@@ -92,6 +92,8 @@ def rows(mixture: Declaration, given: Given) -> Array:
     """Each row from its cluster."""
     kernel, allocation = mixture.kernel, given.allocation
     per_row = {name: given.atoms[name][allocation] for name in kernel.atom_dims}
+    for key in kernel.shared_keys:
+        per_row[key] = np.broadcast_to(given.hyper[key], (len(allocation), *given.hyper[key].shape))
     drawn = kernel.draw_rows(given.hyper, per_row, np.random.default_rng(int(given.seed)))
     return drawn.reshape(len(drawn), *kernel.schema.row_shape)
 

@@ -245,7 +245,7 @@ class Variables:
         is_moved = self.data is None and mixture.dtype == "float64"
         dtype = pytensor.config.floatX if is_moved else mixture.dtype
         kind = pt.TensorType(dtype, (self.layout.static_n, *kernel.schema.row_shape))
-        hyper = {key: given.hyper[key] for key in kernel.likelihood_keys}
+        hyper = {key: given.hyper[key] for key in (*kernel.likelihood_keys, *kernel.shared_keys)}
         flat = given.but(seed=random_seed(), hyper=hyper).flat()
         draw = self._python(simulation.rows, kind)
 

@@ -11,6 +11,7 @@ from scipy import special
 from pymc_oas._types import Array
 
 _TERMS = 16  # of the mean of a rounded value. The rest of the sum is close to an integral
+_LARGEST_LOG = 320  # of a drawn value, so that it can be summed, squared, and read back
 
 
 def equal(values: Array, value: float) -> Array:
@@ -204,7 +205,7 @@ class Scale:
 
     def value(self, variates: Array, recorded: bool = True) -> Array:
         """The inverse of `centre`, rounded as the data are if it is to be `recorded`."""
-        exact = np.exp(np.minimum(variates, 700)) - self.count if self.log else variates
+        exact = np.exp(np.minimum(variates, _LARGEST_LOG)) - self.count if self.log else variates
         values = self._opened(exact)
         if self.width and (recorded or self.count):
             values = self._opened(

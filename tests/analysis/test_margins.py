@@ -88,7 +88,7 @@ def test_a_box_of_counts_is_close_to_its_exact_probability():
     expected = [
         law.cdf(np.log(x + 1.5), lower_limit=np.where(x > 0, np.log(x + 0.5), -20)) for x in rows
     ]
-    np.testing.assert_allclose(found, np.log(expected), atol=0.02)
+    np.testing.assert_allclose(found, np.log(expected), atol=0.01)
 
 
 @pytest.mark.parametrize("case", ["regression", "poisson"])

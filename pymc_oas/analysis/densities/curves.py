@@ -111,7 +111,7 @@ class Curves:
         total = np.zeros((counts.shape[1], len(points)))
         for draws, where in points.visit("Components"):
             own = points.parts.of(draws)
-            total[:, where] += counts[own].T @ np.exp(points.log_densities(points.parts.atoms[own]))
+            total[:, where] += counts[own].T @ np.exp(points.log_densities(own))
         return total.reshape(len(total), len(rows), -1).mean(axis=2) / len(fit) / fit.n
 
     def _replicated(self, fit: Fit, rows: Array, counts: Array) -> Array:
@@ -125,7 +125,7 @@ class Curves:
         own = fit["allocation"] + parts.starts[:-1, None]
         replicates = np.concatenate(
             [
-                kernel.draw_rows(values, kernel.split(parts.atoms[components]), rng)[:, shown]
+                kernel.draw_rows(values, parts.named(components), rng)[:, shown]
                 for draws, values in fit.runs()
                 for components in own[draws]
             ]

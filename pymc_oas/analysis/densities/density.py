@@ -110,7 +110,8 @@ def density(
         The points, one per row, in the form of the data. Cells that are NaN, and named columns
         that are absent, are integrated out. Counts and categories have probabilities.
     given : name or list of names, optional
-        The columns of `at` to condition on. The density is then that of the others.
+        The columns of `at` to condition on. The density is then that of the others, in each draw
+        by itself. For the predictive conditional, weight the draws by the density of those columns.
     covariates : array-like or dict, optional
         Needed if the kernel has any: one row for each point, or one for all. Give several by name.
     var_name : str, optional

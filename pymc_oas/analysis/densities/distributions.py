@@ -1,5 +1,6 @@
 """The distribution function and quantiles of one column, alone or given others."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Values
 from pymc_oas.analysis.densities.density import (
     check_conditions,
     check_possible,
@@ -15,14 +16,16 @@ from pymc_oas.analysis.densities.density import (
     point_labels,
     read_given,
 )
-from pymc_oas.analysis.densities.points import ExactPoints, exact_points
+from pymc_oas.analysis.densities.points import ExactPoints, exact_points, sum_logs
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.kernels.normal.laws import FOR_COLUMN
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import read_vector
 
 _TOLERANCE = 1e-10  # of a quantile's level, on the normal scale
+_LEAST_WEIGHT = 1e-4  # of a component, below which a rough law will do
 
 
 class _ColumnMixtures:
@@ -32,13 +35,18 @@ class _ColumnMixtures:
         parts, own, page = points.parts, points.parts.of(draws), points.page
         self._sizes = parts.sizes[draws]
         self._starts = np.cumsum(self._sizes) - self._sizes
-        log_total = points.log_mixture(draws)
+        logs, log_new = points.log_terms(draws)
+        opens = log_of(parts.leftover[draws, None]) + log_new
+        log_total = np.logaddexp(sum_logs(logs, self._sizes), opens)
         check_possible(argument, log_total)
-        occupied, new = points.laws(parts.atoms[own]), points.new_laws()
-        log_weights = parts.log_weights[own, None] + occupied.log_density(page)
-        self._weights = np.exp(log_weights - np.repeat(log_total, self._sizes, axis=0))
-        self._leftover = np.exp(log_of(parts.leftover[draws, None]) + points.log_new() - log_total)
-        self._occupied, self._new = occupied.column(column, page), new.column(column, page)
+        self._weights = np.exp(logs - np.repeat(log_total, self._sizes, axis=0))
+        self._leftover = np.exp(opens - log_total)
+        self._occupied = points.laws(own).column(
+            column, replace(page, needed=self._weights > _LEAST_WEIGHT)
+        )
+        self._new = points.new_laws(one_each=True).column(
+            column, replace(page, needed=self._leftover > _LEAST_WEIGHT)
+        )
 
     def _sum(self, occupied: Array, new: Array) -> Array:
         return np.add.reduceat(self._weights * occupied, self._starts) + self._leftover * new
@@ -98,6 +106,14 @@ class _ColumnMixtures:
         return high
 
 
+def _conditions(call: str, fit: Fit, rows: Array, covariates: Values) -> ExactPoints:
+    points = exact_points(call, fit, rows, covariates)
+    points.nodes_each = np.mean(
+        points.kernel.terms(rows) * np.where(points.intervals, FOR_COLUMN / 4, 1)
+    )
+    return points
+
+
 def _check_numeric(fit: Fit, c: int) -> None:
     if (column := fit.schema.kept[c]).kind == "category":
         lacks = "the model ignores their order" if column.is_ordered else "its values have no order"
@@ -119,6 +135,8 @@ def cdf(
     progressbar: bool = True,
 ) -> xr.DataArray:
     """The probability that a new value is at most this, under each posterior draw.
+
+    With `given`, each draw answers by itself, as in `density`.
 
     Parameters
     ----------
@@ -147,7 +165,7 @@ def cdf(
         )
     _check_numeric(fit, free[0])
     covariates = read_covariates(fit, covariates, len(rows), frame)
-    points = exact_points("oas.cdf", fit, only(rows, conditions), covariates)
+    points = _conditions("oas.cdf", fit, only(rows, conditions), covariates)
     result = np.empty((len(fit), len(rows)))
     for draws, where in points.visit("Distribution", progressbar):
         result[draws, where] = _ColumnMixtures(points, draws, free[0], "at").cdf(
@@ -168,6 +186,8 @@ def quantile(
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Quantiles of a new value, under each posterior draw.
+
+    With `given`, each draw answers by itself, as in `density`.
 
     Parameters
     ----------
@@ -215,7 +235,7 @@ def quantile(
     _check_numeric(fit, target := chosen[0])
     others = [c for c in range(len(is_free)) if c != target]
     check_conditions(fit, "given", only(rows, others))
-    points = exact_points("oas.quantile", fit, only(rows, others), by_key)
+    points = _conditions("oas.quantile", fit, only(rows, others), by_key)
     values = np.empty((len(fit), len(rows), len(levels)))
     for draws, where in points.visit("Quantiles", progressbar):
         mixtures = _ColumnMixtures(points, draws, target, "given")

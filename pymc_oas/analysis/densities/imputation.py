@@ -1,31 +1,28 @@
 """Filling the gaps of a table."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy import sparse, special
 
-from pymc_oas._types import Array, Values
+from pymc_oas._types import Array
+from pymc_oas.analysis.densities.completions import new_completions, observed_completions
 from pymc_oas.analysis.densities.density import check_possible, log_density_at
 from pymc_oas.analysis.densities.points import ExactPoints, exact_points
+from pymc_oas.analysis.densities.shifts import warn_of_shifts
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.engine.moves.completion import Completion
-from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.inputs.parameters import whole_number
+from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, Laws
-from pymc_oas.model import chains
-from pymc_oas.progress import progress
+from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.writing import fill
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
 _PAIRS, _FEWEST_DRAWS = 2_000_000, 100
 _STRETCHES = 8  # of the draws, whose means are compared
-_NEW_CLUSTERS = 16  # draws from the base, which stand in for a new cluster in one completed table
-_PASSES = 50  # over rounded cells, which are not in the trace and must be drawn from scratch
 
 
 class _Means:
@@ -87,7 +84,7 @@ def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bo
     for draws, where in points.visit("Imputation", progressbar):
         own, labels = parts.of(draws), allocation[draws, which[where]]
         law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
-        order, laws = np.argsort(law, kind="stable"), points.laws(parts.atoms[own])
+        order, laws = np.argsort(law, kind="stable"), points.laws(own)
         law, (draw, point) = law[order], np.divmod(order, labels.shape[1])
         lone, stretch = is_lone[own][law], stretch_of[draws][draw]
         for receivers, these, index, kept in (
@@ -111,60 +108,15 @@ def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
     check_possible("new", log_total[None])
     for draws, where in points.visit("Imputation", progressbar):
         own = parts.of(draws)
-        for laws, log_weights in [
-            (points.laws(parts.atoms[own]), parts.log_weights[own]),
-            (points.new_laws(one_each=True), log_of(parts.leftover[draws])),
+        occupied, log_new = points.log_terms(draws)
+        for laws, logs in [
+            (points.laws(own), occupied),
+            (points.new_laws(one_each=True), log_of(parts.leftover[draws, None]) + log_new),
         ]:
-            weights = np.exp(
-                log_weights[:, None] + laws.log_density(points.page) - log_total[where]
-            )
+            weights = np.exp(logs - log_total[where])
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(fit)))
             means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
     return means.rows()[0]
-
-
-def _completions(
-    fit: Fit,
-    points: ExactPoints,
-    which: Array | None,
-    draws: int,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> Iterator[Array]:
-    """The points with their gaps drawn. `which` are their places in the data, if any."""
-    kernel, parts, (fixed, varying) = points.kernel, points.parts, fit.hyperparameters()
-    allocation = None if which is None else fit["allocation"]
-    with progress("Imputation", draws, progressbar) as advance:
-        for t in ((np.arange(draws) + 0.5) * len(fit) / draws).astype(int):
-            values: Values = {
-                **fixed,
-                **{k: x[t] for k, x in varying.items()},
-                **points.cells.covariates,
-            }
-            own = parts.of(slice(t, t + 1))
-            atoms = parts.atoms[own]
-            if allocation is None:
-                atoms = np.vstack(
-                    [atoms, kernel.draw_atoms(values, _NEW_CLUSTERS, rng.integers(2**62))]
-                )
-                weights = np.append(
-                    parts.weights[own], [parts.leftover[t] / _NEW_CLUSTERS] * _NEW_CLUSTERS
-                )
-                logs = log_of(weights)[:, None] + points.laws(atoms).log_density(points.cells)
-                check_possible("new", logs.max(axis=0)[None])
-                labels = np.argmax(logs + rng.gumbel(size=logs.shape), axis=0)
-            else:
-                labels = allocation[t, which]
-            whole, values, atoms, rows = kernel.for_gaps(values, atoms, points.cells.values)
-            chain = chains.new_chain(whole, values, rows, len(atoms))
-            chain.rng.seed(rng)
-            chain.labels[:], chain.atoms[: len(atoms)], chain.clusters.k = labels, atoms, len(atoms)
-            sweep(
-                Schedule(chain, [Completion(chain, share=0)]),
-                _PASSES if chains.has_intervals(chain) else 1,
-            )
-            yield whole.from_engine(chain.kernel, values, chain.rows)
-            advance(1)
 
 
 def impute(
@@ -187,7 +139,8 @@ def impute(
         Rows in the form of the data. By default the observed ones.
     draws : int, optional
         For multiple imputation: return this many tables, each completed at random under another
-        posterior draw. By default each gap gets its posterior mean, or its likeliest category.
+        posterior draw. Fit with ``TableKernel(effects=True)`` for that.
+        By default each gap gets its posterior mean, or its likeliest category.
     random_seed : int or Generator, optional
         For `draws`.
     covariates, var_name, model, progressbar
@@ -227,14 +180,19 @@ def impute(
 
     if not len(which):
         return filled(rows[which]) if count is None else [filled(rows[which]) for _ in range(count)]
+    terms = fit.kernel.terms(rows[which]).sum() if isinstance(fit.kernel, CompiledKernel) else 1
     some = fit.thinned(
-        max(_PAIRS // len(which) // (1 if new is None else 4), _FEWEST_DRAWS, count or 0)
+        max(int(_PAIRS / terms / (1 if new is None else 4)), _FEWEST_DRAWS, count or 0)
     )
     by_key = {key: values[which] for key, values in by_key.items()}
     points = exact_points("oas.impute", some, rows[which], by_key, recorded=True)
+    points.nodes_each = FOR_MEAN * terms / len(which)
     if count is not None:
-        observed, rng = which if new is None else None, np.random.default_rng(random_seed)
-        return list(map(filled, _completions(some, points, observed, count, rng, progressbar)))
+        warn_of_shifts(fit, rows)
+        rng = np.random.default_rng(random_seed)
+        if new is None:
+            return list(map(filled, observed_completions(points, which, count, rng, progressbar)))
+        return list(map(filled, new_completions(points, count, rng, progressbar)))
     if new is None:
         return filled(_observed_means(some, points, which, progressbar))
     return filled(_new_means(some, points, progressbar))

@@ -1,17 +1,21 @@
 """The density of each observed row given the others."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import special
 
 from pymc_oas import _compat
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.points import Points, observed_points
+from pymc_oas.analysis.densities.points import ExactPoints, Points, observed_points, sum_logs
 from pymc_oas.analysis.fit.components import Components, log_of
 from pymc_oas.analysis.fit.fit import Fit
+
+_REFIT_DRAWS = 100  # the factor for a refit varies little between draws
 
 
 def _singletons(fit: Fit, parts: Components) -> Array:
@@ -23,16 +27,42 @@ def _singletons(fit: Fit, parts: Components) -> Array:
     return alone
 
 
-def _log_alone(points: Points, atoms: Array, columns: Array, log_new: Array) -> Array:
+def _log_alone(points: Points, which: Array, columns: Array, log_new: Array) -> Array:
     """For each singleton, the log density of its row in a new cluster, which `log_new` estimates.
 
     If that is an average over draws from the base, the singleton's own atom must be one of them,
     as in Neal's Algorithm 8. Leave-one-out is then exact however few they are.
     """
-    if points.base_atoms is None or not len(atoms):
+    if points.base_atoms is None or not len(which):
         return log_new
-    own = points.log_densities(atoms)[np.arange(len(atoms)), columns]
+    own = points.log_densities(which)[np.arange(len(which)), columns]
     return np.logaddexp(points.log_new(spare=1)[0, columns], own - math.log(len(points.base_atoms)))
+
+
+def _log_refit(fit: Fit) -> Array | float:
+    """For each row, what its log density gains if the base's frequencies leave it out too.
+
+    One shift for all draws leaves the importance weights those of the posterior that was sampled.
+    """
+    points = observed_points(fit := fit.thinned(_REFIT_DRAWS))
+    if not isinstance(points, ExactPoints):
+        return 0.0
+    kernel, parts, total = points.kernel, points.parts, np.zeros(fit.n)
+    cells = replace(points.cells, needed=False)
+    for t, (labels, (_, values)) in enumerate(zip(fit["allocation"], fit.runs(), strict=False)):
+        if (factors := kernel.refit_factors(values, fit.rows, labels)) is None:
+            return 0.0
+        own, base = (
+            parts.of(slice(t, t + 1)),
+            {key: np.asarray(x)[None] for key, x in values.items()},
+        )
+        weights = np.append(parts.weights[own], parts.leftover[t])[:, None].repeat(fit.n, axis=1)
+        lone = np.flatnonzero((np.bincount(labels) == 1)[labels])
+        weights[-1, lone] += weights[labels[lone], lone]
+        weights[labels[lone], lone] = 0
+        logs = np.vstack([x.log_density(cells) for x in (points.laws(own), kernel.base_laws(base))])
+        total += np.sum(special.softmax(logs + log_of(weights), axis=0) * np.exp(factors), axis=0)
+    return np.log(total / len(fit))
 
 
 def compute_log_likelihood(
@@ -67,21 +97,18 @@ def compute_log_likelihood(
         )
     points = observed_points(fit)
     parts, result = points.parts, np.empty((len(fit), len(points)))
-    alone, draw_of = _singletons(fit, parts), np.repeat(np.arange(len(fit)), parts.sizes)
+    alone = _singletons(fit, parts)
     for draws, where in points.visit("Log likelihood", progressbar):
-        own, log_new = (
-            parts.of(draws),
-            np.broadcast_to(points.log_new(), result[draws, where].shape),
-        )
+        own = parts.of(draws)
+        logs, log_new = points.log_terms(draws, alone[own])
+        log_new = np.broadcast_to(log_new, result[draws, where].shape)
         new = log_of(parts.leftover[draws, None]) + log_new
         j = own.start + np.flatnonzero((alone[own] >= where.start) & (alone[own] < where.stop))
-        at = draw_of[j] - draws.start, alone[j] - where.start
-        freed = log_of(parts.leftover[draw_of[j]] + parts.weights[j])
-        new[at] = freed + _log_alone(points, parts.atoms[j], at[1], log_new[at])
-        others = points.log_sums(
-            parts.atoms[own], parts.log_weights[own], parts.sizes[draws], alone[own]
-        )
-        result[draws, where] = np.logaddexp(others, new)
+        at = parts.draw_of[j] - draws.start, alone[j] - where.start
+        freed = log_of(parts.leftover[parts.draw_of[j]] + parts.weights[j])
+        new[at] = freed + _log_alone(points, j, at[1], log_new[at])
+        result[draws, where] = np.logaddexp(sum_logs(logs, parts.sizes[draws]), new)
+    result += _log_refit(fit)
     index = fit.row_index
     values = fit.by_draw(result, (str(index.name),), **{str(index.name): index.values})
     group = _compat.get_group(idata, "log_likelihood")

@@ -1,8 +1,10 @@
 """Weighted sums of a kernel's densities at chosen points."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,28 +23,36 @@ from pymc_oas.model import chains
 from pymc_oas.progress import progress
 
 _PAIRS_AT_ONCE = 2**19  # of a component and a point
+_LEAST_SHARE = 1e-3  # of a density, below which a rough term will do
 # Draws from the base that stand in for a prior predictive density with no closed form: at most and
 # at least in all, and for each posterior draw where the hyperparameters are random.
 _MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
 
 
 @entry
-def _add_logs(logs: Matrix, log_weights: Floats, ends: Ints, top: Floats, out: Matrix) -> None:
+def _add_logs(logs: Matrix, ends: Ints, top: Floats, out: Matrix) -> None:
     """Row g of `out` sums over the rows of `logs` before `ends[g]` that no earlier one has used."""
     for g in range(len(ends)):
         first, total = ends[g - 1] if g else 0, out[g]
         fill(top, -INF)
         fill(total, 0.0)
         for j in range(first, ends[g]):
-            row, log_weight = logs[j], log_weights[j]
+            row = logs[j]
             for b in range(len(top)):
-                top[b] = max(top[b], row[b] + log_weight)
+                top[b] = max(top[b], row[b])
         for j in range(first, ends[g]):
-            row, log_weight = logs[j], log_weights[j]
+            row = logs[j]
             for b in range(len(top)):
-                total[b] += exp(row[b] + log_weight - top[b])
+                total[b] += exp(row[b] - top[b])
         for b in range(len(top)):
             total[b] = top[b] + log(total[b])
+
+
+def sum_logs(logs: Array, sizes: Array | list[int]) -> Array:
+    """The logarithms of sums over groups of consecutive rows."""
+    out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
+    _add_logs(np.ascontiguousarray(logs), ends, np.empty(logs.shape[1]), out)
+    return out
 
 
 def page_size(fit: Fit, wanted: int, has_covariates: bool) -> int:
@@ -63,6 +73,7 @@ class Points(ABC):
     """Rows at which to weigh the components of every draw, a page at a time."""
 
     base_atoms: Array | None = None  # if draws from the base stand in for a new cluster
+    is_careful = True  # if not, all terms may be rough
     _where: slice
 
     def __init__(self, fit: Fit, rows: Array, covariates: Values, recorded: bool) -> None:
@@ -80,37 +91,30 @@ class Points(ABC):
                 yield draws, where
                 advance((draws.stop - draws.start) * (where.stop - where.start))
 
-    def log_sums(
-        self,
-        atoms: Array,
-        log_weights: Array,
-        sizes: Array | list[int],
-        barred: Array | None = None,
-    ) -> Array:
-        """log of the sum of weight times density at this page, for groups of consecutive atoms.
+    def log_terms(self, draws: slice, barred: Array | None = None) -> tuple[Array, Array]:
+        """At this page: each component's weight times its density, and `log_new`, as logarithms.
 
-        `barred` gives each atom a point that it does not count for, or a negative number.
+        `barred` gives each component a point that it does not count for, or a negative number.
         """
-        logs, where = np.ascontiguousarray(self.log_densities(atoms)), self._where
+        own, where = self.parts.of(draws), self._where
+        logs = self.log_densities(own) + self.parts.log_weights[own, None]
         if barred is not None:
             here = np.flatnonzero((barred >= where.start) & (barred < where.stop))
             logs[here, barred[here] - where.start] = -np.inf
-        out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
-        _add_logs(logs, np.array(log_weights, dtype=float), ends, np.empty(logs.shape[1]), out)
-        return out
+        return logs, self.log_new()
 
     def log_mixture(self, draws: slice) -> Array:
         """Each draw's predictive density at this page."""
-        parts, own = self.parts, self.parts.of(draws)
-        occupied = self.log_sums(parts.atoms[own], parts.log_weights[own], parts.sizes[draws])
-        return np.logaddexp(occupied, log_of(parts.leftover[draws, None]) + self.log_new())
+        logs, log_new = self.log_terms(draws)
+        occupied = sum_logs(logs, self.parts.sizes[draws])
+        return np.logaddexp(occupied, log_of(self.parts.leftover[draws, None]) + log_new)
 
     @abstractmethod
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]: ...
 
     @abstractmethod
-    def log_densities(self, atoms: Array) -> Array:
-        """Flat atom by point of this page."""
+    def log_densities(self, which: Array | slice) -> Array:
+        """Component by point of this page. With several intervals in a point, they may be rough."""
 
     @abstractmethod
     def log_new(self, spare: int = 0) -> Array:
@@ -121,23 +125,35 @@ class Points(ABC):
 
 
 class ExactPoints(Points):
-    """For a kernel with closed forms."""
+    """For a kernel with exact margins."""
 
     kernel: Compiled
+    nodes_each = 1.0  # that a caller holds for a component and a point, at once
     _log_new: Array | None
+
+    @functools.cached_property
+    def intervals(self) -> Array:
+        """How many of each point's cells stand for one."""
+        counts = np.zeros(len(self), int)
+        for column, values in zip(self.fit.schema.kept, self.cells.values.T, strict=True):
+            if self.kernel.has_intervals and column.scale.has_intervals:
+                lower, upper, _ = column.scale.cells(values, self.cells.recorded)
+                counts += (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
+        return counts
 
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
         self._fixed, self._varying = self.fit.hyperparameters()
         size = min(len(self), 4 * BLOCK_ROWS)
         for where, _ in pages(len(self), size):
             self.page, self._log_new = self.cells[where], None
-            for draws in self.parts.runs(_PAIRS_AT_ONCE // max(size, self.kernel.atom_size // 8)):
+            each = max(int(size * self.nodes_each), self.parts.numbers_each // 8)
+            for draws in self.parts.runs(_PAIRS_AT_ONCE // each):
                 self._draws = draws
                 yield draws, where
 
-    def laws(self, atoms: Array) -> Laws:
-        """Of flat atoms."""
-        return self.kernel.laws(self.kernel.split(atoms))
+    def laws(self, which: Array | slice) -> Laws:
+        """Of some components."""
+        return self.kernel.laws(self.parts.named(which))
 
     def new_laws(self, one_each: bool = False) -> Laws:
         """Of a new cluster: for each of these draws, or one for all if that will do."""
@@ -145,13 +161,35 @@ class ExactPoints(Points):
         values = {k: np.broadcast_to(x, (count, *np.shape(x))) for k, x in self._fixed.items()}
         return self.kernel.base_laws(values | {k: x[self._draws] for k, x in self._varying.items()})
 
-    def log_densities(self, atoms: Array) -> Array:
-        return self.laws(atoms).log_density(self.page)
+    def log_densities(self, which: Array | slice) -> Array:
+        return self.laws(which).log_density(replace(self.page, needed=False))
 
     def log_new(self, spare: int = 0) -> Array:
         if self._varying or self._log_new is None:
-            self._log_new = self.new_laws().log_density(self.page)
+            self._log_new = self.new_laws().log_density(
+                replace(self.page, needed=not self._varying)
+            )
         return self._log_new
+
+    def log_terms(self, draws: slice, barred: Array | None = None) -> tuple[Array, Array]:
+        """Rough terms show which few matter. Those are then computed with care."""
+        logs, log_new = super().log_terms(draws, barred)
+        if not (self.is_careful and (has_box := self.intervals[self._where] > 1).any()):
+            return logs, log_new
+        parts, own, sizes = self.parts, self.parts.of(draws), self.parts.sizes[draws]
+        opens = (
+            np.log(parts.leftover[draws, None] + (barred is not None) / self.fit.n + 1e-300)
+            + log_new
+        )
+        least = np.logaddexp(sum_logs(logs, sizes), opens) + math.log(_LEAST_SHARE)
+        needed = has_box & (logs > least.repeat(sizes, axis=0))
+        close = self.laws(own).log_density(replace(self.page, needed=needed))
+        logs = np.where(needed, close + parts.log_weights[own, None], logs)
+        if self._varying:
+            needed = has_box & (opens > least)
+            close = self.new_laws().log_density(replace(self.page, needed=needed))
+            log_new = np.where(needed, close, log_new)
+        return logs, log_new
 
 
 class GraphPoints(Points):
@@ -187,7 +225,10 @@ class GraphPoints(Points):
                 for start in range(draws.start, draws.stop, step):
                     yield slice(start, min(start + step, draws.stop)), where
 
-    def log_densities(self, atoms: Array) -> Array:
+    def log_densities(self, which: Array | slice) -> Array:
+        return self._under(self.parts.atoms[which])
+
+    def _under(self, atoms: Array) -> Array:
         out = np.empty((len(atoms), self._chain.n))
         log_likelihoods(self._chain, np.ascontiguousarray(atoms), out)
         return out[:, : self._where.stop - self._where.start]
@@ -199,7 +240,7 @@ class GraphPoints(Points):
             batches = np.array_split(
                 self.base_atoms[: count - spare], 1 + count * self._chain.n // _PAIRS_AT_ONCE
             )
-            sums = [self.log_sums(x, np.zeros(len(x)), [len(x)]) for x in batches]
+            sums = [sum_logs(self._under(x), [len(x)]) for x in batches]
             self._log_new[spare] = np.logaddexp.reduce(sums, axis=0) - math.log(count)
         return self._log_new[spare]
 

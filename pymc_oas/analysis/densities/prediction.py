@@ -44,14 +44,16 @@ def draw_new_rows(fit: Fit, size: int, covariates: Values, rng: np.random.Genera
         runs = iter([(slice(None), fit.some_values())])
     for draws, values in runs:
         picks = all_picks[draws].ravel()
-        at_once = min(len(picks), 1 + _NUMBERS_AT_ONCE // kernel.atom_size)
+        at_once = min(len(picks), 1 + _NUMBERS_AT_ONCE // parts.numbers_each)
         at_once = page_size(fit, at_once, True) if covariates else at_once
         for where, items in pages(len(picks), at_once):
             atoms, is_new = pool[picks[items]], picks[items] < 0
             if is_new.any():
                 atoms[is_new] = kernel.draw_atoms(values, int(is_new.sum()), rng.integers(2**62))
             given = {**values, **{key: rows[items % size] for key, rows in covariates.items()}}
-            rows = kernel.draw_rows(given, kernel.split(atoms), rng)
+            rows = kernel.draw_rows(
+                given, {**kernel.split(atoms), **parts.shared(items // size)}, rng
+            )
             drawn.append(rows[: where.stop - where.start])
     return np.concatenate(drawn).reshape(len(fit), size, -1)
 

@@ -49,6 +49,7 @@ def density_agreement(fit: Fit) -> float:
     fit = fit.thinned(_DRAWS // 4 * fit.shape[0])
     rows = evenly_spaced(fit.n, _ROWS)
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))
+    points.is_careful = False  # all chains err alike
     logs = [part.mean(axis=0) for part in by_chain(fit, log_density_at(fit, points))]
     gaps = (np.tanh(np.abs(a - b) / 2).mean() for a, b in itertools.combinations(logs, 2))
     return float(1 - max(gaps, default=np.nan))

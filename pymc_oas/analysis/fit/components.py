@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Values
 from pymc_oas.analysis.fit.fit import Fit
 
 
@@ -23,6 +23,17 @@ class Components:
         self.weights, self.atoms = weights[self.occupied], fit.atoms(self.occupied)
         self.log_weights, self.sizes = log_of(self.weights), self.occupied.sum(axis=1)
         self.starts = np.append(0, np.cumsum(self.sizes))
+        self.draw_of, self._kernel = np.repeat(np.arange(len(fit)), self.sizes), fit.kernel
+        self._shared = {key: fit.hyperparameters()[1][key] for key in fit.kernel.shared_keys}
+        self.numbers_each = fit.kernel.atom_size + sum(x[0].size for x in self._shared.values())
+
+    def shared(self, draws: Array) -> Values:
+        """What the clusters have in common, in each of these draws."""
+        return {key: values[draws] for key, values in self._shared.items()}
+
+    def named(self, which: Array | slice) -> Values:
+        """Some components' atoms by part, each with what its draw's clusters share."""
+        return {**self._kernel.split(self.atoms[which]), **self.shared(self.draw_of[which])}
 
     def of(self, draws: slice) -> slice:
         """Where the components of these draws lie."""

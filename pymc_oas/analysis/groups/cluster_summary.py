@@ -103,11 +103,14 @@ def cluster_summary(
         and the rest, as in ``mu``. Then come their intervals, as in ``mu_lower`` and ``mu_upper``.
     """
     fit, levels = Fit(idata, var_name, model), (0.5, *tails(prob))
-    kernel, numbers = fit.kernel, fit.kernel.atom_size * (fit["allocation"][0].max() + 1.0)
+    kernel, numbers = (
+        fit.kernel,
+        Components(fit.thinned(1)).numbers_each * (fit["allocation"][0].max() + 1.0),
+    )
     reference = Reference(fit, partition, max(int(_MOST_NUMBERS / numbers), 200))
     parts, tables = Components(reference.fit), reference.overlaps
     weights = np.add.reduceat(shares(tables) * parts.weights[:, None], parts.starts[:-1])
-    pooled = _pool(fit, kernel.in_user_units(kernel.split(parts.atoms)), _members(tables))
+    pooled = _pool(fit, kernel.in_user_units(parts.named(slice(None))), _members(tables))
     flat = np.dstack([pooled[name].reshape(*weights.shape, -1) for name in kernel.atom_dims])
     entries = np.quantile(flat, levels, axis=0)
     estimates = {"weight": np.quantile(weights, levels, axis=0)}

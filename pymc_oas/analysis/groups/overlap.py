@@ -41,7 +41,7 @@ def _from_rows(reference: Reference, progressbar: bool) -> Iterator[Array]:
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows), recorded=True)
     parts, grams = points.parts, [np.zeros((len(table),) * 2) for table in reference.overlaps]
     for draws, where in points.visit("Joining", progressbar):
-        logs = points.log_densities(parts.atoms[parts.of(draws)])
+        logs = points.log_densities(parts.of(draws))
         each = np.split(logs, np.cumsum(parts.sizes[draws])[:-1])
         for gram, table, own in zip(grams[draws], reference.overlaps[draws], each, strict=True):
             own = np.nan_to_num(own + log_of(table.sum(axis=1, keepdims=True)), neginf=-1e300)

@@ -124,14 +124,14 @@ def classify(
     covariates = read_covariates(fit, covariates, len(rows), frame)
     points = points_at(reference.fit, rows, covariates, recorded=True)
     parts = points.parts
-    weights = shares(reference.overlaps) * parts.weights[:, None]
+    claims = shares(reference.overlaps)
     total = np.full((len(reference.names) + 1, len(rows)), -np.inf)
     for draws, where in points.visit("Classification"):
         own = parts.of(draws)
-        logs = points.log_densities(parts.atoms[own])
+        logs, log_new = points.log_terms(draws)
         top = np.nan_to_num(logs.max(axis=0), neginf=0.0)
-        joins = log_of(weights[own].T @ np.exp(logs - top)) + top
-        opens = np.logaddexp.reduce(log_of(parts.leftover[draws, None]) + points.log_new())
+        joins = log_of(claims[own].T @ np.exp(logs - top)) + top
+        opens = np.logaddexp.reduce(log_of(parts.leftover[draws, None]) + log_new)
         total[:, where] = np.logaddexp(total[:, where], np.vstack([joins, opens]))
     total[-1, total.max(axis=0) == -np.inf] = 0.0  # no cluster can hold it
     chances = np.exp(total - total.max(axis=0))

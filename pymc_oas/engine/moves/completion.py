@@ -66,10 +66,12 @@ def _reallocate(move: Completion, start: int) -> None:
 def complete(move: Completion) -> None:
     chain = move.chain
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
-    first = integer(chain.rng, blocks)
+    first, atoms = integer(chain.rng, blocks), chain.atoms[: chain.clusters.k]
+    if chain.kernel.restates:
+        chain.kernel.restate(chain.rng, atoms, chain.labels, chain.upper, chain.rows)
+        prepare_rows(chain)
     for step in range(move.blocks):
         _reallocate(move, (first + step) % blocks * chain.block_rows)
-    atoms = chain.atoms[: chain.clusters.k]
     chain.kernel.complete(chain.rng, atoms, chain.labels, chain.lower, chain.upper, chain.rows)
     prepare_rows(chain)
     # The deviance takes a rounded value at its centre. One with an open end has none.

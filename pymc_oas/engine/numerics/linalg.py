@@ -18,7 +18,7 @@ from pymc_oas.engine.runtime.lanes import (
     times,
     zero_before,
 )
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
 
@@ -152,3 +152,12 @@ def add_moments(
                 for r in range(min(columns, at + LANES)):
                     place = 1 + (1 + r) * width + at
                     store(target, place, plus_times(load(target, place), splat(row[r]), values_at))
+
+
+@reordering
+def dot(a: Floats, b: Floats) -> float:
+    """Over the length of the second."""
+    total = 0.0
+    for c in range(len(b)):
+        total += a[c] * b[c]
+    return total

@@ -17,7 +17,7 @@ from pymc_oas.tables.labels import storable
 
 
 @dataclass
-class _Chances(Laws):
+class Chances(Laws):
     """For each column, law by category."""
 
     columns: list[Array]
@@ -33,6 +33,10 @@ class _Chances(Laws):
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         return [chances[law] for chances in self.columns]
+
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        races = (x[law] / rng.exponential(size=(len(law), x.shape[1])) for x in self.columns)
+        return np.column_stack([race.argmax(axis=1) for race in races])
 
 
 class Categories(CompiledKernel[Classes]):
@@ -104,9 +108,9 @@ class Categories(CompiledKernel[Classes]):
     def engine_rows(self, native: Classes, values: Values, rows: Array) -> Array:
         return self.check_rows("observed", rows)  # a latent row is whatever another step made it
 
-    def laws(self, atoms: Values) -> Laws:
-        return _Chances(self._columns_of(atoms["p"].reshape(len(atoms["p"]), -1)))
+    def laws(self, atoms: Values) -> Chances:
+        return Chances(self._columns_of(atoms["p"].reshape(len(atoms["p"]), -1)))
 
-    def base_laws(self, values: Values) -> Laws:
+    def base_laws(self, values: Values) -> Chances:
         shapes = self._columns_of(np.tile(self._shape, (len(values["alpha"]), 1)))
-        return _Chances([shape / shape.sum(axis=1, keepdims=True) for shape in shapes])
+        return Chances([shape / shape.sum(axis=1, keepdims=True) for shape in shapes])

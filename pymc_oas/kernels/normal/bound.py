@@ -121,9 +121,6 @@ class Normals(CompiledKernel[Native]):
     def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
         return self.variates(rows)
 
-    def from_engine(self, native: Native | None, values: Values, numbers: Array) -> Array:
-        return by_column("value", self.scales, numbers[:, : len(self.scales)])
-
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
         if not self.has_intervals:
             return None
@@ -183,7 +180,7 @@ class Diagonal(Normals[IndependentNormals]):
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
         variates = np.asarray(rng.normal(atoms["mu"], atoms["sigma"]))
-        return self.from_engine(None, values, variates.reshape(len(variates), -1))
+        return by_column("value", self.scales, variates.reshape(len(variates), -1))
 
     def build(self) -> IndependentNormals:
         native = IndependentNormals(len(self.scales))
@@ -267,7 +264,7 @@ class Full(Normals[LearningNormals]):
         # The jitter is for prior draws so extreme that rounding has made them singular.
         factor = np.linalg.cholesky(atoms["cov"] * (1 + 1e-13 * np.eye(len(self.scales))))
         noise = np.einsum("nij,nj->ni", factor, rng.standard_normal(atoms["mu"].shape))
-        return self.from_engine(None, values, atoms["mu"] + noise)
+        return by_column("value", self.scales, atoms["mu"] + noise)
 
     def build(self) -> LearningNormals:
         native = LearningNormals(len(self.scales))

@@ -1,7 +1,8 @@
 """Margins and conditionals of a multivariate normal or Student t law.
 
-Exact values and gaps have closed forms. So has one interval. Several have none, so they are taken
-in turn, each under the moments that those before it leave (Mendell and Elston, 1974).
+Exact values and gaps have closed forms. Intervals are first taken in turn, each under the moments
+that those before it leave (Mendell and Elston, 1974). That is close only where they are narrow or
+tell little of other cells. Elsewhere it is rough, and weighted points of their box take its place.
 """
 
 import math
@@ -10,11 +11,24 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
-from pymc_oas.engine.numerics.linalg import cholesky, distances, gram, invert_factor, square
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, log, log_rising
+from pymc_oas.engine.numerics.linalg import cholesky, distances, dot, gram, invert_factor, square
+from pymc_oas.engine.numerics.special import INF, copy, log
 from pymc_oas.engine.runtime.lanes import LANES, padded
-from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
+from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
+from pymc_oas.kernels.normal.boxes import (
+    Box,
+    invert_in_place,
+    log_constant,
+    log_kernel,
+    place,
+    prepare,
+)
+
+# An interval's variance, times the precision that the other cells could give it. Below this they
+# cannot tell its law from a normal one. A wide interval is skewed, and so shows sooner.
+_UNSEEN, _UNSEEN_IF_WIDE = 0.05, 0.01
+_WIDE = 0.7  # standard deviations
 
 
 class Conditioner(Struct):
@@ -27,6 +41,7 @@ class Conditioner(Struct):
     upper: Matrix
     block: Matrix  # `lower` again, column by column
     inexact: Ints  # the points with a cell whose bounds differ
+    places: Ints  # of each column among those whose moments are wanted, or -1
 
     factor: Matrix
     precision: Matrix
@@ -34,12 +49,18 @@ class Conditioner(Struct):
     white: Matrix
     half_log_determinant: float
     constants: Floats  # by the number of exact cells
+    centre: Floats  # the law's mean, with one pair's shift
     residual: Floats
-    unknown: Ints  # one point's columns that are not exact, with their conditional moments:
+    unknown: Ints  # one point's columns that are not exact, with their conditional law:
     n_unknown: int
     shift: Floats
     spread: Matrix
+    df: float
+    stretch: float  # of a t law's scale matrix, by the cells that are known
+    is_rough: bool
     pull: Floats
+    sides: Ints  # the places in `unknown` of the intervals
+    box: Box
 
     def __init__(self, means: Array, shapes: Array, dfs: Array, lower: Array, upper: Array) -> None:
         (n, d), flat = lower.shape, shapes.reshape(len(shapes), -1)
@@ -51,117 +72,196 @@ class Conditioner(Struct):
         self.block[:, :n] = np.where(lower == upper, lower, 0).T
         self.set(**{name: square(d) for name in ("factor", "precision", "scratch", "spread")})
         self.set(**{name: np.zeros(d + 1) for name in ("constants", "residual", "shift", "pull")})
-        self.set(white=np.zeros((d + 1, LANES)), unknown=np.zeros(d + 1, np.int64))
+        self.set(**{name: np.full(d + 1, -1) for name in ("unknown", "sides", "places")})
+        self.set(white=np.zeros((d + 1, LANES)), centre=np.zeros(d), box=Box(d))
+
+
+class Pairs(Struct):
+    """Laws and points to condition on each other, and room for `count` nodes of each pair."""
+
+    law: Ints  # sorted, as a change of law is costly
+    point: Ints
+    shifts: Matrix  # of each law's mean. It may have no rows
+    log_weight: Floats  # by node. A pair's add up to the density of its known cells
+    mean: Matrix  # node by wanted column. An interval's is its point, if it is one of several nodes
+    variance: Matrix  # for a t law, the square of the scale
+    df: Floats
+    stretch: Floats
+    is_rough: Ints
+
+    def __init__(
+        self, law: Array, point: Array, shifts: Array, wanted: int, count: int = 1
+    ) -> None:
+        super().__init__(law=np.array(law, np.int64), point=np.array(point, np.int64))
+        self.set(shifts=np.array(shifts, float, order="C"), is_rough=np.zeros(len(law), np.int64))
+        self.set(**{name: np.empty(len(law) * count) for name in ("log_weight", "df", "stretch")})
+        self.set(**{name: np.zeros((len(law) * count, wanted)) for name in ("mean", "variance")})
 
 
 @compiled
-def _take_law(work: Conditioner, j: int) -> None:
-    d, df = len(work.factor), work.dfs[j]
+def _take_law(work: Conditioner, j: int, with_precision: bool) -> None:
+    d = len(work.factor)
     for r in range(d):
         copy(work.shapes[j][r * d : r * d + d], work.factor[r])
+    copy(work.means[j], work.centre)
     work.half_log_determinant = cholesky(work.factor)
-    if len(work.inexact):
+    if with_precision:
         invert_factor(work.factor, work.scratch)
         gram(work.scratch, work.precision, False)
     for exact in range(d + 1):
-        work.constants[exact] = -exact * HALF_LOG_TWO_PI
-        if df < INF:
-            work.constants[exact] += log_rising(df / 2, exact / 2) - exact / 2 * math.log(df / 2)
-
-
-@inline
-def _log_kernel(distance: float, df: float, exact: int) -> float:
-    return -distance / 2 if df == INF else -(df + exact) / 2 * log(1 + distance / df)
+        work.constants[exact] = log_constant(work.dfs[j], exact)
 
 
 @compiled
-def _invert_in_place(matrix: Matrix, size: int) -> float:
-    """By Gauss and Jordan, for the leading block. Return its log determinant."""
-    total = 0.0
-    for p in range(size):
-        pivot = max(matrix[p, p], 1e-300)
-        total, matrix[p, p], scale = total + log(pivot), 1.0, 1 / pivot
-        for c in range(size):
-            matrix[p, c] *= scale
-        for r in range(size):
-            if r != p:
-                share, matrix[r, p] = matrix[r, p], 0.0
-                for c in range(size):
-                    matrix[r, c] -= share * matrix[p, c]
-    return total
-
-
-@reordering
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for c in range(len(b)):
-        total += a[c] * b[c]
-    return total
-
-
-@compiled
-def _condition(work: Conditioner, j: int, i: int) -> float:
-    """Set the moments of point i's unknown cells, and return the log density of its known ones."""
-    mean, lower, upper, df = work.means[j], work.lower[i], work.upper[i], work.dfs[j]
+def _on_exact(work: Conditioner, j: int, i: int) -> float:
+    """Set the law of point i's other cells, and return the log density of its exact ones."""
+    mean, lower, upper, df = work.centre, work.lower[i], work.upper[i], work.dfs[j]
     d, unknown, shift, spread, pull = len(mean), work.unknown, work.shift, work.spread, work.pull
-    residual, m, distance = work.residual[:d], 0, 0.0
+    residual, m, size, distance = work.residual[:d], 0, 0, 0.0
     for c in range(d):
         unknown[m], residual[c] = c, 0.0 if lower[c] < upper[c] else lower[c] - mean[c]
+        work.sides[size] = m
         m += lower[c] < upper[c]
+        size += (lower[c] < upper[c]) & ((upper[c] < INF) | (lower[c] > -INF))
     for c in range(d):
         if residual[c] != 0:
-            distance += residual[c] * _dot(work.precision[c], residual)
+            distance += residual[c] * dot(work.precision[c], residual)
     for r in range(m):
-        pull[r] = _dot(work.precision[unknown[r]], residual)
+        pull[r] = dot(work.precision[unknown[r]], residual)
         for c in range(m):
             spread[r, c] = work.precision[unknown[r], unknown[c]]
-    total = work.constants[d - m] - work.half_log_determinant - _invert_in_place(spread, m) / 2
+    total = work.constants[d - m] - work.half_log_determinant - invert_in_place(spread, m) / 2
     for r in range(m):
-        shift[r] = -_dot(spread[r], pull[:m])
-    distance = max(distance + _dot(shift, pull[:m]), 0.0)
-    total, work.n_unknown = total + _log_kernel(distance, df, d - m), m
-    for r in range(m if df < INF else 0):
-        for c in range(m):
-            spread[r, c] *= (df + distance) / (df + d - m)
-    for p in range(m):
-        if upper[unknown[p]] < INF or lower[unknown[p]] > -INF:
-            centre, variance = mean[unknown[p]] + shift[p], spread[p, p]
-            sigma = math.sqrt(variance)
-            low, high = (lower[unknown[p]] - centre) / sigma, (upper[unknown[p]] - centre) / sigma
-            log_chance, z, z_variance = normal_interval(low, high)
-            total += log_chance if df == INF else log_student_interval(low, high, df + d - m)
-            copy(spread[p][:m], pull)
-            for r in range(m):
-                shift[r] += pull[r] * z / sigma
-                share = pull[r] * (1 - z_variance) / variance
-                for c in range(m):
-                    spread[r, c] -= share * pull[c]
+        shift[r] = -dot(spread[r], pull[:m])
+    distance = max(distance + dot(shift, pull[:m]), 0.0)
+    work.n_unknown, work.box.size, work.df = m, size, df + d - m
+    work.stretch = (df + distance) / work.df if df < INF else 1.0
+    return total + log_kernel(distance, df, d - m)
+
+
+@compiled
+def _on_intervals(work: Conditioner, i: int) -> float:
+    """Go on from `_on_exact`, by the intervals' moments alone."""
+    m, shift, spread, pull, total = work.n_unknown, work.shift, work.spread, work.pull, 0.0
+    work.is_rough = False
+    for p in work.sides[: work.box.size]:  # the precision that each has by itself
+        work.residual[p] = 1 / spread[p, p]
+    for p in work.sides[: work.box.size]:
+        own, variance = work.unknown[p], spread[p, p]
+        centre, sigma = work.centre[own] + shift[p], math.sqrt(variance * work.stretch)
+        low, high = (work.lower[i, own] - centre) / sigma, (work.upper[i, own] - centre) / sigma
+        log_chance, z, z_variance = normal_interval(low, high)
+        total += log_chance if work.df == INF else log_student_interval(low, high, work.df)
+        is_wide = high - low > _WIDE
+        seen = z_variance * variance * (work.precision[own, own] - work.residual[p])
+        work.is_rough |= seen > (_UNSEEN_IF_WIDE if is_wide else _UNSEEN) or (
+            is_wide and work.df < INF
+        )
+        copy(spread[p][:m], pull)
+        for r in range(m):
+            shift[r] += pull[r] * z * sigma / variance
+            share = pull[r] * (1 - z_variance) / variance
+            for c in range(m):
+                spread[r, c] -= share * pull[c]
+        if work.df < INF:
+            work.stretch *= (work.df + z * z + z_variance) / (work.df + 1)
+            work.df += 1
     return total
 
 
 @entry
 def log_densities(work: Conditioner, out: Matrix) -> None:
-    """Law by point."""
+    """Law by point. They may be rough."""
     d = len(work.factor)
     for j in range(len(out)):
-        _take_law(work, j)
+        _take_law(work, j, len(work.inexact) > 0)
         row, df, constant = out[j], work.dfs[j], work.constants[d] - work.half_log_determinant
         if len(work.inexact) < len(row):
             distances(work.factor, work.means[j], work.block, row, work.white)
-            for i in range(len(row)):
-                row[i] = constant + _log_kernel(row[i], df, d)
+            for i in range(len(row) if df == INF else 0):
+                row[i] = constant - row[i] / 2
+            for i in range(len(row) if df < INF else 0):
+                row[i] = constant - (df + d) / 2 * log(1 + row[i] / df)
         for i in work.inexact:
-            row[i] = _condition(work, j, i)
+            row[i] = _on_exact(work, j, i)
+            row[i] += _on_intervals(work, i)
+
+
+@compiled
+def _take_pair(work: Conditioner, pairs: Pairs, at: int) -> float:
+    j = pairs.law[at]
+    if at == 0 or j != pairs.law[at - 1]:
+        _take_law(work, j, True)
+    for c in range(len(work.centre) if len(pairs.shifts) else 0):
+        work.centre[c] = work.means[j, c] + pairs.shifts[at, c]
+    return _on_exact(work, j, pairs.point[at])
 
 
 @entry
-def moments(work: Conditioner, law: Ints, point: Ints, means: Matrix, variances: Matrix) -> None:
-    """Pair by column, in the cells that are not exact. For a t law, the location and scale^2."""
-    for pair in range(len(law)):
-        j = law[pair]
-        if pair == 0 or j != law[pair - 1]:
-            _take_law(work, j)
-        _condition(work, j, point[pair])
+def one_node(work: Conditioner, pairs: Pairs) -> None:
+    """By moments. Say where that is rough, for the wanted columns or else for the density."""
+    for at in range(len(pairs.law)):
+        pairs.log_weight[at] = _take_pair(work, pairs, at)
+        pairs.log_weight[at] += _on_intervals(work, pairs.point[at])
+        pairs.is_rough[at] = work.is_rough and work.box.size > (pairs.mean.shape[1] == 0)
+        pairs.df[at], pairs.stretch[at] = work.df, work.stretch
         for r in range(work.n_unknown):
-            c = work.unknown[r]
-            means[pair, c], variances[pair, c] = work.means[j, c] + work.shift[r], work.spread[r, r]
+            wanted = work.places[work.unknown[r]]
+            if wanted >= 0:
+                pairs.mean[at, wanted] = work.centre[work.unknown[r]] + work.shift[r]
+                pairs.variance[at, wanted] = work.spread[r, r] * work.stretch
+
+
+@compiled
+def _take_box(work: Conditioner, i: int) -> None:
+    """Then row r of `scratch` has unknown cell r's covariances with the sides, and its variance."""
+    box, sides = work.box, work.sides[: work.box.size]
+    box.df = work.df
+    for r in range(work.n_unknown):
+        for k, p in enumerate(sides):
+            work.scratch[r, k] = work.spread[r, p] * work.stretch
+    for k, p in enumerate(sides):
+        centre = work.centre[work.unknown[p]] + work.shift[p]
+        box.low[k], box.high[k] = (
+            work.lower[i, work.unknown[p]] - centre,
+            work.upper[i, work.unknown[p]] - centre,
+        )
+        copy(work.scratch[p][: box.size], box.shape[k])
+    prepare(box)
+    for r in range(work.n_unknown):
+        variance, with_sides = work.spread[r, r] * work.stretch, work.scratch[r][: box.size]
+        left = variance
+        for k in range(box.size if work.places[work.unknown[r]] >= 0 else 0):
+            left -= with_sides[k] * dot(box.precision[k], with_sides)
+        work.residual[r] = max(left, 1e-14 * variance)
+
+
+@entry
+def many_nodes(work: Conditioner, pairs: Pairs, lattice: Matrix, offsets: Matrix) -> None:
+    """One for each row of the lattice, which each pair shifts by its own offsets."""
+    box, levels, count = work.box, work.pull, len(lattice)
+    for at in range(len(pairs.law)):
+        log_exact = _take_pair(work, pairs, at) - math.log(count)
+        _take_box(work, pairs.point[at])
+        # A normal density is free of the last side's point, so that need not be spread well.
+        smoothed = 1 if pairs.mean.shape[1] == 0 and box.df == INF else 2
+        for node in range(at * count, at * count + count):
+            slope = 1.0
+            for k in range(box.size):
+                u = lattice[node - at * count, k] + offsets[at, k]
+                u -= u >= 1
+                if k < smoothed and box.size <= 2:  # crowd the ends, where quantiles change fast
+                    slope *= 1 - math.cos(2 * math.pi * u)
+                    u -= math.sin(2 * math.pi * u) / (2 * math.pi)
+                else:
+                    u = abs(2 * u - 1)
+                levels[k] = min(max(u, 1e-12), 1 - 1e-12)
+            pairs.log_weight[node] = log_exact + place(box, levels) + log(max(slope, 1e-100))
+            pairs.df[node] = box.df + box.size
+            stretch = (box.df + box.distance) / pairs.df[node] if box.df < INF else 1.0
+            for r in range(work.n_unknown if pairs.mean.shape[1] else 0):
+                wanted = work.places[work.unknown[r]]
+                if wanted >= 0:
+                    moved = work.shift[r] + dot(work.scratch[r], box.pulled[: box.size])
+                    pairs.mean[node, wanted] = work.centre[work.unknown[r]] + moved
+                    pairs.variance[node, wanted] = work.residual[r] * stretch

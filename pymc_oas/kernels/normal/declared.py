@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.normal import defaults
@@ -11,6 +13,30 @@ from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.guesses.relations import warn_of_relations
 from pymc_oas.tables.guesses.repeats import warn_of_repeats
 from pymc_oas.tables.schema import Schema
+
+_MOST_SPREADS = 1e6  # between mu0 and the data. Squares of that keep four digits of a variance
+
+
+def _check_reach(schema: Schema, hyper: Hyperparameters) -> None:
+    """Sums of squares are taken about mu0, and a small lam0 then takes most of them away again."""
+    mu0, lam0 = (hyper.inputs.get(name) for name in ("mu0", "lam0"))
+    if (
+        hyper.observed is None
+        or not isinstance(mu0, np.ndarray)
+        or mu0.size not in (1, len(schema.kept))
+    ):
+        return
+    if len(schema.kept) == 1 and not (isinstance(lam0, np.ndarray) and lam0 < _MOST_SPREADS**-2):
+        return  # what the base adds to the one variance is then far above what is lost
+    centre, spread = (
+        np.nanmean(hyper.observed.values, axis=0),
+        np.nanstd(hyper.observed.values, axis=0),
+    )
+    if np.any((np.abs(centre - mu0) > _MOST_SPREADS * spread) & (spread > 1e-14 * np.abs(centre))):
+        raise ValueError(
+            "`mu0` lies over a million standard deviations from the data, so rounding error would "
+            "swamp the clusters' spread. Centre the data, or move `mu0` toward them, or omit it."
+        )
 
 
 class _Normal(Kernel):
@@ -80,6 +106,7 @@ class NormalKernel(_Normal):
     def bind(
         self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None
     ) -> Univariate:
+        _check_reach(schema, hyper)
         defaults.settle_precision(hyper)
         defaults.settle_variance(hyper, "mu0")
         return Univariate(schema, hyper.learned)
@@ -146,5 +173,6 @@ class MvNormalKernel(_Normal):
         bound = (Full if self.arguments["covariance"] == "full" else Diagonal)(
             schema, hyper.learned
         )
+        _check_reach(schema, hyper)
         defaults.settle_matrix(hyper, len(schema.kept), bound.scale_dims, bound.variates)
         return bound

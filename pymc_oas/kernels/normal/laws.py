@@ -4,16 +4,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
-from pymc_oas.kernels.normal.conditioning import Conditioner, log_densities, moments
+from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
+from pymc_oas.kernels.normal.conditioning import (
+    Conditioner,
+    Pairs,
+    log_densities,
+    many_nodes,
+    one_node,
+)
 from pymc_oas.tables.scales import Scale, by_column
 
 # Quadrature over (0, 1). The nodes crowd toward 0, where the heavy tails come from.
 _NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
 _LEVELS, _WEIGHTS = ((_NODES + 1) / 2) ** 3, 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
+# Points in a box of intervals. A mean is averaged over many draws, so a few will do in each.
+FOR_DENSITY, FOR_COLUMN, FOR_MEAN, FOR_DRAW = 34, 89, 5, 55
+_NUMBERS_AT_ONCE = 2**21
+NO_SHIFTS = np.empty((0, 0))
 
 
 @dataclass
@@ -34,9 +45,32 @@ class StudentColumn(ColumnLaws):
         return self.scale.value(self.location + z * self.spread, recorded=False)
 
 
-def _mean_of(scale: Scale, location: Array, square: Array, df: Array | None) -> Array:
+class MixedColumn(ColumnLaws):
+    """The nodes are of one column, and of all pairs, law by point."""
+
+    def __init__(self, nodes: Nodes, size: tuple[int, int], scale: Scale) -> None:
+        self._nodes, self._size, self._starts = nodes, size, starts_of(nodes.pair)
+        df = nodes.df if np.isfinite(nodes.df).all() else None
+        self._each = StudentColumn(nodes.mean[:, 0], np.sqrt(nodes.variance[:, 0]), df, scale)
+
+    def _reduced(self, how: np.ufunc, values: Array) -> Array:
+        return np.asarray(how.reduceat(values, self._starts)).reshape(self._size)
+
+    def cdf(self, values: Array) -> Array:
+        each = self._each.cdf(np.broadcast_to(values, self._size).ravel()[self._nodes.pair])
+        return self._reduced(np.add, self._nodes.weight * each)
+
+    def quantile(self, level: float) -> Array:
+        return self._reduced(np.add, self._nodes.weight * self._each.quantile(level))
+
+    def bracket(self, level: float) -> tuple[Array, Array]:
+        each = np.where(self._nodes.weight > 1e-14, self._each.quantile(level), np.nan)
+        return self._reduced(np.fmin, each), self._reduced(np.fmax, each)
+
+
+def _mean_of(scale: Scale, location: Array, square: Array, df: Array) -> Array:
     """A Student t law is a normal one whose precision has a gamma law."""
-    if df is None or scale.is_linear:
+    if scale.is_linear or np.isinf(df).all():
         return scale.mean(location, square)
     halves, inverse = np.unique(df / 2, return_inverse=True)
     precisions = (
@@ -45,61 +79,155 @@ def _mean_of(scale: Scale, location: Array, square: Array, df: Array | None) -> 
     return np.tensordot(_WEIGHTS, [scale.mean(location, square / x) for x in precisions], 1)
 
 
+def means_of(nodes: Nodes, scales: Sequence[Scale], gaps: Array) -> list[Array]:
+    """Of each column's value, where `gaps`, pair by column, has one."""
+    found = []
+    for c, scale in enumerate(scales):
+        at = np.flatnonzero(gaps[nodes.pair, c])
+        own = _mean_of(scale, nodes.mean[at, c], nodes.variance[at, c], nodes.df[at])
+        places = nodes.pair[at], np.arange(len(at))
+        found.append(sparse.csr_array((nodes.weight[at], places), (len(gaps), len(at))) @ own)
+    return found
+
+
 @dataclass
 class Elliptical(Laws):
-    """Correlated columns. `df` is None for normal laws."""
+    """Correlated columns. `df` is None for normal laws.
+
+    In the methods for pairs of a law and a point, `shifts` may move each pair's mean.
+    """
 
     scales: Sequence[Scale]
     mean: Array
     shape: Array
     df: Array | None = None
 
-    def _conditioner(self, points: Cells, wanted: Array | bool) -> tuple[Conditioner, Array, Array]:
+    def _conditioner(
+        self, points: Cells, wanted: Sequence[int]
+    ) -> tuple[Conditioner, Array, Array]:
         """For the columns that are `wanted` or that some point has, and the factor of a density."""
-        used = np.flatnonzero(wanted | ~np.isnan(points.values).all(axis=0))
+        is_wanted = np.isin(np.arange(len(self.scales)), wanted)
+        used = np.flatnonzero(is_wanted | ~np.isnan(points.values).all(axis=0))
         scales = [self.scales[c] for c in used.tolist()]
         lower, upper, factor = by_column("cells", scales, points.values[:, used], points.recorded)
         dfs = np.full(len(self.mean), np.inf) if self.df is None else self.df
         shape = self.shape if len(used) == len(self.scales) else self.shape[:, used[:, None], used]
-        return Conditioner(self.mean[:, used], shape, dfs, lower, upper), used, factor.sum(axis=1)
+        work = Conditioner(self.mean[:, used], shape, dfs, lower, upper)
+        work.places[used.searchsorted(wanted)] = np.arange(len(wanted))
+        return work, used, factor.sum(axis=1)
+
+    def nodes(
+        self,
+        points: Cells,
+        law: Array,
+        point: Array,
+        wanted: Sequence[int],
+        count: int,
+        shifts: Array = NO_SHIFTS,
+    ) -> Nodes:
+        """One for each pair, or `count` where one is rough. With no columns, only their total."""
+        work, used, factor = self._conditioner(points, wanted)
+        shifts = shifts[:, used] if len(shifts) else shifts
+        one_node(work, pairs := Pairs(law, point, shifts, len(wanted)))
+        is_rough = (pairs.is_rough > 0) & points.is_needed(law, point)
+        logs, parts = pairs.log_weight + factor[point], []
+        spreads = np.sqrt(np.diagonal(work.shapes.reshape(-1, len(used), len(used)), 0, 1, 2))
+        rough, step = np.flatnonzero(is_rough), _NUMBERS_AT_ONCE // count // len(used)
+        for at in (rough[start : start + step] for start in range(0, len(rough), step)):
+            many = Pairs(
+                law[at], point[at], shifts[at] if len(shifts) else shifts, len(wanted), count
+            )
+            offsets = scrambled(work.means[law[at]] / spreads[law[at]] + np.log(spreads[law[at]]))
+            many_nodes(work, many, lattice(count, len(used)), offsets)
+            own = many.log_weight + factor[point[at]].repeat(count)
+            if wanted:
+                parts.append(Nodes(at.repeat(count), own, many.mean, many.variance, many.df))
+            else:
+                logs[at] = log_sums(np.arange(len(at)).repeat(count), own)
+        single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
+        return Nodes.joined([single[~is_rough], *parts]) if parts else single
+
+    def log_pairs(
+        self, points: Cells, law: Array, point: Array, shifts: Array = NO_SHIFTS
+    ) -> Array:
+        """The log density, for each pair."""
+        if np.isnan(points.values).all():
+            return np.zeros(len(law))
+        return self.nodes(points, law, point, [], FOR_DENSITY, shifts).log_weight
 
     def log_density(self, points: Cells) -> Array:
         result = np.zeros((len(self.mean), len(points)))
-        if not np.isnan(points.values).all():
-            work, _, factor = self._conditioner(points, False)
+        if np.isnan(points.values).all():
+            return result
+        if isinstance(points.needed, np.ndarray):
+            law, point = np.nonzero(points.needed)
+        else:
+            work, _, factor = self._conditioner(points, [])
             log_densities(work, result)
             if factor.any():
                 result += factor
+            sides = (work.lower < work.upper) & (np.isfinite(work.lower) | np.isfinite(work.upper))
+            boxes = np.flatnonzero((sides.sum(axis=1) > 1) & points.needed)
+            law, point = np.arange(len(result)).repeat(len(boxes)), np.tile(boxes, len(result))
+        if len(law):
+            result[law, point] = self.log_pairs(points, law, point)
         return result
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        mean, variance = np.zeros((2, len(law), len(self.scales)))
-        work = self._conditioner(points, True)[0]
-        if len(work.inexact):
-            moments(work, law, point, mean, variance)
-        found, exact = [], (work.lower == work.upper).sum(axis=1)
-        for c, scale in enumerate(self.scales):
-            gaps = np.isnan(points.values[point, c])
-            df = None if self.df is None else self.df[law[gaps]] + exact[point[gaps]]
-            own = _mean_of(scale, mean[gaps, c], variance[gaps, c], df)
-            found.append(np.zeros((len(law), *own.shape[1:])))
-            found[c][gaps] = own
+        gaps, columns = np.isnan(points.values[point]), range(len(self.scales))
+        at = np.flatnonzero(gaps.any(axis=1))
+        own = means_of(
+            self.nodes(points, law[at], point[at], columns, FOR_MEAN), self.scales, gaps[at]
+        )
+        found = [np.zeros((len(law), *x.shape[1:])) for x in own]
+        for whole, part in zip(found, own, strict=True):
+            whole[at] = part
         return found
 
-    def column(self, c: int, points: Cells) -> StudentColumn:
-        work, used, _ = self._conditioner(points, np.arange(len(self.scales)) == c)
-        if len(used) == 1:  # nothing to condition on
+    def column(self, c: int, points: Cells) -> ColumnLaws:
+        if np.isnan(points.values).all():
             df = None if self.df is None else self.df[:, None]
-            return StudentColumn(
-                self.mean[:, c, None], np.sqrt(self.shape[:, c, c, None]), df, self.scales[c]
-            )
+            spread = np.sqrt(self.shape[:, c, c, None])
+            return StudentColumn(self.mean[:, c, None], spread, df, self.scales[c])
         size = len(self.mean), len(points)
         law, point = np.indices(size).reshape(2, -1)
-        found = np.empty((2, len(law), len(used)))
-        moments(work, law, point, *found)
-        mean, variance = found[:, :, used.searchsorted(c)].reshape(2, *size)
-        df = None if self.df is None else self.df[:, None] + (work.lower == work.upper).sum(axis=1)
-        return StudentColumn(mean, np.sqrt(variance), df, self.scales[c])
+        return MixedColumn(self.nodes(points, law, point, [c], FOR_COLUMN), size, self.scales[c])
+
+    def draws(
+        self,
+        points: Cells,
+        law: Array,
+        point: Array,
+        rng: np.random.Generator,
+        shifts: Array = NO_SHIFTS,
+    ) -> Array:
+        """The intervals' variates first. Given those, a draw is the mean under a random shift."""
+        d, order = len(self.scales), np.arange(len(law))
+        work = self._conditioner(points, range(d))[0]
+        lower, upper = work.lower[point], work.upper[point]
+        is_gap = np.isinf(lower) & np.isinf(upper)
+        sides = (lower < upper) & ~is_gap
+        boxed, step = (
+            np.flatnonzero(sides.any(axis=1) & is_gap.any(axis=1)),
+            _NUMBERS_AT_ONCE // FOR_DRAW // d,
+        )
+        for at in (boxed[start : start + step] for start in range(0, len(boxed), step)):
+            many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, d, FOR_DRAW)
+            many_nodes(work, many, lattice(FOR_DRAW, d), rng.random((len(at), d)))
+            found = many.mean[choose(np.arange(len(at)).repeat(FOR_DRAW), many.log_weight, rng)]
+            lower[at], upper[at] = (np.where(sides[at], found, x[at]) for x in (lower, upper))
+        given = Conditioner(work.means, self.shape, work.dfs, lower, upper)
+        given.places[:d] = np.arange(d)
+        noise, starts = rng.standard_normal((len(law), d)), starts_of(law)
+        # The jitter is for laws so extreme that rounding has made them singular.
+        factors = np.linalg.cholesky(self.shape[law[starts]] * (1 + 1e-13 * np.eye(d)))
+        for factor, own in zip(factors, np.split(noise, starts[1:]), strict=False):
+            own[:] = own @ factor.T
+        if self.df is not None:
+            one_node(given, pairs := Pairs(law, order, shifts, d))
+            noise *= np.sqrt(pairs.stretch * pairs.df / rng.chisquare(pairs.df))[:, None]
+        one_node(given, pairs := Pairs(law, order, noise + shifts if len(shifts) else noise, d))
+        return by_column("value", self.scales, pairs.mean)
 
 
 def independent_columns(

@@ -65,6 +65,14 @@ class _Counts(Laws):
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         return list((self.mean[law] * self._exposure(points)[point]).T)
 
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        mean = self.mean[law] * self._exposure(points)[point]
+        return np.asarray(
+            rng.poisson(
+                mean if self.shape is None else rng.gamma(self.shape[law], mean / self.shape[law])
+            )
+        )
+
     def column(self, c: int, points: Cells) -> ColumnLaws:
         mean = self.mean[:, c, None] * self._exposure(points)[:, c]
         if self.shape is None:

@@ -60,6 +60,12 @@ class _Lines(Laws):
         X = points.covariates["X"].reshape(len(points), -1)
         return [(self.beta[law] * X[point]).sum(axis=1)]
 
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        each = self.column(0, points)
+        noise = rng.standard_normal(len(law)) if self.df is None else rng.standard_t(self.df[law])
+        spread = np.broadcast_to(each.spread, each.location.shape)
+        return (each.location[law, point] + spread[law, point] * noise)[:, None]
+
 
 def _design_defaults(X: Array) -> dict[str, Array]:
     """A prior that treats standardised coefficients alike, and which column is the intercept."""
@@ -159,9 +165,6 @@ class Lines(CompiledKernel[Regressions]):
     def engine_rows(self, native: Regressions, values: Values, rows: Array) -> Array:
         X = self.design(values, len(rows))
         return np.column_stack([X @ native.inverse_root, rows[:, 0] - X @ native.beta0])
-
-    def from_engine(self, native: Regressions, values: Values, numbers: Array) -> Array:
-        return (numbers[:, -1] + numbers[:, :-1] @ native.root @ native.beta0)[:, None]
 
     def laws(self, atoms: Values) -> Laws:
         return _Lines(atoms["beta"], atoms["sigma"])

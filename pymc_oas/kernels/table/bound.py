@@ -18,6 +18,8 @@ from pymc_oas.kernels.table.native import Product
 from pymc_oas.kernels.table.spikes import SpikedLaws, Spikes
 from pymc_oas.tables.schema import Schema
 
+_PSEUDO_COUNT = 0.5  # for each label, in its column's frequencies
+
 
 @dataclass(frozen=True, eq=False)
 class _Labels(Categories):
@@ -84,11 +86,15 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         return family(self.wide.select(self.numeric), self.learned, "numeric")
 
     @functools.cached_property
+    def labels(self) -> Categories:
+        """The latent classes."""
+        return _Labels(self.wide.select(self.labelled), self.learned, self.frequencies)
+
+    @functools.cached_property
     def _parts(self) -> list[tuple[list[int], Compiled]]:
-        labels = _Labels(self.wide.select(self.labelled), self.learned, self.frequencies)
         parts: list[tuple[list[int], Compiled]] = [
             (self.numeric, self.normals),
-            (self.labelled, labels),
+            (self.labelled, self.labels),
         ]
         return [part for part in parts if part[0]]
 
@@ -97,7 +103,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         wide, frequencies = self.spikes.spread(rows), []
         for c in self.labelled:
             codes = wide[wide[:, c] >= 0, c].astype(int)
-            counts = np.bincount(codes, minlength=len(self.wide.kept[c].levels)) + 0.5
+            counts = np.bincount(codes, minlength=len(self.wide.kept[c].levels)) + _PSEUDO_COUNT
             frequencies += (counts / counts.sum()).tolist()
         return replace(self, frequencies=frequencies)
 
@@ -151,7 +157,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         natives = [native.normals, native.classes] if isinstance(native, Product) else [native]
         return zip((part for _, part in self._parts), natives, strict=True)
 
-    def _assemble(self, pieces: Sequence[Array]) -> Array:
+    def assemble(self, pieces: Sequence[Array]) -> Array:
         """The parts' columns, in the wide schema's order."""
         order = np.argsort([c for positions, _ in self._parts for c in positions])
         return np.column_stack(pieces).astype(float)[:, order]
@@ -184,7 +190,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         return self.any_row_logp(values, rows, atoms)
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        wide = self._assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
+        wide = self.assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
         return self.spikes.gather(wide, with_codes=True)
 
     def build(self) -> interfaces.Kernel:
@@ -204,23 +210,45 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         wide = self.spikes.spread(rows)
         return np.column_stack([x.engine_rows(None, values, wide[:, at]) for at, x in self._parts])
 
-    def from_engine(self, native: interfaces.Kernel, values: Values, numbers: Array) -> Array:
-        pairs = zip(self._parts, np.split(numbers, [len(self._parts[0][0])], axis=1), strict=False)
-        wide = self._assemble([part.from_engine(None, values, x) for (_, part), x in pairs])
-        return self.spikes.gather(wide, with_codes=False)
+    def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
+        wide, k = self.spikes.spread(rows), int(labels.max()) + 1
+        factors = np.zeros((k + 1, len(rows)))
+        for c, column in enumerate(self.wide.kept):
+            if column.levels:  # an ordinal column's cuts give every cluster its frequencies
+                alpha = values["alpha"][self.labelled.index(c)] if c in self.labelled else np.inf
+                factors += _without_own_label(wide[:, c], len(column.levels), labels, alpha)
+        return factors if any(column.levels for column in self.wide.kept) else None
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
         return self.normals.bounds(self.spikes.spread(rows)[:, self.numeric])
 
-    def _joined(self, parts: list[Laws], p: Array) -> Laws:
-        wide = Independent([(at, laws) for (at, _), laws in zip(self._parts, parts, strict=True)])
-        return SpikedLaws(self.spikes, wide, self._hidden_chances(p)) if self.spikes.at else wide
+    def wide_laws(self, atoms: Values) -> Laws:
+        """Of a row with the hidden labels of its spikes."""
+        return Independent([(at, part.laws(atoms)) for at, part in self._parts])
+
+    def wide_base_laws(self, values: Values) -> Laws:
+        """The same in a new cluster."""
+        return Independent([(at, part.base_laws(values)) for at, part in self._parts])
+
+    def _with_spikes(self, wide: Laws) -> Laws:
+        return SpikedLaws(self.spikes, wide) if self.spikes.at else wide
 
     def laws(self, atoms: Values) -> Laws:
-        return self._joined(
-            [part.laws(atoms) for _, part in self._parts], atoms.get("p", np.empty(0))
-        )
+        return self._with_spikes(self.wide_laws(atoms))
 
     def base_laws(self, values: Values) -> Laws:
-        typical = np.tile(self.frequencies, (len(values.get("alpha", ())), 1))
-        return self._joined([part.base_laws(values) for _, part in self._parts], typical)
+        return self._with_spikes(self.wide_base_laws(values))
+
+
+def _without_own_label(codes: Array, levels: int, labels: Array, alpha: float) -> Array:
+    """The log ratio of each row's predictive chance without it in the frequencies, and with it."""
+    seen = np.flatnonzero(codes >= 0)
+    own, k = codes[seen].astype(int), int(labels.max()) + 1
+    table = np.bincount(
+        labels[seen].astype(int) * levels + own, minlength=(k + 1) * levels
+    ).reshape(k + 1, -1)
+    others = (table[:, own] - (np.arange(k + 1)[:, None] == labels[seen])) / alpha
+    counts, total = table.sum(axis=0)[own] + _PSEUDO_COUNT, len(own) + _PSEUDO_COUNT * levels
+    ratios = np.zeros((k + 1, len(codes)))
+    ratios[:, seen] = np.log((others + (counts - 1) / (total - 1)) / (others + counts / total))
+    return ratios

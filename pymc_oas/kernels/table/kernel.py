@@ -2,7 +2,10 @@
 
 import copy
 import functools
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
@@ -11,6 +14,7 @@ from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.normal.defaults import settle_matrix
 from pymc_oas.kernels.table.bound import Mixed
+from pymc_oas.kernels.table.effects.bound import WithEffects
 from pymc_oas.kernels.table.related import Related
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.guesses.relations import warn_of_relations
@@ -46,6 +50,10 @@ class TableKernel(Kernel):
         The least spread that the base expects of a cluster in any direction, as a share of the
         columns' standard deviations. By default 0.2, but less where the rows lie in tight clusters
         or near a relation.
+    effects : bool, default False
+        If true, each label also shifts the numbers within a cluster, by amounts that all clusters
+        share. They are in the trace as ``effects``. Use it for imputation. Clusters then show only
+        what the labels leave unexplained.
 
     Examples
     --------
@@ -63,6 +71,7 @@ class TableKernel(Kernel):
         covariance: str = "auto",
         bounds: Any = None,
         smoothing: float | None = None,
+        effects: bool = False,
     ) -> None:
         if covariance not in ("auto", "full", "diagonal"):
             raise ValueError(
@@ -80,6 +89,8 @@ class TableKernel(Kernel):
             raise ValueError(
                 f"`smoothing` must lie between 0 and 1, such as 0.1, not {smoothing!r}."
             )
+        if not isinstance(effects, bool | np.bool_):
+            raise TypeError(f"`effects` must be True or False, not {effects!r}.")
         given = {
             "kinds": kinds,
             "resolution": resolution,
@@ -87,7 +98,10 @@ class TableKernel(Kernel):
             "bounds": bounds,
         }
         super().__init__(
-            **{k: copy.copy(x) for k, x in given.items()}, smoothing=smoothing, learn=True
+            **{k: copy.copy(x) for k, x in given.items()},
+            smoothing=smoothing,
+            effects=bool(effects),
+            learn=True,
         )
         self._smoothing = smoothing
 
@@ -129,8 +143,17 @@ class TableKernel(Kernel):
         bound: Mixed | Related = Mixed(schema, hyper.learned, covariance).fitted_to(
             schema.deduce(rows)
         )
+        settings = schema, hyper.learned, covariance, bound.frequencies
         if schema.relations:
-            bound = Related(schema, hyper.learned, covariance, bound.frequencies).fitted_to(rows)
+            bound = Related(*settings).fitted_to(rows)
+        plain = bound.core if isinstance(bound, Related) else bound
+        if self.arguments["effects"] and plain.numeric and plain.labelled:
+            check_limit(len(plain.numeric), 100, "numeric columns with effects=True")
+            bound = (
+                replace(bound, has_effects=True)
+                if isinstance(bound, Related)
+                else WithEffects(*settings)
+            )
         core, prefix = (bound.core, "free_") if isinstance(bound, Related) else (bound, "")
         if (
             core.numeric
@@ -150,6 +173,8 @@ class TableKernel(Kernel):
             hyper.learn(
                 "alpha", LogNormalAbove(2.0, 2.0, dims=(prefix + "categorical",), shape=shape)
             )
+        if isinstance(core, WithEffects):
+            core.learn_effects(hyper, prefix)
         return bound
 
     def __repr__(self) -> str:

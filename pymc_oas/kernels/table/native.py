@@ -29,8 +29,8 @@ class Product(interfaces.Kernel):
 
     def require(self, *names: str) -> None:
         super().require(*names)
-        self.normals.require(*names)
-        self.classes.require(*names)
+        for part in (self.normals, self.classes):
+            part.require(*(name for name in names if name != "restate"))
 
 
 @inline

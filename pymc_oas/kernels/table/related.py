@@ -14,9 +14,10 @@ import numpy as np
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
-from pymc_oas.kernels.compiled import Compiled, CompiledKernel
+from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
 from pymc_oas.kernels.table.bound import Mixed
+from pymc_oas.kernels.table.effects.bound import WithEffects
 from pymc_oas.tables.schema import Schema
 
 _THINNEST = 1e-3  # of a follower's spread: any less error, and conditioning on it would lose digits
@@ -47,6 +48,9 @@ class _RelatedLaws(Laws):
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         return self.whole.means(self._telling(points), law, point)
 
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        return self.whole.draws(self._telling(points), law, point, rng)
+
     def column(self, c: int, points: Cells) -> ColumnLaws:
         return self.whole.column(c, self._telling(points))
 
@@ -58,17 +62,34 @@ class Related(CompiledKernel[interfaces.Kernel]):
     covariance: str = "full"
     frequencies: list[float] = field(default_factory=list)  # with the followers', as in `Mixed`
     slopes: Array = field(default_factory=lambda: np.empty(0))  # numeric column by free one
-    effects: Array = field(default_factory=lambda: np.empty(0))  # numeric column by free level
+    by_level: Array = field(default_factory=lambda: np.empty(0))  # numeric column by free level
     offsets: Array = field(default_factory=lambda: np.empty(0))
     noise: Array = field(default_factory=lambda: np.empty(0))  # variances
+    has_effects: bool = False
 
     tag = "TableKernel, with relations"
     title = "TableKernel"
 
+    @property
+    def _family(self) -> type[Mixed]:
+        return WithEffects if self.has_effects else Mixed
+
+    @property
+    def shared_keys(self) -> tuple[str, ...]:
+        return self.core.shared_keys
+
+    def _with_whole_effects(self, values: Values) -> Values:
+        """A follower takes its sources' effects, and a copied label has none."""
+        if not self.has_effects:
+            return values
+        whole = np.zeros((len(values["effects"]), len(self.frequencies), len(self.slopes)))
+        whole[:, self._own[2]] = values["effects"] @ self.slopes.T
+        return {**values, "effects": whole}
+
     @functools.cached_property
     def whole(self) -> Mixed:
         """The kernel that the trace's atoms are of."""
-        return Mixed(self.schema, {}, self.covariance, self.frequencies)
+        return self._family(self.schema, {}, self.covariance, self.frequencies)
 
     @functools.cached_property
     def free(self) -> list[int]:
@@ -84,16 +105,18 @@ class Related(CompiledKernel[interfaces.Kernel]):
             [*self.free, *range(len(self.schema.kept), len(self.whole.wide.kept))],
         )
         levels = [c for c in whole.labelled for _ in whole.wide.kept[c].levels]
-        numeric, labelled, by_level = (
+        numeric, labelled, own_levels = (
             np.flatnonzero(np.isin(x, free)) for x in (whole.numeric, whole.labelled, levels)
         )
-        return numeric, labelled, by_level
+        return numeric, labelled, own_levels
 
     @functools.cached_property
     def core(self) -> Mixed:
         """The kernel that the engine samples."""
         frequencies = [self.frequencies[i] for i in self._own[2]]
-        return Mixed(self.schema.select(self.free), self.learned, self.covariance, frequencies)
+        return self._family(
+            self.schema.select(self.free), self.learned, self.covariance, frequencies
+        )
 
     @functools.cached_property
     def _level_sources(self) -> Array:
@@ -142,15 +165,15 @@ class Related(CompiledKernel[interfaces.Kernel]):
                 else:
                     numbers, start = core.schema.kept[c].numbers, first[core.labelled.index(c)]
                     effects[at, start : start + len(numbers)] = weight * np.array(numbers)
-        return replace(self, slopes=slopes, effects=effects, offsets=offsets, noise=noise)
+        return replace(self, slopes=slopes, by_level=effects, offsets=offsets, noise=noise)
 
     def _extended(self, atoms: Values) -> dict[str, Array | Tensor]:
         """From the core's parts. It suits arrays and tensors."""
         whole, shift, noise = {}, self.offsets, self.noise[None]
         if "p" in atoms:
             whole["p"] = atoms["p"][:, self._level_sources]
-            for levels in self.core.level_columns if self.effects.any() else ():
-                chances, effects = atoms["p"][:, levels], self.effects[:, levels].T
+            for levels in self.core.level_columns if self.by_level.any() else ():
+                chances, effects = atoms["p"][:, levels], self.by_level[:, levels].T
                 shift, noise = (
                     shift + chances @ effects,
                     noise + abs(chances @ effects**2 - (chances @ effects) ** 2),
@@ -172,7 +195,10 @@ class Related(CompiledKernel[interfaces.Kernel]):
 
     def _whole_base(self, values: Values) -> Values:
         """Hyperparameters with a first axis, as the whole would have them."""
-        found, count = dict(values), len(values["nu0" if self.core.numeric else "alpha"])
+        found, count = (
+            dict(self._with_whole_effects(values)),
+            len(values["nu0" if self.core.numeric else "alpha"]),
+        )
         typical = {"p": np.tile(self.core.frequencies, (count, 1))} if self.core.labelled else {}
         if self.core.labelled:
             found["alpha"] = np.ones(
@@ -199,7 +225,11 @@ class Related(CompiledKernel[interfaces.Kernel]):
 
     @property
     def coords(self) -> Mapping[str, Array]:
-        free = {f"free_{dim}": x for dim, x in self.core.coords.items() if dim != "level"}
+        free = {
+            f"free_{dim}": x
+            for dim, x in self.core.coords.items()
+            if dim != "level" or self.has_effects
+        }
         return {**self.whole.coords, **free}
 
     @property
@@ -217,7 +247,7 @@ class Related(CompiledKernel[interfaces.Kernel]):
         return self.core.join(self._reduced(atoms))
 
     def in_user_units(self, atoms: Values) -> Values:
-        return self.whole.in_user_units(atoms)
+        return self.whole.in_user_units(self._with_whole_effects(atoms))
 
     @property
     def is_discrete(self) -> bool:
@@ -237,7 +267,7 @@ class Related(CompiledKernel[interfaces.Kernel]):
         return self.any_row_logp(values, rows, atoms)
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        rows = self.whole.draw_rows(values, atoms, rng)
+        rows = self.whole.draw_rows(values, self._with_whole_effects(atoms), rng)
         return self.schema.reconcile(rows, np.ones(rows.shape, bool))
 
     def build(self) -> interfaces.Kernel:
@@ -259,15 +289,14 @@ class Related(CompiledKernel[interfaces.Kernel]):
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
         return self.core.bounds(self.free_rows(rows))
 
-    def for_gaps(
-        self, values: Values, atoms: Array, rows: Array
-    ) -> tuple[Compiled, Values, Array, Array]:
-        base = self._whole_base({key: np.asarray(x)[None] for key, x in values.items()})
-        values, rows = {key: x[0] for key, x in base.items()}, _without_implied(self.schema, rows)
-        return self.whole, values, self.whole.join(self.split(atoms)), rows
+    def terms(self, rows: Array) -> Array:
+        return self.core.terms(rows[:, self.free])
+
+    def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
+        return self.core.refit_factors(values, self.free_rows(rows), labels)
 
     def laws(self, atoms: Values) -> Laws:
-        return _RelatedLaws(self.schema, self.whole.laws(atoms))
+        return _RelatedLaws(self.schema, self.whole.laws(self._with_whole_effects(atoms)))
 
     def base_laws(self, values: Values) -> Laws:
         return _RelatedLaws(self.schema, self.whole.base_laws(self._whole_base(values)))

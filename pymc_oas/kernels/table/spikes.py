@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
@@ -61,13 +62,11 @@ class Spikes:
 class _SpikedColumn(ColumnLaws):
     other: ColumnLaws
     spikes: Sequence[float]
-    chances: Array  # law by code
+    chances: Array  # code by law by point
 
     def cdf(self, values: Array) -> Array:
-        steps = (
-            self.chances[:, code, None] * (values >= x) for code, x in enumerate(self.spikes, 1)
-        )
-        return self.chances[:, :1] * self.other.cdf(values) + sum(steps)
+        steps = (self.chances[code] * (values >= x) for code, x in enumerate(self.spikes, 1))
+        return self.chances[0] * self.other.cdf(values) + sum(steps)
 
     def bracket(self, level: float) -> tuple[Array, Array]:
         low, high = self.other.bracket(level)
@@ -83,7 +82,6 @@ class SpikedLaws(Laws):
 
     spikes: Spikes
     wide: Laws
-    chances: Sequence[Array]  # for each column with spikes, law by code
 
     def _spread(self, points: Cells) -> Cells:
         return replace(points, values=self.spikes.spread(points.values))
@@ -96,17 +94,33 @@ class SpikedLaws(Laws):
             total -= (codes > 0) @ np.log([scale.width or 1.0 for scale in scales])
         return total
 
+    def _with_code(self, wide: Cells, c: int, code: int) -> Cells:
+        values = wide.values.copy()
+        values[:, len(self.spikes.columns) + self.spikes.at.index(c)] = code
+        return replace(wide, values=values)
+
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        found = self.wide.means(self._spread(points), law, point)[: len(self.spikes.columns)]
-        for c, chances in zip(self.spikes.at, self.chances, strict=True):
-            other, added, _ = self.spikes.shares(c, chances)
-            found[c] = other[law] * found[c] + added[law]
-        return found
+        wide, count = self._spread(points), len(self.spikes.columns)
+        found = self.wide.means(wide, law, point)
+        for c, chances in zip(self.spikes.at, found[count:], strict=True):
+            gaps = np.flatnonzero(np.isnan(points.values[point, c]))
+            other, added, _ = self.spikes.shares(c, chances[gaps])
+            mean = self.wide.means(self._with_code(wide, c, 0), law[gaps], point[gaps])[c]
+            found[c][gaps] = other * mean + added
+        return found[:count]
+
+    def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
+        return self.spikes.gather(
+            self.wide.draws(self._spread(points), law, point, rng), with_codes=False
+        )
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        other = self.wide.column(c, self._spread(points))
-        if c not in self.spikes.at:
-            return other
-        return _SpikedColumn(
-            other, self.spikes.columns[c].spikes, self.chances[self.spikes.at.index(c)]
-        )
+        wide, spikes = self._spread(points), self.spikes.columns[c].spikes
+        if not spikes:
+            return self.wide.column(c, wide)
+        # Under effects, the other cells tell of the hidden label too.
+        each = [
+            self._with_code(replace(wide, needed=True), c, code) for code in range(len(spikes) + 1)
+        ]
+        chances = special.softmax([self.wide.log_density(x) for x in each], axis=0)
+        return _SpikedColumn(self.wide.column(c, self._with_code(wide, c, 0)), spikes, chances)

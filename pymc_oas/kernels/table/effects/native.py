@@ -1,0 +1,198 @@
+"""Gaps under effects.
+
+A missing label cannot be summed out cheaply, as it shifts the numbers. So a row takes its label's
+level along when it picks a cluster, and gets the label that has this level there.
+"""
+
+import math
+from typing import Any
+
+from pymc_oas.engine.numerics.draws import Random, choose, uniform
+from pymc_oas.engine.numerics.linalg import dot, invert
+from pymc_oas.engine.numerics.special import INF, copy, fill, log
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.kernels.categorical.native import Classes
+from pymc_oas.kernels.normal.wishart import read_covariance
+from pymc_oas.kernels.table.effects.state import Shifted, precision_of
+from pymc_oas.kernels.table.effects.updates import draw_effects
+
+
+def with_effects(normals: Any, classes: Classes) -> Shifted:
+    """The product of the two."""
+    kernel = Shifted(normals, classes)
+    kernel.offer(log_observed=_log_observed, complete=_complete, restate=_restate)
+    return kernel
+
+
+@inline
+def _chances(kernel: Shifted, atom: Floats, c: int) -> Floats:
+    first, starts = kernel.classes.first_entry, kernel.classes.starts
+    return atom[first + starts[c] : first + starts[c + 1]]
+
+
+@inline
+def _label_at(chances: Floats, level: float) -> int:
+    label, total = 0, 0.0
+    for v in range(len(chances) - 1):
+        total += chances[v]
+        label += total <= level
+    return label
+
+
+@compiled
+def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    (columns, d), common, own, starts = (
+        kernel.scales.shape,
+        kernel.common,
+        kernel.own,
+        kernel.classes.starts,
+    )
+    for a in range(d):
+        copy(block[d + columns + a][:size], common[a])
+    for c in range(columns):
+        for b in range(size):
+            if block[d + c, b] >= 0:
+                for a in range(d):
+                    common[a, b] -= kernel.effects[starts[c] + int(block[d + c, b]), a]
+    for j in range(len(atoms)):
+        for a in range(d):
+            copy(common[a][:size], own[a])
+        for c in range(columns):
+            chances, levels = _chances(kernel, atoms[j], c), block[2 * d + columns + c]
+            for b in range(size):
+                if math.isnan(block[d + c, b]):
+                    effect = kernel.effects[starts[c] + _label_at(chances, levels[b])]
+                    for a in range(d):
+                        own[a, b] -= effect[a]
+        kernel.normals.log_observed(atoms[j : j + 1], own, size, out[j : j + 1])
+    kernel.classes.log_observed(atoms, block, size, out)
+
+
+@compiled
+def _restate(
+    kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, upper: Matrix, rows: Matrix
+) -> None:
+    columns, d = kernel.scales.shape
+    for i in range(len(labels)):
+        for c in range(columns):
+            if upper[i, d + c] == INF:
+                chances, label = _chances(kernel, atoms[labels[i]], c), int(rows[i, d + c])
+                level = uniform(rng) * chances[label]
+                for v in range(label):
+                    level += chances[v]
+                rows[i, 2 * d + columns + c] = level
+
+
+@compiled
+def _shift(kernel: Shifted, row: Floats) -> Floats:
+    (columns, d), shift = kernel.scales.shape, kernel.step
+    fill(shift, 0.0)
+    for c in range(columns):
+        effect = kernel.effects[kernel.classes.starts[c] + int(row[d + c])]
+        for a in range(d):
+            shift[a] += effect[a]
+    return shift
+
+
+@compiled
+def _draw_numbers(
+    kernel: Shifted,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    """For as many rows as the scratch holds. It sets their residuals, whatever those were."""
+    (columns, d), low, high, numbers = kernel.scales.shape, kernel.low, kernel.high, kernel.numbers
+    for i in range(len(labels)):
+        for c in range(columns):
+            if upper[i, d + c] == INF:
+                rows[i, d + c] = _label_at(
+                    _chances(kernel, atoms[labels[i]], c), rows[i, 2 * d + columns + c]
+                )
+        shift = _shift(kernel, rows[i])
+        for a in range(d):
+            low[i, a], high[i, a] = lower[i, a] - shift[a], upper[i, a] - shift[a]
+            numbers[i, a] = rows[i, d + columns + a] - shift[a]
+    kernel.normals.complete(rng, atoms, labels, low, high, numbers)
+    for i in range(len(labels)):
+        copy(numbers[i], rows[i])
+
+
+@compiled
+def _draw_label(
+    kernel: Shifted,
+    rng: Random,
+    atom: Floats,
+    precision: Matrix,
+    lower: Floats,
+    upper: Floats,
+    row: Floats,
+    c: int,
+) -> None:
+    """A missing number moves with the label, or a large effect would hold both where they are."""
+    d, chances, residual = len(kernel.mu0), _chances(kernel, atom, c), kernel.pull
+    effects, logs, follows = (
+        kernel.effects[kernel.classes.starts[c] :],
+        kernel.logs[: len(chances)],
+        kernel.drift,
+    )
+    old = effects[int(row[d + c])]
+    for a in range(d):
+        follows[a] = (lower[a] == -INF) & (upper[a] == INF)
+    for v in range(len(chances)):
+        logs[v] = log(chances[v])
+        for a in range(d):
+            residual[a] = row[a] - atom[a] + (1 - follows[a]) * (old[a] - effects[v, a])
+        for a in range(d):
+            logs[v] -= residual[a] * dot(precision[a], residual) / 2
+    row[d + c] = label = choose(rng, logs)
+    for a in range(d):
+        row[a] += (1 - follows[a]) * (old[a] - effects[label, a])
+
+
+@compiled
+def _complete(
+    kernel: Shifted,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    columns, d = kernel.scales.shape
+    for j in range(len(atoms)):
+        precision = precision_of(kernel, j)
+        if kernel.is_full:
+            read_covariance(atoms[j], precision)
+            invert(precision, kernel.spare)
+        for a in range(0 if kernel.is_full else d):
+            precision[a, a] = 1 / atoms[j, d + a] ** 2
+    for start in range(0, len(labels), len(kernel.numbers)):
+        end = start + len(kernel.numbers)
+        _draw_numbers(
+            kernel,
+            rng,
+            atoms,
+            labels[start:end],
+            lower[start:end],
+            upper[start:end],
+            rows[start:end],
+        )
+    for i in range(len(labels)):
+        for c in range(columns):
+            if upper[i, d + c] == INF:
+                j = labels[i]
+                _draw_label(
+                    kernel, rng, atoms[j], precision_of(kernel, j), lower[i], upper[i], rows[i], c
+                )
+        shift = _shift(kernel, rows[i])
+        for a in range(d):
+            if lower[i, a] < upper[i, a]:
+                rows[i, d + columns + a] = rows[i, a] + shift[a]
+    draw_effects(kernel, rng, atoms, labels, rows)
+    _restate(kernel, rng, atoms, labels, upper, rows)  # for the deviance

@@ -1,0 +1,87 @@
+"""The compiled table with effects.
+
+A row holds the numbers less their shift, the labels, the numbers themselves, and a level for each
+label: a point of its share of (0, 1), by its cluster's chances. The moves see only the first two.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.engine.numerics.linalg import square
+from pymc_oas.engine.numerics.slicing import LogNormal
+from pymc_oas.engine.runtime.lanes import padded
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import inline
+from pymc_oas.engine.runtime.structs import Floats, Matrix
+from pymc_oas.engine.state import BLOCK_ROWS
+from pymc_oas.kernels.categorical.native import Classes
+from pymc_oas.kernels.normal.independent import IndependentNormals
+from pymc_oas.kernels.normal.wishart import CorrelatedNormals
+from pymc_oas.kernels.table.native import Product
+
+_ROWS_AT_ONCE = 1024
+
+
+class Shifted(Product):
+    """A category has normal effects on a column, whose spread is `scales` times `units`."""
+
+    is_full: bool
+    full: CorrelatedNormals  # the normal block again, as one type or the other
+    diagonal: IndependentNormals
+    mu0: Floats
+    effects: Matrix  # level by numeric column. A category's average 0, by its frequencies
+    scales: Matrix  # category by numeric column
+    units: Matrix
+    scale_prior: LogNormal
+
+    # For a block of rows.
+    common: Matrix  # the numbers less the shifts of the labels that are known
+    own: Matrix  # and of the rest, under one cluster
+    low: Matrix
+    high: Matrix
+    numbers: Matrix
+    # For the clusters.
+    precisions: Matrix  # one after another
+    sizes: Floats
+    totals: Matrix  # of the residuals about mu0
+    counts: Matrix  # cluster by level of one category
+    sums: Matrix  # a row for each of those
+    # For one level.
+    raw: Matrix  # one category's effects, before they are centred
+    curvature: Matrix
+    spare: Matrix
+    pull: Floats
+    step: Floats
+    drift: Floats
+    logs: Floats
+
+    def __init__(self, normals: Any, classes: Classes) -> None:
+        super().__init__(normals, classes)
+        d, columns, widest = len(normals.mu0), len(classes.alpha), np.diff(classes.starts).max()
+        self.set(is_full=isinstance(normals, CorrelatedNormals), mu0=normals.mu0, restates=True)
+        self.set(**{"full" if self.is_full else "diagonal": normals}, scale_prior=LogNormal())
+        self.set(effects=np.zeros((len(classes.shape), d)), raw=np.zeros((widest, d)))
+        self.set(scales=np.ones((columns, d)), units=np.ones((columns, d)), logs=np.zeros(widest))
+        self.set(**{name: np.zeros((d, BLOCK_ROWS)) for name in ("common", "own")})
+        self.set(**{name: np.zeros((_ROWS_AT_ONCE, d)) for name in ("low", "high", "numbers")})
+        self.set(**{name: np.zeros(d) for name in ("pull", "step", "drift")})
+        self.set(curvature=square(d), spare=square(d))
+        self.one_row = np.concatenate([self.one_row] * 2)
+
+    def make_room(self, slots: int) -> None:
+        (widest, d), shape = self.raw.shape, (slots * len(self.mu0), padded(len(self.mu0)))
+        self.set(precisions=reserve(shape), sizes=np.zeros(slots), totals=reserve((slots, d)))
+        self.set(counts=reserve((slots, widest)), sums=reserve((slots * widest, d)))
+
+    def configure(self, effects: Array, scales: Array, units: Array) -> None:
+        """Set the hyperparameters that the two parts lack."""
+        self.effects[:], self.scales[:], self.units[:] = effects, scales, units
+
+
+@inline
+def precision_of(kernel: Shifted, j: int) -> Matrix:
+    """Cluster j's."""
+    d = len(kernel.mu0)
+    return kernel.precisions[j * d : j * d + d]

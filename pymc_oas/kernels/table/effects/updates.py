@@ -1,0 +1,182 @@
+"""The draws of the effects and their scales, with the clusters' means integrated out."""
+
+import math
+
+from pymc_oas.engine.numerics.draws import Random, normal
+from pymc_oas.engine.numerics.linalg import cholesky, copy_matrix, dot
+from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
+from pymc_oas.engine.numerics.special import copy, fill
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.kernels.table.effects.state import Shifted, precision_of
+
+
+@inline
+def _lam0(kernel: Shifted) -> float:
+    return kernel.full.lam0 if kernel.is_full else kernel.diagonal.lam0
+
+
+@compiled
+def _solve_with_noise(rng: Random, precision: Matrix, x: Floats) -> None:
+    """Draw x anew, with this precision and the mean that it maps to x. It spoils the matrix."""
+    cholesky(precision)
+    for r in range(len(x)):
+        for c in range(r):
+            x[r] -= precision[c, r] * x[c]
+        x[r] /= precision[r, r]
+    for r in range(len(x) - 1, -1, -1):
+        x[r] = (x[r] + normal(rng) - dot(precision[r][r + 1 :], x[r + 1 :])) / precision[r, r]
+
+
+@compiled
+def _tally(kernel: Shifted, k: int, labels: Labels, rows: Matrix, c: int) -> None:
+    (widest, d), levels = kernel.raw.shape, kernel.classes.starts[c + 1] - kernel.classes.starts[c]
+    for j in range(k):
+        kernel.sizes[j] = 0.0
+        fill(kernel.totals[j], 0.0)
+        for v in range(levels):
+            kernel.counts[j, v] = 0.0
+            fill(kernel.sums[j * widest + v], 0.0)
+    for i in range(len(labels)):
+        j, v = labels[i], int(rows[i, d + c])
+        kernel.counts[j, v] += 1
+        for a in range(d):
+            kernel.sums[j * widest + v, a] += rows[i, a] - kernel.mu0[a]
+    for j in range(k):
+        for v in range(levels):
+            kernel.sizes[j] += kernel.counts[j, v]
+            for a in range(d):
+                kernel.totals[j, a] += kernel.sums[j * widest + v, a]
+
+
+@compiled
+def _stretch(kernel: Shifted, rng: Random, k: int, c: int, raw: Matrix, a: int) -> None:
+    """Scale the effects on column a together with their scale, which alone is slow to reach 0."""
+    (widest, d), slope, curvature, vector = kernel.raw.shape, 0.0, 0.0, kernel.step
+    for j in range(k):
+        first, second = 0.0, 0.0
+        fill(vector, 0.0)
+        for v in range(len(raw)):
+            count, effect = kernel.counts[j, v], raw[v, a]
+            if count > 0:
+                first += count * effect
+                second += count * effect**2
+                for b in range(d):
+                    vector[b] += effect * kernel.sums[j * widest + v, b]
+        share, precision = first / (kernel.sizes[j] + _lam0(kernel)), precision_of(kernel, j)[a]
+        slope += dot(precision, vector) - share * dot(precision, kernel.totals[j])
+        curvature += precision[a] * (second - share * first)
+    slicer, old = kernel.classes.slicer, math.log(kernel.scales[c, a])
+    begin(slicer, rng, old, 3.0, log_density_of(kernel.scale_prior, old))
+    while True:
+        gain = math.expm1(slicer.x - old)
+        fit = gain * (slope - gain * curvature / 2)
+        if not rejects(slicer, rng, log_density_of(kernel.scale_prior, slicer.x) + fit):
+            break
+    kernel.scales[c, a] = math.exp(slicer.x)
+    for v in range(len(raw)):
+        for j in range(k):
+            change = gain * raw[v, a] * kernel.counts[j, v]
+            kernel.sums[j * widest + v, a] -= change
+            kernel.totals[j, a] -= change
+        raw[v, a] *= 1 + gain
+
+
+@compiled
+def _draw_level(kernel: Shifted, rng: Random, k: int, c: int, v: int) -> None:
+    """A step of the level's effects moves its own rows, and by the centring all rows a little."""
+    (widest, d), curvature, step, vector = (
+        kernel.raw.shape,
+        kernel.curvature,
+        kernel.step,
+        kernel.pull,
+    )
+    frequency = kernel.classes.shape[kernel.classes.starts[c] + v]
+    for a in range(d):
+        fill(curvature[a], 0.0)
+        curvature[a, a] = 1 / (kernel.scales[c, a] * kernel.units[c, a]) ** 2
+        step[a] = -kernel.raw[v, a] * curvature[a, a]
+    for j in range(k):
+        size, count, precision = kernel.sizes[j], kernel.counts[j, v], precision_of(kernel, j)
+        share = (count - frequency * size) / (size + _lam0(kernel))
+        weight = (
+            count * (1 - 2 * frequency) + frequency**2 * size - share * (count - frequency * size)
+        )
+        for a in range(d):
+            vector[a] = kernel.sums[j * widest + v, a] + count * kernel.drift[a]
+            vector[a] -= (frequency + share) * kernel.totals[j, a]
+        for a in range(d):
+            step[a] += dot(precision[a], vector)
+            for b in range(curvature.shape[1]):
+                curvature[a, b] += weight * precision[a, b]
+    _solve_with_noise(rng, curvature, step)
+    for a in range(d):
+        kernel.raw[v, a] += step[a]
+        kernel.drift[a] += frequency * step[a]
+        for j in range(k):
+            kernel.totals[j, a] -= (kernel.counts[j, v] - frequency * kernel.sizes[j]) * step[a]
+
+
+@inline
+def _scale_target(kernel: Shifted, levels: int, squares: float, u: float) -> float:
+    return log_density_of(kernel.scale_prior, u) - (levels - 1) * u - squares * math.exp(-2 * u) / 2
+
+
+@compiled
+def _draw_scale(kernel: Shifted, rng: Random, c: int, raw: Matrix, a: int) -> None:
+    """Then the effects' common part, of which the rows know nothing, is drawn from its prior."""
+    levels, mean, squares, slicer = len(raw), 0.0, 0.0, kernel.classes.slicer
+    for v in range(levels):
+        mean += raw[v, a] / levels
+    for v in range(levels):
+        squares += ((raw[v, a] - mean) / kernel.units[c, a]) ** 2
+    u = math.log(kernel.scales[c, a])
+    begin(slicer, rng, u, 3.0, _scale_target(kernel, levels, squares, u))
+    while squares and rejects(slicer, rng, _scale_target(kernel, levels, squares, slicer.x)):
+        pass
+    kernel.scales[c, a] = math.exp(slicer.x if squares else u)  # they are 0 only at the start
+    common = kernel.scales[c, a] * kernel.units[c, a] * normal(rng) / math.sqrt(levels)
+    for v in range(levels):
+        raw[v, a] += common - mean
+
+
+@compiled
+def _draw_category(
+    kernel: Shifted, rng: Random, k: int, labels: Labels, rows: Matrix, c: int
+) -> None:
+    d, first, end = len(kernel.mu0), kernel.classes.starts[c], kernel.classes.starts[c + 1]
+    raw, effects = kernel.raw[: end - first], kernel.effects[first:end]
+    _tally(kernel, k, labels, rows, c)
+    for v in range(len(raw)):
+        copy(effects[v], raw[v])
+    for a in range(d):
+        _stretch(kernel, rng, k, c, raw, a)
+        _draw_scale(kernel, rng, c, raw, a)
+    fill(kernel.drift, 0.0)
+    for v in range(len(raw)):
+        _draw_level(kernel, rng, k, c, v)
+    for a in range(d):
+        centre = 0.0
+        for v in range(len(raw)):
+            centre += kernel.classes.shape[first + v] * raw[v, a]
+        for v in range(len(raw)):  # `raw` is left with the change
+            effects[v, a], raw[v, a] = raw[v, a] - centre, raw[v, a] - centre - effects[v, a]
+    for i in range(len(labels)):
+        change = raw[int(rows[i, d + c])]
+        for a in range(d):
+            rows[i, a] -= change[a]
+
+
+@compiled
+def draw_effects(kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, rows: Matrix) -> None:
+    """One category at a time, and then the means. The precisions must be current."""
+    d, step = len(kernel.mu0), kernel.step
+    for c in range(len(kernel.scales)):
+        _draw_category(kernel, rng, len(atoms), labels, rows, c)
+    for j in range(len(atoms)):
+        weight = kernel.sizes[j] + _lam0(kernel)
+        copy_matrix(precision_of(kernel, j), kernel.curvature)
+        fill(step, 0.0)
+        _solve_with_noise(rng, kernel.curvature, step)
+        for a in range(d):
+            atoms[j, a] = kernel.mu0[a] + kernel.totals[j, a] / weight + step[a] / math.sqrt(weight)
