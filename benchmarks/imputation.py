@@ -1,9 +1,10 @@
 """Imputation of public tables, beside iterated random forests, IterativeImputer and lace.
 
-Usage: python benchmarks/imputation.py [ours] [short] [peers] [names of tables]
+Usage: python benchmarks/imputation.py [ours] [short] [effects] [peers] [names of tables]
 
 A fifth of the cells are hidden. Text, and numbers with at most six values, count as categories. The
-RMSE is in standard deviations, over all hidden numbers. "short" is ours with a fifth of the draws.
+RMSE is in standard deviations, over all hidden numbers. "short" is ours with a fifth of the draws,
+and "effects" is that with effects=True.
 """
 
 import contextlib
@@ -27,9 +28,9 @@ from sklearn.impute import IterativeImputer
 import pymc_oas as oas
 
 
-def ours(table, labelled, draws=1000):
+def ours(table, labelled, draws=1000, effects=False):
     with pm.Model() as model:
-        oas.Mixture("y", observed=table)
+        oas.Mixture("y", kernel=oas.TableKernel(effects=effects), observed=table)
         return oas.impute(sample(model, draws, draws, chains=4), progressbar=False)
 
 
@@ -129,13 +130,17 @@ def compare(name, methods):
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    wanted = [word for word in sys.argv[1:] if word not in TABLES] or ["ours", "short", "peers"]
+    wanted = [word for word in sys.argv[1:] if word not in TABLES] or [
+        "ours",
+        "short",
+        "effects",
+        "peers",
+    ]
     methods = {"ours": ours, "short": functools.partial(ours, draws=200)}
+    methods["effects"] = functools.partial(ours, draws=200, effects=True)
     methods = {name: method for name, method in methods.items() if name in wanted}
-    if methods:
-        with pm.Model() as model:  # so that compiling is not timed
-            oas.Mixture("y", observed=oas.datasets.penguins())
-            oas.impute(sample(model, 2, 2))
+    for name in methods:  # so that compiling is not timed
+        methods[name](oas.datasets.penguins(), [], draws=2)
     if "peers" in wanted:
         methods |= {"forests": forests, "IterativeImputer": iterative}
         if importlib.util.find_spec("lace"):

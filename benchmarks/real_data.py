@@ -25,6 +25,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
 import pymc_oas as oas
+from pymc_oas.model.declaration import declarations_in
 
 MCLUST_SECONDS = 120
 OURS = {
@@ -35,6 +36,17 @@ OURS = {
 }
 
 
+def log_steps(model, rows, held_out):
+    """A spike or a bound has a probability. Over its column's recording step, that is a density."""
+    total = 0.0
+    for column, seen, new in zip(
+        declarations_in(model)[0].kernel.schema.kept, rows.T, held_out.T, strict=True
+    ):
+        atoms = [*column.spikes, *(end.value for _, end in column.scale.ends if end.is_atom)]
+        total += np.isin(new, atoms).mean() * np.log(np.median(np.diff(np.unique(seen))))
+    return total
+
+
 def ours(name, rows, held_out, classes):
     start = time.process_time()
     with pm.Model() as model:
@@ -43,7 +55,8 @@ def ours(name, rows, held_out, classes):
         scores = {"CPU s": time.process_time() - start}
         density = oas.density(idata, held_out, progressbar=False).mean(["chain", "draw"])
         k, deviance = (oas.summary(idata).loc[f"y_{x}"] for x in ("n_clusters", "deviance"))
-        scores |= {"log density": np.log(density.values).mean(), "k": k["mean"]}
+        scores |= {"log density": np.log(density.values).mean() - log_steps(model, rows, held_out)}
+        scores |= {"as returned": np.log(density.values).mean(), "k": k["mean"]}
         scores |= {"R-hat k": k["r_hat"], "R-hat D": deviance["r_hat"], "ESS k": k["ess_bulk"]}
         scores |= {"refused": idata.sample_stats["refused_births"].values.sum()}
         scores |= {"same partition": k["partition_agreement"]}

@@ -2,6 +2,7 @@
 
 import functools
 
+import arviz as az
 import exact
 import integrated as by_hand
 import numpy as np
@@ -10,6 +11,7 @@ import pymc as pm
 import pytest
 from checks import assert_batches, assert_means, assert_partitions
 from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for
+from matplotlib import pyplot as plt
 from scipy import special, stats
 
 import pymc_oas as oas
@@ -167,3 +169,62 @@ def test_useless_labels_get_no_effects_and_draw_no_warning():
     idata = sample(model_of("dp", oas.TableKernel(effects=True), table), 300)
     # Plain means of a dozen rows would be spread by 0.29.
     assert flat(idata, "y_effects").mean(axis=0).std() < 0.29 / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_every_result_takes_effects_beside_spikes_and_totals(covariance, tmp_path):
+    rng = np.random.default_rng(0)
+    side, town = rng.integers(2, size=200), rng.integers(20, size=(2, 200))
+    whole = pd.DataFrame(rng.normal(size=(200, 2)) + 3 * side[:, None], columns=["a", "b"])
+    whole = whole.assign(total=whole.sum(axis=1), side=np.array(["left", "right"])[side], code=side)
+    whole = whole.assign(hours=np.where(rng.random(200) < 0.3, 40, rng.normal(35, 5, 200)))
+    whole = whole.assign(home=[f"h{x}" for x in town[0]], work=[f"w{x}" for x in town[1]])
+    table = whole.mask(rng.random(whole.shape) < 0.1)
+    model = model_of("dp", oas.TableKernel(effects=True, covariance=covariance), table)
+    idata = sample(model, 30, 100, chains=2)
+    assert np.isfinite(model.compile_logp()(model.initial_point(1)))
+    with model:
+        replicate = pm.sample_posterior_predictive(
+            idata, progressbar=False, random_seed=1
+        ).posterior_predictive["y"]
+    a, labels = (replicate.sel(y_column=name).values for name in ("a", "side"))
+    assert a[labels == 1].mean() - a[labels == 0].mean() == pytest.approx(3, abs=0.5)
+    idata.to_netcdf(tmp_path / "fit.nc")
+    idata = az.from_netcdf(tmp_path / "fit.nc")
+
+    # With both towns absent, the labels' combinations are too many to sum.
+    medians = oas.quantile(idata, 0.5, column="total", given={"side": ["left", "right"]})
+    np.testing.assert_allclose(medians.mean(["chain", "draw"]), [0, 6], atol=0.5)
+    assert (
+        oas.density(idata, {"a": [3.0], "b": 3.0, "side": "right"}, given=["a", "b"]).mean() > 0.99
+    )
+    for filled in (oas.impute(idata), oas.impute(idata, table), *oas.impute(idata, table, draws=1)):
+        np.testing.assert_allclose(filled["total"], filled["a"] + filled["b"], atol=1e-6)
+        assert (filled["side"] == whole["side"]).mean() > 0.98
+    summary = oas.cluster_summary(idata, partition=np.zeros(200))
+    assert summary["mu[a]"].item() == pytest.approx(whole["a"].mean(), abs=0.3)
+    assert np.isfinite(oas.compute_log_likelihood(idata).log_likelihood["y"]).all()
+    np.testing.assert_allclose(oas.classify(idata, table[:5]).sum("cluster"), 1)
+    assert oas.predict(idata, 2).shape == (2, 30, 2, 8)
+    assert oas.summary(idata)["density_agreement"].max() > 0.8
+    oas.plot_density(idata, columns="a", given="side")
+    for plot in (oas.plot_profiles, oas.plot_clusters, oas.plot_similarity, oas.plot_n_clusters):
+        plot(idata)
+    oas.plot_components(idata, columns="a")
+    plt.close("all")
+
+
+def test_effects_need_labels_and_numbers_but_no_gaps():
+    numbers = pd.DataFrame({"x": Y, "y": Y**2})
+    assert "y_effects" not in model_of("dp", oas.TableKernel(effects=True), numbers).named_vars
+    kernel = oas.TableKernel(resolution=0, effects=True)
+    idata = sample(model_of("dp", kernel, numbers[["x"]].assign(wet=Y > 0.5)), 20)
+    w, mu, sigma, p = (flat(idata, f"y_{name}")[-1] for name in ("allocation", "mu", "sigma", "p"))
+    shifts, wet, k = flat(idata, "y_effects")[-1, :, 0], (Y > 0.5) * 1, w.max() + 1
+    each = stats.norm.pdf(Y - shifts[wet], mu[:k], sigma[:k]) * p[:k, wet]
+    assert flat(idata, "y_deviance")[-1] == pytest.approx(
+        -2 * np.log(np.bincount(w) / 6 @ each).sum()
+    )
+    with pytest.raises(TypeError, match="`effects` must be True or False"):
+        oas.TableKernel(effects=["wet"])

@@ -184,6 +184,14 @@ def test_relations_are_found_in_their_usual_forms(rng):
     assert not relations_of(pd.DataFrame(rng.normal(size=(40, 30)).round(1)))
 
 
+def test_a_logarithm_is_found_beside_a_slip_or_uneven_digits(rng):
+    x = rng.lognormal(-6, 2, 200)
+    shown = np.where(x < 1e-4, [float(f"{v:.3g}") for v in x], x.round(9))
+    for column in (shown, np.append(-1e-3, x[1:])):
+        schema = schema_of(pd.DataFrame({"x": column, "log": np.log10(x)}))
+        assert [relation.follower for relation in schema.relations] == [1]
+
+
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_a_total_changes_nothing(rng, caplog, covariance):
     table, kernel = three_groups(rng), oas.TableKernel(covariance=covariance)

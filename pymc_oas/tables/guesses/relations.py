@@ -18,6 +18,7 @@ _MOST_CURVED = 60  # columns, beyond which only plain sums are looked for
 _SLIPS = 0.02  # the share of rows that may break a relation
 # The error may be this share of the follower's spread, or more if its own rounding explains it.
 _ERROR, _OWN_ERROR = 0.1, 0.3
+_COPY = 2e-3  # of the same, within which a logarithm is one whatever its rounding
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,15 @@ def _rounding(values: Array) -> Array:
 
 def _features(c: int, values: Array, forms: Sequence[str], is_exact: bool) -> Iterator[_Feature]:
     steps = np.zeros(len(values)) if is_exact else _rounding(values)
-    least = np.nanmin(values, initial=np.inf)
+    least, seen = np.nanmin(values, initial=np.inf), np.sum(~np.isnan(values))
     for form in forms:
-        if form == "plain" or (least > 0 if form == "log" else least >= 0):
-            shaped = FORMS[form][0](values)
+        if form == "plain" or (
+            np.sum(values <= 0) <= _SLIPS * seen if form == "log" else least >= 0
+        ):
+            own = np.where(values > 0, values, np.nan) if form == "log" else values
+            shaped = FORMS[form][0](own)
             centre, spread = np.nanmean(shaped), np.nanstd(shaped)
-            errors = FORMS[form][0](values + steps) - shaped
+            errors = FORMS[form][0](own + steps) - shaped
             if 0 < spread < np.inf:
                 yield _Feature(c, form, (shaped - centre) / spread, errors / spread, centre, spread)
 
@@ -83,7 +87,9 @@ def _fit(target: _Feature, sources: Sequence[_Feature]) -> tuple[Array, Array] |
     spread = target.values[kept].std() * (len(np.unique(target.values[kept])) >= 5)
     is_small = error <= max(min(whole, _ERROR * spread), min(own, _OWN_ERROR * spread))
     is_within = np.mean(misses <= 0.55 * widths.sum(axis=1) + 0.5 * error) >= 1 - _SLIPS
-    return (weights, kept) if spread and is_small and is_within else None
+    # A spreadsheet gives small numbers fewer digits than the rest, which `_rounding` cannot see.
+    is_copy = len(sources) == 1 and sources[0].form == "log" and misses.max() < _COPY * spread
+    return (weights, kept) if spread and (is_copy or (is_small and is_within)) else None
 
 
 def _unexplained(target: Array, chosen: Array, candidates: Array) -> Array:

@@ -194,7 +194,10 @@ class _Reader:
         kinds = guess_kinds({c: draft.smooth for c, draft in free.items()}) | self.kinds
         for term in (term for relation in found for term in relation.terms):
             c = kept[term.column]
-            if c in free and (term.form == "log" or (term.form == "log1p" and kinds[c] == "real")):
+            is_positive = c in free and np.nanmin(free[c].smooth) >= 0
+            if is_positive and (
+                term.form == "log" or (term.form == "log1p" and kinds[c] == "real")
+            ):
                 kinds[c] = (
                     "positive"
                     if term.form == "log"
