@@ -15,9 +15,11 @@ from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariate
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.kernels.compiled import CompiledKernel
 
 _DRAWS = 1000  # enough for the eye
 _COVARIATE_ROWS, _BASE_ATOMS = 50, 256
+_FEW_TERMS = 20  # in a sum over absent labels
 
 
 def rows_at(fit: Fit, columns: Mapping[int, Array]) -> Array:
@@ -50,7 +52,11 @@ class Curves:
         else:
             self._covariates = read_covariates(fit, covariates, 1)
         self._count = max(map(len, self._covariates.values()), default=1)
-        self.most_draws = _DRAWS if self._count == 1 else _DRAWS // 5
+        absent = (
+            np.full((1, len(fit.schema.kept)), np.nan) if condition is None else condition[None]
+        )
+        terms = fit.kernel.terms(absent)[0] if isinstance(fit.kernel, CompiledKernel) else 1
+        self.most_draws = _DRAWS if self._count == 1 and terms <= _FEW_TERMS else _DRAWS // 5
 
     def _points(self, fit: Fit, rows: Array) -> Points:
         """Every row with every row of the covariates, which vary fastest."""

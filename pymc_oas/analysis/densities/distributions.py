@@ -16,10 +16,11 @@ from pymc_oas.analysis.densities.density import (
     point_labels,
     read_given,
 )
-from pymc_oas.analysis.densities.points import ExactPoints, exact_points, sum_logs
+from pymc_oas.analysis.densities.points import ExactPoints, exact_points
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.kernels.normal.laws import FOR_COLUMN
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import read_vector

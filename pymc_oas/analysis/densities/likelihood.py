@@ -11,9 +11,10 @@ from scipy import special
 
 from pymc_oas import _compat
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.points import ExactPoints, Points, observed_points, sum_logs
+from pymc_oas.analysis.densities.points import ExactPoints, Points, observed_points
 from pymc_oas.analysis.fit.components import Components, log_of
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.engine.numerics.log_sums import sum_logs
 
 _REFIT_DRAWS = 100  # the factor for a refit varies little between draws
 

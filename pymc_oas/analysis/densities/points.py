@@ -13,9 +13,7 @@ from pymc_oas.analysis.fit.components import Components, log_of
 from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.engine.evaluation import log_likelihoods
-from pymc_oas.engine.numerics.special import INF, exp, fill, log
-from pymc_oas.engine.runtime.native import entry
-from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
+from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.compiled import Compiled
 from pymc_oas.kernels.laws import Cells, Laws
@@ -27,32 +25,6 @@ _LEAST_SHARE = 1e-3  # of a density, below which a rough term will do
 # Draws from the base that stand in for a prior predictive density with no closed form: at most and
 # at least in all, and for each posterior draw where the hyperparameters are random.
 _MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
-
-
-@entry
-def _add_logs(logs: Matrix, ends: Ints, top: Floats, out: Matrix) -> None:
-    """Row g of `out` sums over the rows of `logs` before `ends[g]` that no earlier one has used."""
-    for g in range(len(ends)):
-        first, total = ends[g - 1] if g else 0, out[g]
-        fill(top, -INF)
-        fill(total, 0.0)
-        for j in range(first, ends[g]):
-            row = logs[j]
-            for b in range(len(top)):
-                top[b] = max(top[b], row[b])
-        for j in range(first, ends[g]):
-            row = logs[j]
-            for b in range(len(top)):
-                total[b] += exp(row[b] - top[b])
-        for b in range(len(top)):
-            total[b] = top[b] + log(total[b])
-
-
-def sum_logs(logs: Array, sizes: Array | list[int]) -> Array:
-    """The logarithms of sums over groups of consecutive rows."""
-    out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
-    _add_logs(np.ascontiguousarray(logs), ends, np.empty(logs.shape[1]), out)
-    return out
 
 
 def page_size(fit: Fit, wanted: int, has_covariates: bool) -> int:

@@ -147,6 +147,15 @@ class Elliptical(Laws):
         single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
         return Nodes.joined([single[~is_rough], *parts]) if parts else single
 
+    def shifted(self, law: Array, shifts: Array) -> Laws:
+        """These of the laws, each moved."""
+        return Elliptical(
+            self.scales,
+            self.mean[law] + shifts,
+            self.shape[law],
+            None if self.df is None else self.df[law],
+        )
+
     def log_pairs(
         self, points: Cells, law: Array, point: Array, shifts: Array = NO_SHIFTS
     ) -> Array:

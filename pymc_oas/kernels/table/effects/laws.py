@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from pymc_oas._types import Array
-from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
+from pymc_oas.engine.numerics.log_sums import sum_logs
+from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled
 from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, MixedColumn, means_of
 from pymc_oas.tables.scales import Scale
 
 MOST_TERMS = 233  # beyond so many combinations, as many are picked by their chances
 _NUMBERS_AT_ONCE = 2**20
+_MANY_POINTS = 8  # with the same labels, from which each combination is worth a law of its own
 
 
 def combinations(codes: Array, sizes: Sequence[int]) -> Array:
@@ -35,6 +37,12 @@ class Uncorrelated:
     def scales(self) -> list[Scale]:
         """Of each."""
         return [column.scales[0] for column in self.columns]
+
+    def shifted(self, law: Array, shifts: Array) -> Laws:
+        """These of the laws, each moved."""
+        return Independent(
+            [([c], x.shifted(law, shifts[:, [c]])) for c, x in enumerate(self.columns)]
+        )
 
     def log_pairs(self, points: Cells, law: Array, point: Array, shifts: Array) -> Array:
         """The log density."""
@@ -104,11 +112,11 @@ class ShiftedLaws(Laws):
         d = len(self.normals.scales)
         return points.columns(list(range(d))), points.values[:, d:]
 
-    def _terms(self, codes: Array, law: Array, point: Array) -> Iterator[_Terms]:
-        """For one run of the pairs after another."""
+    def _terms(self, codes: Array, law: Array, point: Array, width: int = 0) -> Iterator[_Terms]:
+        """For one run of the pairs after another. `width` is the numbers held for each term."""
         total = combinations(codes, [x.shape[1] for x in self.chances])
         counts = np.minimum(total, MOST_TERMS).astype(int)[point]
-        numbers = np.cumsum(counts) * (len(self.normals.scales) + len(self.chances))
+        numbers = np.cumsum(counts) * max(len(self.normals.scales) + len(self.chances), width)
         for run in np.split(
             np.arange(len(law)), np.flatnonzero(np.diff(numbers // _NUMBERS_AT_ONCE)) + 1
         ):
@@ -133,7 +141,7 @@ class ShiftedLaws(Laws):
             if len(picked):
                 level = (
                     levels[number[picked], rank[point[picked], c]]
-                    + scrambled(effects[law[picked], 0].sum(axis=1))
+                    + scrambled(effects[:, 0].sum(axis=1))[law[picked]]
                 ) % 1
                 ends = (np.cumsum(chances, axis=1) + np.arange(len(chances))[:, None]).ravel()
                 code[picked] = np.clip(
@@ -159,6 +167,23 @@ class ShiftedLaws(Laws):
             numbers, terms.law, terms.point, terms.shifts
         )
 
+    def _log_alike(self, numbers: Cells, codes: Array) -> Array:
+        """Law by point, for points that all have this one row of labels."""
+        law, width = (
+            np.arange(len(self.chances[0])),
+            max(len(numbers), len(self.normals.scales) ** 2),
+        )
+        return np.vstack(
+            [
+                sum_logs(
+                    self.normals.shifted(x.law, x.shifts).log_density(numbers)
+                    + x.log_chance[:, None],
+                    np.bincount(x.pair),
+                )
+                for x in self._terms(codes, law, 0 * law, width)
+            ]
+        )
+
     def log_density(self, points: Cells) -> Array:
         (numbers, codes), result = (
             self._split(points),
@@ -167,10 +192,21 @@ class ShiftedLaws(Laws):
         is_plain = np.isnan(numbers.values).all(axis=1)  # so that the effects do not matter
         for chances, own in zip(self.chances, codes[is_plain].T, strict=True):
             result[:, is_plain] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
-        wanted = (
-            points.needed if isinstance(points.needed, np.ndarray) else np.ones(result.shape, bool)
+        left = ~is_plain
+        if not isinstance(points.needed, np.ndarray):
+            _, pattern, sizes = np.unique(
+                np.nan_to_num(codes, nan=-1), axis=0, return_inverse=True, return_counts=True
+            )
+            for alike in ((pattern == x) & left for x in np.flatnonzero(sizes >= _MANY_POINTS)):
+                if alike.any():
+                    result[:, alike] = self._log_alike(
+                        replace(numbers[alike], needed=points.needed), codes[alike][:1]
+                    )
+                    left &= ~alike
+        law, point = np.nonzero(
+            np.broadcast_to(left, result.shape)
+            & (points.needed if isinstance(points.needed, np.ndarray) else True)
         )
-        law, point = np.nonzero(wanted & ~is_plain)
         if len(law):
             sums = [
                 log_sums(x.pair, self._log_terms(numbers, x))
