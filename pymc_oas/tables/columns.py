@@ -199,7 +199,7 @@ class Column:
         return [
             *self.spikes,
             *(end.value for _, end in self.scale.ends),
-            *[0.0] * self.scale.has_zeros,
+            *[0.0] * (self.scale.has_zeros and not self.scale.lower),
         ]
 
     def spike_of(self, values: Array) -> Array:

@@ -205,6 +205,14 @@ def test_a_total_changes_nothing(rng, caplog, covariance):
     np.testing.assert_allclose(mu[:, 3], mu[:, :3].sum(axis=1), atol=1e-9)
 
 
+def test_a_part_that_gives_way_to_its_total_stays_within_its_bound(rng):
+    parts = pd.DataFrame(rng.lognormal(1, 1.2, (300, 2)).round().clip(1), columns=["a", "b"])
+    schema = schema_of(parts.assign(total=parts.sum(axis=1)))
+    assert schema.kept[0].scale.count and schema.kept[0].scale.lower.value == 1
+    rows = schema.reconcile(np.array([[1.0, 9, 3]]), np.array([[True, True, False]]))
+    assert rows.min() >= 1 and rows[0, :2].sum() == 3
+
+
 def test_a_near_total_keeps_the_groups(rng):
     table = three_groups(rng)
     assert (
