@@ -14,9 +14,9 @@ from measure import (
     PRIORS,
     describe_machine,
     four_groups,
-    has_bnpmix,
     model_of,
     pooled,
+    r_has,
     run_bnpmix,
     run_ours,
     show,
@@ -29,7 +29,7 @@ from pymc_oas.steps.sampler import methods_for
 def against_bnpmix(title, y, prior, draws, sweeps, limit, **hyper):
     """`sweeps` is by method. The samplers take turns, so that a busy spell hits all alike."""
     model, runs = model_of(y, prior), {"ours": []}
-    sweeps = sweeps if has_bnpmix() else {}
+    sweeps = sweeps if r_has("BNPmix") else {}
     for seed in range(4):
         runs["ours"].append(run_ours(model, draws, seed))
         for method, count in list(sweeps.items()):

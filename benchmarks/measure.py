@@ -98,12 +98,12 @@ def run_ours(model: pm.Model, draws: int, seed: int, **options: Any) -> Run:
 
 
 @functools.cache
-def has_bnpmix() -> bool:
-    """Whether R can load BNPmix. Says so if not."""
-    command = ["Rscript", "-e", "library(BNPmix)"]
+def r_has(package: str) -> bool:
+    """Whether R can load it. Says so if not."""
+    command = ["Rscript", "-e", f"library({package})"]
     if shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0:
         return True
-    print("BNPmix is not installed, so the ratios to it are left out.")
+    print(f"{package} is not installed, so what needs it is left out.")
     return False
 
 

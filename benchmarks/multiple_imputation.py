@@ -9,14 +9,13 @@ counts.
 """
 
 import functools
-import shutil
 import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
-from measure import describe_machine, sample, show  # isort: skip  (it sets the threads)
+from measure import describe_machine, r_has, sample, show  # isort: skip  (it sets the threads)
 
 import numpy as np
 import pandas as pd
@@ -135,14 +134,6 @@ def mice(tables):
             yield [x for _, x in pd.read_csv(Path(folder, f"filled_{number}.csv")).groupby(".imp")]
 
 
-def has_mice():
-    command = ["Rscript", "-e", "library(mice)"]
-    if shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0:
-        return True
-    print("mice is not installed, so it is left out.")
-    return False
-
-
 STUDIES = {
     "linear": (linear, main_terms, list(SLOPES.values())),
     "logistic": (logistic, main_terms, list(SLOPES.values())),
@@ -179,6 +170,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     words = sys.argv[1:]
     chosen = [x for x in words if x in METHODS] or METHODS
-    chosen = [x for x in chosen if x != "mice" or has_mice()]
+    chosen = [x for x in chosen if x != "mice" or r_has("mice")]
     for each in [x for x in words if x in STUDIES] or STUDIES:
         study(each, chosen, next((int(x) for x in words if x.isdigit()), 200))

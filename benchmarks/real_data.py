@@ -15,12 +15,12 @@ import time
 import warnings
 from pathlib import Path
 
-from measure import describe_machine, sample, show  # isort: skip  (it sets the threads)
+from measure import describe_machine, r_has, sample, show  # isort: skip  (it sets the threads)
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from public_data import CLUSTERING, has_mclust
+from public_data import CLUSTERING
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
@@ -121,7 +121,7 @@ if __name__ == "__main__":
             oas.Mixture("y", *OURS[name](), observed=oas.datasets.faithful())
             sample(model, 2, 2)
     if "peers" in wanted:
-        methods |= {"scikit-learn": scikit_learn} | ({"mclust": mclust} if has_mclust() else {})
+        methods |= {"scikit-learn": scikit_learn} | ({"mclust": mclust} if r_has("mclust") else {})
     results = {}
     for name in [word for word in sys.argv[1:] if word in CLUSTERING] or CLUSTERING:
         results |= compare(name, methods)

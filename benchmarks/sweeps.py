@@ -10,8 +10,8 @@ from measure import (
     PRIORS,
     describe_machine,
     four_groups,
-    has_bnpmix,
     model_of,
+    r_has,
     run_bnpmix,
     schedule_of,
     seconds,
@@ -45,7 +45,7 @@ def against_bnpmix():
         ours, series = microseconds(schedule, sweeps), np.empty((2, sweeps))
         monitor(schedule, *series)
         rows[name, "ours"] = {"µs": ours, "E[k]": series[0].mean(), "ratio": 1}
-        for theirs in ("marginal", "ICS", "slice") if has_bnpmix() else ():
+        for theirs in ("marginal", "ICS", "slice") if r_has("BNPmix") else ():
             run = run_bnpmix(y, theirs, sweeps, 120, **hyper)
             if run is not None:
                 time = 1e6 * run.seconds / (sweeps * 1.05)

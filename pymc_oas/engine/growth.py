@@ -16,6 +16,7 @@ from pymc_oas.engine.blocks import (
     evaluate,
     pick_cluster,
     prepare_rows,
+    recorded_at,
     tile_at,
     weigh_afresh,
 )
@@ -35,7 +36,12 @@ def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int) -> No
     clusters, labels, k = chain.clusters, chain.labels, chain.clusters.k
     for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
-        evaluate(work, chain.atoms[:k], block, size)
+        if chain.kernel.restates:  # the new rows' derived cells are out of date
+            chain.kernel.log_observed(
+                chain.atoms[:k], recorded_at(chain, start), size, work.log_likelihood
+            )
+        else:
+            evaluate(work, chain.atoms[:k], block, size)
         weigh_afresh(work, clusters.log_weights[:k], size)
         for b in range(max(placed - start, 0), size):
             labels[start + b] = pick_cluster(work, chain.rng, k, b, 0)

@@ -78,7 +78,7 @@ class CompiledKernel(BoundKernel[Native]):
         )
         rows, flat = inputs["rows", ""], self.join(atoms)
         points, result = Cells(rows.reshape(len(rows), -1), covariates, True), np.empty(len(rows))
-        _, first, labels = np.unique(flat.sum(axis=1), return_index=True, return_inverse=True)
+        _, first, labels = np.unique(flat, axis=0, return_index=True, return_inverse=True)
         for j, i in enumerate(first):
             laws = self.laws(
                 {**self.split(flat[i : i + 1]), **{k: x[None] for k, x in shared.items()}}

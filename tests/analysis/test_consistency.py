@@ -1,9 +1,11 @@
 """The result functions hold to each other for every kind of column, and where no formula exists."""
 
+import copy
 import functools
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from checks import assert_means
 from harness import flat, model_of, sample, slow_but_for
@@ -210,3 +212,21 @@ def test_a_base_too_far_from_the_data_is_refused():
 def test_a_drawn_count_is_finite_and_so_is_its_square():
     values = Scale.of(np.arange(9.0), "count").value(np.array([300.0, 699, 1e4]))
     assert np.isfinite(values**2).all()
+
+
+def test_new_rows_are_drawn_without_the_allocation():
+    idata = copy.deepcopy(of_every_kind(False))
+    del idata["posterior"]["y_allocation"]
+    assert oas.impute(idata, every_kind(5), draws=1)[0].notna().all().all()
+
+
+def test_each_row_of_labels_is_scored_under_its_own_cluster():
+    """Their atoms all have the same sum."""
+    codes = np.array([[0, 0], [0, np.nan], [1, 1], [1, 1], [1, 0], [0, 0]])
+    model = model_of("dp", oas.CategoricalKernel(), codes)
+    idata = sample(model, 50)
+    found = pm.compute_log_likelihood(idata, model=model, progressbar=False).log_likelihood["y"][
+        0, :, 2
+    ]
+    own = flat(idata, "y_p")[np.arange(50), flat(idata, "y_allocation")[:, 2]]
+    np.testing.assert_allclose(found, np.log(own[..., 1]).sum(axis=1))

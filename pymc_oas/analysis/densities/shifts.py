@@ -46,7 +46,9 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
     followers = {relation.follower for relation in fit.schema.relations}
     labelled = [c for c, x in enumerate(kept) if x.kind == "category" and c not in followers]
     numeric = [c for c, x in enumerate(kept) if x.kind != "category" and c not in followers]
-    if fit.kernel.shared_keys or not labelled or not numeric:
+    if fit.kernel.shared_keys or not (
+        labelled and numeric and f"{fit.name}_allocation" in fit.posterior
+    ):
         return
     numeric = sorted(numeric, key=lambda c: not has_gaps[c])[:_MOST_COLUMNS]
     which = evenly_spaced(fit.n, _MOST_ROWS)
