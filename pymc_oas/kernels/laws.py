@@ -11,6 +11,8 @@ import numpy as np
 
 from pymc_oas._types import Array, Values
 
+FEW_TERMS = 6  # a sum over absent labels is exact up to so many, even where a rough one would do
+
 
 @dataclass(frozen=True)
 class Cells:

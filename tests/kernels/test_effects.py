@@ -228,3 +228,20 @@ def test_effects_need_labels_and_numbers_but_no_gaps():
     )
     with pytest.raises(TypeError, match="`effects` must be True or False"):
         oas.TableKernel(effects=["wet"])
+
+
+@pytest.mark.parametrize("rows", [1, 8])
+def test_absent_labels_are_summed_over(rows):
+    rng = np.random.default_rng(0)
+    kind, town = rng.integers(3, size=200), rng.integers(4, size=200)
+    table = pd.DataFrame(
+        {"x": 3 * kind + town + rng.normal(0, 0.3, 200), "kind": kind, "town": town}
+    )
+    idata, x = (
+        sample(model_of("dp", oas.TableKernel(effects=True), table), 20),
+        np.linspace(1, 8, rows),
+    )
+    each = sum(
+        oas.density(idata, {"x": x, "kind": k, "town": t}) for k in range(3) for t in range(4)
+    )
+    np.testing.assert_allclose(oas.density(idata, {"x": x}), each, rtol=1e-4)

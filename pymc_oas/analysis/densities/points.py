@@ -16,12 +16,13 @@ from pymc_oas.engine.evaluation import log_likelihoods
 from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.compiled import Compiled
-from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.model import chains
 from pymc_oas.progress import progress
 
 _PAIRS_AT_ONCE = 2**19  # of a component and a point
-_LEAST_SHARE = 1e-3  # of a density, below which a rough term will do
+# Of a density, below which a rough term will do. A rough sum over labels errs more: it is squared.
+_LEAST_SHARE = 1e-3
 # Draws from the base that stand in for a prior predictive density with no closed form: at most and
 # at least in all, and for each posterior draw where the hyperparameters are random.
 _MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
@@ -113,6 +114,12 @@ class ExactPoints(Points):
                 counts += (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
         return counts
 
+    @functools.cached_property
+    def _least_shares(self) -> Array:
+        """Of each point's density, from which a term must be close. Infinite if all of them are."""
+        least = np.where(self.intervals > 1, _LEAST_SHARE, np.inf)
+        return np.where(self.kernel.terms(self.cells.values) > FEW_TERMS, _LEAST_SHARE**2, least)
+
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
         self._fixed, self._varying = self.fit.hyperparameters()
         size = min(len(self), 4 * BLOCK_ROWS)
@@ -146,19 +153,22 @@ class ExactPoints(Points):
     def log_terms(self, draws: slice, barred: Array | None = None) -> tuple[Array, Array]:
         """Rough terms show which few matter. Those are then computed with care."""
         logs, log_new = super().log_terms(draws, barred)
-        if not (self.is_careful and (has_box := self.intervals[self._where] > 1).any()):
+        if not (self.is_careful and np.isfinite(self._least_shares[self._where]).any()):
             return logs, log_new
         parts, own, sizes = self.parts, self.parts.of(draws), self.parts.sizes[draws]
         opens = (
             np.log(parts.leftover[draws, None] + (barred is not None) / self.fit.n + 1e-300)
             + log_new
         )
-        least = np.logaddexp(sum_logs(logs, sizes), opens) + math.log(_LEAST_SHARE)
-        needed = has_box & (logs > least.repeat(sizes, axis=0))
+        with np.errstate(invalid="ignore"):  # an impossible point needs nothing
+            least = np.logaddexp(sum_logs(logs, sizes), opens) + np.log(
+                self._least_shares[self._where]
+            )
+        needed = logs > least.repeat(sizes, axis=0)
         close = self.laws(own).log_density(replace(self.page, needed=needed))
         logs = np.where(needed, close + parts.log_weights[own, None], logs)
         if self._varying:
-            needed = has_box & (opens > least)
+            needed = opens > least
             close = self.new_laws().log_density(replace(self.page, needed=needed))
             log_new = np.where(needed, close, log_new)
         return logs, log_new

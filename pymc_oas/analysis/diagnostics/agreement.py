@@ -46,7 +46,7 @@ def density_agreement(fit: Fit) -> float:
     That estimates 1 less their total variation distance. f and g are geometric means over the
     draws, as a plain mean is too noisy in many columns.
     """
-    fit = fit.thinned(_DRAWS // 4 * fit.shape[0])
+    fit = fit.thinned(_DRAWS // (20 if fit.kernel.shared_keys else 4) * fit.shape[0])
     rows = evenly_spaced(fit.n, _ROWS)
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))
     points.is_careful = False  # all chains err alike

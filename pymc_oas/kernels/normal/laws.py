@@ -156,6 +156,10 @@ class Elliptical(Laws):
             None if self.df is None else self.df[law],
         )
 
+    def widened(self, shifts: Array, spreads: Array) -> "Elliptical":
+        """Each law with the mean and the covariance of a random shift."""
+        return Elliptical(self.scales, self.mean + shifts, self.shape + spreads, self.df)
+
     def log_pairs(
         self, points: Cells, law: Array, point: Array, shifts: Array = NO_SHIFTS
     ) -> Array:
@@ -168,15 +172,16 @@ class Elliptical(Laws):
         result = np.zeros((len(self.mean), len(points)))
         if np.isnan(points.values).all():
             return result
-        if isinstance(points.needed, np.ndarray):
+        work, _, factor = self._conditioner(points, [])
+        sides = (work.lower < work.upper) & (np.isfinite(work.lower) | np.isfinite(work.upper))
+        is_box = sides.sum(axis=1) > 1
+        if isinstance(points.needed, np.ndarray) and is_box.any():
             law, point = np.nonzero(points.needed)
         else:
-            work, _, factor = self._conditioner(points, [])
             log_densities(work, result)
             if factor.any():
                 result += factor
-            sides = (work.lower < work.upper) & (np.isfinite(work.lower) | np.isfinite(work.upper))
-            boxes = np.flatnonzero((sides.sum(axis=1) > 1) & points.needed)
+            boxes = np.flatnonzero(is_box & (points.needed is True))
             law, point = np.arange(len(result)).repeat(len(boxes)), np.tile(boxes, len(result))
         if len(law):
             result[law, point] = self.log_pairs(points, law, point)

@@ -1,5 +1,6 @@
 """The laws of a row whose labels shift its numbers. Absent labels are summed over."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from pymc_oas._types import Array
 from pymc_oas.engine.numerics.log_sums import sum_logs
-from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
+from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled
 from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, MixedColumn, means_of
 from pymc_oas.tables.scales import Scale
@@ -27,6 +28,13 @@ def combinations(codes: Array, sizes: Sequence[int]) -> Array:
     )
 
 
+def _groups(keys: Array, among: Array) -> list[Array]:
+    """The places of the rows that share their keys."""
+    places = np.flatnonzero(among)
+    distinct, which = np.unique(keys[places], axis=0, return_inverse=True)
+    return [places[which == number] for number in range(len(distinct))]
+
+
 @dataclass
 class Uncorrelated:
     """What `ShiftedLaws` needs of `Elliptical`, for independent columns."""
@@ -42,6 +50,15 @@ class Uncorrelated:
         """These of the laws, each moved."""
         return Independent(
             [([c], x.shifted(law, shifts[:, [c]])) for c, x in enumerate(self.columns)]
+        )
+
+    def widened(self, shifts: Array, spreads: Array) -> "Uncorrelated":
+        """Each law with the means and the variances of a random shift."""
+        return Uncorrelated(
+            [
+                x.widened(shifts[:, [c]], spreads[:, c, c, None, None])
+                for c, x in enumerate(self.columns)
+            ]
         )
 
     def log_pairs(self, points: Cells, law: Array, point: Array, shifts: Array) -> Array:
@@ -167,52 +184,71 @@ class ShiftedLaws(Laws):
             numbers, terms.law, terms.point, terms.shifts
         )
 
-    def _log_alike(self, numbers: Cells, codes: Array) -> Array:
+    def _log_alike(self, numbers: Cells, codes: Array, needed: Array | bool) -> Array:
         """Law by point, for points that all have this one row of labels."""
-        law, width = (
-            np.arange(len(self.chances[0])),
-            max(len(numbers), len(self.normals.scales) ** 2),
+        law, sums = np.arange(len(self.chances[0])), []
+        for x in self._terms(codes, law, 0 * law, max(len(numbers), len(self.normals.scales) ** 2)):
+            own = replace(
+                numbers, needed=needed[x.law] if isinstance(needed, np.ndarray) else needed
+            )
+            logs = self.normals.shifted(x.law, x.shifts).log_density(own) + x.log_chance[:, None]
+            sums.append(sum_logs(logs, np.bincount(x.pair)))
+        return np.vstack(sums)
+
+    @functools.cached_property
+    def _moments(self) -> list[tuple[Array, Array]]:
+        """Of each category's shift, by law."""
+        found = []
+        for chances, effects in zip(self.chances, self.effects, strict=True):
+            mean = np.einsum("lv,lva->la", chances, effects)
+            roots = np.sqrt(chances)[..., None] * (effects - mean[:, None])
+            found.append((mean, roots.swapaxes(1, 2) @ roots))
+        return found
+
+    def _log_roughly(self, numbers: Cells, codes: Array) -> Array:
+        """Law by point, for points that lack the same labels, whose shift is taken as normal."""
+        is_absent, size = np.isnan(codes[0]), (len(self.chances[0]), len(codes))
+        mean, spread = map(
+            sum, zip(*(self._moments[c] for c in np.flatnonzero(is_absent)), strict=True)
         )
-        return np.vstack(
-            [
-                sum_logs(
-                    self.normals.shifted(x.law, x.shifts).log_density(numbers)
-                    + x.log_chance[:, None],
-                    np.bincount(x.pair),
-                )
-                for x in self._terms(codes, law, 0 * law, width)
-            ]
+        logs, shifts = np.zeros(size), np.zeros((*size, len(self.normals.scales)))
+        for c in np.flatnonzero(~is_absent).tolist():
+            logs += np.log(self.chances[c][:, codes[:, c].astype(int)])
+            shifts += self.effects[c][:, codes[:, c].astype(int)]
+        law, point = np.indices(size).reshape(2, -1)
+        found = self.normals.widened(np.asarray(mean), np.asarray(spread)).log_pairs(
+            numbers, law, point, shifts.reshape(len(law), -1)
         )
+        return logs + found.reshape(size)
 
     def log_density(self, points: Cells) -> Array:
-        (numbers, codes), result = (
-            self._split(points),
+        (numbers, codes), needed = self._split(points), points.needed
+        result, is_masked = (
             np.zeros((len(self.chances[0]), len(points))),
+            isinstance(needed, np.ndarray),
         )
-        is_plain = np.isnan(numbers.values).all(axis=1)  # so that the effects do not matter
-        for chances, own in zip(self.chances, codes[is_plain].T, strict=True):
-            result[:, is_plain] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
-        left = ~is_plain
-        if not isinstance(points.needed, np.ndarray):
-            _, pattern, sizes = np.unique(
-                np.nan_to_num(codes, nan=-1), axis=0, return_inverse=True, return_counts=True
-            )
-            for alike in ((pattern == x) & left for x in np.flatnonzero(sizes >= _MANY_POINTS)):
-                if alike.any():
-                    result[:, alike] = self._log_alike(
-                        replace(numbers[alike], needed=points.needed), codes[alike][:1]
-                    )
-                    left &= ~alike
+        left = ~np.isnan(numbers.values).all(axis=1)  # for the rest, the effects do not matter
+        for chances, own in zip(self.chances, codes[~left].T, strict=True):
+            result[:, ~left] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
+        for alike in _groups(np.nan_to_num(codes, nan=-1), left):
+            if len(alike) >= _MANY_POINTS:
+                mask = np.asarray(needed)[:, alike] if is_masked else needed
+                result[:, alike], left[alike] = (
+                    self._log_alike(numbers[alike], codes[alike[:1]], mask),
+                    False,
+                )
+        is_long = combinations(codes, [x.shape[1] for x in self.chances]) > FEW_TERMS
+        for alike in _groups(np.isnan(codes), left & is_long & (needed is False)):
+            rough = replace(numbers[alike], needed=False)
+            result[:, alike], left[alike] = self._log_roughly(rough, codes[alike]), False
         law, point = np.nonzero(
-            np.broadcast_to(left, result.shape)
-            & (points.needed if isinstance(points.needed, np.ndarray) else True)
+            np.broadcast_to(left, result.shape) & (needed if is_masked else True)
         )
         if len(law):
-            sums = [
-                log_sums(x.pair, self._log_terms(numbers, x))
-                for x in self._terms(codes, law, point)
-            ]
-            result[law, point] = np.concatenate(sums)
+            terms = self._terms(codes, law, point)
+            result[law, point] = np.concatenate(
+                [log_sums(x.pair, self._log_terms(numbers, x)) for x in terms]
+            )
         return result
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
