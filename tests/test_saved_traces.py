@@ -129,7 +129,10 @@ def test_format_3():
     """With no model."""
     idata = az.from_netcdf(FOLDER / "format_3.nc")
     filled = oas.impute(idata, var_name="table")
-    pd.testing.assert_frame_equal(filled.mask(NAMED.isna()), NAMED, check_dtype=False)
+    # Text keeps the dtype of the pandas that wrote it.
+    pd.testing.assert_frame_equal(
+        filled.mask(NAMED.isna()), NAMED, check_dtype=False, check_column_type=False
+    )
     assert filled.notna().all().all()
     assert oas.impute(idata, var_name="line").equals(pl.Series("y", Y))
     assert oas.impute(idata, var_name="codes").equals(pa.table({"a": CODES[:, 1]}))

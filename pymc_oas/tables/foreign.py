@@ -113,6 +113,8 @@ def _arrow_column(cells: pd.Series, like: Any) -> Any:
 
     if like is None:
         return pa.array(cells, from_pandas=True)
+    if cells.dtype.kind == "m":  # as an object, pandas 2 gives Arrow a coarse duration as 0
+        return pa.array(cells, from_pandas=True).cast(like.type, safe=False)
     values = _as_list(cells, like.type)
     if not pa.types.is_dictionary(like.type):
         return pa.array(values, like.type)

@@ -18,7 +18,7 @@ _KINDS = {dt.datetime: "datetime", dt.date: "date", dt.timedelta: "duration", pd
 
 def time_kind(cells: pd.Series) -> str | None:
     """By the first value. None unless that is a date or a duration."""
-    first = next(iter(cells.dropna()[:1]), None)
+    first = next(iter(cells.dropna().iloc[:1]), None)
     return next((name for kind, name in _KINDS.items() if isinstance(first, kind)), None)
 
 
@@ -36,7 +36,7 @@ class Clock:
         """None for a column of anything else."""
         if (kind := time_kind(cells)) is None:
             return None
-        first = next(iter(cells.dropna()[:1]))
+        first = next(iter(cells.dropna().iloc[:1]))
         detail = first.freqstr if kind == "period" else str(getattr(first, "tzinfo", None) or "")
         micros = cls(kind, detail)._microseconds(cells.dropna())
         tick = next(tick for tick in _TICKS if not np.any(micros % tick))

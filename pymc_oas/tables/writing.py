@@ -139,7 +139,8 @@ def like(
         ]
         if isinstance(original, xr.Dataset):
             return original.copy(deep=True, data=dict(zip(cells, columns, strict=True)))
-        return np.asarray(np.rec.fromarrays(columns, names=list(cells))).view(type(original))
+        records = np.rec.fromarrays(columns, formats=[x.dtype for x in columns], names=list(cells))
+        return np.asarray(records).view(type(original))
     if not isinstance(original, np.ndarray | xr.DataArray):
         listed = cells.to_numpy(object).reshape(shape).tolist()
         return tuple(listed) if isinstance(original, tuple) else listed

@@ -79,7 +79,7 @@ def read_given(fit: Fit, rows: Array, given: Any) -> list[int]:
     if is_table(given):
         raise TypeError("`given` names columns. Put their values in `at`, beside the others.")
     columns = [] if given is None else fit.schema.find("given", given)
-    is_absent = np.isnan(rows).all(axis=0)
+    is_absent = np.asarray(np.isnan(rows).all(axis=0))
     if absent := [fit.schema.titles[c] for c in columns if is_absent[c]]:
         raise ValueError(f"`given` names {absent}, of which `at` has no value. Add them to it.")
     if columns and len(columns) == np.sum(~is_absent):

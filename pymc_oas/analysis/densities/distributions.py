@@ -234,7 +234,7 @@ def quantile(
             f"`column` must name one of the numeric columns among {fit.schema.titles}."
         )
     _check_numeric(fit, target := chosen[0])
-    others = [c for c in range(len(is_free)) if c != target]
+    others = [c for c in range(len(kept)) if c != target]
     check_conditions(fit, "given", only(rows, others))
     points = _conditions("oas.quantile", fit, only(rows, others), by_key)
     values = np.empty((len(fit), len(rows), len(levels)))

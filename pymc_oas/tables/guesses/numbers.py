@@ -103,7 +103,7 @@ class Draft:
                 scale, cap=max(scale.cap, min(scale.upper.edge + 1, 2 * seen.max() + 2))
             )
         for spike in spikes:
-            _warn_if_lone(column, spike, rest, np.mean(equal(seen, spike)))
+            _warn_if_lone(column, spike, rest, float(np.mean(equal(seen, spike))))
         whole = not np.any(seen % 1) and (len(self.values) > 1 or kind == "count")
         return replace(column, scale=scale, spikes=spikes, whole=whole and not column.clock)
 

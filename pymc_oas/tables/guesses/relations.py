@@ -62,7 +62,7 @@ def _features(c: int, values: Array, forms: Sequence[str], is_exact: bool) -> It
         ):
             own = np.where(values > 0, values, np.nan) if form == "log" else values
             shaped = FORMS[form][0](own)
-            centre, spread = np.nanmean(shaped), np.nanstd(shaped)
+            centre, spread = float(np.nanmean(shaped)), float(np.nanstd(shaped))
             errors = FORMS[form][0](own + steps) - shaped
             if 0 < spread < np.inf:
                 yield _Feature(c, form, (shaped - centre) / spread, errors / spread, centre, spread)

@@ -227,7 +227,7 @@ class ShiftedLaws(Laws):
             np.zeros((len(self.chances[0]), len(points))),
             isinstance(needed, np.ndarray),
         )
-        left = ~np.isnan(numbers.values).all(axis=1)  # for the rest, the effects do not matter
+        left = np.asarray(~np.isnan(numbers.values).all(axis=1))  # the rest feel no effect
         for chances, own in zip(self.chances, codes[~left].T, strict=True):
             result[:, ~left] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
         for alike in _groups(np.nan_to_num(codes, nan=-1), left):
