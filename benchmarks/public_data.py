@@ -76,6 +76,31 @@ CLUSTERING = {
     "GvHD": lambda: _from_mclust("GvHD.pos"),
 }
 
+
+def _labelled(package, name, label, *drop):
+    return lambda: _numeric(from_r(package, name), label, drop=drop)
+
+
+# These played no part in choosing any default or rule.
+UNSEEN = {
+    "biopsy": _labelled("MASS", "biopsy", "class", "ID"),
+    "chevron": lambda: _from_mclust("chevron", "class"),
+    "Pima": _labelled("MASS", "Pima.te", "type"),
+    "cats": _labelled("MASS", "cats", "Sex"),
+    "hawks": lambda: _numeric(
+        from_r("Stat2Data", "Hawks")[["Species", "Wing", "Weight", "Culmen", "Hallux", "Tail"]],
+        "Species",
+    ),
+    "possum": _labelled("DAAG", "possum", "Pop", "case", "site", "age"),
+    "Prestige": _labelled("carData", "Prestige", "type", "census"),
+    "synth": _labelled("MASS", "synth.tr", "yc"),
+    "College": _labelled("ISLR", "College", "Private"),
+    "bodies": _labelled("openintro", "bdims", "sex"),
+    "jays": _labelled("Stat2Data", "BlueJays", "KnownSex", "Sex"),
+    "leaves": _labelled("DAAG", "leafshape", "arch", "latitude", "logwid", "logpet", "loglen"),
+    "cars": _labelled("ISLR", "Auto", "origin", "year"),
+}
+
 TABLES = {
     "penguins": oas.datasets.penguins,
     "crabs": lambda: from_r("MASS", "crabs").drop(columns="index"),

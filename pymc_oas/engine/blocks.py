@@ -5,9 +5,9 @@ import numpy as np
 from pymc_oas.engine.interfaces import Kernel
 from pymc_oas.engine.numerics.draws import Random, uniform
 from pymc_oas.engine.numerics.special import INF, exp, fill
-from pymc_oas.engine.runtime.lanes import padded
+from pymc_oas.engine.runtime.lanes import WIDE, padded
 from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.native import compiled, entry, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
 from pymc_oas.engine.state import Chain
 
@@ -18,6 +18,7 @@ class Workspace(Struct):
     kernel: Kernel
     log_likelihood: Matrix  # component by row
     mass: Matrix  # weight times likelihood, over exp(shift)
+    block: Matrix
     shift: Floats
     total: Floats
 
@@ -25,12 +26,12 @@ class Workspace(Struct):
         rows = rows or chain.block_rows
         shape = chain.slots, rows
         super().__init__(kernel=chain.kernel, shift=np.empty(rows), total=np.empty(rows))
-        self.set(log_likelihood=reserve(shape), mass=reserve(shape))
+        self.set(log_likelihood=reserve(shape), mass=reserve(shape), block=empty_block(chain))
 
 
 def empty_block(chain: Chain, rows: int = 0) -> Matrix:
     """Room for `gather`."""
-    return np.zeros((chain.rows.shape[1], padded(rows or chain.block_rows)))
+    return reserve((chain.rows.shape[1], padded(rows or chain.block_rows, WIDE)))
 
 
 @inline
@@ -41,22 +42,24 @@ def tile_at(chain: Chain, start: int) -> tuple[Matrix, int]:
     return chain.tiles[first : first + width], min(chain.block_rows, chain.n - start)
 
 
-@inline
-def recorded_at(chain: Chain, start: int) -> Matrix:
-    """The same block of an incomplete chain, as the data were given."""
-    width = chain.rows.shape[1]
-    first = start // chain.block_rows * width
-    return chain.recorded[first : first + width]
+@vectorised
+def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
+    """Copy that block of an incomplete chain, with NaN in its gaps."""
+    tile, first = tile_at(chain, start)[0], start // chain.block_rows * len(block)
+    for c in range(len(block)):
+        values, gaps, target = tile[c], chain.gaps[first + c], block[c]
+        for b in range(len(target)):
+            target[b] = values[b] + gaps[b]
 
 
-@compiled
+@vectorised
 def gather(chain: Chain, which: Labels, block: Matrix) -> None:
     """Fill a block with the given rows."""
     rows = chain.rows
     for column in range(len(block)):
         target = block[column]
         for b in range(len(which)):
-            target[b] = rows[np.uint32(which[b]), column]
+            target[b] = rows[which[b], column]
 
 
 @inline
@@ -86,6 +89,18 @@ def evaluate(work: Workspace, atoms: Matrix, block: Matrix, size: int) -> None:
 
 
 @compiled
+def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
+    """The same for a chain's own atoms, with the gaps integrated out. Return how many rows."""
+    (tile, size), atoms = tile_at(chain, start), chain.atoms[: chain.clusters.k]
+    if chain.has_gaps or chain.kernel.restates:
+        open_gaps(chain, start, work.block)
+        chain.kernel.log_observed(atoms, work.block, size, work.log_likelihood)
+    else:
+        evaluate(work, atoms, tile, size)
+    return size
+
+
+@vectorised
 def weigh(work: Workspace, log_weights: Floats, size: int) -> None:
     """Turn `log_likelihood` into `mass` and its `total`. The caller sets a floor in `shift`."""
     shift, total = work.shift[:size], work.total[:size]

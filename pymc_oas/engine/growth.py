@@ -3,6 +3,9 @@
 With many rows, a chain takes thousands of sweeps to shed the pieces of a poor first partition. With
 few it takes tens. So fit a few rows, and double them again and again, each new row placed by the
 mixture so far.
+
+In many columns a true split is seldom proposed well enough to be accepted, while a false one soon
+merges back. So the start favours splits, and less and less.
 """
 
 import math
@@ -13,11 +16,9 @@ import numpy as np
 from pymc_oas.engine import schedules
 from pymc_oas.engine.blocks import (
     Workspace,
-    evaluate,
+    evaluate_known,
     pick_cluster,
     prepare_rows,
-    recorded_at,
-    tile_at,
     weigh_afresh,
 )
 from pymc_oas.engine.labels import Labeller, relabel
@@ -28,6 +29,8 @@ from pymc_oas.engine.state import Chain
 
 FIRST_ROWS = 300
 _ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
+_SEARCH_WORK, _MOST_SWEEPS = 2e9, 600  # at the last, with wide atoms
+_EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
 
 
 @entry
@@ -35,13 +38,7 @@ def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int) -> No
     """Give a cluster to each row after the first `placed`, and count the rows of each."""
     clusters, labels, k = chain.clusters, chain.labels, chain.clusters.k
     for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
-        block, size = tile_at(chain, start)
-        if chain.kernel.restates:  # the new rows' derived cells are out of date
-            chain.kernel.log_observed(
-                chain.atoms[:k], recorded_at(chain, start), size, work.log_likelihood
-            )
-        else:
-            evaluate(work, chain.atoms[:k], block, size)
+        size = evaluate_known(work, chain, start)
         weigh_afresh(work, clusters.log_weights[:k], size)
         for b in range(max(placed - start, 0), size):
             labels[start + b] = pick_cluster(work, chain.rng, k, b, 0)
@@ -57,9 +54,20 @@ def _part_of(whole: Chain, rows: Ints) -> Chain:
     part = Chain(whole.rows[rows], whole.kernel, whole.prior, whole.max_clusters)
     part.set(rng=whole.rng, clusters=whole.clusters, atoms=whole.atoms, labels=whole.labels[rows])
     if whole.incomplete:
-        part.bound(whole._recorded_rows[rows], whole.lower[rows], whole.upper[rows])
+        part.bound(whole.lower[rows], whole.upper[rows])
     prepare_rows(part)
     return part
+
+
+def _is_searched(chain: Chain) -> bool:
+    return schedules.is_wide(chain) and chain.n < schedules.MANY
+
+
+def _settle(chain: Chain, sweeps: int) -> None:
+    stages = _EAGERNESS if _is_searched(chain) else (0.0,)
+    for eagerness in stages:
+        moves = schedules.auto(chain, chain.clusters.k, eagerness=eagerness)
+        sweep(Schedule(chain, moves), math.ceil(sweeps / len(stages)))
 
 
 def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
@@ -74,16 +82,18 @@ def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
         _place(part, Workspace(part), Labeller(part), placed)
         sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
         if remaining:
-            sweep(
-                Schedule(part, schedules.auto(part, part.clusters.k)),
-                max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS),
-            )
+            _settle(part, max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS))
         chain.labels[rows], chain.rows[rows], placed = part.labels, part.rows, part.n
     prepare_rows(chain)
+    if _is_searched(chain):
+        affordable = _SEARCH_WORK / schedules.work_of(chain, max(chain.clusters.k, 10))
+        _settle(chain, int(min(affordable, 2 * chain.n, _MOST_SWEEPS)))
 
 
 def compile_for(chain: Chain) -> None:
     """Compile what `grow` needs, so that worker processes need not."""
+    if _is_searched(chain):
+        schedules.auto(chain)
     if chain.kernel.conjugate and chain.n >= 2 * FIRST_ROWS:
         address_of(_place), address_of(sweep)
         schedules.auto(_part_of(chain, np.arange(FIRST_ROWS)))

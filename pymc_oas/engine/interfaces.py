@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymc_oas.engine.numerics.draws import Random
-from pymc_oas.engine.runtime.lanes import LANES
+from pymc_oas.engine.runtime.lanes import WIDE
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix, Struct
 
 VACANT = -1.0  # the index of a slot that holds no component
 MAX_STICKS = 1_000_000
+TRUSTED_CHANGE = 1e4  # of a scale by one row. Beyond it, a digest is made afresh
 
 
 class Clusters(Struct):
@@ -111,11 +112,18 @@ class Kernel(Struct):
     # atoms integrated out
     learns: bool
     learn: Callable[[Random, Matrix, Matrix], None]
-    # (statistics, digest): what the next function needs of a cluster. Offered if the size is not 0.
-    digest_size: int
-    digest: Callable[[Floats, Floats], None]
-    # (digest, block, member, out): `log_predictive`, less the row itself where `member` is 1
-    log_predictive_apart: Callable[[Floats, Matrix, Floats, Floats], None]
+    # For the collapsed scan, the kernel holds a digest of each slot's rows. `known` is a row with
+    # NaN in its gaps, which may lie only in the first so many columns. With 0 there is no scan.
+    scanned_columns: int
+    # (statistics, slot)
+    digest: Callable[[Floats, int], None]
+    # (row, slot, 1 or -1): add a row or take it out. False if too many digits were lost
+    redigest: Callable[[Floats, int, float], bool]
+    # (known, own, out): add to each slot's entry the row's log density given the other rows there,
+    # up to a constant. `out` is `padded`
+    weigh_row: Callable[[Floats, int, Floats], None]
+    # (rng, known, slot, row): draw its gaps, given the rows of a slot that it is not in
+    draw_gaps: Callable[[Random, Floats, int, Floats], None]
     # (atoms, block, size, out): atom by row, with the cells that are NaN integrated out
     log_observed: Callable[[Matrix, Matrix, int, Matrix], None]
     # (rng, atoms, labels, lower, upper, rows): redraw the cells whose bounds differ. Those with no
@@ -151,7 +159,7 @@ class Kernel(Struct):
 
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
         """Fill in a conjugate kernel."""
-        self.set(conjugate=True, one_row=np.zeros((row_size, LANES)), **fields)
+        self.set(conjugate=True, one_row=np.zeros((row_size, WIDE)), **fields)
         self.set(log_likelihood_each=_one_row_at_a_time, log_affinity=_exact_affinity)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_oas.engine.interfaces import VACANT, Clusters
 from pymc_oas.engine.numerics.special import INF, copy, log_add
 from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Ints, Labels, Matrix, Struct
 from pymc_oas.engine.state import Chain
 
@@ -58,7 +58,7 @@ class Labeller(Struct):
         self.set(old_clusters=Clusters(chain.slots), old_atoms=reserve(chain.atoms.shape))
 
 
-@compiled
+@vectorised
 def relabel_along(labeller: Labeller, order: Labels) -> None:
     """Number the clusters as they appear along `order`, or along the rows if it is empty.
 

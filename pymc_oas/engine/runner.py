@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_oas.engine.blocks import Workspace, evaluate, recorded_at, tile_at, weigh_afresh
+from pymc_oas.engine.blocks import Workspace, evaluate_known, weigh_afresh
 from pymc_oas.engine.labels import Labeller, relabel
 from pymc_oas.engine.numerics.special import log
 from pymc_oas.engine.runtime.intrinsics import call_address
@@ -20,6 +20,7 @@ class Schedule(Struct):
     chain: Chain
     functions: Ints  # the addresses of the moves' code
     moves: Ints  # and of the moves
+    last: Move
     labeller: Labeller
     work: Workspace
     log_shares: Floats
@@ -30,6 +31,7 @@ class Schedule(Struct):
     def __init__(self, chain: Chain, moves: Sequence[Move]) -> None:
         super().__init__(chain=chain, labeller=Labeller(chain), work=Workspace(chain))
         self._kept_alive, slots = list(moves), chain.max_clusters
+        self.last = moves[-1] if moves else Move()
         self.functions = np.array([address_of(move.run) for move in moves], np.int64)
         self.moves = np.array([move._address for move in moves], np.int64)
         self.set(log_shares=np.empty(slots), weights=np.full(slots, np.nan))
@@ -46,20 +48,17 @@ def sweep(schedule: Schedule, sweeps: int) -> None:
 
 @entry
 def measure_deviance(schedule: Schedule) -> float:
-    """The paper's D_v: -2 times the log likelihood with the clusters' shares as weights."""
+    """The paper's D_v: -2 times the log likelihood with the clusters' shares as weights.
+
+    A rounded cell counts at its draw, as its centre can lie far outside a thin cluster.
+    """
     chain, work, log_likelihood = schedule.chain, schedule.work, schedule.chain.log_jacobian
     k = chain.clusters.k
     log_shares = schedule.log_shares[:k]
     for j in range(k):
         log_shares[j] = math.log(chain.clusters.counts[j] / chain.n)
     for start in range(0, chain.n, chain.block_rows):
-        block, size = tile_at(chain, start)
-        if chain.incomplete:
-            block = recorded_at(chain, start)
-        if chain.has_gaps or chain.kernel.restates:
-            chain.kernel.log_observed(chain.atoms[:k], block, size, work.log_likelihood)
-        else:
-            evaluate(work, chain.atoms[:k], block, size)
+        size = evaluate_known(work, chain, start)
         weigh_afresh(work, log_shares, size)
         shift, total = work.shift[:size], work.total
         for b in range(len(shift)):
@@ -70,8 +69,11 @@ def measure_deviance(schedule: Schedule) -> float:
 
 
 @entry
-def draw(schedule: Schedule, sweeps: int) -> tuple[int, float, float, int]:
-    """Sweep, and write the draw. Return k, m, the deviance, and how many births were refused."""
+def draw(schedule: Schedule, sweeps: int, deviance: float) -> tuple[int, float, float, int]:
+    """Sweep, and write the draw. Return k, m, the deviance, and how many births were refused.
+
+    `deviance` is NaN to have it measured.
+    """
     chain, clusters = schedule.chain, schedule.chain.clusters
     chain.refused = 0
     sweep(schedule, sweeps)
@@ -82,7 +84,11 @@ def draw(schedule: Schedule, sweeps: int) -> tuple[int, float, float, int]:
         for c in range(chain.kernel.atom_size):
             schedule.atoms[j, c] = chain.atoms[j, c] if occupied else math.nan
     schedule.written = clusters.k
-    return clusters.k, clusters.m, measure_deviance(schedule), chain.refused
+    if math.isnan(deviance) and sweeps and schedule.last.knows_likelihood:
+        deviance = -2 * (schedule.last.log_likelihood() + chain.log_jacobian)
+    elif math.isnan(deviance):
+        deviance = measure_deviance(schedule)
+    return clusters.k, clusters.m, deviance, chain.refused
 
 
 @entry

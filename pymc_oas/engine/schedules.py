@@ -25,6 +25,8 @@ from pymc_oas.engine.state import Chain, Move
 LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
+# From this many, those moves do nearly all the mixing.
+VAST = 400_000
 
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
@@ -82,54 +84,79 @@ def _split_merges(chain: Chain, k: float) -> int:
     if not chain.kernel.conjugate:
         return 4 if chain.kernel.normalised else 0
     if chain.n >= LARGE:
-        return 6 if _is_wide(chain) else 2
+        return 6 if is_wide(chain) else 2
     if chain.n >= MANY:
-        return 10 + round(min(k, 50)) * _is_wide(chain)
+        return 10 + round(min(k, 50)) * is_wide(chain)
     attempts = max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
-    return max(attempts, round(5 * min(k, 50))) if _is_wide(chain) else attempts
+    return max(attempts, round(5 * min(k, 50))) if is_wide(chain) else attempts
 
 
-def _is_wide(chain: Chain) -> bool:
+def is_wide(chain: Chain) -> bool:
     """Whether the atoms have so many numbers that rows stick to them, and k has many modes."""
     return chain.kernel.conjugate and chain.kernel.atom_size > 6
 
 
-def _scan_pays(chain: Chain) -> bool:
-    """Large clusters pin their atoms down, so that integrating those out gains nothing."""
-    few_rows = chain.n < min(20 * chain.kernel.atom_size, LARGE)
-    return _is_wide(chain) and few_rows and chain.kernel.digest_size > 0
+def work_of(chain: Chain, k: float) -> float:
+    """The cost of a sweep of `auto`, within a factor of two. Three million take a millisecond."""
+    return (chain.n * k + 4000) * (chain.kernel.atom_size + 60) + 150 * chain.rows.size * is_wide(
+        chain
+    )
 
 
-def auto(chain: Chain, k: float = 0, tuning: bool = False) -> list[Move]:
-    """Allocation, then moves of whole clusters, set up for about k of them."""
-    moves: list[Move] = [UnrestrictedAllocation(chain)]
+def _share_to_scan(chain: Chain) -> float:
+    """Large clusters pin their atoms down, so that only integrating out gaps gains anything."""
+    if not chain.kernel.scanned_columns or chain.n >= LARGE:
+        return 0.0
+    has_few_rows = is_wide(chain) and chain.n < 20 * chain.kernel.atom_size
+    return 1.0 if has_few_rows else 0.5 * chain.has_gaps
+
+
+def _allocation(chain: Chain) -> list[Move]:
     if chain.n >= LARGE:
-        moves = [BlockAllocation(chain), UnrestrictedAllocation(chain, share=1 / 8)]
-    elif _scan_pays(chain):
-        moves = [Summarise(chain), CollapsedAllocation(chain)]
+        return [UnrestrictedAllocation(chain, share=1 / 32 if is_wide(chain) else 1 / 8)]
+    if share := _share_to_scan(chain):
+        return [Summarise(chain), CollapsedAllocation(chain, share)]
+    return [UnrestrictedAllocation(chain)]
+
+
+def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> list[Move]:
+    moves: list[Move] = [SwapWithUnoccupied(chain)] if chain.prior.indexed else []
+    if not chain.kernel.conjugate:
+        return [*moves, SplitMergeWithAtoms(chain, _split_merges(chain, k))]
+    wide, is_large = is_wide(chain), chain.n >= LARGE
+    splits = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
+    if chain.n < MANY:
+        return moves + splits
     # Tuning follows a grown start, and need only keep up. Its sweeps would take half the time.
-    effort = 0.25 if tuning and chain.n >= LARGE else 1.0
-    has_many = chain.kernel.conjugate and chain.n >= MANY
-    if chain.prior.indexed:
-        moves.append(SwapWithUnoccupied(chain))
-    elif has_many:
+    effort = 0.25 if tuning and is_large else 1.0
+    if not chain.prior.indexed:
         # The scan leaves no atoms, which a birth or a death needs.
-        atoms = [Summarise(chain), DrawAtoms(chain)] * _scan_pays(chain)
-        moves += [*atoms, BirthDeath(chain, 6, chance=effort * (0.6 if chain.n >= LARGE else 1))]
-    if chain.kernel.conjugate:
-        moves += [
-            Summarise(chain),
-            SplitMerge(chain, _split_merges(chain, k), careful=_is_wide(chain)),
-        ]
-    else:
-        moves.append(SplitMergeWithAtoms(chain, _split_merges(chain, k)))
-    if has_many:
-        moves.append(Peel(chain, round(effort * max(18, min(k, 50) * _is_wide(chain)))))
-    if chain.prior.indexed:
-        moves.append(Reindex(chain, attempts=3))
+        moves += [Summarise(chain), DrawAtoms(chain)] if _share_to_scan(chain) else []
+        chance = (0.1 if wide else 0.6) if is_large else 1.0
+        moves.append(BirthDeath(chain, 12 if is_large else 6, chance=effort * chance))
+    peels = max(18, min(k, 50) * wide, 50 * (chain.n >= VAST))
+    return [*moves, *splits, Peel(chain, round(effort * peels))]
+
+
+def _cells(chain: Chain) -> list[Move]:
+    """What `_allocation` leaves of the rows' own variables."""
+    if chain.n < LARGE:
+        # The scan lets rows with gaps move, but holds the labels that shift their numbers.
+        return completion(chain, 0.5 * chain.kernel.restates if _share_to_scan(chain) else 1)
+    keeps = is_wide(chain) and not (chain.has_gaps or chain.kernel.restates)
+    chance = 1 / 3 if chain.n >= VAST and not is_wide(chain) else 1
+    return [*completion(chain, 1 / 8), BlockAllocation(chain, chance, keeps)]
+
+
+def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0) -> list[Move]:
+    """Allocation, then moves of whole clusters, set up for about k of them."""
+    moves = [*_allocation(chain), *_whole_clusters(chain, k, tuning, eagerness)]
+    moves += [Reindex(chain, attempts=3)] if chain.prior.indexed else []
     moves += [*prior_learning(chain), DrawCountAndWeights(chain)]
+    # The hyperparameters hold k back, and cost little.
+    moves += [LearnKernel(chain)] if is_wide(chain) and chain.kernel.learns else []
     moves += _conjugate_atoms(chain) if chain.kernel.conjugate else [MoveAtoms(chain)]
-    return [*moves, *completion(chain, 1 / 8 if chain.n >= LARGE else 1)]
+    return moves + _cells(chain)
 
 
 METHODS: dict[str, Callable[[Chain], list[Move]]] = {

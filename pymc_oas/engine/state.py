@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_oas.engine.interfaces import Clusters, Kernel, Prior, Sticks
 from pymc_oas.engine.numerics.draws import Random
-from pymc_oas.engine.runtime.lanes import padded
+from pymc_oas.engine.runtime.lanes import WIDE, padded
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
 
@@ -46,7 +46,7 @@ class Chain(Struct):
     has_gaps: bool
     lower: Matrix
     upper: Matrix
-    recorded: Matrix  # tiles of the data as given, with NaN in the gaps
+    gaps: Matrix  # tiles with NaN in the gaps, and 0 elsewhere
     log_jacobian: float  # from the user's units to those of `rows`
 
     # The draw.
@@ -71,7 +71,7 @@ class Chain(Struct):
         self.set(
             n=n,
             rows=np.array(rows, dtype=float, order="C"),
-            tiles=np.zeros((-(-n // size) * width, padded(size))),
+            tiles=reserve((-(-n // size) * width, padded(size, WIDE))),
             block_rows=size,
             varies=kernel.learns,
             log_prior_predictive=np.empty(n),
@@ -90,15 +90,15 @@ class Chain(Struct):
             saved |= {"rows": self.rows.copy(), "tiles": self.tiles.copy()}
         return saved
 
-    def bound(self, recorded: Matrix, lower: Matrix, upper: Matrix) -> None:
+    def bound(self, lower: Matrix, upper: Matrix) -> None:
         """Declare that some cells are only known to lie between bounds."""
-        self.set(incomplete=True, varies=True, has_gaps=np.isnan(recorded).any())
+        is_gap = np.isinf(lower) & np.isinf(upper)
+        self.set(incomplete=True, varies=True, has_gaps=is_gap.any())
         self.set(lower=np.ascontiguousarray(lower), upper=np.ascontiguousarray(upper))
-        self._recorded_rows = recorded
-        self.recorded, width = np.zeros_like(self.tiles), recorded.shape[1]
+        self.gaps, width = np.zeros(self.tiles.shape), is_gap.shape[1]
         for number, start in enumerate(range(0, self.n, self.block_rows)):
-            part = recorded[start : start + self.block_rows].T
-            self.recorded[number * width : (number + 1) * width, : part.shape[1]] = part
+            part = np.where(is_gap[start : start + self.block_rows].T, np.nan, 0)
+            self.gaps[number * width : (number + 1) * width, : part.shape[1]] = part
         self.kernel.require("log_observed", "complete", *["restate"] * self.kernel.restates)
         self.kernel.make_room(self.slots)
 
@@ -108,3 +108,6 @@ class Move(Struct):
 
     chain: Chain
     run: Callable[[], None]
+    # Right after some moves, `log_likelihood` is that of the deviance, in the units of `rows`.
+    knows_likelihood: bool
+    log_likelihood: Callable[[], float]

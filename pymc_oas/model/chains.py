@@ -71,7 +71,7 @@ def _bound(chain: Chain, kernel: Bound, rows: Array, numbers: Array) -> None:
         width = bounds[0].shape[1]
         lower[:, :width], upper[:, :width], chain.log_jacobian = bounds
     if (lower < upper).any() or chain.kernel.restates:
-        chain.bound(numbers, lower, upper)
+        chain.bound(lower, upper)
 
 
 def set_labels(chain: Chain, labels: Array) -> Array:

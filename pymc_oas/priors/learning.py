@@ -16,7 +16,7 @@ from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.numerics.slicing import Slicer, begin, rejects
 from pymc_oas.engine.numerics.special import INF, fill, log_rising
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.native import compiled, vectorised
 from pymc_oas.engine.runtime.structs import Struct
 from pymc_oas.inputs.hyperpriors import Hyperprior, where_positive
 from pymc_oas.priors.size_biased import Urn
@@ -108,7 +108,7 @@ class LearningSticks(BetaSticks):
     learner: Learner
 
 
-@compiled
+@vectorised
 def _fit_of_urn(learner: _UrnLearner, rng: Random, clusters: Clusters) -> float:
     urn = learner.urn
     if urn.discount != learner.discount:

@@ -142,7 +142,7 @@ class MixtureStep(ChainSetup, BlockedStep):
     def _rehearse(self, point: Point) -> None:
         """Compile, and meet any error, before PyMC starts its workers."""
         saved, pace = self._bridge.snapshot(), copy.deepcopy(self.pace)
-        draw(schedule := self._prepare(point, rehearsing=True), 0)
+        draw(schedule := self._prepare(point, rehearsing=True), 0, np.nan)
         growth.compile_for(schedule.chain)
         self._bridge.restore(saved)
         self._chain, self._schedule, self.pace = None, None, pace
@@ -150,7 +150,8 @@ class MixtureStep(ChainSetup, BlockedStep):
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""
         schedule = self._prepare(point)
-        k, m, deviance, refused = self._draw(schedule, self.pace.sweeps)
+        standing = self.pace.standing_deviance(schedule.chain) if self.tune else np.nan
+        k, m, deviance, refused = self._draw(schedule, self.pace.sweeps, standing)
         if not self._least_deviance < deviance < np.inf:
             raise self._impossible(deviance)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}

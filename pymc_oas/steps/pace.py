@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_oas.autocorrelation import estimate
+from pymc_oas.engine.schedules import LARGE, is_wide, work_of
 from pymc_oas.engine.state import Chain
 
 _WINDOW = 200  # tuning draws between looks
 # The IAT to aim for, in draws. At 2, four chains of 1,000 draws pass an R-hat of 1.01.
-_WHILE_TUNING, _AFTERWARDS = 5.0, 2.0
-# Sweeps times (n k + 4000) times (an atom's size + 60) stays below this: some 20 ms a draw.
-# Gaps count four times: they double a sweep's cost, and an imputation needs no settled k.
-MOST_WORK = 6e7
+_WHILE_TUNING, _AFTERWARDS = 12.0, 2.0
+MOST_WORK = 8e6  # in a draw: some 3 ms
 _MOST_SWEEPS = 100
 
 
@@ -35,6 +34,10 @@ class Pace:
         """Whether a window has just ended."""
         return len(self.history) % _WINDOW == 0
 
+    def standing_deviance(self, chain: Chain) -> float:
+        """With many rows it costs much and steers nothing, so most tuning draws repeat it."""
+        return self.history[-1][1] if len(self.history) % 10 and chain.n >= LARGE else np.nan
+
     def _iats(self, tuning: bool) -> tuple[float, float]:
         """Of k and of the deviance, in sweeps, over the recent draws at the present pace."""
         recent = np.array(self.history[len(self.history) // (2 if tuning else 5) :]).reshape(-1, 3)
@@ -49,8 +52,9 @@ class Pace:
         """`alone` says that no other step runs between draws."""
         iat_k, iat_deviance = self._iats(tuning)
         # What the rest of a draw costs, in sweeps: PyMC's loop, or a few gradients for NUTS.
-        work = (chain.n * self.k + 4000) * (chain.kernel.atom_size + 60) * (1 + 3 * chain.has_gaps)
-        overhead = 1.4 * min(1, 3e5 / work) if alone else 1 + 2000 / chain.n
+        work = work_of(chain, self.k)
+        loop = (0.3 if is_wide(chain) else 1.4) * min(1, 3e5 / work)
+        overhead = loop if alone else 1 + 2000 / chain.n
         # A draw of s sweeps is worth tanh(s / 2 tau) independent ones. This is near the best s.
         best = round((6 * overhead * (iat_k if iat_k > 0 else 3.0) ** 2) ** (1 / 3))
         if not alone:  # the other steps may be what is slow, so stay near their cost
@@ -58,7 +62,7 @@ class Pace:
             return
         slowest = np.nanmax([iat_k, iat_deviance, 0.0])
         needed = math.ceil(slowest / (_WHILE_TUNING if tuning else _AFTERWARDS))
-        needed = min(needed, int(MOST_WORK / work), _MOST_SWEEPS)
-        needed = min(needed, int(MOST_WORK / work / 4)) if tuning else needed
+        needed = min(needed, round(MOST_WORK / work), _MOST_SWEEPS)
+        needed = min(needed, round(MOST_WORK / work / 3)) if tuning else needed
         least = self.sweeps if tuning else min(max(best, 1 + (overhead > 1)), fixed_sweeps(chain.n))
         self.sweeps = max(needed, least)

@@ -16,8 +16,12 @@ from scipy import stats
 import pymc_oas as oas
 from pymc_oas.analysis.densities import imputation
 from pymc_oas.engine import schedules, state
+from pymc_oas.engine.interfaces import Kernel
 from pymc_oas.engine.moves.atoms import Summarise
 from pymc_oas.engine.moves.collapsed import CollapsedAllocation
+from pymc_oas.engine.moves.weights import DrawCountAndWeights
+from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.structs import Floats
 
 DP, NAN = exact.pitman_yor(0, 1), np.nan
 HOLES = np.where([[0, 0], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0]], NAN, PAIRS)
@@ -145,7 +149,7 @@ def test_every_method(case, monkeypatch):
         walk(model, steps_of(model, "separate"), 8000)["allocation"], expected_of(case)[0]
     )
     chain = chain_of(model)[0]
-    if chain.kernel.digest_size:
+    if chain.kernel.scanned_columns:
         moves = [Summarise, CollapsedAllocation, *schedules.parameters(chain)]
         assert_partitions(run(chain, moves, 40_000)[0], expected_of(case)[0])
     monkeypatch.setattr(schedules, "LARGE", 1)
@@ -180,6 +184,28 @@ def test_a_gap_lets_its_row_move():
     chain, moves = chain_of(declared(full), method="ordered")
     moves += schedules.completion(chain) * 3
     assert_partitions(run(chain, moves, 40_000)[0], expected_of(full)[0])
+
+
+@compiled
+def _never_trusted(kernel: Kernel, row: Floats, j: int, sign: float) -> bool:
+    return False
+
+
+@pytest.mark.parametrize("case", [full, diagonal, categorical], ids=lambda case: case.__name__)
+@pytest.mark.parametrize("afresh", [False, True])
+def test_the_scan_alone_draws_the_gaps(case, afresh):
+    chain = chain_of(declared(case))[0]
+    if afresh:
+        chain.kernel.offer(redigest=_never_trusted)
+    moves = [Summarise, CollapsedAllocation(chain, 0.5), DrawCountAndWeights]
+    assert_partitions(run(chain, moves, 300_000)[0], expected_of(case)[0])
+
+
+def test_a_thin_cluster_on_the_edge_of_a_cell_has_a_steady_deviance():
+    """The cells' centres lie some 500 of its standard deviations away."""
+    kernel = oas.NormalKernel(0.5, 1, 1e4, 1e-2, resolution=1)
+    idata = sample(model_of(oas.FiniteDirichlet(1), kernel, np.arange(40.0) % 2), 200, 500)
+    assert flat(idata, "y_deviance").std() < 2 * np.sqrt(2 * 40)  # twice a chi-square's
 
 
 def test_imputed_counts_and_lines():

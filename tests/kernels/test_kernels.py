@@ -58,7 +58,7 @@ def test_each_move_of_a_conjugate_kernel_alone(kernel):
         [Summarise, SplitMerge(chain, 1), Peel(chain, 20)],
         [BirthDeath(chain, 10, largest_share=0.9)],
     ]
-    if chain.kernel.digest_size:
+    if chain.kernel.scanned_columns:
         schedules_tried.append([Summarise, CollapsedAllocation])
     for moves in schedules_tried:
         assert_partitions(run(chain, [*moves, *rest], 50_000)[0], law)

@@ -220,8 +220,8 @@ def test_sweeps_keep_the_joint_law_of_a_matrix(d):
                 mu + rng.normal(size=(own.sum(), d)) @ root.T,
             )
         prepare_rows(chain)
-        before = statistics(draw(schedule, 0)[2])
-        changes.append(np.subtract(statistics(draw(schedule, 4)[2]), before))
+        before = statistics(draw(schedule, 0, np.nan)[2])
+        changes.append(np.subtract(statistics(draw(schedule, 4, np.nan)[2]), before))
     assert np.mean(np.array(changes)[:, 2:] != 0) > 0.99
     assert_means(changes, 0)
 

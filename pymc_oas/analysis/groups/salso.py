@@ -16,7 +16,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.groups.similarity import LabelsByRow, by_row
 from pymc_oas.engine.numerics.special import INF
-from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.runtime.native import compiled, entry, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Ints, Struct
 from pymc_oas.progress import WORTH_A_BAR, progress
 
@@ -41,27 +41,27 @@ class Search(Struct):
     loss: float
 
 
-@compiled
+@vectorised
 def _find_cells(search: Search, i: int) -> None:
     own, cells, first_cell = search.draws[i], search.cells, search.first_cell
     for t in range(len(cells)):
         cells[t] = first_cell[t] + own[t]
 
 
-@compiled
+@vectorised
 def _cost(search: Search, c: int, is_member: bool) -> float:
     """What the row in `cells` adds to the loss by being in cluster c."""
     table, growth, cells = search.tables[c], search.growth, search.cells
     own, even, odd = np.uint32(is_member), 0.0, 0.0
     for t in range(len(cells) // 2):  # two sums, so that one need not wait for the other
-        even += growth[np.uint32(table[cells[2 * t]] - own)]
-        odd += growth[np.uint32(table[cells[2 * t + 1]] - own)]
+        even += growth[table[cells[2 * t]] - own]
+        odd += growth[table[cells[2 * t + 1]] - own]
     if len(cells) % 2:
         even += growth[table[cells[len(cells) - 1]] - own]
     return growth[search.sizes[c] - is_member] - 2 * (even + odd) / len(cells)
 
 
-@compiled
+@vectorised
 def _count(search: Search, c: int, change: int) -> None:
     if c != _UNPLACED:
         table = search.tables[c]

@@ -2,7 +2,7 @@
 
 from pymc_oas.engine.blocks import tile_at
 from pymc_oas.engine.numerics.special import fill
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.native import compiled, vectorised
 from pymc_oas.engine.state import Chain, Move
 
 
@@ -20,7 +20,7 @@ class DrawAtoms(Move):
         super().__init__(chain=chain, run=draw_atoms)
 
 
-@compiled
+@vectorised
 def summarise(move: Move) -> None:
     chain = move.chain
     for j in range(chain.clusters.k):

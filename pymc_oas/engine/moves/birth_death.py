@@ -27,7 +27,7 @@ from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.labels import copy_clusters
 from pymc_oas.engine.numerics.draws import integer, log_gamma, uniform
 from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log, log_add
-from pymc_oas.engine.runtime.native import compiled, reordering
+from pymc_oas.engine.runtime.native import compiled, reordering, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain, Move
 
@@ -71,7 +71,7 @@ class BirthDeath(Move):
         self.set(work=Workspace(chain), proposal=Clusters(chain.slots))
 
 
-@compiled
+@vectorised
 def _start(move: BirthDeath) -> None:
     """Draw the shares, and find each row's density."""
     chain, work, k, total = move.chain, move.work, move.chain.clusters.k, -INF
@@ -111,7 +111,7 @@ def _sums(claims: Floats, over_prior: Floats, kept: float, gained: float) -> tup
     return total, chance
 
 
-@compiled
+@vectorised
 def _weigh(move: BirthDeath, atom: Floats, kept: float, gained: float) -> tuple[float, float]:
     """The log likelihood ratio if f becomes kept f + gained g, or NaN if that is too extreme.
 
@@ -159,7 +159,7 @@ def _log_prior(chain: Chain, clusters: Clusters) -> float:
     return total
 
 
-@compiled
+@vectorised
 def _confirm(move: BirthDeath, count: int, kept: float, gained: float) -> bool:
     """The second test. If it passes, move the rows, and bring their densities up to date."""
     chain, proposal = move.chain, move.proposal
@@ -185,7 +185,7 @@ def _confirm(move: BirthDeath, count: int, kept: float, gained: float) -> bool:
     return True
 
 
-@compiled
+@vectorised
 def _try_birth(move: BirthDeath) -> bool:
     chain, proposal, rng, k = move.chain, move.proposal, move.chain.rng, move.chain.clusters.k
     share = move.least_share * (move.largest_share / move.least_share) ** uniform(rng)
@@ -209,7 +209,7 @@ def _try_birth(move: BirthDeath) -> bool:
     return _confirm(move, count, 1 - share, share)
 
 
-@compiled
+@vectorised
 def _try_death(move: BirthDeath) -> bool:
     chain, proposal, work, rng = move.chain, move.proposal, move.work, move.chain.rng
     mortal, j, last = _count_mortal(move, 1.0), -1, chain.clusters.k - 1
@@ -241,7 +241,7 @@ def _try_death(move: BirthDeath) -> bool:
     return _confirm(move, count, kept, gained)
 
 
-@compiled
+@vectorised
 def _make_last(move: BirthDeath, j: int) -> None:
     """Let a cluster trade slots with the last."""
     chain, last = move.chain, move.chain.clusters.k - 1

@@ -4,16 +4,19 @@ Given the row at which each cluster first appears, the other rows are independen
 the clusters that appeared before it. The number of clusters stays as it is.
 """
 
+import math
+
 import numpy as np
 
 from pymc_oas.engine.blocks import Workspace, evaluate, tile_at, weigh_afresh
 from pymc_oas.engine.labels import Labeller, relabel
-from pymc_oas.engine.numerics.draws import Random, bits, fill_uniform, start_stream
-from pymc_oas.engine.numerics.special import INF, fill
+from pymc_oas.engine.numerics.draws import Random, bits, fill_uniform, start_stream, uniform
+from pymc_oas.engine.numerics.special import INF, copy, fill, log
 from pymc_oas.engine.runtime import threads
 from pymc_oas.engine.runtime.intrinsics import call_python
-from pymc_oas.engine.runtime.native import address_of, compiled, entry
-from pymc_oas.engine.runtime.structs import Bits, Floats, Ints
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import address_of, compiled, entry, vectorised
+from pymc_oas.engine.runtime.structs import Bits, Floats, Ints, Matrix
 from pymc_oas.engine.state import Chain, Move
 
 
@@ -31,16 +34,31 @@ class Share(Workspace):
 
 
 class BlockAllocation(Move):
-    """Update every row that is not the first of its cluster."""
+    """Update every row that is not the first of its cluster, in some share of the sweeps.
 
+    If it `keeps` the rows' masses and comes last, the deviance needs no pass of its own.
+    """
+
+    chance: float
+    masses: Matrix  # a row for each block and cluster
+    shifts: Floats  # their sum over each block
+    ratios: Floats
     labeller: Labeller
     first_row: Ints
     stream_key: Bits
     share: Share
     run_in_threads: int  # the id of a Python function, or 0
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, chance: float = 1.0, keeps: bool = False) -> None:
         super().__init__(chain=chain, run=allocate_in_block, labeller=Labeller(chain))
+        self.chance, blocks = chance, -(-chain.n // chain.block_rows)
+        if keeps:
+            self.set(
+                masses=reserve((chain.slots * blocks, chain.block_rows)), shifts=np.zeros(blocks)
+            )
+            self.set(
+                ratios=np.empty(chain.slots), knows_likelihood=True, log_likelihood=_log_likelihood
+            )
         self.set(first_row=np.empty(chain.slots, np.int64), share=Share(chain))
         count = threads.thread_count(chain.n) if chain.kernel.conjugate else 1
         if count > 1:
@@ -57,7 +75,7 @@ class BlockAllocation(Move):
         return 0.0
 
 
-@compiled
+@vectorised
 def pick_clusters(work: Share, k: int, size: int) -> None:
     """Draw each row's `choice` in proportion to `mass`, without a branch."""
     threshold, choice = work.threshold[:size], work.choice[:size]
@@ -73,6 +91,51 @@ def pick_clusters(work: Share, k: int, size: int) -> None:
             choice[b] += 1.0 if threshold[b] >= 0 else 0.0
 
 
+@vectorised
+def _keep(move: BlockAllocation, work: Share, number: int, size: int) -> None:
+    clusters, total = move.chain.clusters, 0.0
+    weigh_afresh(work, clusters.log_weights[: clusters.k], size)
+    for j in range(clusters.k):
+        copy(work.mass[j][:size], move.masses[number * clusters.k + j])
+    for b in range(size):
+        total += work.shift[b]
+    move.shifts[number] = total
+
+
+@vectorised
+def _drop_later(move: BlockAllocation, work: Share, start: int, k: int, size: int) -> bool:
+    """From the masses, the clusters that are yet to appear. False if too little is left."""
+    total, scant = work.total[:size], 0
+    fill(total, 0.0)
+    for j in range(k):
+        mass = work.mass[j][:size]
+        fill(mass[: max(move.first_row[j] - start, 0)], 0.0)
+        for b in range(len(total)):
+            total[b] += mass[b]
+    for b in range(len(total)):
+        scant += total[b] < 1e-200
+    return scant == 0
+
+
+@vectorised
+def _log_likelihood(move: BlockAllocation) -> float:
+    chain, clusters, result = move.chain, move.chain.clusters, 0.0
+    ratios = move.ratios[: clusters.k]
+    for j in range(len(ratios)):
+        ratios[j] = clusters.counts[j] / chain.n / math.exp(clusters.log_weights[j])
+    for number in range(len(move.shifts)):
+        total = move.share.total[: min(chain.block_rows, chain.n - number * chain.block_rows)]
+        fill(total, 0.0)
+        for j in range(len(ratios)):
+            mass, ratio = move.masses[number * len(ratios) + j], ratios[j]
+            for b in range(len(total)):
+                total[b] += ratio * mass[b]
+        result += move.shifts[number]
+        for b in range(len(total)):
+            result += log(total[b])
+    return result
+
+
 @entry
 def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) -> None:
     """Update one share of the blocks. Each block has its own stream, so shares change nothing."""
@@ -85,10 +148,13 @@ def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) 
         k = clusters.k
         while first_row[k - 1] >= start + size:
             k -= 1
-        evaluate(work, chain.atoms[:k], block, size)
+        evaluate(work, chain.atoms[: clusters.k if move.knows_likelihood else k], block, size)
+        if move.knows_likelihood:
+            _keep(move, work, number, size)
         for j in range(k):
             fill(work.log_likelihood[j][: max(first_row[j] - start, 0)], -INF)
-        weigh_afresh(work, clusters.log_weights[:k], size)
+        if not (move.knows_likelihood and _drop_later(move, work, start, k, size)):
+            weigh_afresh(work, clusters.log_weights[:k], size)
         start_stream(work.rng, move.stream_key, number)
         pick_clusters(work, k, size)
         labels, choice = chain.labels[start : start + size], work.choice
@@ -104,6 +170,8 @@ def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) 
 @compiled
 def allocate_in_block(move: BlockAllocation) -> None:
     chain = move.chain
+    if move.chance < 1 and uniform(chain.rng) > move.chance:
+        return
     relabel(move.labeller)
     labels, counts, i = chain.labels, chain.clusters.counts, 0
     for j in range(chain.clusters.k):

@@ -1,170 +1,146 @@
-"""Allocation with the atoms integrated out, so they must be drawn afterwards.
+"""Allocation with the atoms and the row's gaps integrated out. The atoms must be drawn afterwards.
 
 In many columns an atom fits the rows that it was drawn for far better than any other, and so holds
-them. Here a row weighs each cluster by its predictive density given the other rows there.
-
-Most rows stay. So a batch is weighed at once, and when a row moves, two clusters are weighed anew.
+them. So does a gap that was filled to suit one cluster. Here a row weighs each cluster by the
+predictive density of its known cells, given the other rows there. A move redraws its gaps.
 """
+
+import math
 
 import numpy as np
 
-from pymc_oas.engine.blocks import Workspace, empty_block, gather, pick_cluster, weigh_afresh
+from pymc_oas.engine.blocks import empty_block, gather, tile_at
 from pymc_oas.engine.labels import Labeller, relabel, vacant_slot, vacate
-from pymc_oas.engine.numerics.draws import choose
-from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log_add
-from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled
-from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.numerics.draws import integer, uniform
+from pymc_oas.engine.numerics.special import INF, copy, exp_lanes, fill, log_add
+from pymc_oas.engine.runtime.lanes import LANES, load, padded, store
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.engine.state import Chain, Move
-
-_BATCH = 32
 
 
 class CollapsedAllocation(Move):
-    """Update every row. The statistics must be current."""
+    """Update a share of the rows, from a random one on. The statistics must be current.
 
-    digests: Matrix
-    empty_digest: Floats
-    rows: Labels
-    block: Matrix
-    member: Floats
-    opening_fit: Floats  # each row's log density in a new cluster
-    work: Workspace
+    The slot after the last holds the digest of an empty cluster.
+    """
+
+    visits: int
+    order: Ints  # rows with the same gaps come together, so that branches are foreseen
+    known: Floats
     options: Floats
-    moving: Matrix  # the statistics of one row
-    moving_label: Labels
-    moving_block: Matrix
+    member: Labels  # these three, to sum up a cluster afresh
+    member_label: Labels
+    member_block: Matrix
     labeller: Labeller
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, share: float = 1.0) -> None:
         super().__init__(chain=chain, run=allocate_collapsed, labeller=Labeller(chain))
-        kernel, size = chain.kernel, min(_BATCH, chain.block_rows)
-        kernel.require("digest", "log_predictive_apart")
-        self.set(digests=reserve((chain.slots, kernel.digest_size)), work=Workspace(chain, size))
-        self.set(empty_digest=np.zeros(kernel.digest_size), options=np.empty(chain.slots))
-        self.set(rows=np.empty(size, np.int32), block=empty_block(chain, size))
-        self.set(member=np.zeros(size), opening_fit=np.zeros(size))
-        self.set(moving=np.zeros((1, kernel.statistics_size)), moving_label=np.zeros(1, np.int32))
-        self.moving_block = empty_block(chain, 1)
+        self.visits = math.ceil(share * chain.n)
+        chain.kernel.require("digest", "redigest", "weigh_row", "draw_gaps")
+        chain.kernel.make_room(chain.slots)
+        self.set(known=np.zeros(chain.rows.shape[1]), options=np.zeros(padded(chain.slots)))
+        self.set(member=np.zeros(1, np.int32), member_label=np.zeros(1, np.int32))
+        self.order = np.arange(chain.n)
+        if chain.has_gaps:
+            gaps = (np.isinf(chain.lower) & np.isinf(chain.upper))[
+                :, : chain.kernel.scanned_columns
+            ]
+            self.order = np.lexsort(gaps.T[::-1])
+        self.member_block = empty_block(chain, 1)
+
+
+@inline
+def _read(move: CollapsedAllocation, i: int) -> None:
+    chain, known = move.chain, move.known
+    copy(chain.rows[i], known)
+    if chain.has_gaps:
+        lower, upper = chain.lower[i], chain.upper[i]
+        for c in range(chain.kernel.scanned_columns):
+            known[c] = np.nan if (lower[c] == -INF) & (upper[c] == INF) else known[c]
+
+
+@inline
+def _choose(move: CollapsedAllocation, own: int) -> int:
+    """A slot. A lone row returns its weight to the leftover, and keeps it if it stays alone."""
+    chain, k = move.chain, move.chain.clusters.k
+    clusters, options = chain.clusters, move.options[: (k + LANES) & -LANES]
+    copy(clusters.log_weights[:k], options)
+    options[k] = clusters.log_leftover
+    is_alone = clusters.counts[own] == 1
+    if is_alone:
+        options[k] = log_add(clusters.log_leftover, clusters.log_weights[own])
+    chain.kernel.weigh_row(move.known, own, options)
+    if is_alone:
+        options[own], options[k] = options[k], -INF
+    top, total = -INF, 0.0
+    for j in range(k + 1):
+        top = options[j] if options[j] > top else top
+    for at in range(0, k + 1, LANES):
+        store(options, at, exp_lanes(load(options, at) - top))
+    for j in range(k + 1):
+        total += options[j]
+    remaining = uniform(chain.rng) * total - options[own]
+    if remaining > 0:  # most rows stay
+        options[own] = 0.0
+        for j in range(k + 1):
+            remaining -= options[j]
+            if remaining < 0:
+                return j
+    return own
 
 
 @compiled
-def _score(move: CollapsedAllocation, j: int, size: int) -> None:
-    """Weigh the first rows of the batch against one cluster."""
-    chain, member, out = move.chain, move.member, move.work.log_likelihood[j][:size]
-    if chain.clusters.counts[j] == 0:
-        fill(out, -INF)
-        return
-    labels = chain.labels[move.rows[0] :]
-    for b in range(size):
-        member[b] = labels[b] == j
-    chain.kernel.log_predictive_apart(move.digests[j], move.block, member, out)
+def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
+    chain = move.chain
+    fill(chain.statistics[j], 0.0)
+    for i in range(chain.n if chain.clusters.counts[j] else 0):
+        if chain.labels[i] == j:
+            move.member[0], move.member_label[0] = i, j
+            gather(chain, move.member, move.member_block)
+            chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
+    chain.kernel.digest(chain.statistics[j], j)
 
 
 @compiled
-def _weigh(move: CollapsedAllocation, size: int) -> None:
-    """With a new cluster as the last option."""
-    clusters, k = move.chain.clusters, move.chain.clusters.k
-    copy(clusters.log_weights[:k], move.options)
-    move.options[k] = clusters.log_leftover
-    copy(move.opening_fit[:size], move.work.log_likelihood[k])
-    weigh_afresh(move.work, move.options[: k + 1], size)
-
-
-@compiled
-def _reweigh(move: CollapsedAllocation, own: int, target: int, size: int) -> None:
-    """`_weigh` when only two clusters have changed, on the old scale if that still serves."""
-    work, clusters, total = move.work, move.chain.clusters, move.work.total[:size]
-    if clusters.counts[own] == 0 or clusters.counts[target] == 1:
-        _weigh(move, size)
-        return
-    for j in (own, target):
-        log_weight, fit, mass = clusters.log_weights[j], work.log_likelihood[j], work.mass[j]
-        shift = work.shift
-        for b in range(len(total)):
-            value = exp(log_weight + fit[b] - shift[b])
-            total[b] += value - mass[b]
-            mass[b] = value
-    untrusted = 0
-    for b in range(len(total)):
-        untrusted += not 1e-3 < total[b] < 1e3
-    if untrusted:
-        _weigh(move, size)
-
-
-@compiled
-def _choose_alone(move: CollapsedAllocation, own: int, b: int) -> int:
-    """A row that is alone returns its weight to the leftover, and keeps it if it stays so."""
-    clusters, options = move.chain.clusters, move.options
-    for j in range(clusters.k):
-        options[j] = clusters.log_weights[j] + move.work.log_likelihood[j, b]
-    options[own] = log_add(clusters.log_leftover, clusters.log_weights[own]) + move.opening_fit[b]
-    choice = choose(move.chain.rng, options[: clusters.k])
-    return own if choice < 0 else choice
-
-
-@compiled
-def _transfer(move: CollapsedAllocation, b: int, own: int, target: int) -> None:
-    """Move row b of the batch, and score the rows before it again."""
-    chain, moving = move.chain, move.moving[0]
-    clusters, source, sink = chain.clusters, chain.statistics[own], chain.statistics[target]
-    fill(moving, 0.0)
-    gather(chain, move.rows[b : b + 1], move.moving_block)
-    chain.kernel.accumulate(move.moving_block, move.moving_label, move.moving)
-    for s in range(len(moving)):
-        source[s] -= moving[s]
-        sink[s] += moving[s]
-    chain.labels[move.rows[b]] = target
+def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
+    chain, kernel, row = move.chain, move.chain.kernel, move.chain.rows[i]
+    clusters, chain.labels[i] = chain.clusters, target
     clusters.counts[own] -= 1
     clusters.counts[target] += 1
     if clusters.counts[own] == 0:
         vacate(clusters, own)
-    for j in (own, target):
-        if clusters.counts[j]:
-            chain.kernel.digest(chain.statistics[j], move.digests[j])
-        _score(move, j, b)
-    _reweigh(move, own, target, b)
-
-
-@compiled
-def _allocate_batch(move: CollapsedAllocation, size: int, occupied: int) -> int:
-    """From the last row to the first. Return the new number of occupied clusters."""
-    chain, clusters = move.chain, move.chain.clusters
-    gather(chain, move.rows[:size], move.block)
-    fill(move.member, 0.0)
-    opening_fit = move.opening_fit[:size]
-    chain.kernel.log_predictive_apart(move.empty_digest, move.block, move.member, opening_fit)
-    for j in range(clusters.k):
-        _score(move, j, size)
-    _weigh(move, size)
-    for b in range(size - 1, -1, -1):
-        own, k = chain.labels[move.rows[b]], clusters.k
-        alone = clusters.counts[own] == 1
-        if alone:
-            choice = _choose_alone(move, own, b)
-        else:
-            choice = pick_cluster(move.work, chain.rng, k + 1, b, own)
-        if choice == k and occupied == chain.max_clusters:
-            chain.refused += 1
-        elif choice != own:
-            occupied += (choice == k) - alone
-            if choice == k:
-                choice = vacant_slot(clusters)
-                chain.prior.draw_next(chain.rng, clusters, choice)
-                fill(chain.statistics[choice], 0.0)
-            _transfer(move, b, own, choice)
-    return occupied
+    if clusters.counts[own] == 0 or not kernel.redigest(row, own, -1.0):
+        _digest_afresh(move, own)
+    if chain.has_gaps:
+        kernel.draw_gaps(chain.rng, move.known, target, row)
+        tile, b = tile_at(chain, i)[0], i % chain.block_rows
+        for c in range(len(row)):
+            tile[c, b] = row[c]
+    if not kernel.redigest(row, target, 1.0):
+        _digest_afresh(move, target)
 
 
 @compiled
 def allocate_collapsed(move: CollapsedAllocation) -> None:
-    chain, occupied = move.chain, move.chain.clusters.k
-    chain.kernel.digest(chain.no_statistics, move.empty_digest)
+    chain, clusters, occupied = move.chain, move.chain.clusters, move.chain.clusters.k
     for j in range(occupied):
-        chain.kernel.digest(chain.statistics[j], move.digests[j])
-    for start in range(0, chain.n, len(move.rows)):
-        size = min(len(move.rows), chain.n - start)
-        for b in range(size):
-            move.rows[b] = start + b
-        occupied = _allocate_batch(move, size, occupied)
+        chain.kernel.digest(chain.statistics[j], j)
+    chain.kernel.digest(chain.no_statistics, occupied)
+    first = integer(chain.rng, chain.n)
+    for place in range(first, first + move.visits):
+        i = move.order[place - chain.n if place >= chain.n else place]
+        _read(move, i)
+        own, k = chain.labels[i], clusters.k
+        choice = _choose(move, own)
+        if choice == k and occupied == chain.max_clusters:
+            chain.refused += 1
+        elif choice != own:
+            occupied += (choice == k) - (clusters.counts[own] == 1)
+            if choice == k:
+                choice = vacant_slot(clusters)
+                chain.prior.draw_next(chain.rng, clusters, choice)
+            if clusters.k > k:
+                chain.kernel.digest(chain.no_statistics, clusters.k)
+            _transfer(move, i, own, choice)
     relabel(move.labeller)

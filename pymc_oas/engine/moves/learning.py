@@ -21,6 +21,7 @@ class LearnKernel(Move):
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain=chain, run=learn_kernel, scratch=reserve(chain.atoms.shape))
         chain.kernel.require("learn")
+        chain.kernel.make_room(chain.slots)
 
 
 @compiled

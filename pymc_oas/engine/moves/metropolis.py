@@ -13,7 +13,7 @@ from pymc_oas.engine.blocks import draw_from_base, tile_at
 from pymc_oas.engine.interfaces import Kernel
 from pymc_oas.engine.numerics.draws import normal, uniform
 from pymc_oas.engine.numerics.special import INF, copy, fill
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 from pymc_oas.engine.state import Chain, Move
 
@@ -58,7 +58,7 @@ class MoveAtoms(Move):
         self.noise = np.zeros((slots, kernel.free_size))
 
 
-@compiled
+@vectorised
 def _fit(move: MoveAtoms, atoms: Matrix, out: Floats) -> None:
     """Each cluster's log likelihood under its entry of `atoms`."""
     chain = move.chain

@@ -3,8 +3,8 @@
 A split takes a cluster and two anchor rows in it. The second anchor starts a new cluster, which
 takes the last slot. A merge is the reverse. Every ratio is written as split over merged.
 
-The attempts are lifted (Gagnon and Doucet, 2021): they go on splitting, or merging, until one is
-refused, and then turn. That keeps the posterior, and undoes less of its own work.
+At even odds the attempts are lifted (Gagnon and Doucet, 2021): they go on splitting, or merging,
+until one is refused, and then turn. That keeps the posterior, and undoes less of its own work.
 """
 
 import math
@@ -17,7 +17,7 @@ from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.labels import copy_clusters, copy_slot
 from pymc_oas.engine.numerics.draws import failures, integer, uniform
 from pymc_oas.engine.numerics.special import INF, copy, log
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.engine.sticks import exceeds_store, slot_of
@@ -37,8 +37,9 @@ def _scatter(n: int) -> Labels:
 class Pairing(Move):
     """Base of the split-merge moves."""
 
-    attempts: int
-    # (first, second, evidence): as `choose_clusters` gives them. Returns the evidence afterwards.
+    attempts: int  # twice the splits
+    merge_odds: float  # merges for each split
+    # (first, second, evidence): as `_choose_clusters` gives them. Returns the evidence afterwards.
     attempt: Callable[[int, int, float], float]
     cumulative: Floats
     scattered: Labels  # twice over, so that it can be read from any start
@@ -48,8 +49,8 @@ class Pairing(Move):
     block: Matrix
     proposal: Clusters
 
-    def __init__(self, chain: Chain, attempts: int) -> None:
-        super().__init__(chain=chain, attempts=attempts)
+    def __init__(self, chain: Chain, attempts: int, merge_odds: float = 1) -> None:
+        super().__init__(chain=chain, attempts=attempts, merge_odds=merge_odds)
         n = chain.n
         self.set(scattered=np.tile(_scatter(n), 2), shuffled=256 * (n > CACHED_ROWS))
         self.set(rows=np.empty(n + 1, np.int32), sides=np.empty(n, np.int32))
@@ -58,38 +59,46 @@ class Pairing(Move):
 
 
 @compiled
-def _pick(move: Pairing, skipped: int) -> int:
-    """A cluster, in proportion to the root of its size: the allocation serves small ones well."""
-    chain = move.chain
-    total, counts, cumulative = 0.0, chain.clusters.counts, move.cumulative
-    for j in range(chain.clusters.k):
-        total += math.sqrt(counts[j]) if j != skipped else 0.0
-        cumulative[j] = total
-    threshold, choice = uniform(chain.rng) * total, 0
-    for j in range(chain.clusters.k - 1):
-        choice += cumulative[j] <= threshold
+def _weigh_clusters(move: Pairing) -> None:
+    """By the root of their size: the allocation serves small ones well."""
+    clusters, total = move.chain.clusters, 0.0
+    for j in range(clusters.k):
+        total += math.sqrt(clusters.counts[j])
+        move.cumulative[j] = total
+
+
+@inline
+def _pick(move: Pairing, threshold: float) -> int:
+    choice = 0
+    for j in range(move.chain.clusters.k - 1):
+        choice += move.cumulative[j] <= threshold
     return choice
 
 
-@compiled
-def choose_clusters(move: Pairing, splitting: bool) -> tuple[int, int]:
+@inline
+def _choose_clusters(move: Pairing, splitting: bool) -> tuple[int, int]:
     """Two clusters to merge, or one twice to split it. (-1, -1) if that cannot be done."""
-    chain = move.chain
-    first = _pick(move, -1)
+    clusters, rng = move.chain.clusters, move.chain.rng
+    total = move.cumulative[clusters.k - 1]
+    first = _pick(move, uniform(rng) * total)
     if splitting:
-        return (first, first) if chain.clusters.counts[first] > 1 else (-1, -1)
-    return (first, _pick(move, first)) if chain.clusters.k > 1 else (-1, -1)
+        return (first, first) if clusters.counts[first] > 1 else (-1, -1)
+    own = math.sqrt(clusters.counts[first])
+    threshold = uniform(rng) * (total - own)
+    second = _pick(move, threshold + own * (threshold >= move.cumulative[first] - own))
+    return (first, second) if second != first else (-1, -1)
 
 
 @compiled
-def log_choice_ratio(merged: Clusters, left: float, right: float) -> float:
-    """The chance of choosing the merge and its anchors, over that of the split and its anchors."""
+def log_choice_ratio(move: Pairing, left: float, right: float, is_split: bool) -> float:
+    """The chance of choosing the merge and its anchors, over that of the split and its anchors.
+
+    `is_split` says whether the chain has the two halves now.
+    """
     first, second, whole = math.sqrt(left), math.sqrt(right), math.sqrt(left + right)
-    before = 0.0
-    for j in range(merged.k):
-        before += math.sqrt(merged.counts[j])
-    after = before - whole + first + second
-    pairs = (left + right) * (left + right - 1)
+    now, growth = move.cumulative[move.chain.clusters.k - 1], first + second - whole
+    before, after = (now - growth, now) if is_split else (now, now + growth)
+    pairs = (left + right) * (left + right - 1) * move.merge_odds
     return log(pairs * before / (after * (after - first) * first * second * whole))
 
 
@@ -100,11 +109,11 @@ def collect_rows(move: Pairing, first: int, second: int) -> Labels:
     Their order is a random turn of a fixed one, which serves as well as a shuffle and costs less.
     """
     chain = move.chain
-    labels, rows, rng, size = chain.labels, move.rows, chain.rng, np.uint64(0)
+    labels, rows, rng, size = chain.labels, move.rows, chain.rng, 0
     start = integer(rng, chain.n)
     for i in move.scattered[start : start + chain.n]:
-        rows[size], label = i, labels[np.uint32(i)]
-        size += np.uint64((label == first) | (label == second))
+        rows[size], label = i, labels[i]
+        size += (label == first) | (label == second)
     rows = rows[:size]
     for anchor in range(2):
         position = anchor + integer(rng, len(rows) - anchor)
@@ -113,7 +122,7 @@ def collect_rows(move: Pairing, first: int, second: int) -> Labels:
             skip, position = integer(rng, chain.clusters.counts[j]), anchor - 1
             while skip >= 0:
                 position += 1
-                skip -= labels[np.uint32(rows[np.uint32(position)])] == j
+                skip -= labels[rows[position]] == j
         rows[anchor], rows[position] = rows[position], rows[anchor]
     for r in range(2, min(move.shuffled, len(rows))):
         position = r + integer(rng, len(rows) - r)
@@ -179,7 +188,7 @@ def lay_out_merge(move: Pairing, first: int, second: int) -> float:
     return log_chance
 
 
-@compiled
+@vectorised
 def commit(move: Pairing, first: int, second: int, rows: Labels, new: Matrix, kept: Matrix) -> bool:
     """Adopt an accepted proposal, unless it needs a slot that is not there or the prior objects.
 
@@ -212,8 +221,13 @@ def make_attempts(move: Pairing) -> None:
     chain = move.chain
     evidence = chain.prior.log_evidence(chain.rng, chain.clusters)
     splitting = uniform(chain.rng) < 0.5
-    for _ in range(move.attempts):
-        first, second = choose_clusters(move, splitting)
+    _weigh_clusters(move)
+    for _ in range(int(move.attempts * (1 + move.merge_odds) / 2)):
+        if move.merge_odds != 1:
+            splitting = uniform(chain.rng) * (1 + move.merge_odds) < 1
+        first, second = _choose_clusters(move, splitting)
         k = chain.clusters.k
         evidence = move.attempt(first, second, evidence)
         splitting ^= k == chain.clusters.k
+        if k != chain.clusters.k:
+            _weigh_clusters(move)

@@ -18,8 +18,8 @@ from pymc_oas.engine.moves.pairing import Pairing, commit, lay_out_merge, lay_ou
 from pymc_oas.engine.numerics.draws import fill_uniform, integer, log_beta, uniform
 from pymc_oas.engine.numerics.special import INF, copy, fill, log, log_beta_moment, rough_exp
 from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled, inline, reordering
-from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.runtime.native import compiled, inline, reordering, vectorised
+from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.engine.state import Chain
 
 _FEWEST_ROWS, _MOST_ROWS = 2.0, 200.0  # that the posterior is tempered to
@@ -30,6 +30,8 @@ class Peel(Pairing):
     """Some attempts. The statistics must be current, and stay so."""
 
     least_rows: int  # of a twin. Smaller clusters come and go by `BirthDeath`
+    by_cluster: Labels  # the rows
+    ends: Ints  # of each cluster among those
     pairs: int  # of twins
     larger: Labels
     smaller: Labels
@@ -46,6 +48,7 @@ class Peel(Pairing):
         super().__init__(chain, attempts)
         size, rows = chain.kernel.statistics_size, chain.block_rows
         self.set(run=peel, least_rows=max(1, int(chain.n**0.5 / 2)))
+        self.set(by_cluster=np.empty(chain.n, np.int32), ends=np.empty(chain.slots, np.int64))
         pairs = min(chain.slots, chain.n // self.least_rows) ** 2
         self.set(larger=reserve(pairs, np.int32), smaller=reserve(pairs, np.int32))
         self.set(halves=np.zeros((2, size)), whole=np.zeros((1, size)))
@@ -55,7 +58,7 @@ class Peel(Pairing):
         self.set(**{name: np.empty(rows) for name in ("fit", "chance", "level")})
 
 
-@compiled
+@vectorised
 def _are_twins(move: Peel, first: Floats, second: Floats) -> bool:
     """Whether one cluster would do better than these two, with their rows allocated as they are."""
     if min(first[0], second[0]) < move.least_rows:
@@ -94,12 +97,25 @@ def _count_twins_after(move: Peel, j: int) -> int:
 
 
 @compiled
-def _collect(move: Peel, first: int, second: int) -> Labels:
-    labels, rows, size = move.chain.labels, move.rows, np.uint64(0)
+def _sort_rows(move: Peel) -> None:
+    labels, ends, total = move.chain.labels, move.ends, 0
+    for j in range(move.chain.clusters.k):
+        ends[j], total = total, total + move.chain.clusters.counts[j]
     for i in range(len(labels)):
-        rows[size] = i
-        size += np.uint64((labels[i] == first) | (labels[i] == second))
-    return rows[:size]
+        move.by_cluster[ends[labels[i]]] = i
+        ends[labels[i]] += 1
+
+
+@vectorised
+def _collect(move: Peel, first: int, second: int) -> Labels:
+    counts, size = move.chain.clusters.counts, 0
+    for side in range(1 + (first != second)):
+        j = second if side else first
+        source, target = move.by_cluster[move.ends[j] - counts[j] :], move.rows[size:]
+        for r in range(counts[j]):
+            target[r] = source[r]
+        size += counts[j]
+    return move.rows[:size]
 
 
 @compiled
@@ -127,7 +143,7 @@ def _sums(sides: Labels, fit: Floats, chance: Floats) -> tuple[float, float, flo
     return everyone, leavers, log_chance
 
 
-@compiled
+@vectorised
 def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
     """Split over merged, but for the prior and the choice of clusters.
 
@@ -152,7 +168,7 @@ def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
             kernel.accumulate(move.block, sides, halves)
         else:
             for b in range(len(batch)):
-                sides[b] = chain.labels[np.uint32(batch[b])] == second
+                sides[b] = chain.labels[batch[b]] == second
         sums = _sums(sides, fit, chance)
         everyone, total = everyone + sums[0], total + sums[1] - sums[2]
     # The smaller half's marginal likelihood cancels with that in the posterior of its atom.
@@ -230,8 +246,10 @@ def peel(move: Peel) -> None:
     """Lifted, as the other splits and merges are."""
     splitting = uniform(move.chain.rng) < 0.5
     _list_twins(move)
+    _sort_rows(move)
     for _ in range(move.attempts):
         if _try_split(move) if splitting else _try_merge(move):
             _list_twins(move)
+            _sort_rows(move)
         else:
             splitting = not splitting

@@ -20,31 +20,47 @@ from pymc_oas.engine.moves.pairing import (
 )
 from pymc_oas.engine.numerics.draws import fill_uniform, uniform
 from pymc_oas.engine.numerics.special import INF, fill, log, rough_exp, rough_log
-from pymc_oas.engine.runtime.native import compiled, reordering
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, inline, reordering, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain
+
+# A split that has put next to none of its first rows on one side seldom ends as more than a few
+# outliers, which the allocation serves. So most are given up, and a merge allows for that.
+_FIRST_ROWS, _NEXT_TO_NONE, _SURVIVAL = 14, 2, 0.1
+_REMEMBERED = 256  # clusters
 
 
 class SplitMerge(Pairing):
     """Some attempts. The statistics must be current, and stay so.
 
-    `careful` takes smaller batches, which pays when there are many columns.
+    `careful` takes smaller batches, tries more merges and gives splits up, for many columns.
+    `eagerness` favours splits by so much for each row of the smaller half. It is for the start
+    alone: unless it is 0, the move does not keep the posterior.
     """
 
     first_batch: int
     growth: float
+    first_rows: int
+    eagerness: float
     halves: Matrix  # statistics
     merged: Matrix
+    marginals: Matrix  # of each cluster and of each two together, or NaN where not yet known
     first_affinity: Floats  # for each row of a batch
     chance: Floats
     level: Floats
 
-    def __init__(self, chain: Chain, attempts: int, careful: bool = False) -> None:
-        super().__init__(chain, attempts)
-        self.set(run=make_attempts, attempt=attempt)
-        self.set(first_batch=1 if careful else 4, growth=1.4 if careful else 2.0)
+    def __init__(
+        self, chain: Chain, attempts: int, careful: bool = False, eagerness: float = 0
+    ) -> None:
+        super().__init__(chain, attempts, merge_odds=3 if careful else 1)
+        self.set(run=split_and_merge, attempt=attempt, first_rows=_FIRST_ROWS * careful)
+        self.set(
+            eagerness=eagerness, first_batch=1 if careful else 4, growth=1.4 if careful else 2.0
+        )
         size, rows = chain.kernel.statistics_size, chain.block_rows
-        self.set(halves=np.zeros((2, size)), merged=np.zeros((1, size)))
+        self.set(halves=reserve((2, size)), merged=reserve((1, size)))
+        self.marginals = reserve((min(chain.slots, _REMEMBERED),) * 2)
         self.set(**{name: np.empty(rows) for name in ("first_affinity", "chance", "level")})
 
 
@@ -64,7 +80,7 @@ def _log_chance_of(sides: Labels, chance_of_first: Floats) -> float:
     return total
 
 
-@compiled
+@vectorised
 def _weigh_sides(move: SplitMerge, size: int) -> Floats:
     """Each row's chance of joining the first half, kept clear of 0 and 1."""
     chain = move.chain
@@ -80,12 +96,12 @@ def _weigh_sides(move: SplitMerge, size: int) -> Floats:
     return chance
 
 
-@compiled
+@vectorised
 def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> float:
     """Share the rows between two halves, and return the log probability of the result.
 
     If `second` is a cluster, its rows are known to form the second half, and the scan stops once
-    the probability falls below `give_up`.
+    the probability falls below `give_up`. A scan that stops returns minus infinity.
     """
     chain = move.chain
     sides, labels, halves, block = move.sides, chain.labels, move.halves, move.block
@@ -107,7 +123,7 @@ def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> fl
                 chosen[b] = level[b] >= chance[b]
         else:
             for b in range(len(batch)):
-                chosen[b] = labels[np.uint32(batch[b])] == second
+                chosen[b] = labels[batch[b]] == second
         # Products spare most of the logarithms.
         factor = _chance_of(chosen, chance)
         if factor > 1e-150:
@@ -119,8 +135,44 @@ def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> fl
         if second >= 0 and not log_probability + rough_log(product) + 0.01 > give_up:
             return -INF
         chain.kernel.accumulate(block, chosen, halves)
+        is_time = placed < move.first_rows <= placed + size < len(rows)
+        if is_time and min(halves[0, 0], halves[1, 0]) <= _NEXT_TO_NONE:
+            if second < 0 and uniform(chain.rng) > _SURVIVAL:
+                return -INF
+            product *= _SURVIVAL
         placed, size = placed + size, math.ceil(move.growth * size)
     return log_probability + log(product)
+
+
+@vectorised
+def _join(move: SplitMerge, first: int, second: int) -> Floats:
+    left, right, merged = (
+        move.chain.statistics[first],
+        move.chain.statistics[second],
+        move.merged[0],
+    )
+    for s in range(len(merged)):
+        merged[s] = left[s] + right[s]
+    return merged
+
+
+@inline
+def _log_marginal_of(move: SplitMerge, first: int, second: int) -> float:
+    is_kept = max(first, second) < len(move.marginals)
+    found = move.marginals[first, second] if is_kept else math.nan
+    if math.isnan(found):
+        statistics = move.chain.statistics[first] if first == second else _join(move, first, second)
+        found = move.chain.kernel.log_marginal(statistics)
+        if is_kept:
+            move.marginals[first, second] = move.marginals[second, first] = found
+    return found
+
+
+@compiled
+def _forget(move: SplitMerge, j: int) -> None:
+    if j < len(move.marginals):
+        for other in range(min(move.chain.clusters.k, len(move.marginals))):
+            move.marginals[j, other] = move.marginals[other, j] = math.nan
 
 
 @compiled
@@ -131,14 +183,17 @@ def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
     halves = move.halves
     rows = collect_rows(move, j, j)
     log_allocation = _allocate(move, rows, -1, -INF)
+    if log_allocation == -INF:
+        return evidence
     log_index = lay_out_split(move, j, int(halves[1, 0]))
     if log_index == INF:
         return evidence
     proposed = chain.prior.log_evidence(chain.rng, proposal)
     log_ratio = proposed - evidence - log_index - log_allocation
-    log_ratio += log_choice_ratio(chain.clusters, halves[0, 0], halves[1, 0])
+    log_ratio += log_choice_ratio(move, halves[0, 0], halves[1, 0], False)
     log_ratio += kernel.log_marginal(halves[0]) + kernel.log_marginal(halves[1])
-    log_ratio -= kernel.log_marginal(chain.statistics[j])
+    log_ratio -= _log_marginal_of(move, j, j)
+    log_ratio += move.eagerness * min(halves[0, 0], halves[1, 0], kernel.atom_size)
     accept = log(uniform(chain.rng)) < log_ratio
     return proposed if accept and commit(move, j, j, rows, halves, chain.statistics) else evidence
 
@@ -146,17 +201,13 @@ def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
 @compiled
 def _try_merge(move: SplitMerge, first: int, second: int, evidence: float) -> float:
     """Attempt a merge, and return the evidence of the state that results."""
-    chain = move.chain
-    kernel, statistics = chain.kernel, chain.statistics
-    left, right, merged = statistics[first], statistics[second], move.merged[0]
-    for s in range(len(merged)):
-        merged[s] = left[s] + right[s]
+    chain, statistics = move.chain, move.chain.statistics
     log_index = lay_out_merge(move, first, second)
     proposed = chain.prior.log_evidence(chain.rng, move.proposal)
     log_ratio = evidence - proposed - log_index
-    log_ratio += log_choice_ratio(move.proposal, left[0], right[0])
-    log_ratio += kernel.log_marginal(left) + kernel.log_marginal(right)
-    log_ratio -= kernel.log_marginal(merged)
+    log_ratio += log_choice_ratio(move, statistics[first, 0], statistics[second, 0], True)
+    log_ratio += _log_marginal_of(move, first, first) + _log_marginal_of(move, second, second)
+    log_ratio -= _log_marginal_of(move, first, second)
     # The chance of the reverse allocation must exceed this. Usually it is above 1: no scan needed.
     needed = log(uniform(chain.rng)) + log_ratio
     if not needed < 0:
@@ -164,11 +215,25 @@ def _try_merge(move: SplitMerge, first: int, second: int, evidence: float) -> fl
     rows = collect_rows(move, first, second)
     if not _allocate(move, rows, second, needed) > needed:
         return evidence
+    _join(move, first, second)
     return proposed if commit(move, first, second, rows, move.merged, statistics) else evidence
 
 
 @compiled
 def attempt(move: SplitMerge, first: int, second: int, evidence: float) -> float:
+    k = move.chain.clusters.k
     if first != second:
-        return _try_merge(move, first, second, evidence)
-    return _try_split(move, first, evidence) if first >= 0 else evidence
+        evidence = _try_merge(move, first, second, evidence)
+    elif first >= 0:
+        evidence = _try_split(move, first, evidence)
+    if k != move.chain.clusters.k:
+        for changed in (first, second, k):
+            _forget(move, changed)
+    return evidence
+
+
+@compiled
+def split_and_merge(move: SplitMerge) -> None:
+    for j in range(move.chain.clusters.k):
+        _forget(move, j)
+    make_attempts(move)

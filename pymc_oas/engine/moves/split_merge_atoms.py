@@ -22,7 +22,7 @@ from pymc_oas.engine.moves.pairing import (
 )
 from pymc_oas.engine.numerics.draws import log_beta, normal, uniform
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, exp, log, log_beta_moment
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.runtime.native import compiled, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain
 
@@ -45,7 +45,7 @@ class SplitMergeWithAtoms(Pairing):
         self.old_atoms = np.zeros((2, chain.kernel.atom_size))
 
 
-@compiled
+@vectorised
 def _log_gain(
     move: SplitMergeWithAtoms,
     rows: Labels,
@@ -126,7 +126,7 @@ def _try_split(move: SplitMergeWithAtoms, j: int, spread: float, evidence: float
     proposed = chain.prior.log_evidence(chain.rng, proposal)
     log_ratio += proposed - evidence - log_index
     log_ratio += _log_ratio(chain, move.current.free[0], move.proposed.free, left, right, spread)
-    log_ratio += log_choice_ratio(chain.clusters, left, right)
+    log_ratio += log_choice_ratio(move, left, right, False)
     accept = math.log(uniform(chain.rng)) < log_ratio
     return proposed if accept and commit(move, j, j, rows, halves, chain.atoms) else evidence
 
@@ -151,7 +151,7 @@ def _try_merge(
     log_ratio = evidence - proposed - log_index
     log_ratio += _log_gain(move, rows, whole[0], halves, share, False)
     log_ratio += _log_ratio(chain, move.proposed.free[0], move.current.free, left, right, spread)
-    log_ratio += log_choice_ratio(move.proposal, left, right)
+    log_ratio += log_choice_ratio(move, left, right, True)
     accept = math.log(uniform(chain.rng)) < -log_ratio
     return (
         proposed if accept and commit(move, first, second, rows, whole, chain.atoms) else evidence

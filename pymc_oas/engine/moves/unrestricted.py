@@ -23,7 +23,7 @@ from pymc_oas.engine.blocks import (
 from pymc_oas.engine.labels import Labeller, relabel, vacant_slot, vacate
 from pymc_oas.engine.numerics.draws import choose, integer, uniform
 from pymc_oas.engine.numerics.special import INF, copy, exp, fill, log_add
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain, Move
 
@@ -67,7 +67,7 @@ def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
     return fit
 
 
-@compiled
+@vectorised
 def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
     opening, shift = move.opening, move.work.shift
     for b in range(len(log_opening)):
@@ -93,7 +93,7 @@ def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening:
     return own if choice < 0 else _NEW if choice == k else choice
 
 
-@compiled
+@vectorised
 def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floats) -> int:
     """Open a cluster for row i, and add it to the block's masses."""
     chain = move.chain
@@ -122,7 +122,7 @@ def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floa
     return j
 
 
-@compiled
+@vectorised
 def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
     """Close a cluster that has lost its last row, and take it out of the block's masses."""
     chain = move.chain
@@ -137,7 +137,7 @@ def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
         _weigh_opening(move, log_opening)
 
 
-@compiled
+@vectorised
 def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> int:
     """Update one block of rows, and return the new number of occupied clusters."""
     chain = move.chain

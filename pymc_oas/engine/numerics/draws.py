@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_oas.engine.numerics.special import INF, exp, log
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Bits, Floats, Labels, Struct
 
 _U1, _U3, _U11, _U24, _U40 = (np.uint64(shift) for shift in (1, 3, 11, 24, 40))
@@ -169,7 +169,7 @@ def shuffle(rng: Random, values: Labels) -> None:
         values[i], values[j] = values[j], values[i]
 
 
-@compiled
+@vectorised
 def fill_normal(rng: Random, out: Floats) -> None:
     """`normal` for each entry of an array of even length. The logarithms vectorise."""
     half, filled = len(out) // 2, 0

@@ -1,35 +1,35 @@
-"""Small matrix algebra in place. Each row of a matrix is `padded`, and blocks are too.
+"""Small matrix algebra in place. Each row of a matrix is `padded`, and a block's to `WIDE`.
 
 A factor U of A is upper triangular, with A = U'U.
 """
 
 import math
 
-import numpy as np
-
 from pymc_oas.engine.numerics.special import copy, log
 from pymc_oas.engine.runtime.lanes import (
     LANES,
+    WIDE,
     load,
+    load_wide,
     padded,
-    plus_times,
     splat,
+    splat_wide,
     store,
-    times,
     zero_before,
 )
+from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
 
 def square(size: int) -> Matrix:
     """A matrix of zeros."""
-    return np.zeros((size, padded(size)))
+    return reserve((size, padded(size)))
 
 
 def moments_size(columns: int) -> int:
     """How many statistics `add_moments` keeps."""
-    return 1 + (1 + columns) * padded(columns)
+    return LANES + (1 + columns) * padded(columns)
 
 
 @compiled
@@ -48,10 +48,10 @@ def cholesky(matrix: Matrix) -> float:
         for at in range(0, len(row), LANES):
             value = load(row, at)
             for i in range(r if at + LANES > r else 0):
-                value = plus_times(value, splat(-matrix[i, r]), load(matrix[i], at))
+                value -= matrix[i, r] * load(matrix[i], at)
             # Beyond a floored pivot lies only rounding error, which must not be blown up.
             scale = 1 / root if pivot > floor else 0.0
-            store(row, at, zero_before(times(value, splat(scale)), r - at))
+            store(row, at, zero_before(value * scale, r - at))
         row[r], product = root, product * root
         if not 1e-100 < product < 1e100:
             total, product = total + math.log(product), 1.0
@@ -61,16 +61,16 @@ def cholesky(matrix: Matrix) -> float:
 @compiled
 def distances(factor: Matrix, centre: Floats, block: Matrix, out: Floats, white: Matrix) -> None:
     """Each row's squared Mahalanobis distance. `white` is scratch, a row longer than `factor`."""
-    for at in range(0, len(out), LANES):
-        total = splat(0.0)
+    for at in range(0, len(out), WIDE):
+        total = splat_wide(0.0)
         for r in range(len(factor)):
-            value = plus_times(load(block[r], at), splat(-1.0), splat(centre[r]))
+            value = load_wide(block[r], at) - centre[r]
             for c in range(r):
-                value = plus_times(value, splat(-factor[c, r]), load(white[c], 0))
-            value = times(value, splat(1 / factor[r, r]))
+                value -= factor[c, r] * load_wide(white[c], 0)
+            value *= 1 / factor[r, r]
             store(white[r], 0, value)
-            total = plus_times(total, value, value)
-        if at + LANES <= len(out):
+            total += value * value
+        if at + WIDE <= len(out):
             store(out, at, total)
         else:
             store(white[len(factor)], 0, total)
@@ -84,8 +84,8 @@ def invert_factor(factor: Matrix, inverse: Matrix) -> None:
         for at in range(0, factor.shape[1], LANES):
             value = splat(0.0)
             for c in range(at, r):
-                value = plus_times(value, splat(factor[c, r]), load(inverse[c], at))
-            store(inverse[r], at, times(value, splat(-1 / factor[r, r])))
+                value += factor[c, r] * load(inverse[c], at)
+            store(inverse[r], at, value * (-1 / factor[r, r]))
         inverse[r, r] = 1 / factor[r, r]
 
 
@@ -96,7 +96,7 @@ def multiply(left: Matrix, right: Matrix, out: Matrix, width: int) -> None:
         for r in range(len(left)):
             value = splat(0.0)
             for c in range(len(right)):
-                value = plus_times(value, splat(left[r, c]), load(right[c], at))
+                value += left[r, c] * load(right[c], at)
             store(out[r], at, value)
 
 
@@ -107,7 +107,7 @@ def gram(root: Matrix, out: Matrix, added: bool) -> None:
         for r in range(len(root)):
             value = load(out[r], at) if added else splat(0.0)
             for i in range(len(root)):
-                value = plus_times(value, splat(root[i, r]), load(root[i], at))
+                value += root[i, r] * load(root[i], at)
             store(out[r], at, value)
 
 
@@ -134,7 +134,7 @@ def add_moments(
 ) -> None:
     """Add the count, then the sums, then the upper part of the products, about a centre.
 
-    `centred` is scratch for `LANES` rows.
+    The sums start at `LANES`, on a cache line. `centred` is scratch for as many rows.
     """
     columns, width = len(block), centred.shape[1]
     for start in range(0, len(labels), LANES):
@@ -144,14 +144,14 @@ def add_moments(
             for b in range(size):
                 centred[b, c] = values[b] - shift
         for b in range(size):
-            target, row = statistics[np.uint32(labels[start + b])], centred[b]
+            target, row = statistics[labels[start + b]], centred[b]
             target[0] += 1
             for at in range(0, width, LANES):
                 values_at = load(row, at)
-                store(target, 1 + at, plus_times(load(target, 1 + at), splat(1.0), values_at))
+                store(target, LANES + at, load(target, LANES + at) + values_at)
                 for r in range(min(columns, at + LANES)):
-                    place = 1 + (1 + r) * width + at
-                    store(target, place, plus_times(load(target, place), splat(row[r]), values_at))
+                    place = LANES + (1 + r) * width + at
+                    store(target, place, load(target, place) + row[r] * values_at)
 
 
 @reordering

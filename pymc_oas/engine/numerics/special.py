@@ -7,7 +7,8 @@ a loop over them compiles to vector instructions.
 import math
 
 from pymc_oas.engine.runtime.intrinsics import bits_of, float_of
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.lanes import Lanes, if_above
+from pymc_oas.engine.runtime.native import compiled, inline, on_lanes
 from pymc_oas.engine.runtime.structs import Floats, Ints
 
 INF = math.inf
@@ -23,7 +24,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 @inline
 def exp(x: float) -> float:
     """e^x to a few units in the last place. It is 0 below -708 and for NaN, and at most e^709."""
-    bounded = x if x < 709.0 else 709.0
+    bounded = if_above(709.0, x, x, 709.0)
     rounded = bounded * 1.4426950408889634 + _ROUND
     twos = rounded - _ROUND
     r = bounded - twos * _LOG2_HIGH - twos * _LOG2_LOW
@@ -34,7 +35,7 @@ def exp(x: float) -> float:
     middle = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
     high = (1 / 3628800 + r * (1 / 39916800)) + r2 * (1 / 479001600)
     series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))
-    return series * float_of((bits_of(rounded) + 1023) << 52) if x > -708.0 else 0.0
+    return if_above(x, -708.0, series * float_of((bits_of(rounded) + 1023) << 52), 0.0)
 
 
 @inline
@@ -52,6 +53,9 @@ def log(x: float) -> float:
     low = (2 / 3 + s2 * (2 / 5)) + s4 * (2 / 7 + s2 * (2 / 9))
     high = (2 / 11 + s2 * (2 / 13)) + s4 * (2 / 15 + s2 * (2 / 17)) + s8 * (2 / 19)
     return twos * _LOG2_HIGH + (2.0 * s + (s * s2 * (low + s8 * high) + twos * _LOG2_LOW))
+
+
+exp_lanes, log_lanes = on_lanes(exp), on_lanes(log)
 
 
 @inline
@@ -103,6 +107,18 @@ def log_rising(x: float, n: float) -> float:
         high, above = high + 1, above * high
     total = (high - 0.5) * log(high) - (low - 0.5) * log(low) + (low - high) + log(below / above)
     return total + _stirling(high) - _stirling(low)
+
+
+_stirling_lanes = on_lanes(_stirling)
+
+
+@inline
+def log_gamma_lanes(x: Lanes) -> Lanes:
+    """log Gamma(x), to 1e-12 and its rounding error, for x from 1e-300 to 1e30."""
+    shifted, square = x + 8, x * (x + 7)
+    rising = square * (square + 6) * ((square + 10) * (square + 12))
+    total = (shifted - 0.5) * log_lanes(shifted) - log_lanes(rising)
+    return total + (HALF_LOG_TWO_PI - shifted + _stirling_lanes(shifted))
 
 
 @compiled

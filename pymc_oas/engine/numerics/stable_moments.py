@@ -15,7 +15,7 @@ from pymc_oas.engine.numerics.draws import Random, choose, log_gamma
 from pymc_oas.engine.numerics.log_concave import LogConcave, draw_enclosed, enclose, log_integral
 from pymc_oas.engine.numerics.special import INF, exp, log_add
 from pymc_oas.engine.numerics.stable import TiltedStable, draw_tilted, log_zolotarev
-from pymc_oas.engine.runtime.native import compiled, entry, reordering
+from pymc_oas.engine.runtime.native import compiled, entry, reordering, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Matrix
 
 POLYNOMIAL_UP_TO = 512
@@ -119,7 +119,7 @@ def _integrand(moments: StableMoments, log_x: float) -> tuple[float, float, floa
     )
 
 
-@compiled
+@vectorised
 def _log_terms(moments: StableMoments, r: int, log_mean: float) -> Floats:
     """The terms of the polynomial, from degree 0."""
     terms, coefficients = moments.terms[: r + 1], moments.log_stirling[r]
@@ -136,7 +136,7 @@ def _sum(values: Floats) -> float:
     return total
 
 
-@compiled
+@vectorised
 def log_sum(log_terms: Floats) -> float:
     """The log of a sum, from the logs of its terms. Spoils the array."""
     top = -INF

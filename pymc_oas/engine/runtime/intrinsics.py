@@ -6,14 +6,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pymc_oas.engine.runtime.lanes import LanesType
 from pymc_oas.engine.runtime.structs import Struct, StructType, emit_call
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
-    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(target))
+    """Of a number, or of each lane."""
 
-    return intrinsic(lambda typingctx, value: (target(source), codegen))
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(sig.return_type))
+
+    def typer(typingctx: Any, value: Any) -> Any:
+        is_lanes = isinstance(value, LanesType)
+        return LanesType(target, value.count)(value) if is_lanes else target(source), codegen
+
+    return intrinsic(typer)
 
 
 bits_of = _reinterpret(types.float64, types.int64)

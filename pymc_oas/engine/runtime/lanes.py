@@ -1,38 +1,89 @@
-"""Sixteen floats held in vector registers, for small matrix algebra.
+"""Floats held in vector registers, for small matrix algebra.
 
 LLVM vectorises long loops by itself, but keeps their sums in memory. A row of a small matrix is too
-short for that to pay. Arrays that lanes are loaded from must be `padded`.
+short for that to pay. Lanes take the operators of arithmetic, with each other and with a number.
+Arrays that they are loaded from must be `padded`.
 """
 
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
 
-LANES = 16
-_VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
-_FUSED = ("contract",)
+LANES = 8  # for a row of a matrix, or for as many clusters
+WIDE = 16  # for the rows of a block, whose sums would otherwise wait for one another
+_INDEX, _FLOATS = ir.IntType(64), types.float64[::1]
 
 
-class _LanesType(types.Type):
-    pass
+class LanesType(types.Type):
+    """So many floats or integers."""
+
+    def __init__(self, item: Any, count: int) -> None:
+        self.item, self.count = item, count
+        super().__init__(f"lanes({item}, {count})")
 
 
-_LANES, _FLOATS = _LanesType("lanes"), types.float64[::1]
-
-
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, dmm: Any, fe_type: Any) -> None:
-        super().__init__(dmm, fe_type, _VECTOR)
+        item = dmm.lookup(fe_type.item).get_value_type()
+        super().__init__(dmm, fe_type, ir.VectorType(item, fe_type.count))
 
 
-def padded(length: int) -> int:
-    """The next multiple of `LANES`."""
-    return -(-length // LANES) * LANES
+_LANES, _WIDE = LanesType(types.float64, LANES), LanesType(types.float64, WIDE)
+Lanes = Annotated[Any, _LANES]
+
+
+def padded(length: int, step: int = LANES) -> int:
+    """The next multiple of `step`."""
+    return -(-length // step) * step
+
+
+def spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    """Cast a value, and put it in every lane if lanes are wanted."""
+    if kind == wanted or not isinstance(wanted, LanesType):
+        return context.cast(builder, value, kind, wanted)
+    undefined, position = context.get_value_type(wanted)(ir.Undefined), ir.IntType(32)
+    value = context.cast(builder, value, kind, wanted.item)
+    first = builder.insert_element(undefined, value, position(0))
+    return builder.shuffle_vector(first, undefined, ir.VectorType(position, wanted.count)(None))
+
+
+def _define(function: Callable[..., Any], of_floats: str, of_integers: str) -> None:
+    @infer_global(function)
+    class _Typing(AbstractTemplate):
+        def generic(self, args: Any, kws: Any) -> Any:
+            kinds = {x for x in args if not isinstance(x, types.Number)}
+            is_ours = len(kinds) == 1 and isinstance(kind := kinds.pop(), LanesType)
+            return kind(*args) if is_ours else None
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        pairs = zip(args, sig.args, strict=True)
+        left, right = (spread(context, builder, *pair, sig.return_type) for pair in pairs)
+        if sig.return_type.item == types.int64:
+            return getattr(builder, of_integers)(left, right)
+        return getattr(builder, of_floats)(left, right, flags=("contract",))
+
+    for pair in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+        lower_builtin(function, *pair)(codegen)
+
+
+for _name, _instructions in {
+    "add": ("fadd", "add"),
+    "sub": ("fsub", "sub"),
+    "mul": ("fmul", "mul"),
+    "truediv": ("fdiv", ""),
+    "lshift": ("", "shl"),
+    "rshift": ("", "ashr"),
+}.items():
+    _define(getattr(operator, _name), *_instructions)
+    _define(getattr(operator, f"i{_name}"), *_instructions)
 
 
 def _pointer(context: Any, builder: Any, values: Any, at: Any, count: Any) -> Any:
@@ -43,25 +94,27 @@ def _pointer(context: Any, builder: Any, values: Any, at: Any, count: Any) -> An
     return builder.gep(array.data, [at])
 
 
-def _lanes_at(context: Any, builder: Any, values: Any, at: Any) -> Any:
-    pointer = _pointer(context, builder, values, at, _INDEX(LANES))
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+def _lanes_at(context: Any, builder: Any, kind: LanesType, values: Any, at: Any) -> Any:
+    pointer = _pointer(context, builder, values, at, _INDEX(kind.count))
+    return builder.bitcast(pointer, context.get_value_type(kind).as_pointer())
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    undefined = ir.VectorType(value.type, LANES)(ir.Undefined)
-    first = builder.insert_element(undefined, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, undefined, ir.VectorType(ir.IntType(32), LANES)(None))
-
-
-@intrinsic
-def load(typingctx: Any, values: Any, at: Any) -> Any:
-    """The lanes from this position on."""
-
+def _loader(kind: LanesType) -> Any:
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.load(_lanes_at(context, builder, *args), align=8)
+        return builder.load(_lanes_at(context, builder, kind, *args), align=8)
 
-    return _LANES(_FLOATS, types.int64), codegen
+    return intrinsic(lambda typingctx, values, at: (kind(_FLOATS, types.int64), codegen))
+
+
+def _splatter(kind: LanesType) -> Any:
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return spread(context, builder, args[0], types.float64, kind)
+
+    return intrinsic(lambda typingctx, value: (kind(types.float64), codegen))
+
+
+load, load_wide = _loader(_LANES), _loader(_WIDE)  # the lanes from a position on
+splat, splat_wide = _splatter(_LANES), _splatter(_WIDE)  # one number in every lane
 
 
 @intrinsic
@@ -69,44 +122,49 @@ def store(typingctx: Any, values: Any, at: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        builder.store(args[2], _lanes_at(context, builder, *args[:2]), align=8)
+        builder.store(args[2], _lanes_at(context, builder, lanes, *args[:2]), align=8)
         return context.get_dummy_value()
 
-    return types.none(_FLOATS, types.int64, _LANES), codegen
+    return types.none(_FLOATS, types.int64, lanes), codegen
 
 
-@intrinsic
-def splat(typingctx: Any, value: Any) -> Any:
-    """One number in every lane."""
-    return _LANES(types.float64), lambda context, builder, sig, args: _broadcast(builder, args[0])
-
-
-@intrinsic
-def times(typingctx: Any, a: Any, b: Any) -> Any:
-    """a b."""
-    return _LANES(_LANES, _LANES), lambda context, builder, sig, args: builder.fmul(*args)
-
-
-@intrinsic
-def plus_times(typingctx: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a b."""
-
-    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.fadd(args[0], builder.fmul(args[1], args[2], flags=_FUSED), flags=_FUSED)
-
-    return _LANES(_LANES, _LANES, _LANES), codegen
-
-
-@intrinsic
-def zero_before(typingctx: Any, lanes: Any, count: Any) -> Any:
-    """With the first lanes set to 0."""
-
+def _masker(comparison: str) -> Any:
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         positions = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
-        early = builder.icmp_signed("<", positions, _broadcast(builder, args[1]))
-        return builder.select(early, _VECTOR(None), args[0])
+        limit = spread(context, builder, args[1], types.int64, LanesType(types.int64, LANES))
+        is_kept = builder.icmp_signed(comparison, positions, limit)
+        return builder.select(is_kept, args[0], args[0].type(None))
 
-    return _LANES(_LANES, types.int64), codegen
+    return intrinsic(lambda typingctx, lanes, position: (_LANES(_LANES, types.int64), codegen))
+
+
+zero_before, zero_but_at = _masker(">="), _masker("==")  # in the lanes before a position, or others
+
+
+@intrinsic
+def sum_of(typingctx: Any, lanes: Any) -> Any:
+    """Over the lanes, in pairs."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], ir.IntType(32)(i)) for i in range(LANES)]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(*terms[:2])]
+        return terms[0]
+
+    return types.float64(_LANES), codegen
+
+
+@intrinsic
+def if_above(typingctx: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
+    """`then if value > limit else otherwise`, for numbers or lanes."""
+    given = value, limit, then, otherwise
+    kind = next((x for x in given if isinstance(x, LanesType)), types.float64)
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        a, b, *options = (spread(context, builder, *x, kind) for x in zip(args, given, strict=True))
+        return builder.select(builder.fcmp_ordered(">", a, b), *options)
+
+    return kind(*given), codegen
 
 
 @intrinsic

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_PAGES = 1 << 18  # bytes
+_PAGES, _LINE = 1 << 18, 64  # bytes
 
 
 def reserve(shape: int | tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
-    """Zeros that take memory page by page, as they are written.
+    """Zeros that take memory page by page, as they are written. They start on a cache line.
 
     NumPy asks for huge pages, and the first write then clears 2 MiB.
     """
     size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
     if size < _PAGES:
-        return np.zeros(shape, dtype)
+        raw = np.zeros(size + _LINE, np.uint8)
+        return raw[-raw.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
     return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)

@@ -1,15 +1,20 @@
 """Decorators that compile a function once, for its annotated types, and cache it on disk."""
 
+import copy
 import functools
 import logging
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, TypeVar, cast, get_type_hints
 
+from llvmlite import binding
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from pymc_oas.engine.runtime.cache import open_cache
+from pymc_oas.engine.runtime.lanes import Lanes
+from pymc_oas.engine.runtime.lowering import FOR_LONG_LOOPS, FOR_SHORT_LOOPS
 from pymc_oas.engine.runtime.structs import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,7 +44,13 @@ class _Announcer(event.Listener):
 class Native(CPUDispatcher):
     """A function that is compiled on first use, for the one signature that it is annotated with."""
 
-    def __init__(self, function: Callable[..., Any], cache: bool = True, **options: Any) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        cache: bool = True,
+        short_loops: bool = False,
+        **options: Any,
+    ) -> None:
         defaults = {
             "nopython": True,
             "_nrt": False,  # no allocation, hence no reference counts in the inner loops
@@ -48,7 +59,8 @@ class Native(CPUDispatcher):
             "no_cpython_wrapper": True,
             "no_cfunc_wrapper": True,
         }
-        super().__init__(function, locals={}, targetoptions=defaults | options)
+        pipeline = FOR_SHORT_LOOPS if short_loops else FOR_LONG_LOOPS
+        super().__init__(function, {}, defaults | options, pipeline_class=pipeline)
         self._wants_cache = cache
 
     @functools.cached_property
@@ -66,7 +78,31 @@ class Native(CPUDispatcher):
         result = self.overloads[self.signature.args]
         return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
+    @property
+    def is_inline(self) -> bool:
+        """Whether its callers get a copy of it."""
+        return bool(self.targetoptions.get("forceinline"))
+
+    @functools.cached_property
+    def callees(self) -> list["Native"]:
+        """Those that its machine code calls by name."""
+        named = map(self.py_func.__globals__.get, self.py_func.__code__.co_names)
+        found = (x for x in named if isinstance(x, Native) and x is not self)
+        return [each for x in found for each in (x.callees if x.is_inline else [x])]
+
+    def _publish(self) -> None:
+        """Have it called by name. Numba would copy it into every caller, and optimise it anew."""
+        result = self.overloads[self.signature.args]
+        by_name = copy.copy(result.fndesc)
+        by_name.mangled_name = f"{self.py_func.__module__}.{self.py_func.__qualname__}"
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        binding.add_symbol(by_name.mangled_name, address)
+        self.targetctx.remove_user_function(result.entry_point)
+        self.targetctx.insert_user_function(result.entry_point, by_name)
+
     def _compile_once(self) -> None:
+        for callee in self.callees:
+            _ = callee.address
         if self._wants_cache and (cache := open_cache(self.py_func)) is not None:
             self._cache = cache
         # Numba lets a function return a view only if it counts references. Ours have no owner.
@@ -74,6 +110,8 @@ class Native(CPUDispatcher):
         with event.install_listener("numba:compile", _Announcer(self._wants_cache)):
             self.compile(self.signature)
         self.disable_compile()
+        if not self.is_inline:
+            self._publish()
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         _ = self.address
@@ -90,13 +128,27 @@ class Native(CPUDispatcher):
 
 
 def compiled(function: F) -> F:
-    """Compile a function that only compiled code calls."""
+    """Compile a function that only compiled code calls. Its loops are left as they are written."""
+    return cast(F, Native(function, short_loops=True))
+
+
+def vectorised(function: F) -> F:
+    """`compiled`, for a function with long loops, such as those over the rows of a block."""
     return cast(F, Native(function))
 
 
 def inline(function: F) -> F:
     """Compile a small function into each of its callers."""
-    return cast(F, Native(function, forceinline=True))
+    return cast(F, Native(function, short_loops=True, forceinline=True))
+
+
+def on_lanes(function: Callable[[float], float]) -> Callable[[Lanes], Lanes]:
+    """An `inline` function of one number, for each lane."""
+    scalar = cast(Native, function).py_func
+    twin = FunctionType(scalar.__code__, scalar.__globals__)
+    twin.__annotations__ = dict.fromkeys(scalar.__annotations__, Lanes)
+    twin.__qualname__ = f"{scalar.__qualname__}_lanes"
+    return inline(twin)
 
 
 def reordering(function: F) -> F:

@@ -206,6 +206,13 @@ def _field_pointer(builder: Any, struct: Any, offset: int, kind: Any) -> Any:
     return builder.bitcast(builder.gep(struct, [_WORD(offset)]), kind.as_pointer())
 
 
+def _load_fixed(builder: Any, struct: Any, offset: int, kind: Any) -> Any:
+    """Only Python assigns such a field, between calls, so LLVM may read it once for a loop."""
+    value = builder.load(_field_pointer(builder, struct, offset, kind))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
 def emit_call(context: Any, builder: Any, address: Any, sig: Any, args: Any) -> Any:
     """Emit a call to the compiled function at an address, passing its exceptions on."""
     function = context.call_conv.get_function_type(sig.return_type, sig.args)
@@ -233,7 +240,7 @@ def _method_type(owner: StructType, name: str) -> Any:
 
     @lower_builtin(Method.key, types.VarArg(types.Any))
     def call(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        address = builder.load(_field_pointer(builder, args[0], offset, _WORD))
+        address = _load_fixed(builder, args[0], offset, _WORD)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
             context.call_conv.return_user_exc(builder, NotImplementedError, (name,))
         return emit_call(
@@ -255,17 +262,16 @@ class _Fields(AttributeTemplate):
 @lower_getattr_generic(StructType)
 def _load(context: Any, builder: Any, owner: StructType, struct: Any, name: str) -> Any:
     offset, kind = _layout(owner.cls)[0][name]
+    if isinstance(kind, StructType):
+        return _load_fixed(builder, struct, offset, _WORD.as_pointer())
     if not isinstance(kind, types.Array):
         pointer = _field_pointer(builder, struct, offset, context.get_data_type(kind))
         return context.unpack_value(builder, kind, pointer)
     item = context.get_data_type(kind.dtype)
     itemsize = _WORD(context.get_abi_sizeof(item))
-    shape = [
-        builder.load(_field_pointer(builder, struct, offset + 1 + axis, _WORD))
-        for axis in range(kind.ndim)
-    ]
+    shape = [_load_fixed(builder, struct, offset + 1 + axis, _WORD) for axis in range(kind.ndim)]
     strides = [builder.mul(length, itemsize) for length in shape[1:]] + [itemsize]
-    data = builder.load(_field_pointer(builder, struct, offset, item.as_pointer()))
+    data = _load_fixed(builder, struct, offset, item.as_pointer())
     array = context.make_array(kind)(context, builder)
     populate_array(array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None)
     return array._getvalue()

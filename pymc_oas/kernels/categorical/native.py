@@ -8,9 +8,36 @@ import numpy as np
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random, log_gamma, uniform
 from pymc_oas.engine.numerics.slicing import LogNormal, Slicer, begin, log_density_of, rejects
-from pymc_oas.engine.numerics.special import INF, exp, fill, log, log_rising
-from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.numerics.special import (
+    INF,
+    exp,
+    fill,
+    log,
+    log_gamma_lanes,
+    log_lanes,
+    log_rising,
+)
+from pymc_oas.engine.runtime.lanes import (
+    LANES,
+    WIDE,
+    Lanes,
+    if_above,
+    load,
+    load_wide,
+    padded,
+    splat,
+    splat_wide,
+    store,
+    sum_of,
+    zero_before,
+    zero_but_at,
+)
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
+
+_MOST_ROWS = 1e8
+_FEW_LEVELS = 12  # which are quicker to try in turn than to look up
 
 
 class Classes(interfaces.Kernel):
@@ -24,6 +51,14 @@ class Classes(interfaces.Kernel):
     alpha: Floats
     prior_counts: Floats
     totals: Floats
+    # The marginal likelihood is a signed sum of log Gammas. Those two are views of `prior_terms`.
+    prior_terms: Floats
+    signs: Floats
+    terms: Floats
+    log_normaliser: float
+    is_vast: bool
+    counts: Matrix  # the digests: the statistics, with a column for each slot
+    columns_at_once: int  # whose product cannot leave the range of a float
     alpha_prior: LogNormal
     slicer: Slicer
     # As the last part of a table's kernel, it finds its own after the other's, and adds to `out`.
@@ -32,18 +67,32 @@ class Classes(interfaces.Kernel):
     first_entry: int
     first_statistic: int
     logs: Floats
-    _scratch = ("one_row", "logs")
+    spare: Floats
+    _scratch = ("one_row", "logs", "spare")
 
     def __init__(self, sizes: Ints, shape: Floats) -> None:
         super().__init__(starts=np.append(0, np.cumsum(sizes)), shape=np.array(shape, dtype=float))
         size, columns = len(shape), len(sizes)
-        self.set(alpha=np.ones(columns), totals=np.zeros(columns), prior_counts=np.zeros(size))
-        self.set(alpha_prior=LogNormal(), slicer=Slicer(), logs=np.zeros(size))
+        terms, signs = np.zeros((2, padded(size + columns)))
+        signs[:size], signs[size : size + columns] = self.shape > 0, -1
+        self.set(prior_terms=terms, prior_counts=terms[:size], totals=terms[size : size + columns])
+        self.set(alpha=np.ones(columns), signs=signs, terms=np.zeros(len(terms)))
+        self.set(
+            alpha_prior=LogNormal(),
+            slicer=Slicer(),
+            logs=np.ones(padded(size)),
+            spare=np.zeros(WIDE),
+        )
         self.make_conjugate(columns, atom_size=size, statistics_size=1 + size)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
-        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive, digest_size=2 * size)
+        self.set(
+            log_marginal=_log_marginal, log_predictive=_log_predictive, scanned_columns=columns
+        )
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
-        self._on_demand |= {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
+        self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+
+    def make_room(self, slots: int) -> None:
+        self.counts = reserve((1 + len(self.shape), padded(slots)))
 
     def configure(self, alpha: Any) -> None:
         """Set the hyperparameters."""
@@ -53,28 +102,49 @@ class Classes(interfaces.Kernel):
 
 @entry
 def _refresh(kernel: Classes) -> None:
+    least, most = 1.0, _MOST_ROWS
     for c in range(len(kernel.alpha)):
         kernel.totals[c] = 0.0
         for v in range(kernel.starts[c], kernel.starts[c + 1]):
             kernel.prior_counts[v] = kernel.alpha[c] * kernel.shape[v]
             kernel.totals[c] += kernel.prior_counts[v]
+            least = min(least, kernel.prior_counts[v]) if kernel.shape[v] else least
+        most = max(most, kernel.totals[c])
+    kernel.columns_at_once = max(int(700 / (log(most) - log(least))), 1)
+    kernel.is_vast = most > _MOST_ROWS
+    fill(kernel.terms, 0.0)
+    kernel.log_normaliser = _signed_log_gammas(kernel)
 
 
 @compiled
 def _look_up(kernel: Classes, block: Matrix, out: Floats) -> None:
     """Sum each row's entries of `logs`, but for its gaps."""
-    if not kernel.adds:
-        fill(out, 0.0)
-    for c in range(len(kernel.alpha)):
-        logs, codes = kernel.logs[kernel.starts[c] :], block[kernel.first_column + c]
-        for b in range(len(out)):
-            out[b] += logs[np.uint32(codes[b] if codes[b] > 0 else 0.0)] * (codes[b] >= 0)
+    for at in range(0, len(out), WIDE):
+        total, size, spare = splat_wide(0.0), min(WIDE, len(out) - at), kernel.spare
+        for c in range(len(kernel.alpha)):
+            first, levels = kernel.starts[c], kernel.starts[c + 1] - kernel.starts[c]
+            codes, found = block[kernel.first_column + c], splat_wide(0.0)
+            if levels <= _FEW_LEVELS:
+                for v in range(levels):
+                    found = if_above(load_wide(codes, at), v - 0.5, kernel.logs[first + v], found)
+            else:
+                for b in range(size):
+                    code = codes[at + b]
+                    spare[b] = kernel.logs[first + int(code)] if code >= 0 else 0.0
+                found = load_wide(spare, 0)
+            total += found
+        if size == WIDE:
+            store(out, at, total + load_wide(out, at) if kernel.adds else total)
+        else:
+            store(spare, 0, total)
+            for b in range(size):
+                out[at + b] = spare[b] + (out[at + b] if kernel.adds else 0.0)
 
 
-@compiled
+@vectorised
 def _log_likelihood(kernel: Classes, atom: Floats, block: Matrix, out: Floats) -> None:
     logs, chances = kernel.logs, atom[kernel.first_entry :]
-    for v in range(len(logs)):
+    for v in range(len(kernel.shape)):
         logs[v] = log(chances[v])
     _look_up(kernel, block, out)
 
@@ -88,11 +158,11 @@ def _log_observed(kernel: Classes, atoms: Matrix, block: Matrix, size: int, out:
 @compiled
 def _accumulate(kernel: Classes, block: Matrix, labels: Labels, statistics: Matrix) -> None:
     for b in range(len(labels)):
-        statistics[np.uint32(labels[b]), kernel.first_statistic] += 1
+        statistics[labels[b], kernel.first_statistic] += 1
     for c in range(len(kernel.alpha)):
         first, codes = kernel.first_statistic + 1 + kernel.starts[c], block[kernel.first_column + c]
         for b in range(len(labels)):
-            statistics[np.uint32(labels[b]), np.uint32(first + int(codes[b]))] += 1
+            statistics[labels[b], first + int(codes[b])] += 1
 
 
 @compiled
@@ -112,58 +182,84 @@ def _draw_atom(kernel: Classes, rng: Random, statistics: Floats, atom: Floats) -
 
 
 @compiled
-def _log_column_marginal(kernel: Classes, statistics: Floats, c: int, alpha: float) -> float:
-    counts, total, mass = statistics[kernel.first_statistic + 1 :], 0.0, 0.0
-    for v in range(kernel.starts[c], kernel.starts[c + 1]):
-        mass += kernel.shape[v]
-        if counts[v] > 0:
-            total += log_rising(alpha * kernel.shape[v], counts[v])
-    return total - log_rising(alpha * mass, statistics[kernel.first_statistic])
+def _signed_log_gammas(kernel: Classes) -> float:
+    """Of `prior_terms` plus `terms`."""
+    total, terms = splat(0.0), kernel.terms
+    for at in range(0, len(terms), LANES):
+        values = log_gamma_lanes(load(kernel.prior_terms, at) + load(terms, at))
+        signs = load(kernel.signs, at)
+        total += if_above(signs * signs, 0.0, signs * values, 0.0)
+    return sum_of(total)
 
 
 @compiled
 def _log_marginal(kernel: Classes, statistics: Floats) -> float:
-    total = 0.0
+    own, size, terms = statistics[kernel.first_statistic :], len(kernel.shape), kernel.terms
+    for v in range(size):
+        terms[v] = own[1 + v]
     for c in range(len(kernel.alpha)):
-        total += _log_column_marginal(kernel, statistics, c, kernel.alpha[c])
-    return total
-
-
-@compiled
-def _log_shares(kernel: Classes, statistics: Floats, less: float, logs: Floats) -> None:
-    """Each category's predictive probability, with `less` rows of it taken out."""
-    own, prior_counts = statistics[kernel.first_statistic :], kernel.prior_counts
-    for c in range(len(kernel.alpha)):
-        scale = 1 / (kernel.totals[c] + max(own[0] - less, 0.0))
-        for v in range(kernel.starts[c], kernel.starts[c + 1]):
-            logs[v] = (prior_counts[v] + max(own[1 + v] - less, 0.0)) * scale
-    for v in range(len(prior_counts)):
-        logs[v] = log(logs[v])
+        terms[size + c] = own[0]
+    if kernel.is_vast:  # a difference of log Gammas would lose its digits
+        total = 0.0
+        for v in range(size + len(kernel.alpha)):
+            if terms[v] > 0:
+                total += kernel.signs[v] * log_rising(kernel.prior_terms[v], terms[v])
+        return total
+    return _signed_log_gammas(kernel) - kernel.log_normaliser
 
 
 @compiled
 def _log_predictive(kernel: Classes, statistics: Floats, block: Matrix, out: Floats) -> None:
-    _log_shares(kernel, statistics, 0.0, kernel.logs)
+    own, logs = statistics[kernel.first_statistic :], kernel.logs
+    for c in range(len(kernel.alpha)):
+        scale = 1 / (kernel.totals[c] + own[0])
+        for v in range(kernel.starts[c], kernel.starts[c + 1]):
+            logs[v] = (kernel.prior_counts[v] + own[1 + v]) * scale
+    for at in range(0, len(logs), LANES):
+        store(logs, at, log_lanes(load(logs, at)))
     _look_up(kernel, block, out)
 
 
 @compiled
-def _digest(kernel: Classes, statistics: Floats, digest: Floats) -> None:
-    """The log shares for a stranger, then for a member."""
-    _log_shares(kernel, statistics, 0.0, digest)
-    _log_shares(kernel, statistics, 1.0, digest[len(kernel.logs) :])
+def _digest(kernel: Classes, statistics: Floats, j: int) -> None:
+    for v in range(len(kernel.counts)):
+        kernel.counts[v, j] = statistics[kernel.first_statistic + v]
 
 
 @compiled
-def _log_predictive_apart(
-    kernel: Classes, digest: Floats, block: Matrix, member: Floats, out: Floats
-) -> None:
-    if not kernel.adds:
-        fill(out, 0.0)
+def _redigest(kernel: Classes, row: Floats, j: int, sign: float) -> bool:
+    kernel.counts[0, j] += sign
     for c in range(len(kernel.alpha)):
-        logs, codes = digest[kernel.starts[c] :], block[kernel.first_column + c]
-        for b in range(len(out)):
-            out[b] += logs[np.uint32(codes[b] + member[b] * len(kernel.logs))]
+        kernel.counts[1 + kernel.starts[c] + int(row[kernel.first_column + c]), j] += sign
+    return True
+
+
+@compiled
+def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> None:
+    codes, counts, columns = known[kernel.first_column :], kernel.counts[1:], len(kernel.alpha)
+    for at in range(0, len(out), LANES):
+        member, total = zero_but_at(splat(1.0), own - at), load(out, at)
+        others = load(kernel.counts[0], at) - member
+        for first in range(0, columns, kernel.columns_at_once):
+            above, below = splat(1.0), splat(1.0)
+            for c in range(first, min(first + kernel.columns_at_once, columns)):
+                if codes[c] >= 0:
+                    v = kernel.starts[c] + int(codes[c])
+                    above *= load(counts[v], at) - member + kernel.prior_counts[v]
+                    below *= others + kernel.totals[c]
+            total += log_lanes(above / below)
+        store(out, at, total)
+
+
+@compiled
+def _draw_gaps(kernel: Classes, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    for c in range(len(kernel.alpha)):
+        if math.isnan(known[kernel.first_column + c]):
+            remaining = uniform(rng) * (kernel.totals[c] + kernel.counts[0, j])
+            for v in range(kernel.starts[c], kernel.starts[c + 1]):
+                if remaining > 0 and kernel.prior_counts[v] > 0:
+                    row[kernel.first_column + c] = v - kernel.starts[c]
+                remaining -= kernel.prior_counts[v] + kernel.counts[1 + v, j]
 
 
 @compiled
@@ -188,18 +284,36 @@ def _complete(
 
 
 @compiled
-def _alpha_target(kernel: Classes, statistics: Matrix, c: int, u: float) -> float:
-    kernel.alpha[c], total = math.exp(u), log_density_of(kernel.alpha_prior, u)
-    for j in range(len(statistics)):
-        total += _log_column_marginal(kernel, statistics[j], c, kernel.alpha[c])
+def _log_risings(start: float, steps: Floats, k: int) -> Lanes:
+    """The lanes add up to the sum of `log_rising`, over the first k steps."""
+    total, before = splat(0.0), log_gamma_lanes(splat(start))
+    for at in range(0, k, LANES):
+        each = log_gamma_lanes(start + load(steps, at)) - before
+        total += if_above(zero_before(splat(1.0), k - at), 0.0, 0.0, each)
     return total
 
 
 @compiled
+def _alpha_target(kernel: Classes, k: int, c: int, u: float) -> float:
+    """Of the digests of the first k slots. A learned alpha is never vast."""
+    alpha, mass, total = math.exp(u), 0.0, splat(0.0)
+    for v in range(kernel.starts[c], kernel.starts[c + 1]):
+        if kernel.shape[v] > 0:
+            mass += kernel.shape[v]
+            total += _log_risings(alpha * kernel.shape[v], kernel.counts[1 + v], k)
+    total -= _log_risings(alpha * mass, kernel.counts[0], k)
+    kernel.alpha[c] = alpha
+    return sum_of(total) + log_density_of(kernel.alpha_prior, u)
+
+
+@compiled
 def _learn(kernel: Classes, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    k = len(statistics)
+    for j in range(k):
+        _digest(kernel, statistics[j], j)
     for c in range(len(kernel.alpha)):
         u = math.log(kernel.alpha[c])
-        begin(kernel.slicer, rng, u, 4.0, _alpha_target(kernel, statistics, c, u))
-        while rejects(kernel.slicer, rng, _alpha_target(kernel, statistics, c, kernel.slicer.x)):
+        begin(kernel.slicer, rng, u, 4.0, _alpha_target(kernel, k, c, u))
+        while rejects(kernel.slicer, rng, _alpha_target(kernel, k, c, kernel.slicer.x)):
             pass
     _refresh(kernel)

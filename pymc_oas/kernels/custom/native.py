@@ -14,7 +14,7 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random, uniform
 from pymc_oas.engine.numerics.special import INF, copy, fill
 from pymc_oas.engine.runtime.intrinsics import call_python
-from pymc_oas.engine.runtime.native import Native, compiled
+from pymc_oas.engine.runtime.native import Native, compiled, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
 POOL_SIZE = 512
@@ -53,7 +53,7 @@ class GraphKernel(interfaces.Kernel):
         self.set(refill_id=id(refill), left_in_pool=0)
 
 
-@compiled
+@vectorised
 def _evaluate_block(kernel: GraphKernel, block: Matrix, out: Floats) -> None:
     kernel.evaluate()
     for b in range(len(out)):
@@ -68,7 +68,7 @@ def _log_likelihood(kernel: GraphKernel, atom: Floats, block: Matrix, out: Float
     _evaluate_block(kernel, block, out)
 
 
-@compiled
+@vectorised
 def _log_likelihood_each(
     kernel: GraphKernel, atoms: Matrix, labels: Labels, block: Matrix, out: Floats
 ) -> None:

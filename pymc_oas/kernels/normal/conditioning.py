@@ -13,7 +13,7 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.numerics.linalg import cholesky, distances, dot, gram, invert_factor, square
 from pymc_oas.engine.numerics.special import INF, copy, log
-from pymc_oas.engine.runtime.lanes import LANES, padded
+from pymc_oas.engine.runtime.lanes import WIDE, padded
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import (
@@ -67,13 +67,14 @@ class Conditioner(Struct):
         arrays = {"means": means, "shapes": flat, "dfs": dfs, "lower": lower, "upper": upper}
         super().__init__(**{k: np.array(v, dtype=float, order="C") for k, v in arrays.items()})
         self.set(
-            block=np.zeros((d, padded(n))), inexact=np.flatnonzero((lower < upper).any(axis=1))
+            block=np.zeros((d, padded(n, WIDE))),
+            inexact=np.flatnonzero((lower < upper).any(axis=1)),
         )
         self.block[:, :n] = np.where(lower == upper, lower, 0).T
         self.set(**{name: square(d) for name in ("factor", "precision", "scratch", "spread")})
         self.set(**{name: np.zeros(d + 1) for name in ("constants", "residual", "shift", "pull")})
         self.set(**{name: np.full(d + 1, -1) for name in ("unknown", "sides", "places")})
-        self.set(white=np.zeros((d + 1, LANES)), centre=np.zeros(d), box=Box(d))
+        self.set(white=np.zeros((d + 1, WIDE)), centre=np.zeros(d), box=Box(d))
 
 
 class Pairs(Struct):

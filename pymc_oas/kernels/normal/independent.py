@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_oas.engine.interfaces import TRUSTED_CHANGE
 from pymc_oas.engine.numerics.draws import Random, gamma, normal, normal_between
 from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, fill, log, rough_log
-from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, fill, log, log_lanes, rough_log
+from pymc_oas.engine.runtime.lanes import LANES, if_above, load, padded, splat, store, zero_but_at
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
 
@@ -23,16 +26,27 @@ class IndependentNormals(InverseGammas):
     mu0: Floats
     log_normaliser: float
     log_gammas: Floats  # of a0 + count / 2, for small counts; NaN where not yet known
+    # The digests, with a column for each slot.
+    counts: Floats
+    constants: Matrix  # of a column's Student t law, for a stranger and for a member
+    means: Matrix
+    scales: Matrix
+    log_scales: Matrix
 
     def __init__(self, columns: int) -> None:
         super().__init__(columns)
-        self.set(mu0=np.zeros(columns), log_gammas=np.empty(512), digest_size=3 + 2 * columns)
+        self.set(mu0=np.zeros(columns), log_gammas=np.empty(512), scanned_columns=columns)
         self.make_conjugate(columns, atom_size=2 * columns, statistics_size=1 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self.set(log_affinity=_log_affinity)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
-        self._on_demand |= {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
+        self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+
+    def make_room(self, slots: int) -> None:
+        self.set(counts=reserve(padded(slots)), constants=reserve((2, padded(slots))))
+        shape = len(self.mu0), padded(slots)
+        self.set(**{name: reserve(shape) for name in ("means", "scales", "log_scales")})
 
     def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
         """Set the hyperparameters."""
@@ -40,7 +54,7 @@ class IndependentNormals(InverseGammas):
         _refresh(self)
 
 
-@compiled
+@vectorised
 def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out: Floats) -> None:
     columns = len(block)
     for c in range(columns):
@@ -60,7 +74,7 @@ def _accumulate(
         y, mu0, one = block[c], kernel.mu0[c], 0.0 if c else 1.0
         if len(statistics) != 2:
             for b in range(len(labels)):
-                j, x = np.uint32(labels[b]), y[b] - mu0
+                j, x = labels[b], y[b] - mu0
                 statistics[j, 0] += one
                 statistics[j, 1 + c] += x
                 statistics[j, 1 + columns + c] += x * x
@@ -121,7 +135,7 @@ def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
     return total + kernel.log_normaliser
 
 
-@compiled
+@vectorised
 def _log_predictive(
     kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
@@ -138,7 +152,7 @@ def _log_predictive(
             out[b] = (out[b] if c else 0.0) + term
 
 
-@compiled
+@vectorised
 def _log_affinity(
     kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
@@ -154,39 +168,66 @@ def _log_affinity(
 
 
 @compiled
-def _digest(kernel: IndependentNormals, statistics: Floats, digest: Floats) -> None:
-    """The count, the constants for a stranger and for a member, then each mean and tightness."""
-    columns, count, log_scales = len(kernel.mu0), statistics[0], 0.0
-    for c in range(columns):
-        mean, scale = _posterior(kernel, statistics, c)
-        digest[3 + c], digest[3 + columns + c] = mean, 0.5 / scale
-        log_scales += log(2 * math.pi * scale)
-    digest[0] = count
+def _set_count(kernel: IndependentNormals, j: int, count: float) -> None:
+    kernel.counts[j] = count
     for member in range(2 if count else 1):
         others = count - member
-        constant = _log_gamma_at(kernel, others + 1) - _log_gamma_at(kernel, others)
-        constant -= math.log1p(1 / (kernel.lam0 + others)) / 2
-        digest[1 + member] = columns * constant - log_scales / 2
+        ratio = _log_gamma_at(kernel, others + 1) - _log_gamma_at(kernel, others)
+        kernel.constants[member, j] = ratio - log(1 + 1 / (kernel.lam0 + others)) / 2
 
 
 @compiled
-def _log_predictive_apart(
-    kernel: IndependentNormals, digest: Floats, block: Matrix, member: Floats, out: Floats
-) -> None:
-    columns, lam, shape = len(block), kernel.lam0 + digest[0], kernel.a0 + digest[0] / 2
-    joining, leaving = lam / (lam + 1), -lam / (lam - 1)
-    fill(out, 0.0)
-    for c in range(columns):
-        y, mean, tightness = block[c], digest[3 + c], digest[3 + columns + c]
-        for b in range(len(out)):
-            surprise = tightness * (y[b] - mean) * (y[b] - mean)
-            out[b] += log(max(1 + (leaving if member[b] else joining) * surprise, 1e-300))
-    stranger, own = digest[1], digest[2]
-    for b in range(len(out)):
-        out[b] = own + (shape - 0.5) * out[b] if member[b] else stranger - (shape + 0.5) * out[b]
+def _digest(kernel: IndependentNormals, statistics: Floats, j: int) -> None:
+    for c in range(len(kernel.mu0)):
+        kernel.means[c, j], kernel.scales[c, j] = _posterior(kernel, statistics, c)
+        kernel.log_scales[c, j] = log(kernel.scales[c, j])
+    _set_count(kernel, j, statistics[0])
 
 
 @compiled
+def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> bool:
+    count, is_trusted = kernel.counts[j], True
+    step = sign / (kernel.lam0 + (count + sign))
+    for c in range(len(kernel.mu0)):
+        residual, scale = row[c] - kernel.means[c, j], kernel.scales[c, j]
+        kernel.means[c, j] += step * residual
+        kernel.scales[c, j] += step * (kernel.lam0 + count) * residual * residual / 2
+        kernel.log_scales[c, j] = log(kernel.scales[c, j])
+        is_trusted &= kernel.scales[c, j] > scale / TRUSTED_CHANGE
+    _set_count(kernel, j, count + sign)
+    return is_trusted
+
+
+@compiled
+def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> None:
+    for at in range(0, len(out), LANES):
+        member, rows = zero_but_at(splat(1.0), own - at), load(kernel.counts, at)
+        sign, total = 1 - 2 * member, load(out, at)
+        weight = 0.5 * sign * (rows + kernel.lam0) / (rows + sign + kernel.lam0)
+        power = sign * (kernel.a0 + 0.5 * (rows + sign))
+        constant = if_above(
+            member, 0.0, load(kernel.constants[1], at), load(kernel.constants[0], at)
+        )
+        for c in range(len(kernel.mu0)):
+            if not math.isnan(known[c]):
+                residual = known[c] - load(kernel.means[c], at)
+                change = 1 + weight * residual * residual / load(kernel.scales[c], at)
+                total += constant - 0.5 * load(kernel.log_scales[c], at)
+                total -= power * log_lanes(if_above(change, 1e-300, change, 1e-300))
+        store(out, at, total)
+
+
+@compiled
+def _draw_gaps(kernel: IndependentNormals, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    count = kernel.counts[j]
+    for c in range(len(kernel.mu0)):
+        if math.isnan(known[c]):
+            variance = kernel.scales[c, j] / gamma(rng, kernel.a0 + count / 2)
+            spread = math.sqrt(variance * (1 + 1 / (kernel.lam0 + count)))
+            row[c] = kernel.means[c, j] + spread * normal(rng)
+
+
+@vectorised
 def _log_observed(
     kernel: IndependentNormals, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:

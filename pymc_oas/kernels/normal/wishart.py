@@ -26,21 +26,14 @@ from pymc_oas.engine.numerics.special import (
 )
 from pymc_oas.engine.runtime.lanes import (
     LANES,
+    WIDE,
     load,
-    matrix_at,
     padded,
-    plus_times,
-    splat,
     store,
-    times,
 )
-from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
-from pymc_oas.engine.state import BLOCK_ROWS
-
-# A digest starts with the count and the constants for a stranger and for a member. The posterior
-# mean and the factor of the posterior scale follow.
-_HEAD = 3
 
 
 class CorrelatedNormals(interfaces.Kernel):
@@ -57,20 +50,15 @@ class CorrelatedNormals(interfaces.Kernel):
     white: Matrix
     centred: Matrix
     noise: Floats
-    own_digest: Floats
-    nobody: Floats  # zeros
     _scratch = ("one_row", "factor", "white")
 
     def __init__(self, d: int) -> None:
-        super().__init__(mu0=np.zeros(d), mean=np.zeros(d), white=np.zeros((d + 1, LANES)))
-        self.set(psi0=square(d), factor=square(d), product=square(d), nobody=np.zeros(BLOCK_ROWS))
-        self.set(centred=np.zeros((LANES, padded(d))), noise=np.zeros(padded(d * (d + 1) // 2)))
+        super().__init__(mu0=np.zeros(d), mean=np.zeros(d), white=reserve((d + 1, WIDE)))
+        self.set(psi0=square(d), factor=square(d), product=square(d))
+        self.set(centred=reserve((LANES, padded(d))), noise=np.zeros(padded(d * (d + 1) // 2 + 1)))
         self.make_conjugate(d, atom_size=d + d * d, statistics_size=moments_size(d))
-        self.digest_size = _HEAD + d + d * padded(d)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=log_marginal, log_predictive=_log_predictive)
-        self.own_digest = np.zeros(self.digest_size)
-        self._on_demand = {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
 
     def configure(self, mu0: Any, lam0: Any, nu0: Any, psi0: Any) -> None:
         """Set the hyperparameters."""
@@ -98,7 +86,7 @@ def read_covariance(atom: Floats, matrix: Matrix) -> None:
         fill(matrix[r][d:], 0.0)
 
 
-@compiled
+@vectorised
 def _log_likelihood(kernel: CorrelatedNormals, atom: Floats, block: Matrix, out: Floats) -> None:
     read_covariance(atom, kernel.factor)
     constant = -cholesky(kernel.factor) - len(block) * HALF_LOG_TWO_PI
@@ -119,13 +107,11 @@ def posterior(kernel: CorrelatedNormals, statistics: Floats, mean: Floats, facto
     """Set the mean, and the factor of the scale. Return half the scale's log determinant."""
     width, share = factor.shape[1], 1 / (kernel.lam0 + statistics[0])
     for r in range(len(factor)):
-        shift, first = statistics[1 + r] * share, 1 + (1 + r) * width
+        shift, first = statistics[LANES + r] * share, LANES + (1 + r) * width
         mean[r] = kernel.mu0[r] + shift
         for at in range(r - r % LANES, width, LANES):
-            spread = plus_times(
-                load(statistics, first + at), splat(-shift), load(statistics, 1 + at)
-            )
-            store(factor[r], at, plus_times(spread, splat(1.0), load(kernel.psi0[r], at)))
+            spread = load(statistics, first + at) - shift * load(statistics, LANES + at)
+            store(factor[r], at, spread + load(kernel.psi0[r], at))
         if not factor[r, r] > kernel.psi0[r, r]:
             factor[r, r] = kernel.psi0[r, r]
     return cholesky(factor)
@@ -144,12 +130,12 @@ def _draw_atom(kernel: CorrelatedNormals, rng: Random, statistics: Floats, atom:
     posterior(kernel, statistics, atom, factor)
     fill_normal(rng, noise[: (d * (d + 1) // 2 + 1) & -2])
     for r in range(d - 1, -1, -1):
-        scale = splat(1 / bartlett_root(rng, kernel.nu0 + statistics[0], d, r))
+        scale = 1 / bartlett_root(rng, kernel.nu0 + statistics[0], d, r)
         for at in range(r - r % LANES, factor.shape[1], LANES):
             value = load(factor[r], at)
             for c in range(r + 1, d):
-                value = plus_times(value, splat(noise[used + c - r]), load(factor[c], at))
-            store(factor[r], at, times(value, scale))
+                value += noise[used + c - r] * load(factor[c], at)
+            store(factor[r], at, value * scale)
         shift = noise[used] / math.sqrt(kernel.lam0 + statistics[0])
         for c in range(r, d):
             atom[c] += shift * factor[r, c]
@@ -167,46 +153,15 @@ def log_marginal(kernel: CorrelatedNormals, statistics: Floats) -> float:
     return total + log_multigamma(nu, d)
 
 
-@inline
-def _factor_in(digest: Floats, kernel: CorrelatedNormals) -> Matrix:
-    d, width = kernel.factor.shape
-    return matrix_at(digest, _HEAD + d, d, width)
-
-
-@inline
-def _fill_digest(
-    kernel: CorrelatedNormals, statistics: Floats, digest: Floats, members: bool
-) -> None:
-    d, count = len(kernel.mu0), statistics[0]
-    half_log_determinant = posterior(kernel, statistics, digest[_HEAD:], _factor_in(digest, kernel))
-    digest[0] = count
-    for member in range(2 if count and members else 1):
-        nu, lam = kernel.nu0 + (count - member), kernel.lam0 + (count - member)
-        constant = log_rising((nu + 1 - d) / 2, d / 2) + d / 2 * log(lam / (lam + 1) / math.pi)
-        digest[1 + member] = constant - half_log_determinant
-
-
-@compiled
-def _digest(kernel: CorrelatedNormals, statistics: Floats, digest: Floats) -> None:
-    _fill_digest(kernel, statistics, digest, True)
-
-
-@compiled
-def _log_predictive_apart(
-    kernel: CorrelatedNormals, digest: Floats, block: Matrix, member: Floats, out: Floats
-) -> None:
-    """A multivariate Student t. Taking a member out changes the scale by a matrix of rank one."""
-    nu, lam = kernel.nu0 + digest[0], kernel.lam0 + digest[0]
-    distances(_factor_in(digest, kernel), digest[_HEAD:], block, out, kernel.white)
-    joining, leaving, stranger, own = lam / (lam + 1), -lam / (lam - 1), digest[1], digest[2]
-    for b in range(len(out)):
-        change = log(max(1 + (leaving if member[b] else joining) * out[b], 1e-300)) / 2
-        out[b] = own + (nu - 1) * change if member[b] else stranger - (nu + 1) * change
-
-
-@compiled
+@vectorised
 def _log_predictive(
     kernel: CorrelatedNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
-    _fill_digest(kernel, statistics, kernel.own_digest, False)
-    _log_predictive_apart(kernel, kernel.own_digest, block, kernel.nobody, out)
+    """A multivariate Student t."""
+    d, nu, lam = len(kernel.mu0), kernel.nu0 + statistics[0], kernel.lam0 + statistics[0]
+    share = lam / (lam + 1)
+    constant = log_rising((nu + 1 - d) / 2, d / 2) + d / 2 * log(share / math.pi)
+    constant -= posterior(kernel, statistics, kernel.mean, kernel.factor)
+    distances(kernel.factor, kernel.mean, block, out, kernel.white)
+    for b in range(len(out)):
+        out[b] = constant - (nu + 1) / 2 * log(1 + share * out[b])

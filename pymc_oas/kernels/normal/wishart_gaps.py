@@ -1,142 +1,211 @@
 """Missing and rounded cells under a full covariance.
 
 Both work with the precision P, so a row with m gaps needs a factor of only the m by m part of P.
+A row has the same gaps under every cluster, so the clusters lie side by side in lanes: slot j is
+lane j % LANES of group j // LANES.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_oas.engine.numerics.draws import Random, normal, normal_between
-from pymc_oas.engine.numerics.linalg import invert, multiply, square
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, fill, log
-from pymc_oas.engine.runtime.native import compiled, inline, reordering
+from pymc_oas.engine.numerics.linalg import invert, square
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, log, log_lanes
+from pymc_oas.engine.runtime.lanes import LANES, Lanes, if_above, load, padded, splat, store
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
-from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.normal.wishart import CorrelatedNormals, read_covariance
 
-_ROWS_IN_CACHE = 1024
+_PIVOTS_AT_ONCE = 8  # whose product cannot leave the range of a float
 
 
 class IncompleteNormals(CorrelatedNormals):
     """Adds the scratch for gaps."""
 
     precision: Matrix
-    residuals: Matrix  # of a block, with 0 in the gaps
-    pulls: Matrix  # the precision times them
-    determinants: Floats
-    gaps: Ints  # their columns, row after row
-    gap_ends: Ints
-    small: Matrix
+    places: Annotated[
+        NDArray[np.int64], 2
+    ]  # of a symmetric matrix's entries in a lower triangle of lanes
+    # By group.
+    means: Matrix
+    triangles: Matrix  # the precisions
+    half_log_determinants: Floats  # of their inverses, by slot
+    # For one row, and under one group.
+    known: Floats
+    gaps: Ints
+    residuals: Floats
+    small: Matrix  # the gaps' part of P is L D L'. This has L below, L D above, and 1 / D between
     solved: Floats
+    spare: Floats
 
     def __init__(self, d: int) -> None:
         super().__init__(d)
-        self.set(precision=square(d), small=square(d), solved=np.zeros(d))
-        self.set(residuals=np.zeros((d, BLOCK_ROWS)), pulls=np.zeros((d, BLOCK_ROWS)))
-        self.set(gaps=np.zeros(d * BLOCK_ROWS + 1, np.int64), determinants=np.zeros(BLOCK_ROWS))
-        self.gap_ends = np.zeros(BLOCK_ROWS + 1, np.int64)
-        self._on_demand |= {"log_observed": _log_observed, "complete": _complete}
+        high, low = np.maximum(*np.indices((d, d))), np.minimum(*np.indices((d, d)))
+        self.set(precision=square(d), places=LANES * (high * (high + 1) // 2 + low))
+        self.set(known=np.zeros(d), gaps=np.zeros(d + 1, np.int64), small=reserve((d, d * LANES)))
+        self.set(**{name: reserve(d * LANES) for name in ("residuals", "solved", "spare")})
+        self._on_demand = {"log_observed": _log_observed, "complete": _complete}
+
+    def make_room(self, slots: int) -> None:
+        d, groups = len(self.mu0), padded(slots) // LANES
+        self.set(means=reserve((groups, d * LANES)), half_log_determinants=reserve(padded(slots)))
+        self.triangles = reserve((groups, d * (d + 1) // 2 * LANES))
 
 
 @inline
-def _eliminate(precision: Matrix, gaps: Ints, small: Matrix, solved: Floats) -> tuple[float, float]:
-    """Write the gaps' part of the precision as L D L', and solve L x = `solved` in place.
+def lane_of(values: Matrix, j: int) -> Floats:
+    """Slot j's entries lie at the multiples of `LANES` in this."""
+    return values[j // LANES][j % LANES :]
 
-    `small` gets L below its diagonal, L D above, and 1 / D on it. Returns the determinant over the
-    product of the diagonal, which is free of units: as a factor, and the log of another.
-    """
-    share, log_rest = 1.0, 0.0
-    for r in range(len(gaps)):
-        row = precision[gaps[r]]
-        own = pivot = row[gaps[r]]
+
+@compiled
+def hold(kernel: IncompleteNormals, j: int, mean: Floats, half_log_determinant: float) -> None:
+    """Put a mean and `precision` in a slot."""
+    means, triangle, at = lane_of(kernel.means, j), lane_of(kernel.triangles, j), 0
+    for r in range(len(kernel.mu0)):
+        means[r * LANES], row = mean[r], kernel.precision[r]
+        for c in range(r + 1):
+            triangle[at] = row[c]
+            at += LANES
+    kernel.half_log_determinants[j] = half_log_determinant
+
+
+@compiled
+def hold_atoms(kernel: IncompleteNormals, atoms: Matrix) -> None:
+    """In the first slots."""
+    for j in range(len(atoms)):
+        read_covariance(atoms[j], kernel.precision)
+        hold(kernel, j, atoms[j], invert(kernel.precision, kernel.factor))
+
+
+@inline
+def find_gaps(kernel: IncompleteNormals, known: Floats) -> int:
+    """List them in `gaps`, and count them."""
+    gaps, count = kernel.gaps, 0
+    for c in range(len(kernel.mu0)):
+        gaps[count] = c
+        count += math.isnan(known[c])
+    return count
+
+
+@inline
+def centre(kernel: IncompleteNormals, group: int, known: Floats, count: int) -> None:
+    """Set the residuals, with 0 in the gaps."""
+    means, residuals = kernel.means[group], kernel.residuals
+    for c in range(len(kernel.mu0)):
+        store(residuals, c * LANES, known[c] - load(means, c * LANES))
+    for r in range(count):
+        store(residuals, kernel.gaps[r] * LANES, splat(0.0))
+
+
+@inline
+def eliminate(kernel: IncompleteNormals, group: int, count: int) -> None:
+    """Fill `small`, and solve L x = the gaps' part of P times the residuals."""
+    d, gaps, small, solved = len(kernel.mu0), kernel.gaps, kernel.small, kernel.solved
+    triangle, residuals = kernel.triangles[group], kernel.residuals
+    for r in range(count):
+        places, pull = kernel.places[gaps[r]], splat(0.0)
+        for c in range(d):
+            pull += load(triangle, places[c]) * load(residuals, c * LANES)
+        pivot = load(triangle, places[gaps[r]])
+        floor = 1e-15 * pivot
         for c in range(r):
-            value = row[gaps[c]]
+            value = load(triangle, places[gaps[c]])
             for i in range(c):
-                value -= small[i, r] * small[c, i]
-            small[c, r], small[r, c] = value, value * small[c, c]
-            pivot -= value * small[r, c]
-            solved[r] -= small[r, c] * solved[c]
-        pivot = max(pivot, 1e-15 * own)
-        small[r, r], share = 1 / pivot, share * (pivot / own)
-        if share < 1e-200:
-            share, log_rest = 1.0, log_rest + math.log(share)
-    return share, log_rest
+                value -= load(small[i], r * LANES) * load(small[c], i * LANES)
+            ratio = value * load(small[c], c * LANES)
+            store(small[c], r * LANES, value)
+            store(small[r], c * LANES, ratio)
+            pivot -= value * ratio
+            pull -= ratio * load(solved, c * LANES)
+        store(small[r], r * LANES, 1 / if_above(pivot, floor, pivot, floor))
+        store(solved, r * LANES, pull)
+
+
+@compiled
+def measure(kernel: IncompleteNormals, group: int, count: int) -> tuple[Lanes, Lanes]:
+    """Of the known cells: their squared distance, and half the log determinant of their spread.
+
+    The second is too large by half the log of psi0's diagonal, over the gaps.
+    """
+    triangle, residuals, distance, at = kernel.triangles[group], kernel.residuals, splat(0.0), 0
+    for r in range(len(kernel.mu0)):
+        value, beside = load(residuals, r * LANES), splat(0.0)
+        for c in range(r):
+            beside += load(triangle, at + c * LANES) * load(residuals, c * LANES)
+        distance += value * (2 * beside + load(triangle, at + r * LANES) * value)
+        at += (r + 1) * LANES
+    eliminate(kernel, group, count)
+    total, product = load(kernel.half_log_determinants, group * LANES), splat(1.0)
+    for r in range(count):
+        gap, solved = kernel.gaps[r], load(kernel.solved, r * LANES)
+        variance = load(kernel.small[r], r * LANES)
+        distance -= solved * solved * variance
+        product *= variance * (1 / kernel.psi0[gap, gap])
+        if r == count - 1 or r % _PIVOTS_AT_ONCE == _PIVOTS_AT_ONCE - 1:
+            total, product = total - 0.5 * log_lanes(product), splat(1.0)
+    return if_above(distance, 0.0, distance, 0.0), total
+
+
+@compiled
+def draw_eliminated(
+    kernel: IncompleteNormals, rng: Random, j: int, count: int, scale: float, row: Floats
+) -> None:
+    """The gaps under slot j, after `eliminate`, with their noise times `scale`."""
+    lane, means = j % LANES, lane_of(kernel.means, j)
+    small, solved = kernel.small, kernel.solved[lane:]
+    for r in range(count - 1, -1, -1):
+        variance = small[r, r * LANES + lane]
+        value = scale * math.sqrt(variance) * normal(rng) - solved[r * LANES] * variance
+        for later in range(r + 1, count):
+            value -= small[later, r * LANES + lane] * solved[later * LANES]
+        solved[r * LANES], row[kernel.gaps[r]] = value, means[kernel.gaps[r] * LANES] + value
+
+
+@compiled
+def write_densities(kernel: IncompleteNormals, group: int, count: int, b: int, out: Matrix) -> None:
+    """Into column b, for those of a group's atoms that `out` has a row for. After `centre`."""
+    distance, half_log_determinant = measure(kernel, group, count)
+    store(kernel.spare, 0, -0.5 * distance - half_log_determinant)
+    constant = (count - len(kernel.mu0)) * HALF_LOG_TWO_PI
+    for c in kernel.gaps[:count]:
+        constant += log(kernel.psi0[c, c]) / 2
+    for lane in range(min(LANES, len(out) - group * LANES)):
+        out[group * LANES + lane, b] = kernel.spare[lane] + constant
 
 
 @compiled
 def _log_observed(
     kernel: IncompleteNormals, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
-    d, gaps, ends, count = len(block), kernel.gaps, kernel.gap_ends, 0
+    hold_atoms(kernel, atoms)
     for b in range(size):
-        for c in range(d):
-            gaps[count] = c
-            count += math.isnan(block[c, b])
-        ends[b + 1] = count
-    precision, residuals, pulls = kernel.precision, kernel.residuals, kernel.pulls
-    small, solved, shares = kernel.small, kernel.solved, kernel.determinants
-    for j in range(len(atoms)):
-        read_covariance(atoms[j], precision)
-        total = out[j][:size]
-        fill(total, -invert(precision, kernel.factor) - d * HALF_LOG_TWO_PI)
-        for c in range(d):
-            y, mu, residual = block[c], atoms[j, c], residuals[c]
-            regained = HALF_LOG_TWO_PI - log(precision[c, c]) / 2
-            for b in range(len(total)):
-                residual[b] = 0.0 if math.isnan(y[b]) else y[b] - mu
-                total[b] += regained if math.isnan(y[b]) else 0.0
-        multiply(precision, residuals, pulls, size)
-        for c in range(d):
-            residual, pull = residuals[c], pulls[c]
-            for b in range(len(total)):
-                total[b] -= residual[b] * pull[b] / 2
-        for b in range(size):
-            own = gaps[ends[b] : ends[b + 1]]
-            for r in range(len(own)):
-                solved[r] = pulls[own[r], b]
-            shares[b], log_rest = _eliminate(precision, own, small, solved)
-            total[b] -= log_rest / 2
-            for r in range(len(own)):
-                total[b] += solved[r] * solved[r] * small[r, r] / 2
-        for b in range(len(total)):
-            total[b] -= log(shares[b]) / 2
-
-
-@reordering
-def _pull(precision: Floats, row: Floats, mu: Floats) -> float:
-    total = 0.0
-    for c in range(len(mu)):
-        total += precision[c] * (row[c] - mu[c])
-    return total
+        for c in range(len(block)):
+            kernel.known[c] = block[c, b]
+        count = find_gaps(kernel, kernel.known)
+        for group in range((len(atoms) + LANES - 1) // LANES):
+            centre(kernel, group, kernel.known, count)
+            write_densities(kernel, group, count, b, out[: len(atoms)])
 
 
 @compiled
-def _complete_row(
-    kernel: IncompleteNormals, rng: Random, mu: Floats, lower: Floats, upper: Floats, row: Floats
+def _draw_rounded(
+    kernel: IncompleteNormals, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
-    """The gaps at once, then each rounded cell given all the others."""
-    precision, small, solved, gaps = kernel.precision, kernel.small, kernel.solved, kernel.gaps
-    count, rounded = 0, 0
-    for c in range(len(mu)):
-        gaps[count] = c
-        count += (lower[c] == -INF) & (upper[c] == INF)
-        rounded += lower[c] < upper[c]
-    for r in range(count):
-        row[gaps[r]] = mu[gaps[r]]
-    for r in range(count):
-        solved[r] = -_pull(precision[gaps[r]], row, mu)
-    _eliminate(precision, gaps[:count], small, solved)
-    for r in range(count - 1, -1, -1):
-        solved[r] = solved[r] * small[r, r] + math.sqrt(small[r, r]) * normal(rng)
-        for later in range(r + 1, count):
-            solved[r] -= small[later, r] * solved[later]
-        row[gaps[r]] += solved[r]
-    for c in range(len(mu) if rounded > count else 0):
-        if lower[c] < upper[c] and (lower[c] > -INF or upper[c] < INF):
-            variance = 1 / precision[c, c]
-            mean = row[c] - variance * _pull(precision[c], row, mu)
-            row[c] = normal_between(rng, mean, math.sqrt(variance), lower[c], upper[c])
+    """Each cell given all the others."""
+    d, means, triangle = len(kernel.mu0), lane_of(kernel.means, j), lane_of(kernel.triangles, j)
+    for r in range(d):
+        if lower[r] < upper[r] and (lower[r] > -INF or upper[r] < INF):
+            places, pull = kernel.places[r], 0.0
+            for c in range(d):
+                pull += triangle[places[c]] * (row[c] - means[c * LANES])
+            variance = 1 / triangle[places[r]]
+            mean = row[r] - variance * pull
+            row[r] = normal_between(rng, mean, math.sqrt(variance), lower[r], upper[r])
 
 
 @compiled
@@ -149,11 +218,17 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    for start in range(0, len(labels), _ROWS_IN_CACHE):
-        for j in range(len(atoms)):
-            read_covariance(atoms[j], kernel.precision)
-            invert(kernel.precision, kernel.factor)
-            mu = atoms[j][: len(kernel.mu0)]
-            for i in range(start, min(start + _ROWS_IN_CACHE, len(labels))):
-                if labels[i] == j:
-                    _complete_row(kernel, rng, mu, lower[i], upper[i], rows[i])
+    """A row's gaps at once, then its rounded cells."""
+    hold_atoms(kernel, atoms)
+    for i in range(len(labels)):
+        j, low, high, count, unknown = labels[i], lower[i], upper[i], 0, 0
+        for c in range(len(kernel.mu0)):
+            kernel.gaps[count] = c
+            count += (low[c] == -INF) & (high[c] == INF)
+            unknown += low[c] < high[c]
+        if count:
+            centre(kernel, j // LANES, rows[i], count)
+            eliminate(kernel, j // LANES, count)
+            draw_eliminated(kernel, rng, j, count, 1.0, rows[i])
+        if unknown > count:
+            _draw_rounded(kernel, rng, j, low, high, rows[i])

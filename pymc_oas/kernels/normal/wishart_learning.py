@@ -28,12 +28,12 @@ from pymc_oas.engine.numerics.special import INF, copy, fill, log, log_multigamm
 from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Matrix
 from pymc_oas.kernels.normal.wishart import bartlett_root, log_marginal, posterior, refresh
-from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
+from pymc_oas.kernels.normal.wishart_scan import ScannedNormals
 
 _NU0, _SIZE, _CORRELATIONS = range(3)
 
 
-class LearningNormals(IncompleteNormals):
+class LearningNormals(ScannedNormals):
     """Adds the hyperpriors."""
 
     lam0_prior: LogNormal
@@ -88,7 +88,7 @@ def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
         scale[c, c] += rho / nu0 * gamma(rng, 1 + rho / 2) / rate
     invert(scale, kernel.factor)
     cholesky(scale)
-    upper = kernel.small
+    upper = kernel.precision
     for r in range(d):
         fill(upper[r], 0.0)
         least = nu0 * kernel.floor[r] / (2 * scale[r, r] ** 2)

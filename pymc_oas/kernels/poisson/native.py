@@ -8,7 +8,7 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random, gamma, poisson
 from pymc_oas.engine.numerics.slicing import LogNormal, Slicer, begin, log_density_of, rejects
 from pymc_oas.engine.numerics.special import INF, copy, log_rising
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
 
@@ -34,7 +34,7 @@ class Poissons(interfaces.Kernel):
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
 
 
-@compiled
+@vectorised
 def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) -> None:
     columns = len(kernel.a0)
     copy(block[2 * columns][: len(out)], out)
@@ -53,7 +53,7 @@ def _log_observed(kernel: Poissons, atoms: Matrix, block: Matrix, size: int, out
 @compiled
 def _accumulate(kernel: Poissons, block: Matrix, labels: Labels, statistics: Matrix) -> None:
     for b in range(len(labels)):
-        target = statistics[np.uint32(labels[b])]
+        target = statistics[labels[b]]
         target[0] += 1
         for c in range(len(block)):
             target[1 + c] += block[c, b]

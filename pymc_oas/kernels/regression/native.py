@@ -15,8 +15,8 @@ from pymc_oas.engine.numerics.linalg import (
 )
 from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, log, log_rising
-from pymc_oas.engine.runtime.lanes import LANES, matrix_at, padded
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.lanes import LANES, WIDE, matrix_at, padded
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
@@ -42,7 +42,7 @@ class Regressions(InverseGammas):
     def __init__(self, p: int) -> None:
         super().__init__(1)
         self.set(beta0=np.zeros(p), origin=np.zeros(p + 1), coefficients=np.zeros(p))
-        self.set(factor=square(p + 1), white=np.zeros((p + 2, LANES)))
+        self.set(factor=square(p + 1), white=np.zeros((p + 2, WIDE)))
         self.set(centred=np.zeros((LANES, padded(p + 1))), leverage=np.zeros(BLOCK_ROWS))
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
@@ -58,7 +58,7 @@ def _coefficient(kernel: Regressions, atom: Floats, r: int) -> float:
     return total
 
 
-@compiled
+@vectorised
 def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Floats) -> None:
     p = len(kernel.beta0)
     copy(block[p][: len(out)], out)
@@ -92,7 +92,7 @@ def _posterior(kernel: Regressions, statistics: Floats) -> float:
     whitened posterior mean, then the root of twice the posterior scale.
     """
     factor, p = kernel.factor, len(kernel.beta0)
-    copy_matrix(matrix_at(statistics, 1 + factor.shape[1], p + 1, factor.shape[1]), factor)
+    copy_matrix(matrix_at(statistics, LANES + factor.shape[1], p + 1, factor.shape[1]), factor)
     for r in range(p + 1):
         factor[r, r] += kernel.lam0 if r < p else 2 * kernel.b0[0]
     return cholesky(factor)
@@ -122,7 +122,7 @@ def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
     return total + log_rising(kernel.a0, statistics[0] / 2) - statistics[0] / 2 * math.log(math.pi)
 
 
-@compiled
+@vectorised
 def _log_predictive(kernel: Regressions, statistics: Floats, block: Matrix, out: Floats) -> None:
     """A Student t, wider by each row's leverage."""
     shape, p = kernel.a0 + statistics[0] / 2, len(kernel.beta0)

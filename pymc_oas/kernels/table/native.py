@@ -2,13 +2,14 @@
 
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.runtime.lanes import padded
 from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.categorical.native import Classes
 
 
 class Product(interfaces.Kernel):
-    """Rows, atoms, statistics and digests hold the normal block's, then the classes'."""
+    """Rows, atoms and statistics hold the normal block's, then the classes'."""
 
     normals: interfaces.Kernel
     classes: Classes
@@ -19,13 +20,18 @@ class Product(interfaces.Kernel):
         columns = len(normals.one_row)
         classes.set(adds=True, first_column=columns, first_entry=normals.atom_size)
         classes.first_statistic = normals.statistics_size
-        sizes = ("atom_size", "statistics_size", "digest_size")
+        sizes = ("atom_size", "statistics_size", "scanned_columns")
         self.set(**{size: getattr(normals, size) + getattr(classes, size) for size in sizes})
+        self.statistics_size = padded(self.statistics_size)
         self.make_conjugate(columns + len(classes.one_row))
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
-        self._on_demand |= {"digest": _digest, "log_predictive_apart": _log_predictive_apart}
+        self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+
+    def make_room(self, slots: int) -> None:
+        self.normals.make_room(slots)
+        self.classes.make_room(slots)
 
     def require(self, *names: str) -> None:
         super().require(*names)
@@ -74,17 +80,26 @@ def _log_predictive(kernel: Product, statistics: Floats, block: Matrix, out: Flo
 
 
 @compiled
-def _digest(kernel: Product, statistics: Floats, digest: Floats) -> None:
-    kernel.normals.digest(statistics, digest)
-    kernel.classes.digest(statistics, digest[kernel.normals.digest_size :])
+def _digest(kernel: Product, statistics: Floats, j: int) -> None:
+    kernel.normals.digest(statistics, j)
+    kernel.classes.digest(statistics, j)
 
 
 @compiled
-def _log_predictive_apart(
-    kernel: Product, digest: Floats, block: Matrix, member: Floats, out: Floats
-) -> None:
-    kernel.normals.log_predictive_apart(digest, _numbers(kernel, block), member, out)
-    kernel.classes.log_predictive_apart(digest[kernel.normals.digest_size :], block, member, out)
+def _redigest(kernel: Product, row: Floats, j: int, sign: float) -> bool:
+    return kernel.normals.redigest(row, j, sign) & kernel.classes.redigest(row, j, sign)
+
+
+@compiled
+def _weigh_row(kernel: Product, known: Floats, own: int, out: Floats) -> None:
+    kernel.normals.weigh_row(known, own, out)
+    kernel.classes.weigh_row(known, own, out)
+
+
+@compiled
+def _draw_gaps(kernel: Product, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    kernel.normals.draw_gaps(rng, known, j, row)
+    kernel.classes.draw_gaps(rng, known, j, row)
 
 
 @compiled

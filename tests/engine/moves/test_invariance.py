@@ -46,7 +46,7 @@ def test_a_sweep_keeps_the_joint_law(case, monkeypatch):
         chain.atoms[: len(sigma)] = np.column_stack([rng.normal(0, sigma / np.sqrt(0.5)), sigma])
         chain.rows[:, 0] = rng.normal(*chain.atoms[chain.labels].T)
         prepare_rows(chain)
-        before = statistics(chain, draw(schedule, 0)[2])
-        changes.append(np.subtract(statistics(chain, draw(schedule, 3)[2]), before))
+        before = statistics(chain, draw(schedule, 0, np.nan)[2])
+        changes.append(np.subtract(statistics(chain, draw(schedule, 3, np.nan)[2]), before))
     assert np.mean(np.array(changes)[:, 0] != 0) > 0.2
     assert_means(changes, 0)

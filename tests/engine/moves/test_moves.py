@@ -30,6 +30,7 @@ from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
+from pymc_oas.engine.runner import Schedule, draw, measure_deviance
 from pymc_oas.engine.runtime import threads
 
 REST = [DrawCountAndWeights, Summarise, DrawAtoms]
@@ -114,7 +115,7 @@ def test_auto(name, large, monkeypatch):
         monkeypatch.setattr(schedules, "LARGE", 1)
         monkeypatch.setattr(schedules, "MANY", 1)
     chain, moves = chain_of(model_of(name))
-    assert isinstance(moves[0], BlockAllocation) == large
+    assert isinstance(moves[-1], BlockAllocation) == large
     check(name, chain, moves, sweeps=60_000)
 
 
@@ -136,6 +137,13 @@ def test_split_merge_alone(name, large, monkeypatch):
         [Summarise, SplitMerge(chain, 4), DrawCountAndWeights, DrawAtoms],
         sweeps=80_000,
     )
+
+
+@pytest.mark.parametrize("name", ["dp", "gnedin", "geometric-ab"])
+def test_careful_split_merge_gives_up_splits(name):
+    chain = chain_of(model_of(name))[0]
+    (move := SplitMerge(chain, 4, careful=True)).first_rows = 3
+    check(name, chain, [Summarise, move, DrawCountAndWeights, DrawAtoms], sweeps=80_000)
 
 
 @pytest.mark.parametrize("name", EACH_PRIOR)
@@ -168,6 +176,16 @@ def test_block_allocation_alone_keeps_each_cluster_where_it_starts(name, small_b
     firsts = [np.unique(labels, return_index=True)[1].tolist() for labels in exact.partitions()]
     law = law_of(name) * [first == [0, 1, 4] for first in firsts]
     assert_partitions(allocation, law / law.sum())
+
+
+def test_a_block_allocation_that_keeps_its_masses(small_blocks):
+    chain = chain_of(model_of("dp"))[0]
+    moves = [UnrestrictedAllocation(chain, 0.5), *(x(chain) for x in REST)]
+    moves.append(BlockAllocation(chain, keeps=True))
+    check("dp", chain, moves, sweeps=60_000)
+    schedule = Schedule(chain, moves)
+    for _ in range(50):
+        assert draw(schedule, 1, np.nan)[2] == pytest.approx(measure_deviance(schedule), rel=1e-12)
 
 
 def test_threads_change_nothing(small_blocks, monkeypatch):

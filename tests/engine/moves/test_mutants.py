@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from mutants import mutant
 
-from pymc_oas.engine import schedules, state
+from pymc_oas.engine import blocks, schedules, state
 from pymc_oas.engine.moves import (
     atoms,
     birth_death,
@@ -35,13 +35,21 @@ from pymc_oas.kernels.normal import (
     bound,
     independent,
     inverse_gamma,
+    wishart_gaps,
     wishart_learning,
+    wishart_scan,
 )
+from pymc_oas.kernels.table import bound as table
+from pymc_oas.kernels.table import spikes
+from pymc_oas.kernels.table.effects import bound as effects
+from pymc_oas.kernels.table.effects import native as shifting
+from pymc_oas.kernels.table.effects import updates as effect_updates
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 
 MOVES, KERNELS = "engine/moves/test_moves.py", "kernels/test_kernels.py"
 ALONE = "engine/moves/test_conditionals.py"
+GAPS, LIMITS, EFFECTS = (f"kernels/test_{x}.py" for x in ("gaps", "limits", "effects"))
 QUICK = ("ordered", "swap as the paper prints it", "split-merge")
 
 # fmt: off
@@ -87,7 +95,47 @@ BROKEN = {
     ),
     "collapsed": (
         (MOVES, "test_collapsed_alone", "dp", None),
-        ("CollapsedAllocation", collapsed, "    _reweigh(move, own, target, b)\n", ""),
+        ("CollapsedAllocation", collapsed,
+         "log_add(clusters.log_leftover, clusters.log_weights[own])", "clusters.log_leftover"),
+    ),
+    "a split given up": (
+        (MOVES, "test_careful_split_merge_gives_up_splits", "dp"),
+        ("SplitMerge", split_merge, "product *= _SURVIVAL", "product *= 1.5 * _SURVIVAL"),
+    ),
+    "more merges than splits": (
+        (MOVES, "test_careful_split_merge_gives_up_splits", "dp"),
+        ("SplitMerge", pairing, " - 1) * move.merge_odds", " - 1) * 2", split_merge),
+    ),
+    "a marginal that is out of date": (
+        (MOVES, "test_split_merge_alone", "dp", False, None),
+        ("SplitMerge", split_merge, "in (first, second, k):", "in (first, k):"),
+    ),
+    "gaps in the scan": (
+        (GAPS, "test_the_scan_alone_draws_the_gaps", "full", False),
+        ("LearningNormals", wishart_scan, "square = 1 + 1 / (kernel.lam0 + kernel.counts[j])",
+         "square = 1", wishart_learning),
+    ),
+    "a bound": (
+        (LIMITS, "test_the_partitions", "bounded", None),
+        ("LearningNormals", wishart_gaps, "(lower[r] > -INF or upper[r] < INF)",
+         "(lower[r] > -INF and upper[r] < INF)", wishart_scan, wishart_learning),
+    ),
+    "an ordinal label": (
+        (LIMITS, "test_the_partitions", "ordinal", None),
+        ("LearningNormals", wishart_gaps, "mean = row[r] - variance * pull",
+         "mean = means[r * LANES]", wishart_scan, wishart_learning),
+    ),
+    "a spike": (
+        (LIMITS, "test_the_partitions", "spiked", None),
+        ("Spikes", spikes, "wide[own > 0, c] = np.nan", "pass"),
+    ),
+    "a missing label's shift": (
+        (EFFECTS, "test_the_partitions", "two_numbers", None),
+        ("with_effects", shifting, "residuals[a * LANES] -= ", "residuals[a * LANES] += "),
+    ),
+    "the scale of effects": (
+        (EFFECTS, "test_the_effects_and_the_imputations", "two_categories"),
+        ("with_effects", effect_updates, "(levels - 1) * u", "levels * u", shifting),
     ),
     "birth and death": (
         (MOVES, "test_births_and_deaths_alone", "py", None),
@@ -98,8 +146,8 @@ BROKEN = {
         ("Peel", peel, "math.log(move.pairs * len(rows)", "math.log(len(rows)"),
     ),
     "completion": (
-        ("kernels/test_gaps.py", "test_a_gap_lets_its_row_move"),
-        ("Completion", completion, "= math.nan if missing", "= 0.0 if missing"),
+        (GAPS, "test_a_gap_lets_its_row_move"),
+        ("Completion", blocks, "values[b] + gaps[b]", "0.0 if gaps[b] else values[b]", completion),
     ),
     "learning": (
         ("kernels/test_learning.py", "test_a_scale_alone"),
@@ -173,12 +221,14 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, bound, pitman_yor, tests):
+    for place in (home, schedules, updates, bound, table, effects, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):
         monkeypatch.setattr(tests, "REST", [broken if x is sound else x for x in tests.REST])
-    if None in arguments:  # in the place of the fixture `small_blocks`
+    if None in arguments:  # in the place of a fixture: `small_blocks`, or `monkeypatch`
         monkeypatch.setattr(state, "BLOCK_ROWS", 4)
+    cases = {case.__name__: case for case in getattr(tests, "CASES", ()) if callable(case)}
+    arguments = [monkeypatch if x is None else cases.get(x, x) for x in arguments]
     with pytest.raises(AssertionError, match="should be"):
         getattr(tests, test)(*arguments)

@@ -14,6 +14,7 @@ from pymc_oas.engine.moves.block_allocation import pick_clusters
 from pymc_oas.engine.numerics import draws, linalg, special
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
+from pymc_oas.engine.runtime.lanes import LANES, load, store
 from pymc_oas.engine.runtime.native import Native, entry
 from pymc_oas.engine.runtime.structs import Bits, Floats, Matrix
 from pymc_oas.kernels.normal import independent
@@ -175,3 +176,16 @@ def test_small_matrices(d):
     matrix[:, :d] = expected = root @ root.T * 1e30
     assert 2 * _invert(matrix, linalg.square(d)) == pytest.approx(np.linalg.slogdet(expected)[1])
     np.testing.assert_allclose(matrix[:, :d] @ expected, np.eye(d), atol=1e-9)
+
+
+@entry
+def _log_gammas(values: Floats) -> None:
+    for at in range(0, len(values), LANES):
+        store(values, at, special.log_gamma_lanes(load(values, at)))
+
+
+def test_log_gamma_in_lanes():
+    values = np.r_[np.geomspace(1e-300, 1e30, 400), np.linspace(0.01, 30, 400)]
+    expected = [math.lgamma(x) for x in values]
+    _log_gammas(values)
+    np.testing.assert_allclose(values, expected, rtol=1e-14, atol=1e-12)

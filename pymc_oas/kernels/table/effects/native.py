@@ -10,10 +10,12 @@ from typing import Any
 from pymc_oas.engine.numerics.draws import Random, choose, uniform
 from pymc_oas.engine.numerics.linalg import dot, invert
 from pymc_oas.engine.numerics.special import INF, copy, fill, log
-from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.lanes import LANES
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.categorical.native import Classes
 from pymc_oas.kernels.normal.wishart import read_covariance
+from pymc_oas.kernels.normal.wishart_gaps import centre, find_gaps, hold_atoms, write_densities
 from pymc_oas.kernels.table.effects.state import Shifted, precision_of
 from pymc_oas.kernels.table.effects.updates import draw_effects
 
@@ -22,6 +24,7 @@ def with_effects(normals: Any, classes: Classes) -> Shifted:
     """The product of the two."""
     kernel = Shifted(normals, classes)
     kernel.offer(log_observed=_log_observed, complete=_complete, restate=_restate)
+    kernel.set(log_numbers=_log_correlated if kernel.is_full else _log_diagonal)
     return kernel
 
 
@@ -41,23 +44,31 @@ def _label_at(chances: Floats, level: float) -> int:
 
 
 @compiled
-def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d), common, own, starts = (
-        kernel.scales.shape,
-        kernel.common,
-        kernel.own,
-        kernel.classes.starts,
-    )
-    for a in range(d):
-        copy(block[d + columns + a][:size], common[a])
-    for c in range(columns):
-        for b in range(size):
-            if block[d + c, b] >= 0:
-                for a in range(d):
-                    common[a, b] -= kernel.effects[starts[c] + int(block[d + c, b]), a]
+def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    (columns, d), normals, starts = kernel.scales.shape, kernel.full, kernel.classes.starts
+    hold_atoms(normals, atoms)
+    for b in range(size):
+        for a in range(d):
+            normals.known[a] = kernel.common[a, b]
+        count = find_gaps(normals, normals.known)
+        for first in range(0, len(atoms), LANES):
+            centre(normals, first // LANES, normals.known, count)
+            for c in range(columns):
+                level, is_missing = block[2 * d + columns + c, b], math.isnan(block[d + c, b])
+                for lane in range(min(LANES, len(atoms) - first) if is_missing else 0):
+                    label = _label_at(_chances(kernel, atoms[first + lane], c), level)
+                    residuals, effect = normals.residuals[lane:], kernel.effects[starts[c] + label]
+                    for a in range(d):
+                        residuals[a * LANES] -= effect[a]
+            write_densities(normals, first // LANES, count, b, out[: len(atoms)])
+
+
+@vectorised
+def _log_diagonal(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    (columns, d), own, starts = kernel.scales.shape, kernel.own, kernel.classes.starts
     for j in range(len(atoms)):
         for a in range(d):
-            copy(common[a][:size], own[a])
+            copy(kernel.common[a][:size], own[a])
         for c in range(columns):
             chances, levels = _chances(kernel, atoms[j], c), block[2 * d + columns + c]
             for b in range(size):
@@ -66,6 +77,19 @@ def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out:
                     for a in range(d):
                         own[a, b] -= effect[a]
         kernel.normals.log_observed(atoms[j : j + 1], own, size, out[j : j + 1])
+
+
+@compiled
+def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    (columns, d), common, starts = kernel.scales.shape, kernel.common, kernel.classes.starts
+    for a in range(d):
+        copy(block[d + columns + a][:size], common[a])
+    for c in range(columns):
+        for b in range(size):
+            if block[d + c, b] >= 0:
+                for a in range(d):
+                    common[a, b] -= kernel.effects[starts[c] + int(block[d + c, b]), a]
+    kernel.log_numbers(atoms, block, size, out)
     kernel.classes.log_observed(atoms, block, size, out)
 
 

@@ -4,6 +4,7 @@ A row holds the numbers less their shift, the labels, the numbers themselves, an
 label: a point of its share of (0, 1), by its cluster's chances. The moves see only the first two.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pymc_oas.engine.runtime.structs import Floats, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.categorical.native import Classes
 from pymc_oas.kernels.normal.independent import IndependentNormals
-from pymc_oas.kernels.normal.wishart import CorrelatedNormals
+from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
 from pymc_oas.kernels.table.native import Product
 
 _ROWS_AT_ONCE = 1024
@@ -28,13 +29,15 @@ class Shifted(Product):
     """A category has normal effects on a column, whose spread is `scales` times `units`."""
 
     is_full: bool
-    full: CorrelatedNormals  # the normal block again, as one type or the other
+    full: IncompleteNormals  # the normal block again, as one type or the other
     diagonal: IndependentNormals
     mu0: Floats
     effects: Matrix  # level by numeric column. A category's average 0, by its frequencies
     scales: Matrix  # category by numeric column
     units: Matrix
     scale_prior: LogNormal
+    # `log_observed` of the normal block, once `common` is set
+    log_numbers: Callable[[Matrix, Matrix, int, Matrix], None]
 
     # For a block of rows.
     common: Matrix  # the numbers less the shifts of the labels that are known
@@ -60,7 +63,7 @@ class Shifted(Product):
     def __init__(self, normals: Any, classes: Classes) -> None:
         super().__init__(normals, classes)
         d, columns, widest = len(normals.mu0), len(classes.alpha), np.diff(classes.starts).max()
-        self.set(is_full=isinstance(normals, CorrelatedNormals), mu0=normals.mu0, restates=True)
+        self.set(is_full=isinstance(normals, IncompleteNormals), mu0=normals.mu0, restates=True)
         self.set(**{"full" if self.is_full else "diagonal": normals}, scale_prior=LogNormal())
         self.set(effects=np.zeros((len(classes.shape), d)), raw=np.zeros((widest, d)))
         self.set(scales=np.ones((columns, d)), units=np.ones((columns, d)), logs=np.zeros(widest))
@@ -68,9 +71,11 @@ class Shifted(Product):
         self.set(**{name: np.zeros((_ROWS_AT_ONCE, d)) for name in ("low", "high", "numbers")})
         self.set(**{name: np.zeros(d) for name in ("pull", "step", "drift")})
         self.set(curvature=square(d), spare=square(d))
+        self.scanned_columns = d  # a missing label would take the numbers along
         self.one_row = np.concatenate([self.one_row] * 2)
 
     def make_room(self, slots: int) -> None:
+        super().make_room(slots)
         (widest, d), shape = self.raw.shape, (slots * len(self.mu0), padded(len(self.mu0)))
         self.set(precisions=reserve(shape), sizes=np.zeros(slots), totals=reserve((slots, d)))
         self.set(counts=reserve((slots, widest)), sums=reserve((slots * widest, d)))
