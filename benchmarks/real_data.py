@@ -1,10 +1,11 @@
 """Clustering and density estimation on public data, beside mclust and scikit-learn.
 
-Usage: python benchmarks/real_data.py [learn] [table] [peers] [names of data sets]
+Usage: python benchmarks/real_data.py [learn] [table] [peers] [unseen] [names of data sets]
 
 "learn" is DirichletProcess() with MvNormalKernel(learn=True), and "table" the call with no
 settings. "learn+" and "table+" also learn the concentration. Columns are standardised. A quarter
-of the rows are held out. "ARI at G" is with the number of classes given.
+of the rows are held out. "ARI auto" is of `n_clusters="auto"`, and "ARI at G" is with the number
+of classes given. "unseen" takes the sets that played no part in choosing any rule.
 """
 
 import functools
@@ -20,7 +21,7 @@ from measure import describe_machine, r_has, sample, show  # isort: skip  (it se
 import numpy as np
 import pandas as pd
 import pymc as pm
-from public_data import CLUSTERING
+from public_data import CLUSTERING, UNSEEN
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 
@@ -28,6 +29,7 @@ import pymc_oas as oas
 from pymc_oas.model.declaration import declarations_in
 
 MCLUST_SECONDS = 120
+SETS, SCORES = CLUSTERING | UNSEEN, ["ARI", "ARI auto", "ARI at G"]
 OURS = {
     "learn": lambda: (None, oas.MvNormalKernel(learn=True)),
     "table": lambda: (None, None),
@@ -60,7 +62,10 @@ def ours(name, rows, held_out, classes):
         scores |= {"R-hat k": k["r_hat"], "R-hat D": deviance["r_hat"], "ESS k": k["ess_bulk"]}
         scores |= {"refused": idata.sample_stats["refused_births"].values.sum()}
         scores |= {"same partition": k["partition_agreement"]}
-        labels = [oas.partition(idata, n_clusters=g, progressbar=False) for g in (None, classes)]
+        labels = [
+            oas.partition(idata, n_clusters=g, progressbar=False) for g in (None, "auto", classes)
+        ]
+        scores |= {"groups": labels[1].max().item() + 1}
     return scores, *labels
 
 
@@ -69,7 +74,7 @@ def scikit_learn(rows, held_out, classes):
     fit = BayesianGaussianMixture(n_components=15, random_state=0).fit(rows)
     scores = {"CPU s": time.process_time() - start, "log density": fit.score(held_out)}
     at_g = GaussianMixture(classes or 1, random_state=0).fit_predict(rows)
-    return scores, fit.predict(rows), at_g
+    return scores, *[fit.predict(rows)] * 2, at_g
 
 
 def mclust(rows, held_out, classes):
@@ -84,13 +89,17 @@ def mclust(rows, held_out, classes):
         at_g, whole = (Path(folder, f"{name}.csv") for name in ("at_g", "whole"))
         at_g = pd.read_csv(at_g)["label"] if at_g.exists() else None
         if not whole.exists():
-            return {}, None, at_g
+            return {}, None, None, at_g
         whole = pd.read_csv(whole)
-    return {"CPU s": whole["seconds"][0], "log density": whole["density"][0]}, whole["label"], at_g
+    return (
+        {"CPU s": whole["seconds"][0], "log density": whole["density"][0]},
+        *[whole["label"]] * 2,
+        at_g,
+    )
 
 
 def compare(name, methods):
-    if (loaded := CLUSTERING[name]()) is None:
+    if (loaded := SETS[name]()) is None:
         return {}
     table, truth = loaded
     table = ((table - table.mean()) / table.std(ddof=0)).to_numpy()
@@ -99,7 +108,7 @@ def compare(name, methods):
     results = {}
     for method, fit in methods.items():
         scores, *labels = fit(table[~is_held_out], table[is_held_out], classes)
-        for column, found in zip(("ARI", "ARI at G"), labels, strict=True):
+        for column, found in zip(SCORES, labels, strict=True):
             if classes and found is not None:
                 scores[column] = adjusted_rand_score(np.asarray(truth)[~is_held_out], found)
         results[name, method] = scores
@@ -110,7 +119,7 @@ def compare(name, methods):
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    wanted = [word for word in sys.argv[1:] if word not in CLUSTERING] or [
+    wanted = [word for word in sys.argv[1:] if word in (*OURS, "peers")] or [
         "learn",
         "table",
         "peers",
@@ -123,7 +132,9 @@ if __name__ == "__main__":
     if "peers" in wanted:
         methods |= {"scikit-learn": scikit_learn} | ({"mclust": mclust} if r_has("mclust") else {})
     results = {}
-    for name in [word for word in sys.argv[1:] if word in CLUSTERING] or CLUSTERING:
+    for name in [word for word in sys.argv[1:] if word in SETS] or (
+        UNSEEN if "unseen" in sys.argv else CLUSTERING
+    ):
         results |= compare(name, methods)
-    table = pd.DataFrame(results).T.reindex(columns=["ARI", "ARI at G", "CPU s"])
+    table = pd.DataFrame(results).T.reindex(columns=[*SCORES, "CPU s"])
     show("Means", table.groupby(level=1).mean())

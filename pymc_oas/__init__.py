@@ -1,6 +1,7 @@
 """Bayesian mixtures with an unknown number of components, for PyMC.
 
-The names in `__all__` are the public interface. Every submodule but `datasets` is private.
+The names in `__all__` are the public interface. Every submodule but `datasets` and `sklearn` is
+private.
 """
 
 from pymc_oas import datasets
@@ -24,6 +25,7 @@ from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.model.mixture import Mixture
 from pymc_oas.plots.clusters import plot_clusters
 from pymc_oas.plots.densities import plot_components, plot_density
+from pymc_oas.plots.hierarchy import plot_hierarchy
 from pymc_oas.plots.partitions import plot_n_clusters, plot_similarity
 from pymc_oas.plots.profiles import plot_profiles
 from pymc_oas.priors.counts import Gnedin
@@ -88,6 +90,7 @@ __all__ = [
     "plot_clusters",
     "plot_components",
     "plot_density",
+    "plot_hierarchy",
     "plot_n_clusters",
     "plot_profiles",
     "plot_similarity",

@@ -30,6 +30,7 @@ LAYERS = [
     "analysis",
     "plots",
     "study",
+    "sklearn",
 ]
 APART = [
     ("kernels", "priors"),
@@ -65,6 +66,7 @@ def test_imports(path):
             assert (own, layer_of(name).split(".")[0]) not in APART, name
         assert package not in ("numba", "llvmlite") or own == "engine.runtime", name
         assert package not in ("pymc", "pytensor") or not own.startswith("engine"), name
+        assert package != "sklearn" or own == "sklearn", name
         assert package != "matplotlib" or own == "plots", name
 
 

@@ -22,7 +22,8 @@ from pymc_oas.engine.blocks import (
     weigh_afresh,
 )
 from pymc_oas.engine.labels import Labeller, relabel
-from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.engine.numerics.special import INF, fill
+from pymc_oas.engine.runner import Schedule, measure_deviance, sweep
 from pymc_oas.engine.runtime.native import address_of, entry
 from pymc_oas.engine.runtime.structs import Ints
 from pymc_oas.engine.state import Chain
@@ -30,15 +31,18 @@ from pymc_oas.engine.state import Chain
 FIRST_ROWS = 300
 _ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
 _SEARCH_WORK, _MOST_SWEEPS = 2e9, 600  # at the last, with wide atoms
+_PRUNED_FROM, _REFITS = 4000, 8
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
 
 
 @entry
-def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int) -> None:
-    """Give a cluster to each row after the first `placed`, and count the rows of each."""
+def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int, without: int) -> None:
+    """Give a cluster to each row after the first `placed`, but never `without`. Count them."""
     clusters, labels, k = chain.clusters, chain.labels, chain.clusters.k
     for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
         size = evaluate_known(work, chain, start)
+        if without >= 0:
+            fill(work.log_likelihood[without], -INF)
         weigh_afresh(work, clusters.log_weights[:k], size)
         for b in range(max(placed - start, 0), size):
             labels[start + b] = pick_cluster(work, chain.rng, k, b, 0)
@@ -57,6 +61,34 @@ def _part_of(whole: Chain, rows: Ints) -> Chain:
         part.bound(whole.lower[rows], whole.upper[rows])
     prepare_rows(part)
     return part
+
+
+def prune(chain: Chain) -> None:
+    """Drop each cluster that the rest can make up for, by Schwarz's criterion.
+
+    One that is there by chance fits worse at each doubling, since the atoms follow ever more
+    slowly, and soon no exact move can undo it.
+    """
+    refit, work, labeller = (
+        Schedule(chain, schedules.parameters(chain)),
+        Workspace(chain),
+        Labeller(chain),
+    )
+    allowed, needed = (chain.kernel.atom_size + 1) * math.log(chain.n), 0
+    while True:
+        counts = chain.clusters.counts[: chain.clusters.k]
+        order = np.argsort(counts)[np.sort(counts) >= math.sqrt(chain.n)]
+        if needed >= len(order) - 1:
+            return
+        saved, limit = chain.snapshot(), measure_deviance(refit) + allowed
+        for step in range(_REFITS):
+            _place(chain, work, labeller, 0, -1 if step else order[needed])
+            sweep(refit, 1)
+            if not limit < measure_deviance(refit) < limit + chain.n / 20 / 2**step:
+                break
+        if measure_deviance(refit) > limit:
+            chain.restore(saved)
+            needed += 1
 
 
 def _is_searched(chain: Chain) -> bool:
@@ -79,8 +111,10 @@ def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
         rows = order[: chain.n >> remaining]
         part = _part_of(chain, rows)
         set_size(part.n)
-        _place(part, Workspace(part), Labeller(part), placed)
+        _place(part, Workspace(part), Labeller(part), placed, -1)
         sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
+        if part.n >= _PRUNED_FROM and not schedules.is_wide(part):
+            prune(part)
         if remaining:
             _settle(part, max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS))
         chain.labels[rows], chain.rows[rows], placed = part.labels, part.rows, part.n
@@ -95,5 +129,5 @@ def compile_for(chain: Chain) -> None:
     if _is_searched(chain):
         schedules.auto(chain)
     if chain.kernel.conjugate and chain.n >= 2 * FIRST_ROWS:
-        address_of(_place), address_of(sweep)
+        address_of(_place), address_of(sweep), address_of(measure_deviance)
         schedules.auto(_part_of(chain, np.arange(FIRST_ROWS)))

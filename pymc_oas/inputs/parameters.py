@@ -51,12 +51,12 @@ def tails(prob: Any) -> tuple[float, float]:
     return (1 - prob) / 2, (1 + prob) / 2
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals["__name__"].startswith("pymc_oas"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def describe(value: Any) -> str:

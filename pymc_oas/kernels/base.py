@@ -168,6 +168,10 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         rows = schema.encode(frame.beside(beside) if beside else frame, absent=False, **options)
         return rows.reshape(len(rows), *like.shape[1:])
 
+    def terms(self, rows: Array) -> Array:
+        """How many each row's law takes to sum its gaps out."""
+        return np.ones(len(rows))
+
     def notes(self) -> list[str]:
         """What to log when sampling starts."""
         return []

@@ -90,10 +90,6 @@ class CompiledKernel(BoundKernel[Native]):
         """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
         return None
 
-    def terms(self, rows: Array) -> Array:
-        """How many each row's law takes to sum its gaps out."""
-        return np.ones(len(rows))
-
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
         """Where the base follows the data closely: how each row's density would change without it.
 

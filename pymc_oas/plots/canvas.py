@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.reference import Reference
 
@@ -25,6 +27,7 @@ _COLOURS = (
     "#2a9bb5",
     "#667711",
 )
+MOST_NAMED = 16  # clusters in a legend, or with an outline
 _MARKERS = "os^DvP<"
 
 
@@ -75,6 +78,11 @@ def cluster_label(reference: Reference, c: int) -> str:
     """For a legend."""
     prefix = "cluster " if len(reference.names) <= 20 else ""
     return f"{prefix}{reference.names[c]} (n = {reference.sizes[c]:,})"
+
+
+def largest(reference: Reference) -> list[int]:
+    """The clusters that there is room to name."""
+    return sorted(np.argsort(-reference.sizes, kind="stable")[:MOST_NAMED].tolist())
 
 
 def choose_columns(fit: Fit, columns: Any, most: int) -> list[int]:

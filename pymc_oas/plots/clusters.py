@@ -14,6 +14,7 @@ from pymc_oas.plots.canvas import (
     AS_TEXT,
     choose_columns,
     cluster_label,
+    largest,
     legend_beside,
     set_up,
     styles,
@@ -77,7 +78,8 @@ class _Painter:
         points, angles = np.column_stack([x, y]), np.linspace(0, 2 * np.pi, 90)
         points[:, logs] = np.log(points[:, logs])
         limits = ax.get_xlim(), ax.get_ylim()
-        for c, (colour, _) in enumerate(self.styles):
+        for c in largest(self.reference):
+            colour = self.styles[c][0]
             own = points[(self.reference.labels == c) & ~np.isnan(points).any(axis=1)]
             if len(own) >= 5:
                 variances, directions = np.linalg.eigh(np.cov(own.T))
@@ -100,12 +102,13 @@ class _Painter:
         ax.set(xlim=limits[0], ylim=limits[1])
 
     def legend(self, ax: "Axes", left: float = 1.0) -> None:
-        """Every cluster, beside the axes."""
+        """Beside the axes."""
         from matplotlib.lines import Line2D
 
-        entries = [
-            (cluster_label(self.reference, c), *style) for c, style in enumerate(self.styles)
-        ]
+        named = largest(self.reference)
+        entries = [(cluster_label(self.reference, c), *self.styles[c]) for c in named]
+        if others := len(self.styles) - len(named):
+            entries.append((f"and {others} smaller", "none", "o"))
         if np.any(self.certainty < _UNCERTAIN):
             entries.append((f"under {_UNCERTAIN:.0%} sure", "0.3", "x"))
         handles = [
@@ -159,7 +162,8 @@ def plot_clusters(
 
     A row's certainty is the chance that a row picked from its sampled cluster has the same label.
     With one column it is the vertical axis. An ellipse would hold 90% of its cluster's rows if they
-    were normal. Rows with a gap in the columns shown are left out.
+    were normal. Rows with a gap in the columns shown are left out. Of more than 16 clusters, only
+    the largest are outlined and named.
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ from pymc_oas.plots.canvas import (
     ESTIMATE,
     choose_columns,
     cluster_label,
+    largest,
     legend_beside,
     set_up,
     styles,
@@ -277,7 +278,8 @@ def plot_components(
     else:
         reference = Reference(fit, None if partition is True else partition, draws)
         values = curves.by_cluster(rows, reference) * stretch
-        names = [cluster_label(reference, c) for c in range(len(values))]
+        named = largest(reference)
+        names = [cluster_label(reference, c) * (c in named) for c in range(len(values))]
     style = "o" if axes[0].levels else "-"
     ax.plot(x, values.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
     for curve, name, (colour, _) in zip(values, names, styles(len(values)), strict=True):

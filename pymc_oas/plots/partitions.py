@@ -76,6 +76,7 @@ def plot_similarity(
     wide = ends - starts >= len(labels) / 40
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks((starts + ends - 1)[wide] / 2, reference.names[labels[starts[wide]]])
+    ax.tick_params(axis="x", labelsize="small", labelrotation=90 * (wide.sum() > 8))
     ax.set_yticklabels(
         [cluster_label(reference, c) for c in labels[starts[wide]]], fontsize="small"
     )

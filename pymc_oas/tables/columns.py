@@ -105,6 +105,12 @@ class Column:
         own["clock"] = own.get("clock") and Clock(**own["clock"])
         return cls(**own)
 
+    def codes_in(self, frame: Frame, c: int) -> Array:
+        """Of a frame's labels, with -1 for one that is not among the levels."""
+        seen, labels = pd.factorize(frame.column(c))
+        known = {label: code for code, label in enumerate(self.levels) if label is not None}
+        return np.asarray(np.array([*(_code_of(label, known) for label in labels), np.nan])[seen])
+
     def encode(self, frame: Frame, c: int, infinite: bool = False) -> Array:
         """A frame's column as the model holds it, with NaN in the gaps."""
         if self.clock and frame.column(c).dtype.kind not in "iuf":
@@ -117,11 +123,8 @@ class Column:
                 ) from None
         if not self.levels:
             return frame.numbers(c, infinite)
-        seen, labels = pd.factorize(frame.column(c))
-        known = {label: code for code, label in enumerate(self.levels) if label is not None}
-        codes = np.array([*(_code_of(label, known) for label in labels), np.nan])[seen]
-        if (unknown := codes == -1).any() and not self.constant:
-            value = labels.tolist()[seen[unknown][0]]
+        if (unknown := (codes := self.codes_in(frame, c)) == -1).any() and not self.constant:
+            value, known = frame.column(c)[unknown].tolist()[0], set(self.levels) - {None}
             near = difflib.get_close_matches(str(value), [str(level) for level in known], 1)
             raise ValueError(
                 f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "

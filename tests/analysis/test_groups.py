@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from harness import model_of, sample, without_records
+from matplotlib import pyplot as plt
 
 import pymc_oas as oas
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups import joining
+from pymc_oas.analysis.groups import joining, salso
 from pymc_oas.analysis.groups.reference import Reference
 
 
@@ -48,7 +49,7 @@ def test_overlaps_need_no_model(covariance):
     model = model_of("dp", oas.TableKernel(covariance=covariance), table)
     idata = sample(model, 20, 100, chains=1, oas={"sweeps": 2})
     by_rows, by_atoms = (
-        joining._affinities(Reference(Fit(without_records(idata), None, given), group), False)[0][
+        joining.affinities(Reference(Fit(without_records(idata), None, given), group), False)[0][
             0, 1
         ]
         for given in (model, None)
@@ -94,7 +95,69 @@ def test_chains_that_disagree_are_reported():
     joined = xr.DataTree.from_dict(
         {"posterior": xr.concat(chains, "chain").assign_coords(chain=[0, 1])}
     )
-    with pytest.warns(UserWarning, match="chains disagree.*sweeps"):
-        oas.partition(joined)
+    for count in (None, 3):
+        with pytest.warns(UserWarning, match="disagree.*differ on the density.*unlikely to help"):
+            oas.partition(joined, n_clusters=count, model=model)
+    assert "Not settled" in repr(oas.summary(joined)) and "Not" not in repr(oas.summary(sound))
     row = oas.summary(joined, model=model).loc["y_n_clusters"]
     assert row["partition_agreement"] < 0.7 and row["density_agreement"] < 0.85
+
+
+def _relabelled(idata, change):
+    """With each allocation changed by a function of it, its chain and its draw."""
+    allocation = idata.posterior["y_allocation"].values
+    for chain, draw in np.ndindex(allocation.shape[:2]):
+        allocation[chain, draw] = change(allocation[chain, draw], chain, draw)
+    return idata
+
+
+@pytest.mark.parametrize("drifts", [False, True])
+def test_the_warning_says_what_holds_and_whether_to_sample_longer(drifts):
+    """Two far groups. The near halves of each are cut one way or another, by chain or by time."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 2)) + 12 * (np.arange(200) % 2)[:, None]
+    table = pd.DataFrame(rows).mask(np.arange(200)[:, None] % 20 == np.arange(2) + 2)
+    model = model_of(oas.FiniteDirichlet(4, 1e4), oas.MvNormalKernel(learn=True), table)
+    idata = sample(model, 120, 100, chains=2, initvals={"y_allocation": np.arange(200) % 4})
+    halves = rng.integers(2, size=(4, 200))
+
+    def cut(labels, chain, draw):
+        slots = np.array([np.unique(labels[side::2])[[0, -1]] for side in range(2)])
+        return slots[np.arange(200) % 2, halves[2 * chain + (drifts and draw > 60)]]
+
+    remedy = "still moving, so raise" if drifts else "unlikely to help"
+    holds = r"trust the density.*and imputations.*n_clusters=2 \(1.00\)"
+    with pytest.warns(UserWarning, match=f"{holds}.*{remedy}"):
+        oas.partition(_relabelled(idata, cut), "binder")
+
+
+@pytest.mark.parametrize("law", ["uniform", "skewed", "heavy"])
+def test_data_with_no_groups_give_one(law):
+    rng = np.random.default_rng(5)
+    rows = {
+        "uniform": rng.random((700, 2)),
+        "skewed": rng.exponential(size=(700, 2)),
+        "heavy": rng.standard_t(2, (700, 2)),
+    }[law]
+    idata = fit(rows)[1]
+    assert oas.partition(idata).max() > 1 and oas.partition(idata, n_clusters="auto").max() == 0
+
+
+def test_the_automatic_cut_keeps_a_small_class_and_no_outlier():
+    rng = np.random.default_rng(0)
+    classes = np.repeat([0, 1, 2], [300, 300, 12])
+    rows = np.array([[0, 0], [6, 0], [3, 12]])[classes] + rng.normal(size=(612, 2))
+    idata = fit(np.vstack([rows, [[-19, 8], [22, -17], [0, -21]]]))[1]
+    groups = oas.partition(idata, n_clusters="auto").values
+    assert groups.max() == 2 and np.mean(groups[:612] == classes) > 0.99
+    texts = [text.get_text() for text in oas.plot_hierarchy(idata).texts]
+    assert texts == [f"group {g} (n = {n})" for g, n in enumerate(np.bincount(groups))]
+    plt.close()
+
+
+def test_a_shortlist_of_clusters_finds_the_same_partition(monkeypatch):
+    idata = fit(arcs(np.random.default_rng(1), 400)[0])[1]
+    whole = oas.partition(idata).values
+    monkeypatch.setattr(salso, "_MOST_TRIALS", 0)
+    found = oas.partition(idata).values
+    assert whole.max() > 4 and pd.crosstab(whole, found).max().sum() > 0.99 * len(whole)

@@ -29,7 +29,7 @@ def category(u, codes, numbers):
     frequencies, label = counts / counts.sum(), (u() * len(counts)).astype(int)
     prior_counts, effects = frequencies[:, None] * by_hand.lognormal(u, 2, 2), []
     for column in numbers:
-        spread = by_hand.lognormal(u, 0.2, 1.25) * np.nanstd(column)
+        spread = (scale := by_hand.lognormal(u, 0.2, 1.25)) * np.nanstd(column)
         raw = np.array([spread * special.ndtri(u()) for _ in counts])
         effects.append(raw - frequencies @ raw)
     each = [
@@ -38,7 +38,12 @@ def category(u, codes, numbers):
     shifts = [
         [own[code] if code >= 0 else np.choose(label, own) for code in codes] for own in effects
     ]
-    return np.array(shifts), lambda rows: np.choose(label, [f(rows) for f in each]), label, effects
+    return (
+        np.array(shifts),
+        lambda rows: np.choose(label, [f(rows) for f in each]),
+        label,
+        (effects, scale),
+    )
 
 
 def less(values, shifts):
@@ -48,11 +53,14 @@ def less(values, shifts):
 def two_categories(u):
     """One number, which a row lacks together with a label."""
     (x, weight), seen = by_hand.unknown_cells(u, X, X), X[~np.isnan(X)]
-    (first, kinds, _, effects), (second, wets, wet, _) = (category(u, c, [X]) for c in (KIND, WET))
+    (first, kinds, _, (effects, scale)), (second, wets, wet, _) = (
+        category(u, c, [X]) for c in (KIND, WET)
+    )
     lam0, a0 = by_hand.lognormal(u, 0.1), (1 + by_hand.lognormal(u, 2)) / 2
     b0 = a0 * by_hand.independent_scale(u, seen)
     normal = by_hand.normal(less(x, first[0] + second[0]), seen.mean(), lam0, a0, b0)
     found = {"effect": np.tanh(effects[0][1]), "gap": np.tanh(x[2]), "wet": wet}
+    found["scale"] = np.log(scale)
     return DP, by_hand.product(normal, kinds, wets), weight, found
 
 
@@ -60,7 +68,7 @@ def two_numbers(u):
     """With a full covariance. One is rounded, and the other has a gap."""
     x, weight = by_hand.unknown_cells(u, X, X)
     y, _ = by_hand.unknown_cells(u, Y - 0.4, Y + 0.4)
-    (shifts, kinds, _, effects), seen = category(u, KIND, [X, Y]), X[~np.isnan(X)]
+    (shifts, kinds, _, (effects, _)), seen = category(u, KIND, [X, Y]), X[~np.isnan(X)]
     lam0, nu0 = by_hand.lognormal(u, 0.1), 2 + by_hand.lognormal(u, 3)
     _, scale, more = by_hand.wishart_scale(u, seen, Y)
     block = by_hand.bivariate(
@@ -115,6 +123,8 @@ def test_the_effects_and_the_imputations(case):
     drawn = pd.concat(oas.impute(idata, draws=1000, random_seed=1)).loc[2]
     assert_means(np.tanh(drawn["x"]), *expected["gap"])
     if "wet" in expected:
+        scale = idata.posterior["y_effect_scale"].sel(y_categorical="kind").values[0, :, 0]
+        assert_means(np.log(scale), *expected["scale"])
         assert_means(drawn["wet"] == "b", *expected["wet"])
 
 

@@ -15,11 +15,10 @@ from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariate
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.reference import Reference
-from pymc_oas.kernels.compiled import CompiledKernel
 
 _DRAWS = 1000  # enough for the eye
 _COVARIATE_ROWS, _BASE_ATOMS = 50, 256
-_FEW_TERMS = 20  # in a sum over absent labels
+_QUICK_TERMS = 20  # in a sum over absent labels, for which all those draws are affordable
 
 
 def rows_at(fit: Fit, columns: Mapping[int, Array]) -> Array:
@@ -55,8 +54,8 @@ class Curves:
         absent = (
             np.full((1, len(fit.schema.kept)), np.nan) if condition is None else condition[None]
         )
-        terms = fit.kernel.terms(absent)[0] if isinstance(fit.kernel, CompiledKernel) else 1
-        self.most_draws = _DRAWS if self._count == 1 and terms <= _FEW_TERMS else _DRAWS // 5
+        terms = fit.kernel.terms(absent)[0]
+        self.most_draws = _DRAWS if self._count == 1 and terms <= _QUICK_TERMS else _DRAWS // 5
 
     def _points(self, fit: Fit, rows: Array) -> Points:
         """Every row with every row of the covariates, which vary fastest."""

@@ -42,10 +42,10 @@ def check_possible(argument: str, log_density: Array) -> None:
         )
 
 
-def conditional_density(
+def conditional_log_density(
     fit: Fit, rows: Array, given: list[int], covariates: Values, progressbar: bool = True
 ) -> Array:
-    """Draw by point: the density of the rows' other cells, given those in some columns."""
+    """Draw by point: that of the rows' other cells, given those in some columns."""
     log_density = log_density_at(fit, points_at(fit, rows, covariates), progressbar)
     if given:
         margins, inverse = only(rows, given), np.arange(len(rows))
@@ -58,7 +58,7 @@ def conditional_density(
         log_margin = log_density_at(fit, points, progressbar)[:, inverse]
         check_possible("at", log_margin)
         log_density -= log_margin
-    return np.exp(log_density, out=log_density)
+    return log_density
 
 
 def point_labels(
@@ -93,6 +93,7 @@ def density(
     at: Any,
     *,
     given: Any = None,
+    log: bool = False,
     covariates: Any = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -112,6 +113,8 @@ def density(
     given : name or list of names, optional
         The columns of `at` to condition on. The density is then that of the others, in each draw
         by itself. For the predictive conditional, weight the draws by the density of those columns.
+    log : bool, default False
+        Return its logarithm, which does not round to 0 in many columns or far from the data.
     covariates : array-like or dict, optional
         Needed if the kernel has any: one row for each point, or one for all. Give several by name.
     var_name : str, optional
@@ -129,5 +132,6 @@ def density(
     frame, rows = fit.read("at", at)
     columns = read_given(fit, rows, given)
     covariates = read_covariates(fit, covariates, len(rows), frame)
-    values = conditional_density(fit, rows, columns, covariates, progressbar)
+    values = conditional_log_density(fit, rows, columns, covariates, progressbar)
+    values = values if log else np.exp(values, out=values)
     return fit.by_draw(values, ("point",), **point_labels(fit, frame, rows))

@@ -15,7 +15,6 @@ from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import whole_number
-from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.writing import fill
@@ -180,7 +179,7 @@ def impute(
 
     if not len(which):
         return filled(rows[which]) if count is None else [filled(rows[which]) for _ in range(count)]
-    terms = fit.kernel.terms(rows[which]).sum() if isinstance(fit.kernel, CompiledKernel) else 1
+    terms = fit.kernel.terms(rows[which]).sum()
     some = fit.thinned(
         max(int(_PAIRS / terms / (1 if new is None else 4)), _FEWEST_DRAWS, count or 0)
     )

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_oas._types import Array
+from pymc_oas.analysis.densities.completions import observed_completions
 from pymc_oas.analysis.densities.density import log_density_at
-from pymc_oas.analysis.densities.points import points_at
+from pymc_oas.analysis.densities.points import exact_points, points_at
 from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.reference import Reference, shares
 from pymc_oas.analysis.groups.similarity import co_clustering
 
-LEAST_AGREEMENT = 0.8
+LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
 _ROWS, _DRAWS = 300, 1000  # for each chain
+_TABLES = 6  # likewise
 
 
 def by_chain(fit: Fit, values: Array) -> list[Array]:
@@ -30,14 +32,52 @@ def least_overlap(estimates: Sequence[Array]) -> float:
     return min((float(low / high) if high else 1.0 for low, high in overlaps), default=np.nan)
 
 
+def _allocations(fit: Fit) -> list[Array]:
+    """By chain, of rows picked at random, since they often come in an order with a period."""
+    allocation = fit.thinned(_DRAWS * fit.shape[0])["allocation"]
+    rows = np.random.default_rng(0).permutation(allocation.shape[1])[:_ROWS]
+    return by_chain(fit, allocation[:, rows])
+
+
+def _overlap_of_pairs(allocations: Sequence[Array]) -> float:
+    pairs = np.triu_indices(allocations[0].shape[1], 1)
+    return least_overlap([co_clustering(part)[pairs] for part in allocations])
+
+
 def partition_agreement(fit: Fit) -> float:
     """The overlap of the chains' probabilities that two rows are together."""
-    fit = fit.thinned(_DRAWS * fit.shape[0])
-    allocation = fit["allocation"]
-    # At random, since rows often come in an order with a period.
-    allocation = allocation[:, np.random.default_rng(0).permutation(allocation.shape[1])[:_ROWS]]
-    pairs = np.triu_indices(allocation.shape[1], 1)
-    return least_overlap([co_clustering(part)[pairs] for part in by_chain(fit, allocation)])
+    return _overlap_of_pairs(_allocations(fit))
+
+
+def agreement_within_chains(fit: Fit) -> float:
+    """The same between the first and the last third of a chain, on average."""
+    thirds = (np.array_split(allocation, 3)[::2] for allocation in _allocations(fit))
+    return float(np.mean([_overlap_of_pairs(pair) for pair in thirds]))
+
+
+def imputation_agreement(fit: Fit) -> float:
+    """How far apart a gap's draws lie within a chain, over how far between chains. NaN if none."""
+    rows = fit.schema.deduce(fit.rows)
+    which = np.flatnonzero(np.isnan(rows).any(axis=1))
+    if not len(which := which[evenly_spaced(len(which), _ROWS)]):
+        return np.nan
+    count, gaps = max(fit.shape[0], 2) * _TABLES, np.isnan(rows[which])
+    points = exact_points(
+        "", fit.thinned(count), rows[which], observed_covariates(fit, which), True
+    )
+    rng, columns = np.random.default_rng(0), np.nonzero(gaps)[1]
+    drawn = np.array([x[gaps] for x in observed_completions(points, which, count, rng, False)])
+    is_label = np.array([column.kind == "category" for column in fit.schema.kept])[columns]
+    apart = np.abs(drawn[:, None] - drawn)
+    apart = np.where(is_label, apart > 0, apart)
+    chain = np.arange(count) // _TABLES
+    within, between = (
+        (chain[:, None] == chain) & ~np.eye(count, dtype=bool),
+        chain[:, None] != chain,
+    )
+    typical = apart[between].mean(axis=0)
+    ratios = apart[within].mean(axis=0)[typical > 0] / typical[typical > 0]
+    return float(min(ratios.mean(), 1)) if len(ratios) else 1.0
 
 
 def density_agreement(fit: Fit) -> float:
@@ -46,8 +86,9 @@ def density_agreement(fit: Fit) -> float:
     That estimates 1 less their total variation distance. f and g are geometric means over the
     draws, as a plain mean is too noisy in many columns.
     """
-    fit = fit.thinned(_DRAWS // (20 if fit.kernel.shared_keys else 4) * fit.shape[0])
     rows = evenly_spaced(fit.n, _ROWS)
+    terms = min(fit.kernel.terms(fit.rows[rows]).mean(), 5)
+    fit = fit.thinned(int(_DRAWS / 4 / terms) * fit.shape[0])
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))
     points.is_careful = False  # all chains err alike
     logs = [part.mean(axis=0) for part in by_chain(fit, log_density_at(fit, points))]

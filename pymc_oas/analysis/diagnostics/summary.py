@@ -8,12 +8,44 @@ import pandas as pd
 import pymc as pm
 
 from pymc_oas import _compat
-from pymc_oas.analysis.diagnostics.agreement import density_agreement, partition_agreement
+from pymc_oas.analysis.diagnostics.agreement import (
+    LEAST_AGREEMENT,
+    density_agreement,
+    partition_agreement,
+)
+from pymc_oas.analysis.display import Displayed, rounded, shortened
 from pymc_oas.analysis.fit.draws import mixture_names, posterior_of, without_masked
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.autocorrelation import estimate
 
 _AGREEMENTS = {"partition_agreement": partition_agreement, "density_agreement": density_agreement}
+_SETTLED, _NEARLY = 1.01, 1.05  # R-hats
+_MOST_ROWS = 12  # at a glance
+
+
+def _verdict(table: pd.DataFrame) -> str:
+    """Among many hyperparameters, one passes the stricter R-hat by chance."""
+    r_hat, lowest = table["r_hat"].dropna(), table[list(_AGREEMENTS)].min().dropna()
+    agreements = " and ".join(f"{x:.2f} on the {name.split('_')[0]}" for name, x in lowest.items())
+    rest = f" The chains' agreement is {agreements}." * bool(agreements)
+    if r_hat.empty:
+        return "Cannot tell whether it has settled: R-hat needs two chains, of several draws."
+    if r_hat.max() > _NEARLY or lowest.min() < LEAST_AGREEMENT:
+        return f"Not settled: R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}.{rest}"
+    is_main = r_hat.index.str.endswith(("_n_clusters", "_deviance"))
+    word = "Nearly settled" if r_hat[is_main].max() > _SETTLED else "Settled"
+    return f"{word}: R-hat is at most {r_hat.max():.2f}.{rest}"
+
+
+def _glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """k and the deviance, then the scalars, then whatever has the highest R-hat."""
+    is_entry = table.index.astype(str).str.endswith("]") & ~(table["r_hat"] > _NEARLY)
+    is_main = table.index.astype(str).str.endswith(("_n_clusters", "_deviance"))
+    order = np.lexsort((-table["r_hat"].fillna(0), is_entry, ~is_main))
+    shown = table.iloc[np.sort(order[:_MOST_ROWS])]
+    small = pd.DataFrame({"r_hat": shown["r_hat"].map("{:.3f}".format)})
+    small[["ess_bulk", "mean", "sd"]] = shown[["ess_bulk", "mean", "sd"]].map(rounded)
+    return _verdict(table), small.rename(index=shortened)
 
 
 def summary(
@@ -37,7 +69,8 @@ def summary(
     DataFrame
         The column ``iat`` counts recorded draws, not sweeps. On a mixture's own rows,
         ``partition_agreement`` and ``density_agreement`` say how far its chains agree, from 0 to 1.
-        Both can be near 1 while k has yet to settle.
+        Both can be near 1 while k has yet to settle. Printed, it says first whether the chains
+        have settled.
     """
     posterior = posterior_of(idata)
     everyone = mixture_names(idata, model or pm.Model.get_context(error_if_none=False))
@@ -74,4 +107,4 @@ def summary(
             # Without the model, the allocation or the atoms, the other columns still serve.
             with contextlib.suppress(TypeError, ValueError):
                 table.loc[own, column] = round(measure(Fit(idata, mixture, model)), 3)
-    return table
+    return Displayed.of(table, _glance)

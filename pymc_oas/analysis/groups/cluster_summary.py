@@ -8,9 +8,11 @@ import pymc as pm
 from scipy import sparse
 
 from pymc_oas._types import Array, Values
+from pymc_oas.analysis.display import Displayed
 from pymc_oas.analysis.fit.components import Components
 from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.glance import glance_at
 from pymc_oas.analysis.groups.reference import Reference, shares
 from pymc_oas.inputs.parameters import tails
 
@@ -101,6 +103,7 @@ def cluster_summary(
     DataFrame
         A row for each cluster. After ``size`` come the posterior medians of the weight, the centres
         and the rest, as in ``mu``. Then come their intervals, as in ``mu_lower`` and ``mu_upper``.
+        Printed, it shows each cluster's size, centres and likeliest labels.
     """
     fit, levels = Fit(idata, var_name, model), (0.5, *tails(prob))
     kernel, numbers = (
@@ -124,4 +127,5 @@ def cluster_summary(
     columns = {"size": reference.sizes} | {name: values[0] for name, values in estimates.items()}
     for name, (_, lower, upper) in estimates.items():
         columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
-    return pd.DataFrame(columns, pd.Index(reference.names, name="cluster")).infer_objects()
+    table = pd.DataFrame(columns, pd.Index(reference.names, name="cluster")).infer_objects()
+    return Displayed.of(table, glance_at(fit.schema, list(estimates)[1:]))

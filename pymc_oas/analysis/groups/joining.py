@@ -10,19 +10,23 @@ up. A smaller cluster counts too if it lies much further off than the two neares
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.diagnostics.agreement import group_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.overlap import coefficients
 from pymc_oas.analysis.groups.reference import Reference
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.model.chains import in_order_of_appearance
 
-_DRAWS = 200
-_FEWEST_ROWS = 6  # of a small class
+DRAWS = 200
+_FEWEST_ROWS = 6
 _FURTHER = 2.5  # times the Bhattacharyya distance
 
 
-def _affinities(reference: Reference, progressbar: bool) -> tuple[Array, Array]:
+def fewest_rows(sizes: Array) -> float:
+    """Of a small class."""
+    return float(max(_FEWEST_ROWS, np.sqrt(sizes.sum()) / 4))
+
+
+def affinities(reference: Reference, progressbar: bool) -> tuple[Array, Array]:
     """Between clusters, the mean Bhattacharyya coefficient and Hellinger distance."""
     tables = reference.overlaps
     affinity, distance = np.zeros((2, len(reference.sizes), len(reference.sizes)))
@@ -54,7 +58,7 @@ def group_clusters(sizes: Array, affinity: Array, distance: Array, count: int) -
             gap = (
                 apart[np.ix_(members[first], members[second])].min() if counts.sum() > 1 else np.inf
             )
-            could = ~counts & (members @ (sizes >= max(_FEWEST_ROWS, least / 4)))
+            could = ~counts & (members @ (sizes >= fewest_rows(sizes)))
             reach = [
                 apart[np.ix_(x, counts @ members)].min(initial=np.inf) if ok else -1
                 for x, ok in zip(members, could, strict=True)
@@ -68,7 +72,7 @@ def group_clusters(sizes: Array, affinity: Array, distance: Array, count: int) -
     return np.unique(groups, return_inverse=True)[1]
 
 
-def _at_least(fit: Fit, labels: Array, count: int) -> Array:
+def at_least(fit: Fit, labels: Array, count: int) -> Array:
     """The partition, cut along the most even of the sampled ones if it has too few clusters."""
     if labels.max() + 1 < count:
         allocation = fit.thinned(1000)["allocation"]
@@ -84,11 +88,3 @@ def _at_least(fit: Fit, labels: Array, count: int) -> Array:
             "these come from a single draw, and mean little."
         )
     return labels
-
-
-def join(fit: Fit, labels: Array, count: int, progressbar: bool) -> tuple[Array, float]:
-    """The rows' groups, and how far the chains agree on them."""
-    reference = Reference(fit, _at_least(fit, labels, count), _DRAWS)
-    groups = group_clusters(reference.sizes, *_affinities(reference, progressbar), count)
-    labels = in_order_of_appearance(groups[reference.labels])
-    return labels, group_agreement(Reference(fit, labels, _DRAWS))

@@ -1,6 +1,7 @@
 """One clustering of the rows, and what the posterior says of its clusters."""
 
-from typing import Any
+import functools
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -9,11 +10,13 @@ import xarray as xr
 from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import point_labels
 from pymc_oas.analysis.densities.points import points_at
-from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, partition_agreement
+from pymc_oas.analysis.diagnostics.agreement import partition_agreement
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.joining import join
+from pymc_oas.analysis.groups.disagreement import warn_of_disagreement
+from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.joining import at_least
 from pymc_oas.analysis.groups.reference import Reference, best_partition, shares
 from pymc_oas.inputs.parameters import warn, whole_number
 from pymc_oas.tables.guesses.repeats import REMEDY, collapsed_columns
@@ -21,11 +24,18 @@ from pymc_oas.tables.guesses.repeats import REMEDY, collapsed_columns
 _PAIRS = 500_000  # of a draw and a new row. Beyond this the draws are thinned
 
 
+def read_count(n_clusters: Any) -> int | None:
+    """The number of groups, if the argument gives one."""
+    if isinstance(n_clusters, str) and n_clusters != "auto":
+        raise ValueError(f'`n_clusters` must be a number, "auto" or None, not {n_clusters!r}.')
+    return None if isinstance(n_clusters, str | None) else whole_number("n_clusters", n_clusters)
+
+
 def partition(
     idata: Any,
     loss: str = "vi",
     *,
-    n_clusters: int | None = None,
+    n_clusters: int | Literal["auto"] | None = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
@@ -34,8 +44,8 @@ def partition(
 
     A greedy search from several starts minimises the posterior expected loss. It is not confined
     to the sampled partitions, and the same trace always gives the same result. Where rows times
-    draws pass 4 million, it uses evenly spaced draws. It warns if the chains disagree, or if the
-    clusters have collapsed onto tied values.
+    draws pass 4 million, it uses evenly spaced draws. It warns if the clusters have collapsed onto
+    tied values, or if the chains disagree, and then says what can still be trusted.
 
     Parameters
     ----------
@@ -43,9 +53,9 @@ def partition(
     loss : {"vi", "binder"}, default "vi"
         The variation of information, or the number of pairs that are wrongly together or apart.
         Binder's loss tends to leave uncertain rows in small clusters of their own.
-    n_clusters : int, optional
-        Return this many groups, made by joining clusters that overlap. A class that is not normal
-        takes several components, so use this when you know how many classes there are.
+    n_clusters : int or "auto", optional
+        Return groups, made by joining clusters, since a class that is not normal takes several.
+        "auto" joins those that overlap or are tiny, and a number gives that many groups.
     var_name, model, progressbar
         As in `density`. Only `n_clusters` may need the model.
 
@@ -59,20 +69,16 @@ def partition(
     Dahl, Johnson and Mueller (2022). Search algorithms and loss functions for Bayesian clustering.
     """
     fit = Fit(idata, var_name, model)
-    count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
+    count = read_count(n_clusters)
     labels = best_partition(fit, loss, progressbar)
     _warn_of_collapse(fit, labels)
-    if count is not None:
-        labels, agreement = join(fit, labels, count, progressbar)
-    else:
+    labels = at_least(fit, labels, count or 1)
+    grouping = functools.cache(functools.partial(Grouping, fit, labels, progressbar))
+    if n_clusters is None:
         agreement = partition_agreement(fit)
-    if agreement < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
-        warn(
-            f"The chains disagree on the partition of {fit.name!r}: their agreement is "
-            f"{agreement:.2f}, so another run may give another answer. Sample for longer, with "
-            "more `tune`, `draws` or `sweeps`, use learn=True in a kernel that has fixed "
-            "hyperparameters, or ask for fewer, coarser groups with `n_clusters`."
-        )
+    else:
+        agreement = grouping().agreement(labels := grouping().labels(count))
+    warn_of_disagreement(fit, agreement, grouping, labels.max() + 1)
     return fit.label_rows(labels, "cluster")
 
 
@@ -97,6 +103,7 @@ def classify(
     covariates: Any = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
+    progressbar: bool = True,
 ) -> xr.DataArray:
     """For new rows, the probability of each cluster of a partition, or of none.
 
@@ -110,7 +117,7 @@ def classify(
         The rows, in the form of the data. They may have gaps.
     partition : array-like, optional
         A label for each observed row. By default ``oas.partition(idata)``.
-    covariates, var_name, model
+    covariates, var_name, model, progressbar
         As in `density`.
 
     Returns
@@ -126,7 +133,7 @@ def classify(
     parts = points.parts
     claims = shares(reference.overlaps)
     total = np.full((len(reference.names) + 1, len(rows)), -np.inf)
-    for draws, where in points.visit("Classification"):
+    for draws, where in points.visit("Classification", progressbar):
         own = parts.of(draws)
         logs, log_new = points.log_terms(draws)
         top = np.nan_to_num(logs.max(axis=0), neginf=0.0)

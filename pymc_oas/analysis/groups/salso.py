@@ -25,6 +25,7 @@ LOSSES: dict[str, Callable[[Array], Array]] = {"vi": lambda x: xlogy(x, x), "bin
 _MOST_LABELS = 4_000_000  # rows times draws. Beyond it the draws are thinned, but not below:
 _FEWEST_DRAWS = 200
 _MOST_CELLS = 2**25
+_MOST_TRIALS, _PROBES = 10**8, 12  # of a row in a cluster of a draw, in one pass
 _UNPLACED = -1
 
 
@@ -39,6 +40,8 @@ class Search(Struct):
     labels: Ints
     sizes: Ints
     loss: float
+    probes: int  # if not 0, so many draws pick the few clusters that a row is tried in
+    hints: Floats
 
 
 @vectorised
@@ -89,6 +92,26 @@ def _assign(search: Search, rows: Ints, labels: Ints) -> None:
             _move(search, rows[r], labels[r])
 
 
+@compiled
+def _shortlist(search: Search) -> float:
+    """Fill `hints` with rough costs of the row in `cells`. Return the third least."""
+    cells, step = search.cells, len(search.cells) // search.probes
+    first, second, third = INF, INF, INF
+    for c in range(len(search.sizes)):
+        table, total = search.tables[c], 0.0
+        for t in range(search.probes if search.sizes[c] else 0):
+            total += search.growth[table[cells[t * step]]]
+        hint = search.growth[search.sizes[c]] - 2 * total / search.probes
+        search.hints[c] = hint = hint if search.sizes[c] else -INF
+        if hint > -INF:
+            first, second, third = (
+                min(first, hint),
+                min(second, max(first, hint)),
+                min(third, max(second, hint)),
+            )
+    return third
+
+
 @entry
 def _place(search: Search, rows: Ints) -> int:
     """Move each row in turn to where it costs least. Return how many moved."""
@@ -98,8 +121,9 @@ def _place(search: Search, rows: Ints) -> int:
         own = best = search.labels[i]
         present = 0.0 if own == _UNPLACED else _cost(search, own, True)
         least = INF if own == _UNPLACED else present - 1e-9
+        limit = _shortlist(search) if search.probes else INF
         for c in range(len(search.sizes)):
-            if c != own:
+            if c != own and search.hints[c] <= limit:
                 cost = _cost(search, c, False) if search.sizes[c] else -search.growth[0]
                 best, least = (c, cost) if cost < least else (best, least)
         if best != own:
@@ -119,6 +143,8 @@ def _new_search(allocation: Array, loss: str) -> Search:
     search.set(tables=np.zeros((clusters, k.sum()), np.uint32), cells=np.zeros(len(k), np.uint32))
     search.set(labels=np.full(n, _UNPLACED), sizes=np.zeros(clusters, np.int64))
     search.growth = np.diff(LOSSES[loss](np.arange(n + 2.0)))
+    is_large = n * len(k) * k.mean() > _MOST_TRIALS
+    search.set(probes=min(_PROBES, len(k)) * is_large, hints=np.zeros(clusters))
     return search
 
 

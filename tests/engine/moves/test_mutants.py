@@ -46,6 +46,8 @@ from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
+from pymc_oas.tables import scales
+from pymc_oas.tables.guesses import schema as guesses
 
 MOVES, KERNELS = "engine/moves/test_moves.py", "kernels/test_kernels.py"
 ALONE = "engine/moves/test_conditionals.py"
@@ -122,8 +124,7 @@ BROKEN = {
     ),
     "an ordinal label": (
         (LIMITS, "test_the_partitions", "ordinal", None),
-        ("LearningNormals", wishart_gaps, "mean = row[r] - variance * pull",
-         "mean = means[r * LANES]", wishart_scan, wishart_learning),
+        ("Steps", scales, "self._edges[codes], ", "self._edges[0 * codes], "),
     ),
     "a spike": (
         (LIMITS, "test_the_partitions", "spiked", None),
@@ -221,7 +222,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, bound, table, effects, pitman_yor, tests):
+    for place in (home, schedules, updates, bound, table, effects, guesses, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):

@@ -1,0 +1,71 @@
+"""What to tell a user whose chains disagree: what still holds, and what would help."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from pymc_oas.analysis.diagnostics.agreement import (
+    LEAST_AGREEMENT,
+    TRUSTED,
+    agreement_within_chains,
+    density_agreement,
+    imputation_agreement,
+    partition_agreement,
+)
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.inputs.parameters import warn
+
+OPENING = "The chains disagree"
+_MOST_GROUPS = 12
+# Chains are held where they are if each strays from itself by less than this share of what
+# parts them. If they moved freely, the share would be above 1.
+_HELD = 0.4
+
+
+def _coarser(grouping: Grouping, count: int) -> Iterator[str]:
+    for fewer in range(min(count - 1, _MOST_GROUPS), 1, -1):
+        if (agreement := grouping.agreement(grouping.labels(fewer))) >= TRUSTED:
+            yield f"the groups of n_clusters={fewer} ({agreement:.2f})"
+            return
+
+
+def _what_holds(fit: Fit, grouping: Callable[[], Grouping], count: int) -> str:
+    sound, unsound = list[str](), list[str]()
+    for name, measure in (
+        ("the density", density_agreement),
+        ("imputations", imputation_agreement),
+    ):
+        with contextlib.suppress(TypeError, ValueError):  # the trace lacks its model, or some rows
+            if (agreement := measure(fit)) >= 0:
+                (sound if agreement >= TRUSTED else unsound).append(f"{name} ({agreement:.2f})")
+    with contextlib.suppress(TypeError, ValueError):
+        sound += _coarser(grouping(), count)
+    text = f"You can still trust {', and '.join(sound)}. " * bool(sound)
+    return text + f"They also differ on {', and '.join(unsound)}. " * bool(unsound)
+
+
+def _remedy(fit: Fit) -> str:
+    if 1 - agreement_within_chains(fit) >= _HELD * (1 - partition_agreement(fit)):
+        return "The chains are still moving, so raise `tune`, `draws` or `sweeps`."
+    remedy = "Each chain keeps to a partition of its own, so a longer run is unlikely to help."
+    with contextlib.suppress(TypeError, ValueError):
+        if fit.kernel.title == "TableKernel":
+            return remedy + (
+                " Ignore columns that repeat a unit or nearly follow from others, or raise "
+                "`smoothing`."
+            )
+        if fit.kernel.is_conjugate and not fit.description.varying:
+            return remedy + " Try learn=True in the kernel."
+    return remedy
+
+
+def warn_of_disagreement(
+    fit: Fit, agreement: float, grouping: Callable[[], Grouping], count: int
+) -> None:
+    """`agreement` is on a partition into `count` clusters or groups."""
+    if agreement < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
+        warn(
+            f"{OPENING} on the partition of {fit.name!r}: their agreement is {agreement:.2f} out "
+            f"of 1, so another run may give another answer. {_what_holds(fit, grouping, count)}"
+            + _remedy(fit)
+        )

@@ -1,0 +1,86 @@
+"""What the estimators share: sampling, and reading `X` as scikit-learn does."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pymc as pm
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.inputs.parameters import warn, whole_number
+from pymc_oas.kernels.custom.kernel import CustomKernel
+from pymc_oas.model.mixture import Mixture
+from pymc_oas.tables.frames import is_table, read_frame
+from pymc_oas.tables.strangers import Strangers
+
+
+class MixtureEstimator(BaseEstimator):
+    """A subclass sets these in `__init__`."""
+
+    prior: Any
+    draws: int
+    tune: int
+    chains: int
+    random_state: Any
+    verbose: bool
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+    @contextlib.contextmanager
+    def _as_verbose_as_asked(self) -> Iterator[None]:
+        logger = logging.getLogger("pymc")
+        level = logger.level
+        logger.setLevel(level if self.verbose else logging.ERROR)
+        try:
+            yield
+        finally:
+            logger.setLevel(level)
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        """A frame stays one, with its dtypes."""
+        if is_table(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        table = validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+        # NumPy has turned the numbers among text into text.
+        return read_frame("X", X).cells.to_numpy() if table.dtype.kind in "US" else table
+
+    def _sample(self, X: Any, kernel: Any) -> None:
+        if isinstance(kernel, CustomKernel):
+            raise TypeError("`kernel` cannot be a CustomKernel, which needs its model. Use PyMC.")
+        table, self._random = self._table(X, reset=True), check_random_state(self.random_state)
+        with self._as_verbose_as_asked(), pm.Model(model=None):
+            Mixture("X", self.prior, kernel, observed=table)
+            self.idata_ = pm.sample(
+                whole_number("draws", self.draws),
+                tune=whole_number("tune", self.tune, least=0),
+                chains=whole_number("chains", self.chains),
+                cores=1,  # scikit-learn's `n_jobs` has the others
+                random_seed=self._seed(),
+                progressbar=bool(self.verbose),
+                compute_convergence_checks=False,
+            )
+
+    def _seed(self) -> int:
+        return int(self._random.randint(2**31 - 1))
+
+    def _thinned(self, most: int) -> Any:
+        """So few draws that no function thins them further, by the number of rows that it gets."""
+        sizes = self.idata_.posterior.sizes
+        step = math.ceil(sizes["draw"] / max(most // sizes["chain"], 1))
+        return self.idata_.isel(draw=slice(None, None, step), missing_dims="ignore")
+
+    def _new_rows(self, X: Any) -> Strangers:
+        check_is_fitted(self, "idata_")
+        frame = read_frame("X", self._table(X, reset=False))
+        strangers = Strangers.of(Fit(self.idata_, None, None).schema, frame)
+        if examples := strangers.examples():
+            warn(f"`X` has values that `fit` never saw, and they are treated as gaps: {examples}.")
+        return strangers
