@@ -1,6 +1,8 @@
 """The manual's code blocks run, each page from top to bottom, and its links lead somewhere."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -28,6 +30,10 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     assert "oas" in scope
     if page.name == "recipes.md":
         check_recipes(**scope)
+        check_more_recipes(**scope)
+        (loading,) = (block for block in blocks(page) if "from_netcdf" in block)
+        printed = subprocess.check_output([sys.executable, "-c", loading + "print(belongs.values)"])
+        assert printed.decode().strip().endswith(str(scope["belongs"].values))
 
 
 def check_recipes(
@@ -53,6 +59,17 @@ def check_recipes(
     assert chances.sum() == pytest.approx(1) and chances[2] < 0.05
     assert below_ten == pytest.approx(196 / 337, abs=0.02)
     assert survive_five == pytest.approx(0.485, abs=0.08)
+
+
+def check_more_recipes(penguins, oddest, belongs, synthetic, shares, people, undetected, **_):
+    assert 58.0 in oddest["bill_length_mm"].values  # the Chinstrap with a Gentoo's bill
+    assert belongs[0] != belongs[1]
+    masses = (table.groupby("species")["body_mass_g"].mean() for table in (synthetic, penguins))
+    assert next(masses).values == pytest.approx(next(masses).values, rel=0.04)
+    gentoo = (penguins["species"] == "Gentoo").groupby(penguins["island"]).mean()
+    assert shares[1].values == pytest.approx(gentoo[shares.index].values, abs=0.04)
+    assert people.nunique() == 2 and ((people - people.index) % 2).nunique() == 1
+    assert undetected == pytest.approx(0.244, abs=0.075)  # three standard errors
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -25,8 +25,6 @@ from pymc_oas.engine.state import Chain, Move
 LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
-# From this many, those moves do nearly all the mixing.
-VAST = 400_000
 
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
@@ -133,8 +131,8 @@ def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> l
         # The scan leaves no atoms, which a birth or a death needs.
         moves += [Summarise(chain), DrawAtoms(chain)] if _share_to_scan(chain) else []
         chance = (0.1 if wide else 0.6) if is_large else 1.0
-        moves.append(BirthDeath(chain, 12 if is_large else 6, chance=effort * chance))
-    peels = max(18, min(k, 50) * wide, 50 * (chain.n >= VAST))
+        moves.append(BirthDeath(chain, 6, chance=effort * chance))
+    peels = max(18, min(k, 50) * wide)
     return [*moves, *splits, Peel(chain, round(effort * peels))]
 
 
@@ -144,8 +142,7 @@ def _cells(chain: Chain) -> list[Move]:
         # The scan lets rows with gaps move, but holds the labels that shift their numbers.
         return completion(chain, 0.5 * chain.kernel.restates if _share_to_scan(chain) else 1)
     keeps = is_wide(chain) and not (chain.has_gaps or chain.kernel.restates)
-    chance = 1 / 3 if chain.n >= VAST and not is_wide(chain) else 1
-    return [*completion(chain, 1 / 8), BlockAllocation(chain, chance, keeps)]
+    return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
 
 
 def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0) -> list[Move]:

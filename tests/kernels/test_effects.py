@@ -15,7 +15,9 @@ from matplotlib import pyplot as plt
 from scipy import special, stats
 
 import pymc_oas as oas
+from pymc_oas.analysis.densities import imputation
 from pymc_oas.engine import schedules, state
+from pymc_oas.kernels.table.effects import laws
 
 DP, NAN = exact.pitman_yor(0, 1), np.nan
 X, Y = np.array([-1.2, 0.9, NAN, -0.7, 1.4, 0.5]), np.array([-0.3, 0.8, 0.1, -1.1, 1.9, 1.0])
@@ -255,3 +257,29 @@ def test_absent_labels_are_summed_over(rows):
         oas.density(idata, {"x": x, "kind": k, "town": t}) for k in range(3) for t in range(4)
     )
     np.testing.assert_allclose(oas.density(idata, {"x": x}), each, rtol=1e-4)
+
+
+def test_a_few_picks_stand_for_many_absent_labels(monkeypatch):
+    """Twelve combinations, beside two wide intervals."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {x: rng.choice(list("abc")[:m], 80) for x, m in zip("stu", (2, 2, 3), strict=True)}
+    )
+    base = (table == "a").sum(axis=1) + rng.normal(size=80)
+    table = table.assign(**{x: (base + rng.normal(size=80)).round() for x in "xyz"})
+    kernel = oas.TableKernel(dict.fromkeys("xyz", "real"), resolution=1, effects=True)
+    idata, new = (
+        sample(model_of("dp", kernel, table), 600),
+        table[:4].assign(s=None, t=None, u=None, z=NAN),
+    )
+
+    def answers():
+        batches = (idata.isel(draw=slice(t, t + 20)) for t in range(0, 600, 20))
+        return np.array([[*oas.impute(x, new)["z"]] for x in batches])
+
+    picked, drawn = answers(), [x["z"] for x in oas.impute(idata, new, draws=600, random_seed=1)]
+    for module in (laws, imputation):
+        monkeypatch.setattr(module, "FEW_TERMS", 100)
+    whole = answers()
+    assert not np.array_equal(picked, whole) and np.abs(picked - whole).max() < 0.1 * np.std(drawn)
+    assert_means(drawn, oas.impute(idata, new)["z"].to_numpy())

@@ -15,12 +15,13 @@ from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import whole_number
-from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.writing import fill
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS, _FEWEST_DRAWS = 2_000_000, 100
+_PAIRS, _FEWEST_DRAWS = 1_000_000, 32
+_PICKS = 128  # components over all draws, for a new row that lacks many labels under effects
 _STRETCHES = 8  # of the draws, whose means are compared
 
 
@@ -103,6 +104,8 @@ def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bo
 def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
     """Each row under the posterior predictive law, given its own other cells."""
     parts, means = points.parts, _Means(len(points))
+    is_costly, passed = fit.kernel.terms(points.cells.values) > FEW_TERMS, np.zeros(len(points))
+    points.is_careful = ~is_costly
     log_total = special.logsumexp(log_density_at(fit, points, progressbar), axis=0)
     check_possible("new", log_total[None])
     for draws, where in points.visit("Imputation", progressbar):
@@ -113,6 +116,12 @@ def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
             (points.new_laws(one_each=True), log_of(parts.leftover[draws, None]) + log_new),
         ]:
             weights = np.exp(logs - log_total[where])
+            if is_costly[where].any():
+                before, passed[where] = passed[where].copy(), passed[where] + weights.sum(axis=0)
+                ends = np.floor(
+                    _PICKS * (before + np.vstack([0 * before, weights]).cumsum(axis=0)) + 0.5
+                )
+                weights = np.where(is_costly[where], np.diff(ends, axis=0) / _PICKS, weights)
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(fit)))
             means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
     return means.rows()[0]
@@ -185,7 +194,7 @@ def impute(
     )
     by_key = {key: values[which] for key, values in by_key.items()}
     points = exact_points("oas.impute", some, rows[which], by_key, recorded=True)
-    points.nodes_each = FOR_MEAN * terms / len(which)
+    points.nodes_each = FOR_MEAN
     if count is not None:
         warn_of_shifts(fit, rows)
         rng = np.random.default_rng(random_seed)

@@ -46,7 +46,7 @@ class Points(ABC):
     """Rows at which to weigh the components of every draw, a page at a time."""
 
     base_atoms: Array | None = None  # if draws from the base stand in for a new cluster
-    is_careful = True  # if not, all terms may be rough
+    is_careful: Array | bool = True  # where not, all of a point's terms may be rough
     _where: slice
 
     def __init__(self, fit: Fit, rows: Array, covariates: Values, recorded: bool) -> None:
@@ -118,7 +118,8 @@ class ExactPoints(Points):
     def _least_shares(self) -> Array:
         """Of each point's density, from which a term must be close. Infinite if all of them are."""
         least = np.where(self.intervals > 1, _LEAST_SHARE, np.inf)
-        return np.where(self.kernel.terms(self.cells.values) > FEW_TERMS, _LEAST_SHARE**2, least)
+        least = np.where(self.kernel.terms(self.cells.values) > FEW_TERMS, _LEAST_SHARE**2, least)
+        return np.where(self.is_careful, least, np.inf)
 
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
         self._fixed, self._varying = self.fit.hyperparameters()
@@ -153,7 +154,7 @@ class ExactPoints(Points):
     def log_terms(self, draws: slice, barred: Array | None = None) -> tuple[Array, Array]:
         """Rough terms show which few matter. Those are then computed with care."""
         logs, log_new = super().log_terms(draws, barred)
-        if not (self.is_careful and np.isfinite(self._least_shares[self._where]).any()):
+        if not np.isfinite(self._least_shares[self._where]).any():
             return logs, log_new
         parts, own, sizes = self.parts, self.parts.of(draws), self.parts.sizes[draws]
         opens = (

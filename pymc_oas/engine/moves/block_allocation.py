@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_oas.engine.blocks import Workspace, evaluate, tile_at, weigh_afresh
 from pymc_oas.engine.labels import Labeller, relabel
-from pymc_oas.engine.numerics.draws import Random, bits, fill_uniform, start_stream, uniform
+from pymc_oas.engine.numerics.draws import Random, bits, fill_uniform, start_stream
 from pymc_oas.engine.numerics.special import INF, copy, fill, log
 from pymc_oas.engine.runtime import threads
 from pymc_oas.engine.runtime.intrinsics import call_python
@@ -34,12 +34,11 @@ class Share(Workspace):
 
 
 class BlockAllocation(Move):
-    """Update every row that is not the first of its cluster, in some share of the sweeps.
+    """Update every row that is not the first of its cluster.
 
     If it `keeps` the rows' masses and comes last, the deviance needs no pass of its own.
     """
 
-    chance: float
     masses: Matrix  # a row for each block and cluster
     shifts: Floats  # their sum over each block
     ratios: Floats
@@ -49,9 +48,9 @@ class BlockAllocation(Move):
     share: Share
     run_in_threads: int  # the id of a Python function, or 0
 
-    def __init__(self, chain: Chain, chance: float = 1.0, keeps: bool = False) -> None:
+    def __init__(self, chain: Chain, keeps: bool = False) -> None:
         super().__init__(chain=chain, run=allocate_in_block, labeller=Labeller(chain))
-        self.chance, blocks = chance, -(-chain.n // chain.block_rows)
+        blocks = -(-chain.n // chain.block_rows)
         if keeps:
             self.set(
                 masses=reserve((chain.slots * blocks, chain.block_rows)), shifts=np.zeros(blocks)
@@ -170,8 +169,6 @@ def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) 
 @compiled
 def allocate_in_block(move: BlockAllocation) -> None:
     chain = move.chain
-    if move.chance < 1 and uniform(chain.rng) > move.chance:
-        return
     relabel(move.labeller)
     labels, counts, i = chain.labels, chain.clusters.counts, 0
     for j in range(chain.clusters.k):

@@ -1,9 +1,10 @@
 """Decorators that compile a function once, for its annotated types, and cache it on disk."""
 
+import contextlib
 import copy
 import functools
-import logging
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, TypeVar, cast, get_type_hints
 
@@ -12,6 +13,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
+from pymc_oas.engine.runtime.announcer import Announcer
 from pymc_oas.engine.runtime.cache import open_cache
 from pymc_oas.engine.runtime.lanes import Lanes
 from pymc_oas.engine.runtime.lowering import FOR_LONG_LOOPS, FOR_SHORT_LOOPS
@@ -20,25 +22,16 @@ from pymc_oas.engine.runtime.structs import numba_type
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _Announcer(event.Listener):
-    """Explains the wait, once, when a function is not in the cache."""
-
-    has_spoken = False
-
-    def __init__(self, is_kept: bool) -> None:
-        self.is_kept = is_kept
-
-    def on_start(self, _: Any) -> None:
-        if self.is_kept and not _Announcer.has_spoken:
-            _Announcer.has_spoken = True
-            # Under PyMC's logger, so that it is shown and silenced with PyMC's own messages.
-            logging.getLogger("pymc.oas").info(
-                "Compiling pymc-oas for this machine, which can take half a minute. "
-                "The result is kept on disk for later runs."
-            )
-
-    def on_end(self, _: Any) -> None:
-        pass
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Numba makes so many objects that searching them for garbage takes a seventh of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Native(CPUDispatcher):
@@ -72,7 +65,7 @@ class Native(CPUDispatcher):
     @functools.cached_property
     def address(self) -> int:
         """Where the machine code is. Reading this compiles the function, or loads it."""
-        with global_compiler_lock:
+        with global_compiler_lock, _without_collecting():
             if not self.overloads:
                 self._compile_once()
         result = self.overloads[self.signature.args]
@@ -107,7 +100,7 @@ class Native(CPUDispatcher):
             self._cache = cache
         # Numba lets a function return a view only if it counts references. Ours have no owner.
         self.targetoptions["_nrt"] |= "array" in str(self.signature.return_type)
-        with event.install_listener("numba:compile", _Announcer(self._wants_cache)):
+        with event.install_listener("numba:compile", Announcer(self._wants_cache)):
             self.compile(self.signature)
         self.disable_compile()
         if not self.is_inline:

@@ -156,9 +156,10 @@ class Elliptical(Laws):
             None if self.df is None else self.df[law],
         )
 
-    def widened(self, shifts: Array, spreads: Array) -> "Elliptical":
-        """Each law with the mean and the covariance of a random shift."""
-        return Elliptical(self.scales, self.mean + shifts, self.shape + spreads, self.df)
+    def widened(self, law: Array, shifts: Array, spreads: Array) -> "Elliptical":
+        """These of the laws, each with the mean and the covariance of a random shift."""
+        df = None if self.df is None else self.df[law]
+        return Elliptical(self.scales, self.mean[law] + shifts, self.shape[law] + spreads, df)
 
     def log_pairs(
         self, points: Cells, law: Array, point: Array, shifts: Array = NO_SHIFTS

@@ -16,9 +16,10 @@ from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.table.bound import Mixed
-from pymc_oas.kernels.table.effects.laws import MOST_TERMS, ShiftedLaws, Uncorrelated, combinations
+from pymc_oas.kernels.table.effects.laws import MOST_TERMS, ShiftedLaws, combinations
 from pymc_oas.kernels.table.effects.native import with_effects
 from pymc_oas.kernels.table.effects.state import Shifted
+from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
 _SCALE_MEDIAN, _SCALE_SPREAD = 0.2, 1.25  # in a numeric column's standard deviations
 _OF_OWN_SPIKE = 1e-6  # a column is a gap at its spike, so no row could tell that effect

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from pymc_oas._types import Array
 from pymc_oas.engine.numerics.log_sums import sum_logs
-from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Independent, Laws
-from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled
+from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Laws
+from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
 from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, MixedColumn, means_of
-from pymc_oas.tables.scales import Scale
+from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
 MOST_TERMS = 233  # beyond so many combinations, as many are picked by their chances
+_PICKS = 3  # of a pair's many terms, by their rough weights, for all that takes more than those
 _NUMBERS_AT_ONCE = 2**20
 _MANY_POINTS = 8  # with the same labels, from which each combination is worth a law of its own
 
@@ -35,76 +35,6 @@ def _groups(keys: Array, among: Array) -> list[Array]:
     return [places[which == number] for number in range(len(distinct))]
 
 
-@dataclass
-class Uncorrelated:
-    """What `ShiftedLaws` needs of `Elliptical`, for independent columns."""
-
-    columns: Sequence[Elliptical]
-
-    @property
-    def scales(self) -> list[Scale]:
-        """Of each."""
-        return [column.scales[0] for column in self.columns]
-
-    def shifted(self, law: Array, shifts: Array) -> Laws:
-        """These of the laws, each moved."""
-        return Independent(
-            [([c], x.shifted(law, shifts[:, [c]])) for c, x in enumerate(self.columns)]
-        )
-
-    def widened(self, shifts: Array, spreads: Array) -> "Uncorrelated":
-        """Each law with the means and the variances of a random shift."""
-        return Uncorrelated(
-            [
-                x.widened(shifts[:, [c]], spreads[:, c, c, None, None])
-                for c, x in enumerate(self.columns)
-            ]
-        )
-
-    def log_pairs(self, points: Cells, law: Array, point: Array, shifts: Array) -> Array:
-        """The log density."""
-        each = (
-            x.log_pairs(points.columns([c]), law, point, shifts[:, [c]])
-            for c, x in enumerate(self.columns)
-        )
-        return np.asarray(sum(each))
-
-    def nodes(
-        self,
-        points: Cells,
-        law: Array,
-        point: Array,
-        wanted: Sequence[int],
-        count: int,
-        shifts: Array,
-    ) -> Nodes:
-        """One for each pair."""
-        own, df = [self.columns[c] for c in wanted], self.columns[0].df
-        mean = np.hstack([x.mean[law] for x in own]) + shifts[:, list(wanted)]
-        variance, logs = (
-            np.hstack([x.shape[law, 0] for x in own]),
-            self.log_pairs(points, law, point, shifts),
-        )
-        return Nodes(
-            np.arange(len(law)),
-            logs,
-            mean,
-            variance,
-            np.full(len(law), np.inf) if df is None else df[law],
-        )
-
-    def draws(
-        self, points: Cells, law: Array, point: Array, rng: np.random.Generator, shifts: Array
-    ) -> Array:
-        """Of the gaps."""
-        return np.hstack(
-            [
-                x.draws(points.columns([c]), law, point, rng, shifts[:, [c]])
-                for c, x in enumerate(self.columns)
-            ]
-        )
-
-
 @dataclass(frozen=True)
 class _Terms:
     """A combination of labels each, for some pairs of a law and a point."""
@@ -115,6 +45,10 @@ class _Terms:
     codes: list[Array]
     log_chance: Array
     shifts: Array
+
+    def __getitem__(self, which: Array) -> "_Terms":
+        plain = {name: x[which] for name, x in vars(self).items() if name != "codes"}
+        return _Terms(codes=[code[which] for code in self.codes], **plain)
 
 
 @dataclass
@@ -184,6 +118,31 @@ class ShiftedLaws(Laws):
             numbers, terms.law, terms.point, terms.shifts
         )
 
+    def _thinned(
+        self, numbers: Cells, terms: _Terms, rng: np.random.Generator | None = None
+    ) -> tuple[_Terms, Array]:
+        """Few terms for each pair, whose sum has the same mean. And the rough share of each."""
+        counts, shares = np.bincount(terms.pair), np.full(len(terms.pair), np.nan)
+        if not (is_long := counts > FEW_TERMS).any():
+            return terms, shares
+        long = terms[at := np.flatnonzero(is_long[terms.pair])]
+        logs = self._log_terms(replace(numbers, needed=False), long)
+        logs, run = (
+            np.maximum(np.nan_to_num(logs, nan=-np.inf), -1e12),
+            np.cumsum(is_long)[long.pair] - 1,
+        )
+        shares[at] = np.exp(logs - log_sums(run, logs)[run])
+        offsets = scrambled(self.effects[0][:, 0].sum(axis=1))[long.law[starts_of(run)], None]
+        offsets = offsets if rng is None else rng.random(offsets.shape)
+        levels = np.arange(len(offsets))[:, None] + (np.arange(_PICKS) + offsets) / _PICKS
+        places = np.cumsum(shares[at]).searchsorted(levels)
+        ends = np.cumsum(counts[is_long])[:, None]
+        places = np.clip(places, ends - counts[is_long, None], ends - 1)
+        times = np.bincount(at[places.ravel()], minlength=len(shares))
+        kept = terms[which := np.flatnonzero((times > 0) | np.isnan(shares))]
+        weights = np.where(times[which], times[which] / _PICKS / shares[which], 1)
+        return replace(kept, log_chance=kept.log_chance + np.log(weights)), shares
+
     def _log_alike(self, numbers: Cells, codes: Array, needed: Array | bool) -> Array:
         """Law by point, for points that all have this one row of labels."""
         law, sums = np.arange(len(self.chances[0])), []
@@ -206,20 +165,23 @@ class ShiftedLaws(Laws):
         return found
 
     def _log_roughly(self, numbers: Cells, codes: Array) -> Array:
-        """Law by point, for points that lack the same labels, whose shift is taken as normal."""
-        is_absent, size = np.isnan(codes[0]), (len(self.chances[0]), len(codes))
-        mean, spread = map(
-            sum, zip(*(self._moments[c] for c in np.flatnonzero(is_absent)), strict=True)
+        """Law by point, with the shift by a point's absent labels taken as normal."""
+        patterns, pattern = np.unique(np.isnan(codes), axis=0, return_inverse=True)
+        k, d = len(self.chances[0]), len(self.normals.scales)
+        means, spreads = (np.tensordot(patterns, x, 1) for x in zip(*self._moments, strict=True))
+        logs, shifts = np.zeros((k, len(codes))), np.zeros((k, len(codes), d))
+        for chances, effects, code in zip(self.chances, self.effects, codes.T, strict=True):
+            known = np.nan_to_num(code).astype(int)
+            logs += np.where(code >= 0, np.log(chances[:, known]), 0)
+            shifts += effects[:, known] * (code >= 0)[:, None]
+        wide = self.normals.widened(
+            np.tile(np.arange(k), len(patterns)), means.reshape(-1, d), spreads.reshape(-1, d, d)
         )
-        logs, shifts = np.zeros(size), np.zeros((*size, len(self.normals.scales)))
-        for c in np.flatnonzero(~is_absent).tolist():
-            logs += np.log(self.chances[c][:, codes[:, c].astype(int)])
-            shifts += self.effects[c][:, codes[:, c].astype(int)]
-        law, point = np.indices(size).reshape(2, -1)
-        found = self.normals.widened(np.asarray(mean), np.asarray(spread)).log_pairs(
-            numbers, law, point, shifts.reshape(len(law), -1)
-        )
-        return logs + found.reshape(size)
+        law, point = np.indices(logs.shape).reshape(2, -1)
+        order = np.argsort(own := pattern[point] * k + law, kind="stable")
+        law, point = law[order], point[order]
+        logs[law, point] += wide.log_pairs(numbers, own[order], point, shifts[law, point])
+        return logs
 
     def log_density(self, points: Cells) -> Array:
         (numbers, codes), needed = self._split(points), points.needed
@@ -230,6 +192,14 @@ class ShiftedLaws(Laws):
         left = np.asarray(~np.isnan(numbers.values).all(axis=1))  # the rest feel no effect
         for chances, own in zip(self.chances, codes[~left].T, strict=True):
             result[:, ~left] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
+        is_long = combinations(codes, [x.shape[1] for x in self.chances]) > FEW_TERMS
+        rough = np.flatnonzero(left & is_long & (needed is False))
+        rough = rough[np.lexsort(np.isnan(codes[rough]).T)]
+        patterns = np.cumsum(np.diff(np.isnan(codes[rough]), axis=0, prepend=False).any(axis=1))
+        held = patterns * len(result) * len(self.normals.scales) ** 2 // _NUMBERS_AT_ONCE
+        for some in np.split(rough, np.flatnonzero(np.diff(held)) + 1) if len(rough) else ():
+            result[:, some] = self._log_roughly(replace(numbers[some], needed=False), codes[some])
+        left[rough] = False
         for alike in _groups(np.nan_to_num(codes, nan=-1), left):
             if len(alike) >= _MANY_POINTS:
                 mask = np.asarray(needed)[:, alike] if is_masked else needed
@@ -237,15 +207,11 @@ class ShiftedLaws(Laws):
                     self._log_alike(numbers[alike], codes[alike[:1]], mask),
                     False,
                 )
-        is_long = combinations(codes, [x.shape[1] for x in self.chances]) > FEW_TERMS
-        for alike in _groups(np.isnan(codes), left & is_long & (needed is False)):
-            rough = replace(numbers[alike], needed=False)
-            result[:, alike], left[alike] = self._log_roughly(rough, codes[alike]), False
         law, point = np.nonzero(
             np.broadcast_to(left, result.shape) & (needed if is_masked else True)
         )
         if len(law):
-            terms = self._terms(codes, law, point)
+            terms = (self._thinned(numbers, x)[0] for x in self._terms(codes, law, point))
             result[law, point] = np.concatenate(
                 [log_sums(x.pair, self._log_terms(numbers, x)) for x in terms]
             )
@@ -253,13 +219,18 @@ class ShiftedLaws(Laws):
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         (numbers, codes), scales, runs, done = self._split(points), self.normals.scales, [], 0
-        for terms in self._terms(codes, law, point):
+        for whole in self._terms(codes, law, point):
+            terms, shares = self._thinned(numbers, whole)
             nodes, term = self._nodes(numbers, terms, range(len(scales)), FOR_MEAN)
             count = int(terms.pair.max(initial=-1)) + 1
             found = means_of(nodes, scales, np.isnan(numbers.values[point[done : done + count]]))
-            for chances, code in zip(self.chances, terms.codes, strict=True):
-                entries = nodes.weight, (nodes.pair, code[term])
-                found.append(sparse.coo_array(entries, (count, chances.shape[1])).toarray())
+            is_few = np.isnan(shares[starts_of(whole.pair)])[nodes.pair]
+            weights = np.append(nodes.weight * is_few, np.nan_to_num(shares))
+            pairs = np.append(nodes.pair, whole.pair)
+            for chances, code, every in zip(self.chances, terms.codes, whole.codes, strict=True):
+                places, size = np.append(code[term], every), chances.shape[1]
+                sums = np.bincount(pairs * size + places, weights, count * size)
+                found.append(sums.reshape(count, size))
             runs.append(found)
             done += count
         return [np.concatenate(column) for column in zip(*runs, strict=True)]
@@ -277,7 +248,8 @@ class ShiftedLaws(Laws):
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
         (numbers, codes), rows = self._split(points), []
-        for terms in self._terms(codes, law, point):
+        for whole in self._terms(codes, law, point):
+            terms = self._thinned(numbers, whole, rng)[0]
             at = choose(terms.pair, self._log_terms(numbers, terms), rng)
             drawn = self.normals.draws(
                 numbers, terms.law[at], terms.point[at], rng, terms.shifts[at]
