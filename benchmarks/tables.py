@@ -5,7 +5,7 @@ Usage: python benchmarks/tables.py [seed] [how many to fit] [effects]
 150 tables are declared as published. The first of them with at most 1,200 rows are fitted with 15%
 of their cells hidden, and imputed beside iterated random forests. Columns that we leave out are
 hidden from the forests too. The defaults were chosen on seed 1, so report another. "effects" fits
-with them and a fifth of the draws, and times a sweep beside one without.
+with them and a fifth of the draws, times a sweep beside one without, and runs `MixtureImputer`.
 """
 
 import functools
@@ -26,6 +26,7 @@ from public_data import at_random
 import pymc_oas as oas
 from pymc_oas.engine.runner import sweep
 from pymc_oas.model.declaration import declarations_in
+from pymc_oas.sklearn import MixtureImputer
 
 DECLARED, MOST_ROWS, HIDDEN = 150, 1200, 0.15
 
@@ -70,6 +71,13 @@ def ours(table, score, draws=1000, **options):
     return found | score(oas.impute(idata, progressbar=False))
 
 
+def imputer(table, score):
+    start = time.process_time()
+    filled = MixtureImputer(random_state=1).set_output(transform="pandas").fit_transform(table)
+    found = score(filled) | {"CPU s": time.process_time() - start}
+    return {f"imputer's {key}": value for key, value in found.items()}
+
+
 def sweep_ratio(table):
     """With effects over without, once each chain has settled."""
     times = []
@@ -104,6 +112,13 @@ def summarise(results):
         "wrong categories, less theirs": (table["wrong"] - table["forests' wrong"]).mean(),
     }
     if "sweep ratio" in table:
+        totals["the imputer's RMSE over theirs"] = (
+            table["imputer's RMSE"] / table["forests' RMSE"]
+        ).mean()
+        totals["its wrong categories, less theirs"] = (
+            table["imputer's wrong"] - table["forests' wrong"]
+        ).mean()
+        totals["its total CPU s"] = table["imputer's CPU s"].sum()
         totals |= {f"{x} ratio of a sweep": table["sweep ratio"].agg(x) for x in ("median", "max")}
     show("In all", pd.Series(totals, name=""))
 
@@ -128,7 +143,8 @@ if __name__ == "__main__":
         table, labelled, score = prepared(whole)
         results[name] = {"rows": len(table), "columns": table.shape[1]}
         results[name] |= ours(table, score, 200 if effects else 1000, effects=effects)
-        results[name] |= {"sweep ratio": sweep_ratio(table)} if effects else {}
+        if effects:
+            results[name] |= {"sweep ratio": sweep_ratio(table)} | imputer(table, score)
         start = time.process_time()
         theirs = score(forests(table, labelled)) | {"CPU s": time.process_time() - start}
         results[name] |= {f"forests' {key}": value for key, value in theirs.items()}

@@ -13,6 +13,6 @@ if __name__ == "__main__":
     with pm.Model():
         oas.Mixture("y", observed=oas.datasets.penguins())
         idata = pm.sample(chains=4, random_seed=1)
-        print(oas.cluster_summary(idata).iloc[:, :6].to_string())
+        print(oas.cluster_summary(idata))
         if len(sys.argv) > 1:
             oas.plot_profiles(idata).figure.savefig(sys.argv[1], dpi=100)

@@ -113,7 +113,8 @@ def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
         set_size(part.n)
         _place(part, Workspace(part), Labeller(part), placed, -1)
         sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
-        if part.n >= _PRUNED_FROM and not schedules.is_wide(part):
+        # A snapshot does not hold what clusters share, such as effects.
+        if part.n >= _PRUNED_FROM and not (schedules.is_wide(part) or part.kernel.restates):
             prune(part)
         if remaining:
             _settle(part, max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS))

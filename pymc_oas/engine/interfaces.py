@@ -120,8 +120,8 @@ class Kernel(Struct):
     # (row, slot, 1 or -1): add a row or take it out. False if too many digits were lost
     redigest: Callable[[Floats, int, float], bool]
     # (known, own, out): add to each slot's entry the row's log density given the other rows there,
-    # up to a constant. `out` is `padded`
-    weigh_row: Callable[[Floats, int, Floats], None]
+    # up to a constant. `out` is `padded`. False if its own slot's entry has lost too many digits
+    weigh_row: Callable[[Floats, int, Floats], bool]
     # (rng, known, slot, row): draw its gaps, given the rows of a slot that it is not in
     draw_gaps: Callable[[Random, Floats, int, Floats], None]
     # (atoms, block, size, out): atom by row, with the cells that are NaN integrated out

@@ -25,6 +25,7 @@ from pymc_oas.engine.state import Chain, Move
 LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
+_MOST_MASSES = 2**25
 
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
@@ -141,7 +142,8 @@ def _cells(chain: Chain) -> list[Move]:
     if chain.n < LARGE:
         # The scan lets rows with gaps move, but holds the labels that shift their numbers.
         return completion(chain, 0.5 * chain.kernel.restates if _share_to_scan(chain) else 1)
-    keeps = is_wide(chain) and not (chain.has_gaps or chain.kernel.restates)
+    has_room = chain.n * chain.slots <= _MOST_MASSES
+    keeps = is_wide(chain) and has_room and not (chain.has_gaps or chain.kernel.restates)
     return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
 
 

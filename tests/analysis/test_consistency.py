@@ -49,7 +49,7 @@ def of_every_kind(effects):
 # The values with a probability, a grid for the rest, and where both end.
 PIECES = {
     "real": ([], np.sinh(np.linspace(-5, np.arcsinh(0.4), 61)), 0.4),
-    "positive": ([], np.linspace(1e-4, 1.3**0.5, 81) ** 2, 1.3),
+    "positive": ([], np.geomspace(1e-15, 1.3, 301), 1.3),
     "count": ([0, 1, 2], None, 2),
     "bounded": ([-0.5], np.linspace(-0.5 + 1e-9, 0.8, 21), 0.8),
     "spiked": ([0.5], np.sinh(np.linspace(-5, np.arcsinh(0.9), 61)), 0.9),

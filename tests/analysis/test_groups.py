@@ -10,6 +10,7 @@ from harness import model_of, sample, without_records
 from matplotlib import pyplot as plt
 
 import pymc_oas as oas
+from pymc_oas.analysis.diagnostics.agreement import imputation_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import joining, salso
 from pymc_oas.analysis.groups.reference import Reference
@@ -161,3 +162,17 @@ def test_a_shortlist_of_clusters_finds_the_same_partition(monkeypatch):
     monkeypatch.setattr(salso, "_MOST_TRIALS", 0)
     found = oas.partition(idata).values
     assert whole.max() > 4 and pd.crosstab(whole, found).max().sum() > 0.99 * len(whole)
+
+
+def test_imputations_disagree_where_chains_do():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    chains = []
+    for slope in (1, -1):
+        y = np.where(np.arange(100) % 4, slope * x + 0.2 * rng.normal(size=100), np.nan)
+        model = model_of(oas.FiniteDirichlet(1), oas.MvNormalKernel(), np.c_[x, y])
+        chains.append(sample(model, 30, 20, chains=2))
+    assert imputation_agreement(Fit(chains[0], None, None)) > 0.9
+    for name in ("y_mu", "y_cov"):
+        chains[0].posterior[name].values[1] = chains[1].posterior[name].values[1]
+    assert imputation_agreement(Fit(chains[0], None, None)) < 0.5

@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_oas as oas
 from pymc_oas.engine import schedules
 from pymc_oas.engine.growth import prune
-from pymc_oas.engine.runner import Schedule, sweep
+from pymc_oas.engine.runner import Schedule, measure_deviance, sweep
 from pymc_oas.model import chains
 
 RNG = np.random.default_rng(0)
@@ -44,9 +44,10 @@ def test_pruning_merges_twins_and_spares_real_groups():
     odds = 0.3 / 0.7 * np.exp(2.5 * rows - 2.5**2 / 2)
     second = np.random.default_rng(2).random(len(rows)) < odds / (1 + odds)
     chains.set_labels(chain, np.where(second, 2, np.arange(len(rows)) % 2))
-    sweep(Schedule(chain, schedules.parameters(chain)), 1)
+    sweep(schedule := Schedule(chain, schedules.parameters(chain)), 1)
+    before = measure_deviance(schedule)
     prune(chain)
-    assert np.sort(chain.atoms[: chain.clusters.k, 0]) == pytest.approx([0, 2.5], abs=0.1)
+    assert chain.clusters.k == 2 and measure_deviance(schedule) < before + 3 * np.log(len(rows))
 
 
 def test_the_start_finds_splits_that_gaps_hide():

@@ -22,6 +22,7 @@ from pymc_oas.engine.moves.collapsed import CollapsedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats
+from pymc_oas.kernels.normal.wishart_scan import ScannedNormals, _weigh_row
 
 DP, NAN = exact.pitman_yor(0, 1), np.nan
 HOLES = np.where([[0, 0], [1, 0], [0, 0], [0, 1], [1, 1], [0, 0]], NAN, PAIRS)
@@ -189,6 +190,21 @@ def test_a_gap_lets_its_row_move():
 @compiled
 def _never_trusted(kernel: Kernel, row: Floats, j: int, sign: float) -> bool:
     return False
+
+
+@compiled
+def _spoil_own(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> bool:
+    _weigh_row(kernel, known, own, out)
+    if own >= 0:
+        out[own] += 3
+    return own < 0
+
+
+def test_the_scan_weighs_a_row_again_if_it_is_not_trusted():
+    chain = chain_of(declared(full))[0]
+    chain.kernel.offer(weigh_row=_spoil_own)
+    moves = [Summarise, CollapsedAllocation, DrawCountAndWeights]
+    assert_partitions(run(chain, moves, 150_000)[0], expected_of(full)[0])
 
 
 @pytest.mark.parametrize("case", [full, diagonal, categorical], ids=lambda case: case.__name__)

@@ -279,7 +279,10 @@ def test_the_density_of_a_new_cluster_follows_each_draw():
     expected = (
         np.nansum(w * stats.norm.pdf(9, mu, sigma), axis=1) + (1 - np.nansum(w, axis=1)) * new
     )
-    np.testing.assert_allclose(oas.density(idata, [9.0], model=model)[0, :, 0], expected)
+    # A leftover mass near 0 is known only to the rounding of 1 less the weights.
+    np.testing.assert_allclose(
+        oas.density(idata, [9.0], model=model)[0, :, 0], expected, atol=1e-16
+    )
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])

@@ -25,12 +25,12 @@ LAM0, NU0, PSI0 = 0.3, D + 2.5, 1.7
 
 
 @entry
-def weigh_after_a_move(chain: Chain, known: Floats, i: int, target: int, out: Floats) -> None:
+def weigh_after_a_move(chain: Chain, known: Floats, i: int, target: int, out: Floats) -> bool:
     for j in range(chain.clusters.k):
         chain.kernel.digest(chain.statistics[j], j)
     chain.kernel.redigest(chain.rows[i], chain.labels[i], -1.0)
     chain.kernel.redigest(chain.rows[i], target, 1.0)
-    chain.kernel.weigh_row(known, target, out)
+    return chain.kernel.weigh_row(known, target, out)
 
 
 def at_labels(kernel, data):
@@ -54,7 +54,7 @@ def student(others, row, nu0):
 def assert_weights(chain, data, log_density):
     for i in range(0, 90, 7):
         out = np.zeros(24)
-        weigh_after_a_move(chain, data[i], i, (3 * i + 1) % K, out)
+        assert weigh_after_a_move(chain, data[i], i, (3 * i + 1) % K, out)
         others = (chain.rows[(j == LABELS) & (np.arange(90) != i)] for j in range(K))
         expected = [log_density(rows, data[i]) for rows in others]
         np.testing.assert_allclose(np.diff(out[:K]), np.diff(expected), atol=1e-9)
@@ -91,3 +91,8 @@ def test_categories(alpha):
         return np.log(chances[~np.isnan(row)]).sum()
 
     assert_weights(chain, codes, log_density)
+
+
+def test_a_row_that_is_all_of_its_clusters_spread_is_not_trusted():
+    chain = at_labels(oas.MvNormalKernel(0, LAM0, NU0, PSI0), 1e4 * ROWS)[0]
+    assert not weigh_after_a_move(chain, chain.rows[0], 0, 1, np.zeros(24))

@@ -104,11 +104,12 @@ def test_a_table():
         np.testing.assert_allclose(areas, np.array([152, 124, 68]) / 344, atol=0.01)
 
 
-def test_the_legend_names_every_cluster_and_covers_nothing():
+def test_the_legend_names_the_largest_clusters_and_covers_nothing():
     model, idata = penguins()
     ax = oas.plot_clusters(idata, partition=np.arange(344) % 25, model=model)
     ax.figure.canvas.draw()
-    assert len(ax.get_legend().get_texts()) >= 25
+    texts = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert texts[:17] == [*(f"{c} (n = 14)" for c in range(16)), "and 9 smaller"]
     assert ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1
 
 

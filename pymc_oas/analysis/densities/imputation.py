@@ -20,7 +20,7 @@ from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.writing import fill
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS, _FEWEST_DRAWS = 1_000_000, 32
+_PAIRS, _FEWEST_DRAWS = 400_000, 32
 _PICKS = 128  # components over all draws, for a new row that lacks many labels under effects
 _STRETCHES = 8  # of the draws, whose means are compared
 

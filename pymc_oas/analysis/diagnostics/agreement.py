@@ -17,6 +17,7 @@ from pymc_oas.analysis.groups.similarity import co_clustering
 
 LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
 _ROWS, _DRAWS = 300, 1000  # for each chain
+_NUMBERS = 200_000  # rows times those in a draw's atoms, for the density
 _TABLES = 6  # likewise
 
 
@@ -86,7 +87,8 @@ def density_agreement(fit: Fit) -> float:
     That estimates 1 less their total variation distance. f and g are geometric means over the
     draws, as a plain mean is too noisy in many columns.
     """
-    rows = evenly_spaced(fit.n, _ROWS)
+    numbers = (fit.thinned(1).weights()[0] >= 0).sum(axis=1).mean() * fit.kernel.atom_size
+    rows = evenly_spaced(fit.n, int(np.clip(_NUMBERS / numbers, _ROWS // 5, _ROWS)))
     terms = min(fit.kernel.terms(fit.rows[rows]).mean(), 5)
     fit = fit.thinned(int(_DRAWS / 4 / terms) * fit.shape[0])
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))

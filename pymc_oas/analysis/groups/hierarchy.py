@@ -1,9 +1,9 @@
 """How clusters join into groups, and how many groups the data show.
 
-Two groups overlap by the root of sum(sqrt(n_a n_b) B_ab^2) over their clusters a and b, relative to
-the lesser of the same sums within each, where B is the Bhattacharyya coefficient. For two clusters
-of one size that is B. Near pairs rule the sum, so a flat or curved group does not fall apart as it
-grows, which it does under average linkage.
+The square of two groups' overlap is sum(sqrt(n_a n_b) B_ab^2) over their clusters a and b, divided
+by the lesser of their sqrt(sum(n^2)). B is the Bhattacharyya coefficient, which is thus the overlap
+of two clusters of one size. Both parts grow as a group's border does, so a flat group does not fall
+apart as it gains clusters, which it would under average linkage.
 """
 
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ class Join:
 
 
 def _overlaps(members: Array, sizes: Array, coefficients: Array) -> Array:
-    roots = members * np.sqrt(sizes)
+    roots, borders = members * np.sqrt(sizes), np.sqrt(members @ sizes**2)
     sums = roots @ coefficients**2 @ roots.T
-    overlaps = np.sqrt(sums / np.minimum.outer(np.diag(sums), np.diag(sums)))
+    overlaps = np.sqrt(sums / np.minimum.outer(borders, borders))
     np.fill_diagonal(overlaps, -1)
     return np.asarray(overlaps)
 

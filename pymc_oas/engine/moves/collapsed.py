@@ -60,17 +60,46 @@ def _read(move: CollapsedAllocation, i: int) -> None:
             known[c] = np.nan if (lower[c] == -INF) & (upper[c] == INF) else known[c]
 
 
+@compiled
+def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
+    chain = move.chain
+    fill(chain.statistics[j], 0.0)
+    for i in range(chain.n if chain.clusters.counts[j] else 0):
+        if chain.labels[i] == j:
+            move.member[0], move.member_label[0] = i, j
+            gather(chain, move.member, move.member_block)
+            chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
+    chain.kernel.digest(chain.statistics[j], j)
+
+
 @inline
-def _choose(move: CollapsedAllocation, own: int) -> int:
-    """A slot. A lone row returns its weight to the leftover, and keeps it if it stays alone."""
-    chain, k = move.chain, move.chain.clusters.k
-    clusters, options = chain.clusters, move.options[: (k + LANES) & -LANES]
+def _weigh(move: CollapsedAllocation, own: int, options: Floats) -> bool:
+    """A lone row returns its weight to the leftover, and keeps it if it stays alone."""
+    clusters, k = move.chain.clusters, move.chain.clusters.k
     copy(clusters.log_weights[:k], options)
     options[k] = clusters.log_leftover
-    is_alone = clusters.counts[own] == 1
-    if is_alone:
+    if own >= 0 and clusters.counts[own] == 1:
         options[k] = log_add(clusters.log_leftover, clusters.log_weights[own])
-    chain.kernel.weigh_row(move.known, own, options)
+    return move.chain.kernel.weigh_row(move.known, own, options)
+
+
+@compiled
+def _weigh_as_stranger(move: CollapsedAllocation, i: int, options: Floats) -> None:
+    """For a row that makes up nearly all of its cluster's spread in some direction."""
+    labels, own = move.chain.labels, move.chain.labels[i]
+    labels[i] = -1
+    _digest_afresh(move, own)
+    _weigh(move, -1, options)
+    labels[i] = own
+    _digest_afresh(move, own)
+
+
+@inline
+def _choose(move: CollapsedAllocation, i: int) -> int:
+    chain, own, k = move.chain, move.chain.labels[i], move.chain.clusters.k
+    options, is_alone = move.options[: (k + LANES) & -LANES], chain.clusters.counts[own] == 1
+    if not _weigh(move, own, options) and not is_alone:
+        _weigh_as_stranger(move, i, options)
     if is_alone:
         options[own], options[k] = options[k], -INF
     top, total = -INF, 0.0
@@ -88,18 +117,6 @@ def _choose(move: CollapsedAllocation, own: int) -> int:
             if remaining < 0:
                 return j
     return own
-
-
-@compiled
-def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
-    chain = move.chain
-    fill(chain.statistics[j], 0.0)
-    for i in range(chain.n if chain.clusters.counts[j] else 0):
-        if chain.labels[i] == j:
-            move.member[0], move.member_label[0] = i, j
-            gather(chain, move.member, move.member_block)
-            chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
-    chain.kernel.digest(chain.statistics[j], j)
 
 
 @compiled
@@ -132,7 +149,7 @@ def allocate_collapsed(move: CollapsedAllocation) -> None:
         i = move.order[place - chain.n if place >= chain.n else place]
         _read(move, i)
         own, k = chain.labels[i], clusters.k
-        choice = _choose(move, own)
+        choice = _choose(move, i)
         if choice == k and occupied == chain.max_clusters:
             chain.refused += 1
         elif choice != own:

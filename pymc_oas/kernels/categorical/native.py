@@ -235,7 +235,7 @@ def _redigest(kernel: Classes, row: Floats, j: int, sign: float) -> bool:
 
 
 @compiled
-def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> None:
+def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> bool:
     codes, counts, columns = known[kernel.first_column :], kernel.counts[1:], len(kernel.alpha)
     for at in range(0, len(out), LANES):
         member, total = zero_but_at(splat(1.0), own - at), load(out, at)
@@ -249,6 +249,7 @@ def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> None:
                     below *= others + kernel.totals[c]
             total += log_lanes(above / below)
         store(out, at, total)
+    return True
 
 
 @compiled

@@ -199,7 +199,7 @@ def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> b
 
 
 @compiled
-def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> None:
+def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> bool:
     for at in range(0, len(out), LANES):
         member, rows = zero_but_at(splat(1.0), own - at), load(kernel.counts, at)
         sign, total = 1 - 2 * member, load(out, at)
@@ -215,6 +215,7 @@ def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats)
                 total += constant - 0.5 * load(kernel.log_scales[c], at)
                 total -= power * log_lanes(if_above(change, 1e-300, change, 1e-300))
         store(out, at, total)
+    return True
 
 
 @compiled

@@ -22,7 +22,7 @@ from pymc_oas.tables.scales import Scale, by_column
 _NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
 _LEVELS, _WEIGHTS = ((_NODES + 1) / 2) ** 3, 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
 # Points in a box of intervals. A mean is averaged over many draws, so a few will do in each.
-FOR_DENSITY, FOR_COLUMN, FOR_MEAN, FOR_DRAW = 34, 89, 5, 55
+FOR_DENSITY, FOR_COLUMN, FOR_MEAN, FOR_DRAW = 55, 89, 5, 55
 _NUMBERS_AT_ONCE = 2**21
 NO_SHIFTS = np.empty((0, 0))
 

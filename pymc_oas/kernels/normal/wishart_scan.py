@@ -12,7 +12,16 @@ from pymc_oas.engine.interfaces import TRUSTED_CHANGE
 from pymc_oas.engine.numerics.draws import Random, gamma
 from pymc_oas.engine.numerics.linalg import gram, invert_factor
 from pymc_oas.engine.numerics.special import fill, log, log_lanes, log_rising
-from pymc_oas.engine.runtime.lanes import LANES, if_above, load, padded, splat, store, zero_but_at
+from pymc_oas.engine.runtime.lanes import (
+    LANES,
+    if_above,
+    load,
+    padded,
+    splat,
+    store,
+    sum_of,
+    zero_but_at,
+)
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Matrix
@@ -112,8 +121,8 @@ def _redigest(kernel: ScannedNormals, row: Floats, j: int, sign: float) -> bool:
 
 
 @compiled
-def _weigh_row(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> None:
-    count = find_gaps(kernel, known)
+def _weigh_row(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> bool:
+    count, doubts = find_gaps(kernel, known), splat(0.0)
     first = 2 * (len(kernel.mu0) - count) * LANES
     for group in range(len(out) // LANES):
         at, constants = group * LANES, kernel.constants[group]
@@ -126,6 +135,8 @@ def _weigh_row(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> 
         constant = if_above(member, 0.0, load(constants, first + LANES), load(constants, first))
         fit = constant - 0.5 * power * log_lanes(if_above(change, 1e-300, change, 1e-300))
         store(out, at, load(out, at) + (fit - half_log_determinant))
+        doubts += if_above(change, 1 / TRUSTED_CHANGE, 0.0, member)
+    return sum_of(doubts) == 0
 
 
 @compiled

@@ -91,9 +91,8 @@ def _redigest(kernel: Product, row: Floats, j: int, sign: float) -> bool:
 
 
 @compiled
-def _weigh_row(kernel: Product, known: Floats, own: int, out: Floats) -> None:
-    kernel.normals.weigh_row(known, own, out)
-    kernel.classes.weigh_row(known, own, out)
+def _weigh_row(kernel: Product, known: Floats, own: int, out: Floats) -> bool:
+    return kernel.normals.weigh_row(known, own, out) & kernel.classes.weigh_row(known, own, out)
 
 
 @compiled

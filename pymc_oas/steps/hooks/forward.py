@@ -35,6 +35,7 @@ _COORDS: ContextVar[Any] = ContextVar("coords", default=None)
 
 
 def _note_coords(original: Any, **arguments: Any) -> Any:
+    """Keep the trace's coords for `_compile`, which PyMC does not show them to."""
     model = arguments["model"]
     _COORDS.set((arguments["trace_coords"], model) if declarations_in(model) else None)
     return original(**arguments)
@@ -144,6 +145,7 @@ def _cut(arguments: dict[str, Any], held: list[Any]) -> dict[str, Any]:
 
 
 def _compile(original: Any, **arguments: Any) -> Any:
+    """Take every part of a mixture from the trace, or refuse."""
     outputs, random = arguments["outputs"], arguments.get("basic_rvs") or []
     parts = [rv for rv in random if declaration_of(rv)]
     if not parts:
@@ -174,7 +176,7 @@ def _compile(original: Any, **arguments: Any) -> Any:
 
 
 def _find_model(original: Any, model: Any) -> Any:
-    """For `pm.compute_log_likelihood` and `pm.compute_log_prior`."""
+    """For `pm.compute_log_likelihood` and `compute_log_prior`: refuse another reading."""
     model, idata = original(model), locals_of(log_density.compute_log_density).get("idata")
     if idata is not None and declarations_in(model):
         recorded = _compat.get_group(idata, "constant_data") or xr.Dataset()

@@ -66,7 +66,10 @@ def _dims_labelled(model: pm.Model) -> Iterator[None]:
 
 
 def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any) -> Any:
-    """Record the point as it is, where that will do. PyMC's way takes as long as a sweep."""
+    """Record the point as it is, where that will do. PyMC's way takes as long as a sweep.
+
+    Tuning draws that nobody can read are skipped, and Zarr keeps the dims.
+    """
     if not declarations_in(model):
         return original(backend=backend, model=model, **arguments)
     if backend is not None:

@@ -55,6 +55,7 @@ def _refuse_idle_options(options: Any, selected_steps: Any) -> None:
 
 
 def _instantiate(original: Any, model: pm.Model, **arguments: Any) -> Any:
+    """Refuse other samplers, share one chain between steps, and compile before workers start."""
     if not declarations_in(model):
         return original(model, **arguments)
     _refuse_idle_options(arguments.get("step_kwargs") or {}, arguments["selected_steps"])

@@ -173,7 +173,8 @@ def _draw_label(
             residual[a] = row[a] - atom[a] + (1 - follows[a]) * (old[a] - effects[v, a])
         for a in range(d):
             logs[v] -= residual[a] * dot(precision[a], residual) / 2
-    row[d + c] = label = choose(rng, logs)
+    choice = choose(rng, logs)
+    row[d + c] = label = choice if choice >= 0 else int(row[d + c])
     for a in range(d):
         row[a] += (1 - follows[a]) * (old[a] - effects[label, a])
 
