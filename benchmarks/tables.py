@@ -80,11 +80,12 @@ def imputer(table, score):
 
 def sweep_ratio(table):
     """With effects over without, once each chain has settled."""
-    times = []
-    for effects in (True, False):
-        sweep(schedule := schedule_of(declare(table, effects=effects)), 200)
-        times.append(seconds(functools.partial(sweep, schedule, 20)))
-    return times[0] / times[1]
+    schedules = [schedule_of(declare(table, effects=effects)) for effects in (True, False)]
+    for schedule in schedules:
+        sweep(schedule, 100)
+    # By turns, so that a busy spell hits both alike.
+    times = [[seconds(functools.partial(sweep, x, 4), 1) for x in schedules] for _ in range(40)]
+    return np.divide(*np.sum(times, axis=0))
 
 
 def prepared(whole):
