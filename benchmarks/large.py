@@ -1,4 +1,7 @@
-"""Memory and time at n = 100,000 and 1,000,000, and the time that each analysis function takes."""
+"""Memory and time with many rows, and the time that each analysis function takes.
+
+Usage: python benchmarks/large.py [galaxy | hundred_thousand | million | wide_table | diamonds]
+"""
 
 import resource
 import subprocess
@@ -19,6 +22,7 @@ from measure import (
     seconds,
     show,
 )
+from public_data import from_r
 
 import pymc_oas as oas
 from pymc_oas.engine.runner import sweep
@@ -133,8 +137,18 @@ def wide_table():
     show("Diagnostics", oas.summary(idata)[["mean", "ess_bulk", "r_hat"]].head(2))
 
 
+def diamonds():
+    """A public table of 53,940 rows and ten columns, with no settings."""
+    _, idata, sampling = fit(from_r("ggplot2", "diamonds"), kernel=oas.TableKernel())
+    print(f"\nDiamonds: sampling took {sampling:.0f} s, with a peak of {peak_gib():.2f} GiB")
+    show("Diagnostics", oas.summary(idata)[["mean", "ess_bulk", "r_hat"]].head(2))
+    time = seconds(lambda: oas.partition(idata, progressbar=False), 1)
+    print(f"partition took {time / sampling:.2f} of that. The peak is now {peak_gib():.2f} GiB")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (galaxy, hundred_thousand, million, wide_table)}
+    parts = (galaxy, hundred_thousand, million, wide_table, diamonds)
+    parts = {part.__name__: part for part in parts}
     if len(sys.argv) > 1:
         parts[sys.argv[1]]()
     else:

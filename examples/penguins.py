@@ -10,9 +10,11 @@ import pymc as pm
 import pymc_oas as oas
 
 if __name__ == "__main__":
+    penguins = oas.datasets.penguins().drop(columns=["species", "sex", "year"])
     with pm.Model():
-        oas.Mixture("y", observed=oas.datasets.penguins())
+        oas.Mixture("y", observed=penguins)
         idata = pm.sample(chains=4, random_seed=1)
-        print(oas.cluster_summary(idata))
-        if len(sys.argv) > 1:
-            oas.plot_profiles(idata).figure.savefig(sys.argv[1], dpi=100)
+    groups = oas.partition(idata, n_clusters="auto")
+    print(oas.cluster_summary(idata, partition=groups))
+    if len(sys.argv) > 1:
+        oas.plot_profiles(idata, partition=groups).figure.savefig(sys.argv[1], dpi=100)

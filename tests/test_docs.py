@@ -21,19 +21,29 @@ WITH_CODE = [page for page in PAGES if blocks(page)]
 
 
 @pytest.mark.parametrize("page", slow_but_for(PAGES[0], WITH_CODE), ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), scope)
     plt.close("all")
     assert "oas" in scope
+    if page.name == "README.md":
+        check_output(page.read_text("utf-8"), capsys.readouterr().out)
     if page.name == "recipes.md":
         check_recipes(**scope)
         check_more_recipes(**scope)
         (loading,) = (block for block in blocks(page) if "from_netcdf" in block)
         printed = subprocess.check_output([sys.executable, "-c", loading + "print(belongs.values)"])
         assert printed.decode().strip().endswith(str(scope["belongs"].values))
+
+
+def check_output(page, printed):
+    """The draws depend on the machine, so only the first number of a line is held, and loosely."""
+    for name in ("size", "bill_length_mm", "y_n_clusters", "y_deviance"):
+        shown, found = (re.search(rf"^{name} +([\d.]+)", x, re.MULTILINE) for x in (page, printed))
+        assert float(shown[1]) == pytest.approx(float(found[1]), rel=0.03)
+    assert "3 clusters of 344 rows." in printed
 
 
 def check_recipes(

@@ -76,7 +76,7 @@ def slice_efficient(chain: Chain) -> list[Move]:
 
 
 def _split_merges(chain: Chain, k: float) -> int:
-    """Attempts per sweep, which take about two thirds of its time unless n is large.
+    """Attempts per sweep, which take about half of its time unless n is large.
 
     With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
     """
@@ -87,7 +87,7 @@ def _split_merges(chain: Chain, k: float) -> int:
     if chain.n >= MANY:
         return 10 + round(min(k, 50)) * is_wide(chain)
     attempts = max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
-    return max(attempts, round(5 * min(k, 50))) if is_wide(chain) else attempts
+    return max(attempts, round(3 * min(k, 50))) if is_wide(chain) else attempts
 
 
 def is_wide(chain: Chain) -> bool:
@@ -137,13 +137,13 @@ def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> l
     return [*moves, *splits, Peel(chain, round(effort * peels))]
 
 
-def _cells(chain: Chain) -> list[Move]:
+def _cells(chain: Chain, tuning: bool) -> list[Move]:
     """What `_allocation` leaves of the rows' own variables."""
     if chain.n < LARGE:
         # The scan lets rows with gaps move, but holds the labels that shift their numbers.
         return completion(chain, 0.5 * chain.kernel.restates if _share_to_scan(chain) else 1)
     has_room = chain.n * chain.slots <= _MOST_MASSES
-    keeps = is_wide(chain) and has_room and not (chain.has_gaps or chain.kernel.restates)
+    keeps = is_wide(chain) and has_room and not (tuning or chain.has_gaps or chain.kernel.restates)
     return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
 
 
@@ -155,7 +155,7 @@ def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0)
     # The hyperparameters hold k back, and cost little.
     moves += [LearnKernel(chain)] if is_wide(chain) and chain.kernel.learns else []
     moves += _conjugate_atoms(chain) if chain.kernel.conjugate else [MoveAtoms(chain)]
-    return moves + _cells(chain)
+    return moves + _cells(chain, tuning)
 
 
 METHODS: dict[str, Callable[[Chain], list[Move]]] = {

@@ -19,7 +19,7 @@ from pymc_oas.analysis.groups.partition import classify, partition, read_count
 from pymc_oas.inputs.parameters import warn, whole_number
 from pymc_oas.sklearn.base import MixtureEstimator
 
-_DRAWS = 200
+_DRAWS = 100  # for new rows, however many, so that a row's result does not depend on its batch
 
 
 class BayesianMixture(ClusterMixin, MixtureEstimator):

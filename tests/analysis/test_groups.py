@@ -10,9 +10,10 @@ from harness import model_of, sample, without_records
 from matplotlib import pyplot as plt
 
 import pymc_oas as oas
+from pymc_oas.analysis.densities import points
 from pymc_oas.analysis.diagnostics.agreement import imputation_agreement
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups import joining, salso
+from pymc_oas.analysis.groups import joining, overlap, salso
 from pymc_oas.analysis.groups.reference import Reference
 
 
@@ -39,6 +40,21 @@ def test_outliers_use_up_no_group_and_a_small_class_is_kept():
     assert groups.max() == 2
     closed = oas.partition(without_records(idata), n_clusters=3)
     np.testing.assert_array_equal(closed[:612], groups[:612])
+
+
+def test_costly_rows_are_weighed_under_fewer_draws(monkeypatch):
+    rng = np.random.default_rng(0)
+    group = np.arange(200) % 2
+    rows = (rng.normal(size=(200, 3)) + 6 * group[:, None]).round()
+    model = model_of("dp", oas.MvNormalKernel(resolution=1, learn=True), rows)
+    found = Fit(idata := sample(model, 150, 100), None, None)
+    gappy = np.where([True, True, False], np.nan, found.rows)
+    assert points.affordable_draws(found, found.rows) == points.affordable_draws(found, gappy)
+    assert overlap.draws_to_use(found) == 200
+    monkeypatch.setattr(points, "_AFFORDABLE", 1)
+    assert overlap.draws_to_use(found) == 24
+    np.testing.assert_array_equal(oas.partition(idata, n_clusters="auto"), group)
+    np.testing.assert_array_equal(oas.classify(idata, rows).idxmax("cluster"), group)
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])

@@ -15,12 +15,13 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.engine.evaluation import log_likelihoods
 from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.engine.state import BLOCK_ROWS
-from pymc_oas.kernels.compiled import Compiled
+from pymc_oas.kernels.compiled import Compiled, CompiledKernel
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.model import chains
 from pymc_oas.progress import progress
 
 _PAIRS_AT_ONCE = 2**19  # of a component and a point
+_AFFORDABLE = 8e9  # numbers of an atom to read. A cell that is not exact costs four readings
 # Of a density, below which a rough term will do. A rough sum over labels errs more: it is squared.
 _LEAST_SHARE = 1e-3
 # Draws from the base that stand in for a prior predictive density with no closed form: at most and
@@ -40,6 +41,24 @@ def pages(count: int, size: int) -> Iterator[tuple[slice, Array]]:
     for start in range(0, count, size):
         where = slice(start, min(start + size, count))
         yield where, np.minimum(np.arange(start, start + size), count - 1)
+
+
+def _count_intervals(kernel: Compiled, cells: Cells) -> Array:
+    counts = np.zeros(len(cells), int)
+    for column, values in zip(kernel.schema.kept, cells.values.T, strict=True):
+        if kernel.has_intervals and column.scale.has_intervals:
+            lower, upper, _ = column.scale.cells(values, cells.recorded)
+            counts += (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
+    return counts
+
+
+def affordable_draws(fit: Fit, rows: Array) -> int:
+    """Under how many the components can weigh these recorded rows in a few seconds."""
+    if not isinstance(kernel := fit.kernel, CompiledKernel):
+        return len(fit)
+    unknown = _count_intervals(kernel, Cells(rows, recorded=True)) + np.isnan(rows).sum(axis=1)
+    work = fit.numbers_in_a_draw() * kernel.terms(rows) @ (1 + 4 * unknown)
+    return int(_AFFORDABLE / max(work, 1))
 
 
 class Points(ABC):
@@ -107,12 +126,7 @@ class ExactPoints(Points):
     @functools.cached_property
     def intervals(self) -> Array:
         """How many of each point's cells stand for one."""
-        counts = np.zeros(len(self), int)
-        for column, values in zip(self.fit.schema.kept, self.cells.values.T, strict=True):
-            if self.kernel.has_intervals and column.scale.has_intervals:
-                lower, upper, _ = column.scale.cells(values, self.cells.recorded)
-                counts += (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
-        return counts
+        return _count_intervals(self.kernel, self.cells)
 
     @functools.cached_property
     def _least_shares(self) -> Array:

@@ -87,8 +87,7 @@ def density_agreement(fit: Fit) -> float:
     That estimates 1 less their total variation distance. f and g are geometric means over the
     draws, as a plain mean is too noisy in many columns.
     """
-    numbers = (fit.thinned(1).weights()[0] >= 0).sum(axis=1).mean() * fit.kernel.atom_size
-    rows = evenly_spaced(fit.n, int(np.clip(_NUMBERS / numbers, _ROWS // 5, _ROWS)))
+    rows = evenly_spaced(fit.n, int(np.clip(_NUMBERS / fit.numbers_in_a_draw(), _ROWS // 5, _ROWS)))
     terms = min(fit.kernel.terms(fit.rows[rows]).mean(), 5)
     fit = fit.thinned(int(_DRAWS / 4 / terms) * fit.shape[0])
     points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))

@@ -143,6 +143,10 @@ class Fit(Draws):
         leftover = 1 - np.nansum(weights, axis=1)
         return weights, np.where(leftover > 1e-14, leftover, 0.0)  # the rest is rounding
 
+    def numbers_in_a_draw(self) -> float:
+        """About how many its atoms hold."""
+        return float((self.thinned(1).weights()[0] >= 0).sum(axis=1).mean() * self.kernel.atom_size)
+
     def atoms(self, where: Array) -> Array:
         """The flat atoms at these positions in a draw by slot array."""
         return self.kernel.join({x: self._by_slot(x)[where] for x in self.kernel.atom_dims})

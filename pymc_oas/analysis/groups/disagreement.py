@@ -63,7 +63,7 @@ def warn_of_disagreement(
     fit: Fit, agreement: float, grouping: Callable[[], Grouping], count: int
 ) -> None:
     """`agreement` is on a partition into `count` clusters or groups."""
-    if agreement < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
+    if round(agreement, 2) < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
         warn(
             f"{OPENING} on the partition of {fit.name!r}: their agreement is {agreement:.2f} out "
             f"of 1, so another run may give another answer. {_what_holds(fit, grouping, count)}"

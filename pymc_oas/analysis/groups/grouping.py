@@ -7,6 +7,7 @@ from pymc_oas.analysis.diagnostics.agreement import group_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import joining
 from pymc_oas.analysis.groups.hierarchy import Join, automatic_groups, joins_of
+from pymc_oas.analysis.groups.overlap import draws_to_use
 from pymc_oas.analysis.groups.reference import Reference
 from pymc_oas.model.chains import in_order_of_appearance
 
@@ -15,7 +16,7 @@ class Grouping:
     """A partition's clusters, and how far they overlap."""
 
     def __init__(self, fit: Fit, partition: object, progressbar: bool) -> None:
-        self.clusters = Reference(fit, partition, joining.DRAWS)
+        self.clusters = Reference(fit, partition, draws_to_use(fit))
         self._affinity, self._distance = joining.affinities(self.clusters, progressbar)
 
     def joins(self) -> list[Join]:

@@ -16,7 +16,6 @@ from pymc_oas.analysis.groups.reference import Reference
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.model.chains import in_order_of_appearance
 
-DRAWS = 200
 _FEWEST_ROWS = 6
 _FURTHER = 2.5  # times the Bhattacharyya distance
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.points import points_at
+from pymc_oas.analysis.densities.points import affordable_draws, points_at
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.draws import evenly_spaced
@@ -14,7 +14,17 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.reference import Reference
 
 _MOST_ROWS = 5000
+_FEWEST_DRAWS, _MOST_DRAWS = 24, 200
 _CLOSED_FORMS = ({"p"}, {"mu", "cov"}, {"mu", "sigma"}, {"mu", "cov", "p"}, {"mu", "sigma", "p"})
+
+
+def draws_to_use(fit: Fit) -> int:
+    """Fewer where rows have many intervals and there are many clusters."""
+    try:
+        rows = fit.rows[evenly_spaced(fit.n, _MOST_ROWS)]
+    except (TypeError, ValueError):  # the trace lacks its model, or some rows
+        return _MOST_DRAWS
+    return int(np.clip(affordable_draws(fit, rows), _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def coefficients(reference: Reference, progressbar: bool) -> Iterator[Array]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import point_labels
-from pymc_oas.analysis.densities.points import points_at
+from pymc_oas.analysis.densities.points import affordable_draws, points_at
 from pymc_oas.analysis.diagnostics.agreement import partition_agreement
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
@@ -21,7 +21,8 @@ from pymc_oas.analysis.groups.reference import Reference, best_partition, shares
 from pymc_oas.inputs.parameters import warn, whole_number
 from pymc_oas.tables.guesses.repeats import REMEDY, collapsed_columns
 
-_PAIRS = 500_000  # of a draw and a new row. Beyond this the draws are thinned
+# Of a draw and a new row. Beyond this the draws are thinned, but not below the fewest.
+_PAIRS, _FEWEST_DRAWS = 500_000, 100
 
 
 def read_count(n_clusters: Any) -> int | None:
@@ -127,7 +128,8 @@ def classify(
     """
     fit = Fit(idata, var_name, model)
     frame, rows = fit.read("new", new)
-    reference = Reference(fit, partition, max(_PAIRS // max(len(rows), fit.n // 20), 200))
+    most = min(_PAIRS // max(len(rows), fit.n // 20), affordable_draws(fit, rows))
+    reference = Reference(fit, partition, max(most, _FEWEST_DRAWS))
     covariates = read_covariates(fit, covariates, len(rows), frame)
     points = points_at(reference.fit, rows, covariates, recorded=True)
     parts = points.parts

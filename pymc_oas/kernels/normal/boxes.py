@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from pymc_oas.engine.numerics.intervals import normal_interval, normal_point, student_point
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, log, log_rising
-from pymc_oas.engine.runtime.native import compiled
+from pymc_oas.engine.numerics.linalg import square
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, fill, log, log_rising
+from pymc_oas.engine.runtime.lanes import LANES, Lanes, if_above, load, splat, store, zero_but_at
+from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 
 _ROUNDS = 2  # of expectation propagation
@@ -41,23 +43,31 @@ class Box(Struct):
     def __init__(self, d: int) -> None:
         vectors = ("low", "high", "site_precision", "site_pull", "mean", "pulls", "x", "pulled")
         super().__init__(**{name: np.zeros(d) for name in vectors})
-        self.set(**{name: np.zeros((d, d)) for name in ("shape", "precision", "steps")})
+        self.set(**{name: square(d) for name in ("shape", "precision", "steps")})
+
+
+@inline
+def _with_lane(values: Lanes, position: int, value: float) -> Lanes:
+    return if_above(zero_but_at(splat(1.0), position), 0.0, value, values)
 
 
 @compiled
 def invert_in_place(matrix: Matrix, size: int) -> float:
-    """By Gauss and Jordan, for the leading block. Return its log determinant."""
+    """By Gauss and Jordan, for the leading block. Return its log determinant.
+
+    The rows are `padded`, and hold zeros beyond the block.
+    """
     total = 0.0
     for p in range(size):
-        pivot = max(matrix[p, p], 1e-300)
-        total, matrix[p, p], scale = total + log(pivot), 1.0, 1 / pivot
-        for c in range(size):
-            matrix[p, c] *= scale
+        pivot, own, first = max(matrix[p, p], 1e-300), matrix[p], p - p % LANES
+        total += log(pivot)
+        for at in range(0, size, LANES):
+            store(own, at, _with_lane(load(own, at), p - at, 1.0) * (1 / pivot))
         for r in range(size):
-            if r != p:
-                share, matrix[r, p] = matrix[r, p], 0.0
-                for c in range(size):
-                    matrix[r, c] -= share * matrix[p, c]
+            row, share = matrix[r], matrix[r, p]
+            for at in range(0, size if r != p else 0, LANES):
+                values = _with_lane(load(row, at), p - at, 0.0) if at == first else load(row, at)
+                store(row, at, values - share * load(own, at))
     return total
 
 
@@ -100,6 +110,7 @@ def prepare(box: Box) -> None:
     """Set up `place`. It spoils `shape`."""
     size, steps = box.size, box.steps
     for r in range(size):
+        fill(box.precision[r], 0.0)
         copy(box.shape[r][:size], box.precision[r])
         box.site_precision[r] = box.site_pull[r] = box.mean[r] = box.pulls[r] = 0.0
     box.log_constant = log_constant(box.df, size) - invert_in_place(box.precision, size) / 2

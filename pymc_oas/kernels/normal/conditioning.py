@@ -13,7 +13,7 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.numerics.linalg import cholesky, distances, dot, gram, invert_factor, square
 from pymc_oas.engine.numerics.special import INF, copy, log
-from pymc_oas.engine.runtime.lanes import WIDE, padded
+from pymc_oas.engine.runtime.lanes import LANES, WIDE, load, padded, splat, store
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import (
@@ -72,7 +72,9 @@ class Conditioner(Struct):
         )
         self.block[:, :n] = np.where(lower == upper, lower, 0).T
         self.set(**{name: square(d) for name in ("factor", "precision", "scratch", "spread")})
-        self.set(**{name: np.zeros(d + 1) for name in ("constants", "residual", "shift", "pull")})
+        self.set(
+            **{name: np.zeros(padded(d + 1)) for name in ("constants", "residual", "shift", "pull")}
+        )
         self.set(**{name: np.full(d + 1, -1) for name in ("unknown", "sides", "places")})
         self.set(white=np.zeros((d + 1, WIDE)), centre=np.zeros(d), box=Box(d))
 
@@ -129,6 +131,8 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
             distance += residual[c] * dot(work.precision[c], residual)
     for r in range(m):
         pull[r] = dot(work.precision[unknown[r]], residual)
+        for at in range(0, m, LANES):
+            store(spread[r], at, splat(0.0))
         for c in range(m):
             spread[r, c] = work.precision[unknown[r], unknown[c]]
     total = work.constants[d - m] - work.half_log_determinant - invert_in_place(spread, m) / 2
@@ -158,12 +162,13 @@ def _on_intervals(work: Conditioner, i: int) -> float:
         work.is_rough |= seen > (_UNSEEN_IF_WIDE if is_wide else _UNSEEN) or (
             is_wide and work.df < INF
         )
-        copy(spread[p][:m], pull)
+        for at in range(0, m, LANES):
+            store(pull, at, load(spread[p], at))
         for r in range(m):
-            shift[r] += pull[r] * z * sigma / variance
-            share = pull[r] * (1 - z_variance) / variance
-            for c in range(m):
-                spread[r, c] -= share * pull[c]
+            shift[r] += pull[r] * (z * sigma / variance)
+            row, share = spread[r], pull[r] * ((1 - z_variance) / variance)
+            for at in range(0, m, LANES):
+                store(row, at, load(row, at) - share * load(pull, at))
         if work.df < INF:
             work.stretch *= (work.df + z * z + z_variance) / (work.df + 1)
             work.df += 1
