@@ -65,7 +65,6 @@ def ours(name, rows, held_out, classes):
         labels = [
             oas.partition(idata, n_clusters=g, progressbar=False) for g in (None, "auto", classes)
         ]
-        scores |= {"groups": labels[1].max().item() + 1}
     return scores, *labels
 
 
@@ -108,10 +107,12 @@ def compare(name, methods):
     results = {}
     for method, fit in methods.items():
         scores, *labels = fit(table[~is_held_out], table[is_held_out], classes)
+        if labels[0] is not None:
+            scores |= {"clusters": len(np.unique(labels[0])), "groups": len(np.unique(labels[1]))}
         for column, found in zip(SCORES, labels, strict=True):
             if classes and found is not None:
                 scores[column] = adjusted_rand_score(np.asarray(truth)[~is_held_out], found)
-        results[name, method] = scores
+        results[name, method] = scores | {"classes": classes}
     show(f"{name}: {np.sum(~is_held_out)} by {table.shape[1]}", pd.DataFrame(results).T)
     return results
 
@@ -136,5 +137,7 @@ if __name__ == "__main__":
         UNSEEN if "unseen" in sys.argv else CLUSTERING
     ):
         results |= compare(name, methods)
-    table = pd.DataFrame(results).T.reindex(columns=[*SCORES, "CPU s"])
-    show("Means", table.groupby(level=1).mean())
+    counts = ["clusters", "groups", "classes"]
+    table = pd.DataFrame(results).T.reindex(columns=[*SCORES, *counts, "CPU s"]).astype(float)
+    ended = table["ARI"].notna().groupby(level=0).transform("all")
+    show("Means, where every method ended", table[ended].groupby(level=1).mean())
