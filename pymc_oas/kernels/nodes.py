@@ -27,8 +27,12 @@ def lattice(count: int, dimensions: int) -> Array:
 
 
 def scrambled(numbers: Array) -> Array:
-    """Offsets for a lattice that are the same in every call, but as good as random between laws."""
-    return np.asarray((1e4 * numbers + 0.3) % 1)
+    """Offsets for a lattice that are the same in every call, but as good as random between laws.
+
+    The constants are irrational, or round numbers would put a point on the cube's edge, where an
+    open side's weight has no bound.
+    """
+    return np.asarray((1e4 * math.sqrt(2) * numbers + np.euler_gamma) % 1)
 
 
 def starts_of(pair: Array) -> Array:

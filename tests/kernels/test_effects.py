@@ -281,5 +281,7 @@ def test_a_few_picks_stand_for_many_absent_labels(monkeypatch):
     for module in (laws, imputation):
         monkeypatch.setattr(module, "FEW_TERMS", 100)
     whole = answers()
-    assert not np.array_equal(picked, whole) and np.abs(picked - whole).max() < 0.1 * np.std(drawn)
+    # The picks have no bias, and add less error than the draws themselves bring.
+    assert_batches(picked - whole, 0)
+    assert 0 < (picked - whole).var(axis=0).mean() < whole.var(axis=0).mean()
     assert_means(drawn, oas.impute(idata, new)["z"].to_numpy())
