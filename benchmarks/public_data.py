@@ -81,7 +81,7 @@ def _labelled(package, name, label, *drop):
     return lambda: _numeric(from_r(package, name), label, drop=drop)
 
 
-# These played no part in choosing any default or rule.
+# These played no part in choosing the model's defaults, or the rule for groups.
 UNSEEN = {
     "biopsy": _labelled("MASS", "biopsy", "class", "ID"),
     "chevron": lambda: _from_mclust("chevron", "class"),

@@ -33,6 +33,7 @@ _ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
 _SEARCH_WORK, _MOST_SWEEPS = 2e9, 600  # at the last, with wide atoms
 _PRUNED_FROM, _REFITS = 4000, 8
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
+_LEARNING_SWEEPS = 40
 
 
 @entry
@@ -97,6 +98,10 @@ def _is_searched(chain: Chain) -> bool:
 
 def _settle(chain: Chain, sweeps: int) -> None:
     stages = _EAGERNESS if _is_searched(chain) else (0.0,)
+    if _is_searched(chain) and chain.kernel.learns:
+        # Under the base's first guess all clusters may merge at once. A lone cluster then draws the
+        # base to itself, and no split is proposed well again.
+        sweep(Schedule(chain, schedules.parameters(chain)), min(sweeps, _LEARNING_SWEEPS))
     for eagerness in stages:
         moves = schedules.auto(chain, chain.clusters.k, eagerness=eagerness)
         sweep(Schedule(chain, moves), math.ceil(sweeps / len(stages)))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from harness import chain_of, flat, model_of, sample
 from scipy import stats
+from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
 from pymc_oas.engine import schedules
@@ -61,3 +62,13 @@ def test_the_start_finds_splits_that_gaps_hide():
     idata = sample(model_of("dp", oas.MvNormalKernel(learn=True), rows), 1, 0, chains=3)
     for labels in flat(idata, "y_allocation"):
         assert pd.crosstab(groups, labels).max().sum() > 0.9 * len(groups)
+
+
+def test_the_start_keeps_groups_that_strong_correlations_hide():
+    """They lie seven standard deviations apart, in a direction that no column shows."""
+    rng, groups = np.random.default_rng(0), np.arange(400) % 2
+    rows = rng.normal(size=(400, 24))
+    rows[:, 0] += 7 * groups
+    model = model_of("dp", oas.TableKernel(), rows @ rng.normal(size=(24, 24)))
+    starts = sample(model, 1, 0, chains=10).posterior["y_allocation"].values[:, 0]
+    assert sum(adjusted_rand_score(groups, labels) > 0.9 for labels in starts) >= 7
