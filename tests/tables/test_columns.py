@@ -430,9 +430,8 @@ def test_a_code_for_missing_is_named_and_never_imputed(rng):
         idata = fit(table)
     filled = oas.impute(idata)["x"]
     assert filled[table["x"].isna()].mean() == pytest.approx(48, abs=3)
-    assert (filled == -999).sum() == (table["x"] == -999).sum() and drawn_into_gaps(idata, table)[
-        "x"
-    ].min() > 0
+    assert (filled == -999).sum() == (table["x"] == -999).sum()
+    assert drawn_into_gaps(idata, table)["x"].min() >= 0  # a draw may reach the guessed bound
 
 
 def test_a_named_column_gets_no_guess(rng):

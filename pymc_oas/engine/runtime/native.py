@@ -5,7 +5,7 @@ import copy
 import functools
 import gc
 from collections.abc import Callable, Iterator
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast, get_type_hints
 
 from llvmlite import binding
@@ -20,6 +20,7 @@ from pymc_oas.engine.runtime.lowering import FOR_LONG_LOOPS, FOR_SHORT_LOOPS
 from pymc_oas.engine.runtime.structs import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
+_compiling: list["Native"] = []  # the innermost last
 
 
 @contextlib.contextmanager
@@ -79,7 +80,9 @@ class Native(CPUDispatcher):
     @functools.cached_property
     def callees(self) -> list["Native"]:
         """Those that its machine code calls by name."""
-        named = map(self.py_func.__globals__.get, self.py_func.__code__.co_names)
+        names = self.py_func.__code__.co_names
+        named = [self.py_func.__globals__.get(name) for name in names]
+        named += [vars(x).get(name) for x in named if isinstance(x, ModuleType) for name in names]
         found = (x for x in named if isinstance(x, Native) and x is not self)
         return [each for x in found for each in (x.callees if x.is_inline else [x])]
 
@@ -101,13 +104,22 @@ class Native(CPUDispatcher):
         # Numba lets a function return a view only if it counts references. Ours have no owner.
         self.targetoptions["_nrt"] |= "array" in str(self.signature.return_type)
         with event.install_listener("numba:compile", Announcer(self._wants_cache)):
-            self.compile(self.signature)
+            _compiling.append(self)
+            try:
+                self.compile(self.signature)
+            finally:
+                _compiling.pop()
         self.disable_compile()
         if not self.is_inline:
             self._publish()
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         _ = self.address
+        for caller in _compiling[-1:]:
+            # From the cache, the caller would find no code under that name, and crash.
+            wanted = self.callees if self.is_inline else [self]
+            if caller._wants_cache and not set(wanted) <= set(caller.callees):
+                raise TypeError(f"{caller.__name__} must call {self.__name__} by a global name.")
         return super().get_call_template(args, kws)
 
     def __call__(self, *args: Any) -> Any:

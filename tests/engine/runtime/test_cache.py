@@ -12,7 +12,7 @@ from numba.core import caching
 
 import pymc_oas
 from pymc_oas.engine.runtime.cache import open_cache
-from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.runtime.native import compiled, entry
 
 
 def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(tmp_path):
@@ -21,13 +21,13 @@ def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(tmp_path):
     source = Path(pymc_oas.__file__).parent / "engine"
     shutil.copytree(source, package / "engine", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "__init__.py").touch()
-    for name, source, callee in [
-        ("middle", "engine.numerics.special", "log_add"),
-        ("caller", "middle", "middle"),
+    for name, source, imported, callee in [
+        ("middle", "engine.numerics", "special", "special.log_add"),
+        ("caller", "middle", "middle", "middle"),
     ]:
         (package / f"{name}.py").write_text(
             "from pymc_oas.engine.runtime.native import entry\n"
-            f"from pymc_oas.{source} import (\n    {callee},\n)\n"
+            f"from pymc_oas.{source} import (\n    {imported},\n)\n"
             "@entry\n"
             f"def {name}(a: float, b: float) -> float:\n"
             f"    return {callee}(a, b)\n"
@@ -58,3 +58,21 @@ def test_functions_compile_without_a_cache_whose_internals_have_moved(internal, 
     monkeypatch.setattr(getattr(caching, internal), "__init__", lambda *args, **kwargs: None)
     assert open_cache(halve) is None
     assert entry(halve)(3.0) == 1.5
+
+
+@compiled
+def third(x: float) -> float:
+    return x / 3
+
+
+HIDDEN = (third,)
+
+
+@entry
+def through_a_tuple(x: float) -> float:
+    return HIDDEN[0](x)
+
+
+def test_a_callee_that_the_cache_could_not_find_is_refused():
+    with pytest.raises(Exception, match="through_a_tuple must call third by a global name"):
+        through_a_tuple(1.0)
