@@ -101,6 +101,7 @@ def test_the_imputer_keeps_a_frame_and_its_cells():
     assert filled["kind"].to_list() == ["cat", "dog"] and (filled["size"] == -1).all()
 
 
+@pytest.mark.slow
 def test_draws_differ_between_calls_and_follow_the_seed():
     first, second = (MixtureImputer(sample_posterior=True, **SHORT).fit(TABLE) for _ in range(2))
     for rows in (TABLE, TABLE[:20]):

@@ -67,6 +67,7 @@ def test_threads_give_the_same_numbers(table):
         pd.testing.assert_frame_equal(without_timings(study(executor=pool)), without_timings(table))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_and_samples_chains_that_join(table, client):
     spread = study(executor=client.get_executor())
     pd.testing.assert_frame_equal(without_timings(spread), without_timings(table))

@@ -106,6 +106,7 @@ def test_from_netcdf(case, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*specification", "ignore:Consolidated")
+@pytest.mark.slow
 def test_in_another_process_from_zarr(tmp_path):
     pytest.importorskip("zarr")
     _, idata, at, covariates = fitted("table")

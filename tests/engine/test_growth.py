@@ -64,6 +64,7 @@ def test_the_start_finds_splits_that_gaps_hide():
         assert pd.crosstab(groups, labels).max().sum() > 0.9 * len(groups)
 
 
+@pytest.mark.slow
 def test_the_start_keeps_groups_that_strong_correlations_hide():
     """They lie seven standard deviations apart, in a direction that no column shows."""
     rng, groups = np.random.default_rng(0), np.arange(400) % 2

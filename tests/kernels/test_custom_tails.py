@@ -119,6 +119,7 @@ def test_two_clear_groups_are_found(name):
     assert np.ptp(flat(idata, "y_deviance")) < 80  # a unit a row; noise would be far more
 
 
+@pytest.mark.slow
 def test_a_beta_binomial_with_a_modest_base():
     r = np.random.default_rng(0)
     y = r.binomial(40, r.choice([0.2, 0.9], 80))

@@ -104,7 +104,9 @@ def declared(case):
     return model_of("dp", kernel, pd.DataFrame(columns))
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
+@pytest.mark.parametrize(
+    "case", slow_but_for(two_categories, CASES), ids=lambda case: case.__name__
+)
 def test_the_partitions(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     model = declared(case)
@@ -168,6 +170,7 @@ def test_imputed_rows_keep_the_effects_of_categories_and_else_a_warning_says_so(
     assert_batches(found, 0.975 * slopes(table).mean(), 0.025 * 0.5 / 4)
 
 
+@pytest.mark.slow
 def test_useless_labels_get_no_effects_and_draw_no_warning():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
@@ -259,6 +262,7 @@ def test_absent_labels_are_summed_over(rows):
     np.testing.assert_allclose(oas.density(idata, {"x": x}), each, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_few_picks_stand_for_many_absent_labels(monkeypatch):
     """Twelve combinations, beside two wide intervals."""
     rng = np.random.default_rng(0)

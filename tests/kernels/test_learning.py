@@ -181,7 +181,7 @@ def test_beside_hyperparameters_that_nuts_moves():
 
 
 @pytest.mark.filterwarnings("ignore:The values of")
-@pytest.mark.parametrize("d", [3, 18])
+@pytest.mark.parametrize("d", slow_but_for(3, [3, 18]))
 def test_sweeps_keep_the_joint_law_of_a_matrix(d):
     """A draw from the prior, with rows drawn given it, is an exact posterior draw."""
     rng, n = np.random.default_rng(0), 24

@@ -13,6 +13,7 @@ from pymc_oas.engine.forward import draw_partition
 from pymc_oas.model.simulation import PriorDraws
 
 
+@pytest.mark.slow
 def test_two_mixtures_one_of_them_nested():
     with pm.Model() as model:
         oas.Mixture("y", PRIORS["py"][0](), oas.NormalKernel(*exact.HYPER), observed=exact.Y)
@@ -56,6 +57,7 @@ def test_draws_from_the_prior_follow_the_eppf(prior):
     assert np.all(np.abs(simulated - exactly) <= 4.5 * error + 1e-4)
 
 
+@pytest.mark.slow
 def test_prior_predictive_moments():
     with pm.Model() as model:
         kernel = oas.NormalKernel(pm.Normal("mu0", 1, 0.5), 2, 4, 3)

@@ -67,6 +67,7 @@ def test_steps_made_one_by_one_through_sample():
     assert_partitions(flat(idata, "y_allocation"), law_of("sticks-random"))
 
 
+@pytest.mark.slow
 def test_steps_made_one_by_one_and_run_by_hand_share_their_sticks():
     with model_of("geometric-ab") as model:
         kinds = oas.AllocationStep, oas.AlphaPermutationStep, oas.WeightStep, oas.AtomStep

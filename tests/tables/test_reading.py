@@ -301,6 +301,7 @@ def test_ignored_columns_and_single_rows():
             np.testing.assert_allclose(oas.density(idata, row), oas.density(idata, table)[..., :1])
 
 
+@pytest.mark.slow
 def test_pymc_predicts_and_draws_a_table():
     model, idata = penguins()
     with warnings.catch_warnings():

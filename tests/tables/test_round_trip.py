@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from frames import INDEXES, N, assert_completes, columns_of, generate, reversed_columns
-from harness import model_of, sample
+from harness import model_of, sample, slow_but_for
 
 import pymc_oas as oas
 from pymc_oas.tables import saving
@@ -32,7 +32,7 @@ def saved_and_restored(schema, frame, rows):
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
-@pytest.mark.parametrize("batch", range(4))
+@pytest.mark.parametrize("batch", slow_but_for({0, 1}, range(4)))
 def test_a_schema_gives_the_table_back(library, batch):
     for seed in range(40 * batch, 40 * batch + 40):
         table, kinds = generate(library, seed)
