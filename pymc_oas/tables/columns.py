@@ -130,8 +130,8 @@ class Column:
                 f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "
                 f"its categories, in {name_rows(unknown)}. "
                 + (f"Is it {near[0]!r}? " if near else "")
-                + "Set it to NaN, or sample again with it listed: in a pandas categorical, or in "
-                "CategoricalKernel(categories=...)."
+                + "Set it to NaN, or sample again with the column as a pandas categorical that "
+                "lists it. If the kernel was given `categories`, add it there."
             )
         return np.where(unknown, np.nan, codes)
 

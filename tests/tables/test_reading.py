@@ -209,6 +209,9 @@ def test_categories_that_look_alike_or_are_new(kernel):
         ValueError, match=r"'cats' in the column 'pet'.*Is it 'cat'\? Set it to NaN"
     ):
         oas.classify(idata, table.assign(pet="cats"), model=model)
+    listed = table[["pet"]].astype(pd.CategoricalDtype(["cat", "cats", "dog"]))  # the remedy
+    idata = fit(listed, kernel(), draws=5)[1]
+    assert (oas.density(idata, pd.DataFrame({"pet": ["cats"]})) > 0).all()
 
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas], ids=["polars", "arrow"])
