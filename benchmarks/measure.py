@@ -90,6 +90,13 @@ def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
+def fit_table(table: Any) -> Any:
+    """The call with no settings, and four default chains."""
+    with pm.Model() as model:
+        oas.Mixture("y", observed=table)
+    return sample(model, 1000, 1000, chains=4)
+
+
 def run_ours(model: pm.Model, draws: int, seed: int, **options: Any) -> Run:
     """Through `pm.sample`, with all variables recorded. A twentieth of the draws are burn-in."""
     posterior = sample(model, draws, draws // 20, oas=options, random_seed=seed).posterior

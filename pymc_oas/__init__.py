@@ -12,8 +12,10 @@ from pymc_oas.analysis.densities.likelihood import compute_log_likelihood
 from pymc_oas.analysis.densities.prediction import predict
 from pymc_oas.analysis.diagnostics.prior_counts import concentration_for, prior_n_clusters
 from pymc_oas.analysis.diagnostics.summary import summary
+from pymc_oas.analysis.groups.classify import classify
 from pymc_oas.analysis.groups.cluster_summary import cluster_summary
-from pymc_oas.analysis.groups.partition import classify, partition
+from pymc_oas.analysis.groups.groups import Groups, groups
+from pymc_oas.analysis.groups.partition import partition
 from pymc_oas.analysis.groups.similarity import similarity
 from pymc_oas.autocorrelation import iat
 from pymc_oas.kernels.categorical.kernel import CategoricalKernel
@@ -61,6 +63,7 @@ __all__ = [
     "FiniteDirichlet",
     "GeometricProcess",
     "Gnedin",
+    "Groups",
     "Mixture",
     "MixtureOfFiniteMixtures",
     "MvNormalKernel",
@@ -84,6 +87,7 @@ __all__ = [
     "datasets",
     "density",
     "gibbs_steps",
+    "groups",
     "iat",
     "impute",
     "partition",

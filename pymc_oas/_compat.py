@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -100,6 +101,28 @@ def summary_table(dataset: xr.Dataset, **options: Any) -> Any:
     import arviz as az
 
     return az.summary(dataset, **{"round_to": 3} | options)
+
+
+@functools.cache
+def let_arviz_summarise_labels() -> None:
+    """Make `az.summary` take a Dataset that has a dim "label", as the groups' posterior does.
+
+    ArviZ 1 stacks its results along a new dim of that name, and so raises an error. Only such
+    calls are changed.
+    """
+    try:
+        module: Any = importlib.import_module("arviz_stats.summary")
+        to_table = module.dataset_to_dataframe
+    except (ImportError, AttributeError):  # ArviZ 0, or a release that works in another way
+        return
+
+    @functools.wraps(to_table)
+    def with_a_free_dim(dataset: xr.Dataset, *args: Any, **kwargs: Any) -> Any:
+        if "label" in dataset.dims:
+            kwargs.setdefault("new_dim", "parameter")
+        return to_table(dataset, *args, **kwargs)
+
+    module.dataset_to_dataframe = with_a_free_dim
 
 
 def mean_ess(draws: Any) -> float:

@@ -17,6 +17,7 @@ from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.inputs.parameters import Family, Ranged
 from pymc_oas.kernels.hyperparameters import Hyperparameters
+from pymc_oas.kernels.profiles import Profile
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
@@ -124,6 +125,17 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     def in_user_units(self, atoms: Values) -> Values:
         """The atoms, for a summary."""
         return atoms
+
+    def profile(self, atoms: Values) -> Profile | None:
+        """The atoms column by column, if the kernel is a table's."""
+        return None
+
+    def as_centres(self, rows: Array) -> Values:
+        """For each row, the centre of an atom that had only that row, in the user's units.
+
+        It has NaN for a gap. It is empty for a kernel whose centres are not means of the rows.
+        """
+        return {}
 
     # The rows and their covariates.
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.grouping import Grouping
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -74,15 +74,15 @@ def legend_beside(ax: "Axes", handles: "Sequence[Artist] | None" = None, left: f
         text.set(text=handle.get_label(), **AS_TEXT)
 
 
-def cluster_label(reference: Reference, c: int) -> str:
+def cluster_label(grouping: Grouping, c: int) -> str:
     """For a legend."""
-    prefix = "cluster " if len(reference.names) <= 20 else ""
-    return f"{prefix}{reference.names[c]} (n = {reference.sizes[c]:,})"
+    prefix = "cluster " if len(grouping.names) <= 20 else ""
+    return f"{prefix}{grouping.names[c]} (n = {grouping.sizes[c]:,})"
 
 
-def largest(reference: Reference) -> list[int]:
+def largest(grouping: Grouping) -> list[int]:
     """The clusters that there is room to name."""
-    return sorted(np.argsort(-reference.sizes, kind="stable")[:MOST_NAMED].tolist())
+    return sorted(np.argsort(-grouping.sizes, kind="stable")[:MOST_NAMED].tolist())
 
 
 def choose_columns(fit: Fit, columns: Any, most: int) -> list[int]:

@@ -7,8 +7,9 @@ import pymc as pm
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.reference import Reference
-from pymc_oas.analysis.groups.separation import best_pair
+from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.groups import grouping_of
+from pymc_oas.analysis.groups.importance import best_pair
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
     AS_TEXT,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_PAIRED, _MOST_ROWS = 6, 20_000
 _UNCERTAIN = 0.75
+_FEWEST_OUTLINED = 4.5  # rows, on average
 _RADIUS = 2.146  # of the ellipse that holds 90% of a normal law
 
 
@@ -42,9 +44,9 @@ def _first_covariate(fit: Fit) -> tuple[str, Array] | None:
 class _Painter:
     """Draws the rows of a partition."""
 
-    def __init__(self, reference: Reference) -> None:
-        self.reference, self.certainty = reference, reference.certainty()
-        self.styles, n = styles(len(reference.names)), len(reference.labels)
+    def __init__(self, grouping: Grouping) -> None:
+        self.grouping, self.certainty = grouping, grouping.certainty
+        self.styles, n = styles(len(grouping.names)), len(grouping.labels)
         self.shown = np.random.default_rng(0).permutation(n) < _MOST_ROWS
         self.size = float(np.clip(8000 / n, 3, 24))
 
@@ -52,7 +54,7 @@ class _Painter:
         """An uncertain row is a cross, which shows at any size."""
         size, is_sure = self.size * shrink, self.certainty >= _UNCERTAIN
         for c, (colour, marker) in enumerate(self.styles):
-            own = self.shown & (self.reference.labels == c)
+            own = self.shown & (self.grouping.labels == c)
             ax.scatter(
                 x[own & is_sure],
                 y[own & is_sure],
@@ -78,26 +80,29 @@ class _Painter:
         points, angles = np.column_stack([x, y]), np.linspace(0, 2 * np.pi, 90)
         points[:, logs] = np.log(points[:, logs])
         limits = ax.get_xlim(), ax.get_ylim()
-        for c in largest(self.reference):
-            colour = self.styles[c][0]
-            own = points[(self.reference.labels == c) & ~np.isnan(points).any(axis=1)]
-            if len(own) >= 5:
-                variances, directions = np.linalg.eigh(np.cov(own.T))
+        is_complete = ~np.isnan(points).any(axis=1)
+        points, row_weights = points[is_complete], self.grouping.row_weights[:, is_complete]
+        for c in largest(self.grouping):
+            colour, weights = self.styles[c][0], row_weights[c]
+            if weights.sum() >= _FEWEST_OUTLINED:
+                centre = np.average(points, axis=0, weights=weights)
+                variances, directions = np.linalg.eigh(np.cov(points.T, aweights=weights))
                 radii = _RADIUS * np.sqrt(np.maximum(variances, 0))
                 circle = np.column_stack([np.cos(angles), np.sin(angles)])
-                curve = own.mean(axis=0) + np.vstack([circle * radii @ directions.T, [0, 0]])
+                curve = centre + np.vstack([circle * radii @ directions.T, [0, 0]])
                 curve[:, logs] = np.exp(curve[:, logs])
                 ax.plot(*curve[:-1].T, color=colour, linewidth=1.1, zorder=3)
                 if named:
                     box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": colour, "alpha": 0.9}
                     ax.text(
                         *curve[-1],
-                        self.reference.names[c],
+                        self.grouping.names[c],
                         ha="center",
                         va="center",
                         size="small",
                         bbox=box,
                         zorder=4,
+                        **AS_TEXT,
                     )  # type: ignore[call-arg]
         ax.set(xlim=limits[0], ylim=limits[1])
 
@@ -105,8 +110,8 @@ class _Painter:
         """Beside the axes."""
         from matplotlib.lines import Line2D
 
-        named = largest(self.reference)
-        entries = [(cluster_label(self.reference, c), *self.styles[c]) for c in named]
+        named = largest(self.grouping)
+        entries = [(cluster_label(self.grouping, c), *self.styles[c]) for c in named]
         if others := len(self.styles) - len(named):
             entries.append((f"and {others} smaller", "none", "o"))
         if np.any(self.certainty < _UNCERTAIN):
@@ -160,7 +165,7 @@ def plot_clusters(
 ) -> Any:
     """Plot the rows by cluster, with an ellipse about each cluster and a cross for a doubtful row.
 
-    A row's certainty is the chance that a row picked from its sampled cluster has the same label.
+    A row's certainty is its posterior probability of the group that it is labelled with.
     With one column it is the vertical axis. An ellipse would hold 90% of its cluster's rows if they
     were normal. Rows with a gap in the columns shown are left out. Of more than 16 clusters, only
     the largest are outlined and named.
@@ -168,8 +173,8 @@ def plot_clusters(
     Parameters
     ----------
     idata : InferenceData or DataTree
-    partition : array-like, optional
-        A label for each row. By default ``oas.partition(idata)``.
+    partition : Groups or array-like, optional
+        The groups, or a label for each row. By default ``oas.partition(idata)``.
     columns : names or positions, optional
         By default the two that separate the clusters best. From three to six give every pair.
     ax : matplotlib Axes, optional
@@ -183,8 +188,9 @@ def plot_clusters(
     """
     fit = Fit(idata, var_name, model)
     chosen = None if columns is None else choose_columns(fit, columns, _MOST_PAIRED)
-    painter = _Painter(Reference(fit, partition, max(20_000_000 // fit.n, 100)))
-    axes = [Axis(fit, c) for c in chosen or best_pair(fit, painter.reference.labels)]
+    grouping = grouping_of(fit, partition)
+    chosen = chosen or best_pair(fit, grouping.row_weights, grouping.best_first)
+    painter, axes = _Painter(grouping), [Axis(fit, c) for c in chosen]
     if len(axes) > 2:
         return _plot_pairs(painter, axes, ax)
     ax, rng = set_up(idata, ax, var_name, model)[1], np.random.default_rng(0)

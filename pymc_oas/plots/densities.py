@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_oas._types import Array
 from pymc_oas.analysis.densities.curves import Curves, rows_at
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.groups import grouping_of
 from pymc_oas.inputs.parameters import tails
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
@@ -259,7 +259,7 @@ def plot_components(
     idata : InferenceData or DataTree
     columns : name or position, optional
         The column to show. By default the first numeric one.
-    partition : array-like or True, optional
+    partition : Groups, array-like or True, optional
         Draw a curve for each of its clusters instead. True means ``oas.partition(idata)``.
     at, covariates, log, ax, var_name, model
         As in `plot_density`.
@@ -276,10 +276,10 @@ def plot_components(
         values = curves.by_slot(rows, draws) * stretch
         names = [f"slot {j}" if j < 8 else "" for j in range(len(values))]
     else:
-        reference = Reference(fit, None if partition is True else partition, draws)
-        values = curves.by_cluster(rows, reference) * stretch
-        named = largest(reference)
-        names = [cluster_label(reference, c) * (c in named) for c in range(len(values))]
+        grouping = grouping_of(fit, None if partition is True else partition)
+        values = curves.by_group(rows, grouping.matching.thinned(draws)) * stretch
+        named = largest(grouping)
+        names = [cluster_label(grouping, c) * (c in named) for c in range(len(values))]
     style = "o" if axes[0].levels else "-"
     ax.plot(x, values.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
     for curve, name, (colour, _) in zip(values, names, styles(len(values)), strict=True):

@@ -1,4 +1,4 @@
-"""How the clusters join into groups."""
+"""The tree whose cuts are the groups."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,36 +8,51 @@ import pymc as pm
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.grouping import Grouping
-from pymc_oas.analysis.groups.hierarchy import CUT, Join
-from pymc_oas.plots.canvas import set_up, styles
+from pymc_oas.analysis.groups.groups import tree_of
+from pymc_oas.analysis.groups.pieces import Pieces
+from pymc_oas.analysis.groups.tree import Tree
+from pymc_oas.plots.canvas import AS_TEXT, set_up, styles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEAREST = 0.18  # as -log(overlap), whose axis is logarithmic
 _BARS = 0.2  # their share of the width
+_MIXED = "0.45"  # the colour of a branch with several groups
 
 
-def _leaves(joins: list[Join]) -> list[int]:
-    members = {c: [c] for c in range(len(joins) + 1)}
-    for join in joins:
+def _places(tree: Tree) -> Array:
+    """Return each piece's place from the top, such that no branches cross."""
+    members = {piece: [piece] for piece in range(len(tree.sizes))}
+    for join in tree.joins:
         members[join.first] += members.pop(join.second)
-    return next(iter(members.values()))
+    (in_order,) = members.values()
+    return np.argsort(in_order)
 
 
-def _draw_tree(ax: "Axes", joins: list[Join], places: Array, colours: list[str]) -> float:
-    """A tiny group from beyond the cut joins at it, by a dotted line. Return the reach."""
-    cut, ends = -np.log(CUT), {c: (_NEAREST, float(y)) for c, y in enumerate(places)}
-    for join in joins:
-        (x, y), (other_x, other_y) = ends[join.first], ends.pop(join.second)
-        apart = max(-np.log(join.overlap), 1.1 * _NEAREST)
-        at = max(min(apart, 0.93 * cut) if join.is_made else max(apart, 1.05 * cut), x, other_x)
-        colour = colours[join.first] if join.is_made else "0.45"
-        ax.plot([x, at], [y, y], color=colour, linewidth=1.2)
-        style = ":" if join.is_made and apart > cut else "-"
-        ax.plot([other_x, at, at], [other_y, other_y, y], style, color=colour, linewidth=1.2)
-        ends[join.first] = at, y if style == ":" else (y + other_y) / 2
-    return max(2 * cut, *(1.15 * x for x, _ in ends.values()))
+def _group_of_each_piece(pieces: Pieces, grouping: Grouping) -> Array:
+    if grouping.pattern.memberships is pieces.memberships:  # the groups are a cut of this tree
+        return grouping.pattern.group_of
+    labels = grouping.labels[pieces.sample.positions]
+    masses = pieces.memberships * pieces.sample.counts
+    return np.array([np.bincount(labels, own).argmax() for own in masses])
+
+
+def _draw_branches(ax: "Axes", tree: Tree, places: Array, colours: list[str]) -> None:
+    """Draw them so that a vertical line at x crosses x branches."""
+    count = len(places)
+    tips = {piece: (count + 0.5, float(places[piece]), colours[piece]) for piece in range(count)}
+    for join in tree.joins:
+        x = count - 0.5
+        first, second = tips[join.first], tips.pop(join.second)
+        middle = (first[1] + second[1]) / 2
+        style = ":" if count > tree.distinct else "-"
+        for start, y, colour in (first, second):
+            ax.plot([start, x], [y, y], color=colour, linewidth=1.2)
+            ax.plot([x, x], [y, middle], style, color=colour, linewidth=1.2)
+        tips[join.first] = x, middle, first[2] if first[2] == second[2] else _MIXED
+        count -= 1
+    ((start, y, colour),) = tips.values()
+    ax.plot([start, 0.5], [y, y], color=colour, linewidth=1.2)
 
 
 def plot_hierarchy(
@@ -48,16 +63,17 @@ def plot_hierarchy(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> "Axes":
-    """Plot how the clusters join into groups, with their sizes and the automatic cut.
+    """Plot the tree that `groups` cuts, with the number of groups along the bottom.
 
-    The colours are the groups of ``oas.partition(idata, n_clusters="auto")``. Clusters that join
-    left of the dashed line overlap. A dotted line attaches one that is too small to be a group.
+    Its leaves are the places where the draws keep putting a component, with their mean sizes. The
+    branches above a number are the groups that ``oas.groups(idata, number)`` gives, and the dashed
+    line is at the automatic number. A dotted join is of branches that the draws cannot tell apart.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-    partition : array-like, optional
-        A label for each row. By default ``oas.partition(idata)``.
+    partition : Groups or array-like, optional
+        The groups to colour the leaves by. By default ``oas.groups(idata)``.
     ax : matplotlib Axes, optional
     var_name, model
         As in `density`.
@@ -65,29 +81,35 @@ def plot_hierarchy(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> found = oas.groups(idata)
+    >>> oas.plot_hierarchy(idata, partition=found)
+    >>> two = found.cut(2)
     """
-    grouping = Grouping(Fit(idata, var_name, model), partition, progressbar=True)
-    clusters, joins, labels = grouping.clusters, grouping.joins(), grouping.labels(None)
-    k, sizes, totals = len(clusters.sizes), clusters.sizes, np.bincount(labels)
-    ax = set_up(idata, ax, var_name, model, size=(8, float(np.clip(1.3 + 0.17 * k, 3, 24))))[1]
-    groups, palette = np.zeros(k, int), styles(len(totals))
-    groups[clusters.labels] = labels
-    places, colours = np.argsort(_leaves(joins)), [palette[group][0] for group in groups]
-    reach = _draw_tree(ax, joins, places, colours)
-    ax.axvline(-np.log(CUT), color="black", linestyle="--", linewidth=0.8)
-    left = _NEAREST * (_NEAREST / reach) ** (_BARS / (1 - _BARS))
-    ax.set(xscale="log", xlim=(left, reach), ylim=(k - 0.4, -0.6))
-    lengths, in_shares = 0.95 * _BARS * sizes / sizes.max(), ax.get_yaxis_transform()
+    search, grouping = tree_of(Fit(idata, var_name, model), partition)
+    tree, leaves = search.tree, len(search.pieces)
+    height = float(np.clip(1.3 + 0.17 * leaves, 3, 24))
+    ax = set_up(idata, ax, var_name, model, size=(8, height))[1]
+    places, palette = _places(tree), styles(len(grouping))
+    group_of = _group_of_each_piece(search.pieces, grouping)
+    colours = [palette[group][0] for group in group_of]
+    _draw_branches(ax, tree, places, colours)
+    ax.axvline(tree.automatic, color="black", linestyle="--", linewidth=0.8)
+
+    in_shares = ax.get_yaxis_transform()
+    lengths = 0.95 * _BARS * tree.sizes / tree.sizes.max()
     ax.barh(places, lengths, 0.75, color=colours, transform=in_shares)
-    font = "small" if k <= 20 else "x-small"
-    names = [f"{name} (n = {size:,})" for name, size in zip(clusters.names, sizes, strict=True)]
-    ax.set_yticks(places, names, size=font)
-    for group, total in enumerate(totals):
-        y, text = places[groups == group].mean(), f"group {group} (n = {total:,})"
-        ax.text(1.01, y, text, color=palette[group][0], size=font, va="center", transform=in_shares)
-    ticks = {x: f"{x:g}" for x in (0.8, CUT, 0.1, 1e-3, 1e-10, 1e-40) if -np.log(x) < reach}
-    ax.set_xticks(-np.log(list(ticks)), list(ticks.values()))
-    ax.tick_params(which="minor", bottom=False, labelbottom=False)
+    font = "small" if leaves <= 20 else "x-small"
+    ax.set_yticks(places, [f"{size:,.0f}" for size in tree.sizes], size=font)
+    for group in np.unique(group_of):
+        text = f"group {grouping.names[group]} (n = {grouping.sizes[group]:,})"
+        style = {"color": palette[group][0], "size": font, "va": "center", **AS_TEXT}
+        ax.text(1.01, places[group_of == group].mean(), text, transform=in_shares, **style)
+    step = 1 + leaves // 25
+    ax.set_xticks(np.union1d(np.arange(1, leaves + 1, step), tree.automatic))
     ax.tick_params(axis="y", length=0)
-    ax.set(xlabel="overlap at which they join", ylabel="cluster")
+    ax.set(xlim=(0.5 + leaves / (1 - _BARS), 0.5), ylim=(leaves - 0.4, -0.6))
+    ax.set(xlabel="number of groups", ylabel="rows in each piece")
     return ax

@@ -8,9 +8,9 @@ import pymc as pm
 from pymc_oas._types import Array
 from pymc_oas.analysis.diagnostics.prior_counts import prior_shares, shares_up_to
 from pymc_oas.analysis.fit.draws import evenly_spaced
-from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.groups import grouping_of
 from pymc_oas.analysis.groups.similarity import choose_rows, co_clustering
-from pymc_oas.plots.canvas import ESTIMATE, SECOND, cluster_label, set_up
+from pymc_oas.plots.canvas import AS_TEXT, ESTIMATE, SECOND, cluster_label, set_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,8 +46,8 @@ def plot_similarity(
     Parameters
     ----------
     idata : InferenceData or DataTree
-    partition : array-like, optional
-        A label for each row. By default ``oas.partition(idata)``.
+    partition : Groups or array-like, optional
+        The groups, or a label for each row. By default ``oas.partition(idata)``.
     rows : positions, slice or mask, optional
         By default all, or 1,000 evenly spaced ones if there are more.
     ax : matplotlib Axes, optional
@@ -61,24 +61,24 @@ def plot_similarity(
     fit, ax = set_up(idata, ax, var_name, model, size=(6.4, 4.4))
     n = len(fit.row_index)
     chosen = evenly_spaced(n, _MOST_SIMILARITY_ROWS) if rows is None else choose_rows(fit, rows)
-    together, reference = (
-        co_clustering(fit.thinned(1000)["allocation"][:, chosen]),
-        Reference(fit, partition),
-    )
-    order = _order(together, reference.labels[chosen])
+    grouping = grouping_of(fit, partition)
+    together = co_clustering(fit.thinned(1000)["allocation"][:, chosen])
+    order = _order(together, grouping.labels[chosen])
     image = ax.imshow(together[np.ix_(order, order)], "Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster", shrink=0.85)
-    labels = reference.labels[chosen][order]
+    labels = grouping.labels[chosen][order]
     starts = np.flatnonzero(np.diff(labels, prepend=-1))
     ends = np.append(starts[1:], len(labels))
     for low, high in zip(starts - 0.5, ends - 0.5, strict=True):
         ax.plot([low, high, high, low, low], [low, low, high, high, low], color=SECOND, linewidth=1)
     wide = ends - starts >= len(labels) / 40
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks((starts + ends - 1)[wide] / 2, reference.names[labels[starts[wide]]])
+        axis.set_ticks(
+            (starts + ends - 1)[wide] / 2, grouping.names[labels[starts[wide]]], **AS_TEXT
+        )
     ax.tick_params(axis="x", labelsize="small", labelrotation=90 * (wide.sum() > 8))
     ax.set_yticklabels(
-        [cluster_label(reference, c) for c in labels[starts[wide]]], fontsize="small"
+        [cluster_label(grouping, c) for c in labels[starts[wide]]], fontsize="small", **AS_TEXT
     )
     shown = "rows" if len(chosen) == n else f"{len(chosen):,} of {n:,} rows"
     ax.set(xlabel=f"{shown}, by cluster", xlim=(-0.5, len(labels) - 0.5))

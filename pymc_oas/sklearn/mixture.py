@@ -14,8 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import density
 from pymc_oas.analysis.densities.prediction import predict
+from pymc_oas.analysis.groups.classify import classify
 from pymc_oas.analysis.groups.disagreement import OPENING
-from pymc_oas.analysis.groups.partition import classify, partition, read_count
+from pymc_oas.analysis.groups.groups import Groups, groups, read_count
+from pymc_oas.analysis.groups.partition import partition
 from pymc_oas.inputs.parameters import warn, whole_number
 from pymc_oas.sklearn.base import MixtureEstimator
 
@@ -28,7 +30,7 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
     Parameters
     ----------
     n_clusters : int, "auto" or None, default "auto"
-        As in `pymc_oas.partition`.
+        As in `pymc_oas.groups`. None gives the clusters of `pymc_oas.partition`.
     prior, kernel : optional
         As in `pymc_oas.Mixture`.
     draws, tune, chains : int, default 250, 250 and 4
@@ -73,23 +75,31 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and find the groups. `y` is ignored."""
-        read_count(self.n_clusters)
+        if self.n_clusters is not None:
+            read_count(self.n_clusters)
         self._sample(X, self.kernel)
         with self._as_verbose_as_asked(), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            labels = partition(self.idata_, n_clusters=self.n_clusters, progressbar=self.verbose)
+            self._partition = self._find_groups()
+        is_plain = not isinstance(self._partition, Groups)
+        labels = self._partition if is_plain else self._partition.labels
         self.labels_, self.n_clusters_ = labels.values.astype(np.int64), int(labels.max()) + 1
         for each in caught:
             text = str(each.message)
             warn(text, ConvergenceWarning if text.startswith(OPENING) else each.category)
         return self
 
+    def _find_groups(self) -> Any:
+        if self.n_clusters is None:
+            return partition(self.idata_, progressbar=self.verbose)
+        return groups(self.idata_, self.n_clusters, progressbar=self.verbose)
+
     def predict_proba(self, X: Any) -> Array:
         """For each row, the probability of each group, given that it belongs to one of them."""
         rows = self._new_rows(X).as_gaps()
         with self._as_verbose_as_asked():
             found = classify(
-                self._thinned(_DRAWS), rows, partition=self.labels_, progressbar=self.verbose
+                self._thinned(_DRAWS), rows, partition=self._partition, progressbar=self.verbose
             )
         # A row beyond the reach of every group gets their shares.
         chances = found.values[:, :-1] + 1e-300 * np.bincount(self.labels_)
@@ -128,6 +138,6 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
             rows = drawn.values.reshape(np.prod(drawn.shape[:3]), -1)
             table = pd.DataFrame(random.permutation(rows)[:count], columns=drawn[drawn.dims[-1]])
             table = table.infer_objects()
-            found = classify(idata, table, partition=self.labels_, progressbar=self.verbose)
+            found = classify(idata, table, partition=self._partition, progressbar=self.verbose)
         labels = found.values[:, :-1].argmax(axis=1)
         return table if hasattr(self, "feature_names_in_") else table.to_numpy(), labels

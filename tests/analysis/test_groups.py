@@ -8,13 +8,13 @@ import pytest
 import xarray as xr
 from harness import model_of, sample, without_records
 from matplotlib import pyplot as plt
+from pymc_oas.analysis.groups.reference import Reference
 
 import pymc_oas as oas
 from pymc_oas.analysis.densities import points
 from pymc_oas.analysis.diagnostics.agreement import imputation_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import joining, overlap, salso
-from pymc_oas.analysis.groups.reference import Reference
 
 
 def arcs(rng, n):

@@ -14,7 +14,7 @@ from pymc_oas.analysis.fit.components import Components
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.reference import Reference
+from pymc_oas.analysis.groups.matching import Matching
 
 _DRAWS = 1000  # enough for the eye
 _COVARIATE_ROWS, _BASE_ATOMS = 50, 256
@@ -104,9 +104,10 @@ class Curves:
             (slots[:, None] == np.arange(slots.max() + 1)) * np.concatenate(counts)[:, None],
         )
 
-    def by_cluster(self, rows: Array, reference: Reference) -> Array:
-        """The same, with each component shared among a partition's clusters as its rows are."""
-        return self._weighted(reference.fit, rows, np.concatenate(reference.overlaps))
+    def by_group(self, rows: Array, matching: Matching) -> Array:
+        """The same for groups, each of which has the components that are matched to it."""
+        sizes = np.concatenate([np.bincount(labels) for labels in matching.fit["allocation"]])
+        return self._weighted(matching.fit, rows, matching.shares.toarray() * sizes[:, None])
 
     def _weighted(self, fit: Fit, rows: Array, counts: Array) -> Array:
         """`counts` is component by curve."""
@@ -135,5 +136,5 @@ class Curves:
                 for components in own[draws]
             ]
         )
-        shares = counts / counts.sum(axis=1, keepdims=True)
+        shares = counts / np.bincount(own.ravel())[:, None]
         return np.array([_smoothed(replicates, rows[:, shown], x[own.ravel()]) for x in shares.T])

@@ -223,9 +223,10 @@ class GraphPoints(Points):
                     yield slice(start, min(start + step, draws.stop)), where
 
     def log_densities(self, which: Array | slice) -> Array:
-        return self._under(self.parts.atoms[which])
+        return self.log_densities_under(self.parts.atoms[which])
 
-    def _under(self, atoms: Array) -> Array:
+    def log_densities_under(self, atoms: Array) -> Array:
+        """Atom by point of this page, for any flat atoms."""
         out = np.empty((len(atoms), self._chain.n))
         log_likelihoods(self._chain, np.ascontiguousarray(atoms), out)
         return out[:, : self._where.stop - self._where.start]
@@ -237,7 +238,7 @@ class GraphPoints(Points):
             batches = np.array_split(
                 self.base_atoms[: count - spare], 1 + count * self._chain.n // _PAIRS_AT_ONCE
             )
-            sums = [sum_logs(self._under(x), [len(x)]) for x in batches]
+            sums = [sum_logs(self.log_densities_under(x), [len(x)]) for x in batches]
             self._log_new[spare] = np.logaddexp.reduce(sums, axis=0) - math.log(count)
         return self._log_new[spare]
 

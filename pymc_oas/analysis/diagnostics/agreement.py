@@ -12,7 +12,6 @@ from pymc_oas.analysis.densities.points import exact_points, points_at
 from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.reference import Reference, shares
 from pymc_oas.analysis.groups.similarity import co_clustering
 
 LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
@@ -95,11 +94,3 @@ def density_agreement(fit: Fit) -> float:
     logs = [part.mean(axis=0) for part in by_chain(fit, log_density_at(fit, points))]
     gaps = (np.tanh(np.abs(a - b) / 2).mean() for a, b in itertools.combinations(logs, 2))
     return float(1 - max(gaps, default=np.nan))
-
-
-def group_agreement(reference: Reference) -> float:
-    """The overlap of the chains' probabilities that a row's component lies in each group."""
-    fit, rows = reference.fit, evenly_spaced(len(reference.labels), 10 * _ROWS)
-    pairs = zip(fit["allocation"][:, rows], reference.overlaps, strict=True)
-    chances = np.array([shares([table])[labels] for labels, table in pairs])
-    return least_overlap([part.mean(axis=0) for part in by_chain(fit, chances)])

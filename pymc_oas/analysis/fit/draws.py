@@ -121,13 +121,28 @@ class Draws:
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1] if self._kept is None else len(self._kept)
 
+    def _every(self, most: int) -> slice:
+        return slice(None, None, -(-len(self) // most))
+
+    def positions_when_thinned(self, most: int) -> Array:
+        """Those of the draws that `thinned` keeps."""
+        positions = np.arange(len(self))
+        by_chain = positions.reshape(self.shape) if self._kept is None else positions[None]
+        return by_chain[:, self._every(most)].ravel()
+
     def thinned(self, most: int) -> Self:
         """The same mixture, with about this many draws at most."""
-        other, every = copy.copy(self), slice(None, None, -(-len(self) // most))
+        other, every = copy.copy(self), self._every(most)
         if self._kept is None:
             other.posterior = self.posterior.isel(draw=every)
         else:
             other._kept = self._kept[every]
+        return other
+
+    def taking(self, positions: Array) -> Self:
+        """The same mixture, with only the draws at these positions."""
+        other = copy.copy(self)
+        other._kept = positions if self._kept is None else self._kept[positions]
         return other
 
     def variable(self, name: str) -> xr.DataArray:

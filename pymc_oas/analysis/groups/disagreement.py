@@ -1,7 +1,7 @@
 """What to tell a user whose chains disagree: what still holds, and what would help."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from pymc_oas.analysis.diagnostics.agreement import (
     LEAST_AGREEMENT,
@@ -12,36 +12,44 @@ from pymc_oas.analysis.diagnostics.agreement import (
     partition_agreement,
 )
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.search import Search
 from pymc_oas.inputs.parameters import warn
 
 OPENING = "The chains disagree"
 _MOST_GROUPS = 12
+_FEWEST_DRAWS = 100  # in a chain, to tell disagreement from noise
 # Chains are held where they are if each strays from itself by less than this share of what
 # parts them. If they moved freely, the share would be above 1.
 _HELD = 0.4
 
 
-def _coarser(grouping: Grouping, count: int) -> Iterator[str]:
-    for fewer in range(min(count - 1, _MOST_GROUPS), 1, -1):
-        if (agreement := grouping.agreement(grouping.labels(fewer))) >= TRUSTED:
-            yield f"the groups of n_clusters={fewer} ({agreement:.2f})"
-            return
+def _coarser(search: Search, count: int) -> list[str]:
+    """Return a phrase for the most groups below this count that the chains agree on, if any."""
+    for fewer in range(min(count - 1, search.tree.distinct, _MOST_GROUPS), 1, -1):
+        if (agreement := search.agreement(fewer)) >= TRUSTED:
+            return [f"the groups of n_clusters={fewer} ({agreement:.2f})"]
+    return []
 
 
-def _what_holds(fit: Fit, grouping: Callable[[], Grouping], count: int) -> str:
-    sound, unsound = list[str](), list[str]()
-    for name, measure in (
-        ("the density", density_agreement),
-        ("imputations", imputation_agreement),
-    ):
+def _what_holds(fit: Fit, search: Callable[[], Search], count: int) -> str:
+    sound: list[str] = []
+    unsound: list[str] = []
+    measures = {"the density": density_agreement, "imputations": imputation_agreement}
+    for name, measure in measures.items():
         with contextlib.suppress(TypeError, ValueError):  # the trace lacks its model, or some rows
-            if (agreement := measure(fit)) >= 0:
-                (sound if agreement >= TRUSTED else unsound).append(f"{name} ({agreement:.2f})")
+            agreement = measure(fit)
+            if agreement >= TRUSTED:
+                sound.append(f"{name} ({agreement:.2f})")
+            elif agreement >= 0:  # it is NaN where nothing is missing
+                unsound.append(f"{name} ({agreement:.2f})")
     with contextlib.suppress(TypeError, ValueError):
-        sound += _coarser(grouping(), count)
-    text = f"You can still trust {', and '.join(sound)}. " * bool(sound)
-    return text + f"They also differ on {', and '.join(unsound)}. " * bool(unsound)
+        sound += _coarser(search(), count)
+    text = ""
+    if sound:
+        text += f"You can still trust {', and '.join(sound)}. "
+    if unsound:
+        text += f"They also differ on {', and '.join(unsound)}. "
+    return text
 
 
 def _remedy(fit: Fit) -> str:
@@ -60,12 +68,13 @@ def _remedy(fit: Fit) -> str:
 
 
 def warn_of_disagreement(
-    fit: Fit, agreement: float, grouping: Callable[[], Grouping], count: int
+    fit: Fit, agreement: float, search: Callable[[], Search], count: int
 ) -> None:
     """`agreement` is on a partition into `count` clusters or groups."""
-    if round(agreement, 2) < LEAST_AGREEMENT and fit.shape[0] > 1 and fit.shape[1] >= 100:
+    chains, draws = fit.shape
+    if round(agreement, 2) < LEAST_AGREEMENT and chains > 1 and draws >= _FEWEST_DRAWS:
         warn(
             f"{OPENING} on the partition of {fit.name!r}: their agreement is {agreement:.2f} out "
-            f"of 1, so another run may give another answer. {_what_holds(fit, grouping, count)}"
+            f"of 1, so another run may give another answer. {_what_holds(fit, search, count)}"
             + _remedy(fit)
         )

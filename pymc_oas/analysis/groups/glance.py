@@ -1,4 +1,4 @@
-"""The table of clusters at a glance: their sizes, centres and likeliest labels."""
+"""A table of estimates at a glance: one line for each column of the data."""
 
 from dataclasses import dataclass
 
@@ -6,51 +6,88 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas.analysis.display import rounded, shortened
-from pymc_oas.tables.schema import Schema
+from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.tables.columns import Column
 
 _MOST_CLUSTERS, _MOST_LINES = 12, 24
+_TITLE_WIDTH, _LABEL_WIDTH = 22, 14
 
 
 @dataclass(frozen=True)
-class _Line:
+class Line:
     """One column of the data, or one parameter."""
 
     title: str
-    sources: tuple[str, ...]  # in the table: a centre, or each label's probability
-    labels: tuple[str, ...] = ()
+    sources: tuple[str, ...]  # in the table of estimates: a centre, or each label's probability
+    labels: tuple[object, ...] = ()
+    importance: float = np.nan
+
+    def _of_labels(self, chances: np.ndarray) -> str:
+        """Return the mean of a rating, and else one label's share."""
+        are_numbers = all(isinstance(label, int | float) for label in self.labels)
+        if are_numbers and len(self.labels) > 2:
+            return f"{np.average(np.array(self.labels), weights=chances):.2f}"
+        # For yes or no, every group shows the yes, so that they can be compared.
+        shown = len(self.labels) - 1 if are_numbers else int(chances.argmax())
+        return f"{shortened(self.labels[shown], _LABEL_WIDTH)} {chances[shown]:.0%}"
+
+    def _cell(self, values: pd.Series) -> str:
+        if values.isna().any():
+            return ""
+        if len(self.sources) == len(self.labels):
+            return self._of_labels(values.to_numpy(float))
+        if self.labels and not all(isinstance(label, int | float) for label in self.labels):
+            return shortened(self.labels[round(values.iloc[0])], _LABEL_WIDTH)  # an ordinal's place
+        return rounded(values.tolist()[0])
 
     def cells(self, table: pd.DataFrame) -> list[str]:
-        if not self.labels:
-            return [rounded(x) for x in table[self.sources[0]].tolist()]
-        values = table[list(self.sources)].to_numpy(float)
-        if len(self.sources) < len(self.labels):  # an ordinal column's centre is a position
-            return [self.labels[x] for x in np.rint(values[:, 0]).astype(int)]
-        return [f"{self.labels[row.argmax()]} {row.max():.0%}" for row in values]
+        """Return the text for each group of a table of estimates."""
+        return [self._cell(values) for _, values in table[list(self.sources)].iterrows()]
+
+
+def _sources(name: object, title: object, column: Column, estimates: set[str]) -> tuple[str, ...]:
+    """Return the estimates that stand for a column, under whichever names its kernel gives them."""
+    labels = [label for label in column.levels if label is not None]
+    forms = [[f"p[{start}{label}]" for label in labels] for start in (f"{name}=", f"{title}, ", "")]
+    forms += [[f"mu[{name}]"], [f"mu[{title}]"]]
+    return next((tuple(form) for form in forms if form and set(form) <= estimates), ())
+
+
+def lines_of(grouping: Grouping, estimates: list[str]) -> tuple[Line, ...]:
+    """Return a line for each column, the most important first, or else one for each estimate."""
+    schema, known, lines = grouping.fit.schema, set(estimates), []
+    names, titles = schema.labels, schema.titles
+    for c in grouping.best_first:
+        column = schema.kept[c]
+        if sources := _sources(names[c], titles[c], column, known):
+            labels = tuple(label for label in column.levels if label is not None)
+            title = shortened(titles[c], _TITLE_WIDTH)
+            lines.append(Line(title, sources, labels, grouping.importance[c]))
+    parameters = (name for name in estimates if name != "weight")
+    return tuple(lines or (Line(shortened(name, _TITLE_WIDTH), (name,)) for name in parameters))
+
+
+def largest(table: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Return the rows of the largest groups, in their own order."""
+    by_size = np.argsort(-table["size"].to_numpy(), kind="stable")
+    return table.iloc[np.sort(by_size[:most])]
 
 
 @dataclass(frozen=True)
-class _Glance:
-    lines: tuple[_Line, ...]
+class Glance:
+    """Makes what `cluster_summary` prints."""
+
+    lines: tuple[Line, ...]
 
     def __call__(self, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-        largest = np.argsort(-table["size"].to_numpy(), kind="stable")[:_MOST_CLUSTERS]
-        shown, lines = table.iloc[np.sort(largest)], self.lines[:_MOST_LINES]
-        cells = [[f"{x:,}" for x in shown["size"]], *(line.cells(shown) for line in lines)]
-        headline = f"{len(table)} cluster{'s' * (len(table) > 1)} of {table['size'].sum():,} rows"
-        headline += f", and here the {len(shown)} largest" * (len(shown) < len(table))
-        headline += f", in {len(lines)} of {len(self.lines)} columns" * (lines != self.lines)
-        titles = ["size", *(shortened(line.title, 22) for line in lines)]
-        return f"{headline}.", pd.DataFrame(cells, titles, shown.index)
-
-
-def glance_at(schema: Schema, estimates: list[str]) -> _Glance:
-    """By the data's columns where the estimates go by them, and else by the estimates."""
-    lines = []
-    for name, title, column in zip(schema.labels, schema.titles, schema.kept, strict=True):
-        levels = [x for x in column.levels if x is not None]
-        labels = tuple(shortened(x, 14) for x in levels)
-        forms = [[f"p[{start}{x}]" for x in levels] for start in (f"{name}=", f"{title}, ", "")]
-        forms += [[f"mu[{name}]"], [f"mu[{title}]"]]
-        if sources := next((x for x in forms if x and set(x) <= set(estimates)), None):
-            lines.append(_Line(str(title), tuple(sources), labels))
-    return _Glance(tuple(lines or (_Line(name, (name,)) for name in estimates)))
+        shown, lines = largest(table, _MOST_CLUSTERS), self.lines[:_MOST_LINES]
+        noun = "cluster" if len(table) == 1 else "clusters"
+        headline = f"{len(table)} {noun} of {table['size'].sum():,} rows"
+        if len(shown) < len(table):
+            headline += f", and here the {len(shown)} largest"
+        if len(lines) < len(self.lines):
+            headline += f", in {len(lines)} of {len(self.lines)} columns"
+        cells = [[f"{size:,}" for size in shown["size"]], *(line.cells(shown) for line in lines)]
+        titles = ["size", *(line.title for line in lines)]
+        names = pd.Index([shortened(name, _LABEL_WIDTH) for name in shown.index], name="cluster")
+        return f"{headline}.", pd.DataFrame(cells, titles, names)

@@ -1,37 +1,116 @@
-"""The rows' groups, for any number of them."""
+"""A partition of the rows, read against the draws. Every result about groups comes from this."""
+
+import functools
 
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.diagnostics.agreement import group_agreement
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups import joining
-from pymc_oas.analysis.groups.hierarchy import Join, automatic_groups, joins_of
-from pymc_oas.analysis.groups.overlap import draws_to_use
-from pymc_oas.analysis.groups.reference import Reference
-from pymc_oas.model.chains import in_order_of_appearance
+from pymc_oas.analysis.groups import matching
+from pymc_oas.analysis.groups.importance import importance_of
+from pymc_oas.analysis.groups.matching import Assignment, Matching, Pattern
+from pymc_oas.analysis.groups.pieces import fewest_rows
+from pymc_oas.analysis.groups.plain import best_partition
+from pymc_oas.analysis.groups.row_sample import sample_rows
+
+# Labels follow the clusters if the draws give them this much of the probability that they give to
+# each row's likeliest label.
+_LEAST_FOLLOWING = 0.9
 
 
 class Grouping:
-    """A partition's clusters, and how far they overlap."""
+    """Groups with a pattern. What is costly is computed when it is first needed, or may be given.
 
-    def __init__(self, fit: Fit, partition: object, progressbar: bool) -> None:
-        self.clusters = Reference(fit, partition, draws_to_use(fit))
-        self._affinity, self._distance = joining.affinities(self.clusters, progressbar)
+    `names` are the groups' own, and `labels` has each row's position among them.
+    """
 
-    def joins(self) -> list[Join]:
-        """With the automatic cut."""
-        return joins_of(self.clusters.sizes, self._affinity)
+    cuts_across = False  # whether the labels split the clusters, and so no component is a group's
 
-    def labels(self, count: int | None) -> Array:
-        """With no count, as many groups as the data show."""
-        if count is None:
-            groups = automatic_groups(self.joins())
-        else:
-            sizes = self.clusters.sizes
-            groups = joining.group_clusters(sizes, self._affinity, self._distance, count)
-        return in_order_of_appearance(np.asarray(groups)[self.clusters.labels])
+    def __init__(self, fit: Fit, names: Array, labels: Array, pattern: Pattern) -> None:
+        self.fit = fit
+        self.names = names
+        self.labels = labels
+        self.pattern = pattern
+        self.sizes = np.bincount(labels, minlength=len(names))
 
-    def agreement(self, labels: Array) -> float:
-        """Of the chains, on these groups."""
-        return group_agreement(Reference(self.clusters.fit, labels))
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @functools.cached_property
+    def _assignment(self) -> Assignment:
+        return Assignment(self.fit, self.pattern.sample, self.pattern.memberships)
+
+    @functools.cached_property
+    def matching(self) -> Matching:
+        """Of the draws' components to the groups."""
+        if self.cuts_across:
+            return matching.by_rows(self._assignment, self.pattern.group_of)
+        least = fewest_rows(len(self.labels))
+        return matching.by_components(self._assignment, self.pattern.group_of, least)
+
+    @functools.cached_property
+    def memberships(self) -> Array:
+        """Group by row: the posterior probability that the row's component is the group's."""
+        return self.matching.memberships(progressbar=False)
+
+    @property
+    def certainty(self) -> Array:
+        """Each row's membership of the group that it is labelled with."""
+        return np.asarray(self.memberships[self.labels, np.arange(len(self.labels))])
+
+    @property
+    def row_weights(self) -> Array:
+        """Group by row: how much each row counts in a description of the group."""
+        return _one_hot(self.labels, len(self)) if self.cuts_across else self.memberships
+
+    @functools.cached_property
+    def importance(self) -> Array:
+        """For each kept column, from 0 to 1: how far it alone tells the groups apart."""
+        return importance_of(self.fit, self.row_weights)
+
+    @property
+    def best_first(self) -> list[int]:
+        """The kept columns, in falling order of importance."""
+        return list(np.argsort(-self.importance, kind="stable").tolist())
+
+
+class LabelledGrouping(Grouping):
+    """Groups that are known only by a label for each row."""
+
+    def __init__(self, fit: Fit, names: Array, labels: Array) -> None:
+        sample = sample_rows(labels[None])
+        # Every group must show in the sample, whatever chance has left out.
+        missed = np.setdiff1d(np.arange(len(names)), labels[sample.positions])
+        sample = sample.with_rows(np.unique(labels, return_index=True)[1][missed])
+        memberships = _one_hot(labels[sample.positions], len(names))
+        super().__init__(fit, names, labels, Pattern(sample, memberships, np.arange(len(names))))
+
+    @functools.cached_property
+    def cuts_across(self) -> bool:  # type: ignore[override]
+        """Whether the draws' components, matched to the labels, fail to give them back."""
+        sample, memberships = self.pattern.sample, self.pattern.memberships
+        frequencies = self._assignment.by_chain.mean(axis=0)
+        of_own_label = np.sum(frequencies * memberships, axis=0) @ sample.counts
+        of_likeliest = frequencies.max(axis=0) @ sample.counts
+        return bool(of_own_label < _LEAST_FOLLOWING * of_likeliest) and self._splits_a_cluster()
+
+    def _splits_a_cluster(self) -> bool:
+        """Return whether some cluster of the plain partition has rows with different labels."""
+        clusters = best_partition(self.fit, progressbar=False)
+        pairs = np.unique(clusters * len(self) + self.labels)
+        return len(pairs) > clusters.max() + 1
+
+
+class PlainGrouping(LabelledGrouping):
+    """The clusters of the plain partition."""
+
+    def __init__(self, fit: Fit) -> None:
+        labels = best_partition(fit)
+        super().__init__(fit, np.arange(labels.max() + 1), labels)
+
+    def _splits_a_cluster(self) -> bool:
+        return False
+
+
+def _one_hot(labels: Array, count: int) -> Array:
+    return np.asarray(labels == np.arange(count)[:, None], float)

@@ -1,89 +1,79 @@
-"""Joining clusters that overlap into a given number of groups, after Dombowsky and Dunson (2025).
+"""Sets of pieces, as they are joined one pair at a time."""
 
-Two rows are as far apart as the posterior mean Hellinger distance between their components, and
-groups join by average linkage. Rows of one cluster go together, so no n by n matrix is needed.
-
-Only groups of at least the root of n rows count toward the number wanted, so that outliers use none
-up. A smaller cluster counts too if it lies much further off than the two nearest groups lie apart.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.analysis.groups.overlap import coefficients
-from pymc_oas.analysis.groups.reference import Reference
-from pymc_oas.inputs.parameters import warn
-from pymc_oas.model.chains import in_order_of_appearance
-
-_FEWEST_ROWS = 6
-_FURTHER = 2.5  # times the Bhattacharyya distance
+from pymc_oas.analysis.groups.pieces import Pieces
 
 
-def fewest_rows(sizes: Array) -> float:
-    """Of a small class."""
-    return float(max(_FEWEST_ROWS, np.sqrt(sizes.sum()) / 4))
+@dataclass(frozen=True)
+class Join:
+    """Two sets become one. Each goes by one of its pieces, and the first gives its name."""
+
+    first: int
+    second: int
 
 
-def affinities(reference: Reference, progressbar: bool) -> tuple[Array, Array]:
-    """Between clusters, the mean Bhattacharyya coefficient and Hellinger distance."""
-    tables = reference.overlaps
-    affinity, distance = np.zeros((2, len(reference.sizes), len(reference.sizes)))
-    for between, table in zip(coefficients(reference, progressbar), tables, strict=True):
-        between, share = np.minimum(between, 1), table / reference.sizes
-        affinity += share.T @ between @ share / len(tables)
-        distance += share.T @ np.sqrt(1 - between) @ share / len(tables)
-    return affinity, distance
+class Sets:
+    """The present sets of pieces. Every array has them in the order of their names."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self.pieces = pieces
+        self.joins: list[Join] = []
+        self._set_of = np.arange(len(pieces))
+
+    def __len__(self) -> int:
+        return len(self.pieces) - len(self.joins)
+
+    @property
+    def names(self) -> Array:
+        """Of the sets."""
+        return np.unique(self._set_of)
+
+    @property
+    def members(self) -> Array:
+        """Set by piece: whether the piece is in the set."""
+        return np.asarray(self._set_of == self.names[:, None])
+
+    @property
+    def sizes_by_draw(self) -> Array:
+        """Draw by set, in rows."""
+        return np.asarray(self.pieces.sizes @ self.members.T)
+
+    @property
+    def sizes(self) -> Array:
+        """The posterior means, in rows."""
+        return np.asarray(self.sizes_by_draw.mean(axis=0))
+
+    @property
+    def masses(self) -> Array:
+        """Set by sampled row: how many of the table's rows each adds to the set."""
+        return np.asarray(self.members @ self.pieces.memberships * self.pieces.sample.counts)
+
+    def total(self, by_pair: Array) -> Array:
+        """Return the sums, set by set, of a matrix that is piece by piece."""
+        members = self.members
+        return np.asarray(members @ by_pair @ members.T)
+
+    def per_smaller(self, by_pair: Array, power: float = 1.0) -> Array:
+        """Return `total` over a power of the smaller set's size, with -inf on the diagonal."""
+        sizes = self.sizes
+        ratios = self.total(by_pair) / np.minimum.outer(sizes, sizes) ** power
+        np.fill_diagonal(ratios, -np.inf)
+        return np.asarray(ratios)
+
+    def join(self, one: int, other: int) -> None:
+        """Join the sets at these positions, under the name of the larger."""
+        sizes, names = self.sizes, self.names
+        if sizes[other] > sizes[one]:
+            one, other = other, one
+        self.joins.append(Join(int(names[one]), int(names[other])))
+        self._set_of[self._set_of == names[other]] = names[one]
 
 
-def group_clusters(sizes: Array, affinity: Array, distance: Array, count: int) -> Array:
-    """A group for each cluster. There must be at least `count` clusters."""
-    least, apart = np.sqrt(sizes.sum()), -np.log(np.maximum(affinity, 1e-300))
-    groups, counted = np.arange(len(sizes)), np.zeros(len(sizes), bool)
-    while len(names := np.unique(groups)) > count:
-        members = groups == names[:, None]
-        totals = members @ sizes
-        shares = members * sizes / totals[:, None]
-        # Where the distances have rounded to 1, the affinities still differ.
-        linkage = shares @ distance @ shares.T + 1e-12 * np.log1p(shares @ apart @ shares.T)
-        np.fill_diagonal(linkage, np.inf)
-        counts = (totals >= least) | (members @ counted)
-        if counts.sum() < count:  # then the largest of the rest must do
-            counted |= members[np.argmax(np.where(counts, -1, totals))]
-            continue
-        if counts.sum() == count:
-            between = np.where(np.outer(counts, counts), linkage, np.inf)
-            first, second = np.unravel_index(between.argmin(), between.shape)
-            gap = (
-                apart[np.ix_(members[first], members[second])].min() if counts.sum() > 1 else np.inf
-            )
-            could = ~counts & (members @ (sizes >= fewest_rows(sizes)))
-            reach = [
-                apart[np.ix_(x, counts @ members)].min(initial=np.inf) if ok else -1
-                for x, ok in zip(members, could, strict=True)
-            ]
-            if max(reach) > _FURTHER * gap:
-                counted |= members[np.argmax(reach)]
-                continue
-            linkage[np.outer(counts, counts)] = np.inf
-        first, second = np.unravel_index(linkage.argmin(), linkage.shape)
-        groups[members[second]] = names[first]
-    return np.unique(groups, return_inverse=True)[1]
-
-
-def at_least(fit: Fit, labels: Array, count: int) -> Array:
-    """The partition, cut along the most even of the sampled ones if it has too few clusters."""
-    if labels.max() + 1 < count:
-        allocation = fit.thinned(1000)["allocation"]
-        smallest = [np.sort(np.bincount(x, minlength=count))[-count] for x in allocation]
-        labels = in_order_of_appearance(labels * len(labels) + allocation[np.argmax(smallest)])
-        if labels.max() + 1 < count:
-            raise ValueError(
-                f"`n_clusters` is {count}, but the posterior has at most {labels.max() + 1} "
-                "clusters. Ask for fewer."
-            )
-        warn(
-            f"The data show fewer than the {count} groups that `n_clusters` asks for, so some of "
-            "these come from a single draw, and mean little."
-        )
-    return labels
+def largest_at(matrix: Array) -> tuple[int, int]:
+    """Return the row and the column of a matrix's largest entry."""
+    row, column = divmod(int(matrix.argmax()), matrix.shape[1])
+    return row, column

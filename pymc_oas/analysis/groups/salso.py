@@ -133,9 +133,9 @@ def _place(search: Search, rows: Ints) -> int:
     return moved
 
 
-def _new_search(allocation: Array, loss: str) -> Search:
+def _new_search(allocation: Array, loss: str, most_clusters: float) -> Search:
     n, k = allocation.shape[1], allocation.max(axis=1).astype(np.int64) + 1
-    clusters = min(n, max(int(k.max()), 32))
+    clusters = min(n, max(int(k.max()), int(min(most_clusters, 32))))
     affordable = min(_MOST_LABELS // n, _MOST_CELLS // (clusters * int(k.mean() + 1)))
     kept = evenly_spaced(len(k), max(affordable, _FEWEST_DRAWS))
     allocation, k = allocation[kept], k[kept]
@@ -169,9 +169,9 @@ def _rebuild_clusters(search: Search, rng: np.random.Generator) -> bool:
     return improved
 
 
-def least_loss(allocation: Array, loss: str, progressbar: bool) -> Array:
+def least_loss(allocation: Array, loss: str, most_clusters: float, progressbar: bool) -> Array:
     """The best partition of several searches, from scratch and from sampled partitions."""
-    search, rng = _new_search(allocation, loss), np.random.default_rng(0)
+    search, rng = _new_search(allocation, loss, most_clusters), np.random.default_rng(0)
     n, draws = search.draws.shape
     runs = int(np.clip(4_000_000 // (n * draws), 2, 16))
     best, least = search.labels, np.inf

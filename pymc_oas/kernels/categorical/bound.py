@@ -72,6 +72,11 @@ class Categories(CompiledKernel[Classes]):
         ends = np.cumsum(self._sizes)
         return [flat[:, end - size : end] for size, end in zip(self._sizes, ends, strict=True)]
 
+    def as_centres(self, rows: Array) -> Values:
+        pairs = zip(rows.T[:, :, None], self._sizes, strict=True)
+        chances = [np.where(codes >= 0, codes == np.arange(size), np.nan) for codes, size in pairs]
+        return {"p": np.hstack(chances).reshape(len(rows), *self.atom_shapes["p"])}
+
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
         used, column = self._shape > 0, np.repeat(np.arange(len(self._sizes)), self._sizes)
         alpha = values["alpha"] * np.ones(len(self._sizes))

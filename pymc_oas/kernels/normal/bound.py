@@ -127,6 +127,11 @@ class Normals(CompiledKernel[Native]):
         lower, upper, _ = by_column("cells", self.scales, rows, True)
         return lower, upper, np.nansum(by_column("log_slope", self.scales, rows))
 
+    def as_centres(self, rows: Array) -> Values:
+        pairs = zip(self.schema.kept, rows.T, strict=True)
+        numbers = [x.as_numbers(values) if x.numbers else values for x, values in pairs]
+        return {"mu": np.column_stack(numbers).reshape(len(rows), *self.schema.row_shape)}
+
     def in_user_units(self, atoms: Values) -> Values:
         if all(scale.is_linear for scale in self.scales):
             return {name: atoms[name] for name in self.atom_dims}

@@ -147,6 +147,9 @@ class Counts(CompiledKernel[Poissons]):
     ) -> Array:
         return _positive("covariates", super().read_covariate(data, like, beside))
 
+    def as_centres(self, rows: Array) -> Values:
+        return {} if self.has_exposure else {"mu": rows.reshape(len(rows), *self.schema.row_shape)}
+
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
         a0, b0, mu = values["a0"], values["b0"], atoms["mu"]
         logp = a0 * pt.log(b0) - pt.gammaln(a0) + (a0 - 1) * pt.log(mu) - b0 * mu

@@ -14,7 +14,9 @@ from pymc_oas.kernels.categorical.bound import Categories
 from pymc_oas.kernels.compiled import Compiled, CompiledKernel
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals
+from pymc_oas.kernels.profiles import Profile
 from pymc_oas.kernels.table.native import Product
+from pymc_oas.kernels.table.profiles import profile_of
 from pymc_oas.kernels.table.spikes import SpikedLaws, Spikes
 from pymc_oas.tables.schema import Schema
 
@@ -162,14 +164,38 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         order = np.argsort([c for positions, _ in self._parts for c in positions])
         return np.column_stack(pieces).astype(float)[:, order]
 
+    def over_labels(self, atoms: Values) -> Values:
+        """The atoms, with the variates' moments taken over whatever the labels add to them."""
+        return atoms
+
+    def as_centres(self, rows: Array) -> Values:
+        wide = self.spikes.spread(rows)
+        wide[:, : rows.shape[1]] = rows  # a spike counts in its column's mean
+        centres = (part.as_centres(wide[:, positions]) for positions, part in self._parts)
+        return {name: values for own in centres for name, values in own.items()}
+
+    def profile(self, atoms: Values) -> Profile:
+        columns = self.schema.kept
+        own_labels = zip(self.labelled, self.level_columns, strict=True)
+        chances = {c: atoms["p"][:, levels] for c, levels in own_labels if c < len(columns)}
+        moments = {}
+        variates, values = self.over_labels(atoms), self.in_user_units(atoms)
+        for at, c in enumerate(self.numeric):
+            if columns[c].levels:  # an ordinal column, whose scale gives each label's chance
+                chances[c] = columns[c].scale.mean(variates["mu"][:, at], _variance(variates, at))
+            else:
+                moments[c] = values["mu"][:, at], _variance(values, at)
+        return profile_of(columns, moments, chances)
+
     def in_user_units(self, atoms: Values) -> Values:
+        atoms = self.over_labels(atoms)
         found = {**atoms, **(self.normals.in_user_units(atoms) if self.numeric else {})}
         found = {name: np.array(part) for name, part in found.items()}
         for c, chances in zip(
             self.spikes.at, self._hidden_chances(atoms.get("p", np.empty(0))), strict=True
         ):
             at, (other, added, squares) = self.numeric.index(c), self.spikes.shares(c, chances)
-            variance = found["cov"][:, at, at] if "cov" in found else found["sigma"][:, at] ** 2
+            variance = _variance(found, at)
             mean = other * found["mu"][:, at] + added
             variance = np.maximum(
                 other * (variance + found["mu"][:, at] ** 2) + squares - mean**2, 0
@@ -238,6 +264,11 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
 
     def base_laws(self, values: Values) -> Laws:
         return self._with_spikes(self.wide_base_laws(values))
+
+
+def _variance(atoms: Values, at: int) -> Array:
+    """Return each atom's variance in one column of the normal block."""
+    return np.asarray(atoms["cov"][:, at, at] if "cov" in atoms else atoms["sigma"][:, at] ** 2)
 
 
 def _without_own_label(codes: Array, levels: int, labels: Array, alpha: float) -> Array:

@@ -16,6 +16,7 @@ from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
+from pymc_oas.kernels.profiles import Profile
 from pymc_oas.kernels.table.bound import Mixed
 from pymc_oas.kernels.table.effects.bound import WithEffects
 from pymc_oas.tables.schema import Schema
@@ -248,6 +249,12 @@ class Related(CompiledKernel[interfaces.Kernel]):
 
     def in_user_units(self, atoms: Values) -> Values:
         return self.whole.in_user_units(self._with_whole_effects(atoms))
+
+    def profile(self, atoms: Values) -> Profile:
+        return self.whole.profile(self._with_whole_effects(atoms))
+
+    def as_centres(self, rows: Array) -> Values:
+        return self.whole.as_centres(rows)
 
     @property
     def is_discrete(self) -> bool:

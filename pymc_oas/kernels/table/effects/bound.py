@@ -103,7 +103,7 @@ class WithEffects(Mixed):
             total[seen] += effects[seen, own.start + code[seen].astype(int)]
         return total
 
-    def in_user_units(self, atoms: Values) -> Values:
+    def over_labels(self, atoms: Values) -> Values:
         whole, effects = {name: np.array(atoms[name]) for name in self.atom_dims}, atoms["effects"]
         for own in self.level_columns:
             chances = atoms["p"][:, own, None]
@@ -114,7 +114,7 @@ class WithEffects(Mixed):
                 whole["cov"] += roots.swapaxes(1, 2) @ roots
             else:
                 whole["sigma"] = np.sqrt(whole["sigma"] ** 2 + np.sum(roots**2, axis=1))
-        return super().in_user_units(whole)
+        return whole
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
         codes = self.labels.draw_rows(values, atoms, rng)

@@ -1,0 +1,73 @@
+"""Which columns tell the groups apart."""
+
+import itertools
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+
+_MOST_ROWS = 20_000
+_ROWS_IN_A_BIN, _MOST_BINS = 20, 50  # of one numeric column
+_ROWS_IN_A_CELL, _MOST_BINS_OF_A_PAIR = 8, 8
+_CANDIDATES = 8  # the best columns, among which a pair is chosen
+_GAP = -1
+
+
+def _some_rows(fit: Fit, weights: Array) -> tuple[Array, Array]:
+    """Return enough of the rows to rank the columns by, with their weights."""
+    rows = np.random.default_rng(0).permutation(fit.n)[:_MOST_ROWS]
+    return fit.rows[rows], weights[:, rows]
+
+
+def _binned(values: Array, is_label: bool, bins: int) -> Array:
+    """Return a code from 0 for each value: its label, or its bin among equally full ones."""
+    seen = ~np.isnan(values)
+    if not is_label and seen.any():
+        values = np.quantile(values[seen], np.arange(1, bins) / bins).searchsorted(values)
+    return np.where(seen, values, _GAP).astype(int)
+
+
+def _explained(codes: Array, weights: Array) -> float:
+    """Return the share of the groups' entropy that knowing a row's code removes."""
+    seen = codes != _GAP
+    counts = np.array([np.bincount(codes[seen], own[seen], minlength=1) for own in weights])
+    if np.count_nonzero(counts.sum(axis=1)) < 2:
+        return 0.0
+    joint = counts / counts.sum()
+    of_group, of_code = joint.sum(axis=1), joint.sum(axis=0)
+    information = special.rel_entr(joint, np.outer(of_group, of_code)).sum()
+    # Miller and Madow's estimate of what a column that tells nothing would score.
+    free_cells = np.sum(counts >= 0.5) - np.count_nonzero(of_group) - np.count_nonzero(of_code) + 1
+    by_chance = max(free_cells, 0) / (2 * seen.sum())
+    return float(np.clip((information - by_chance) / stats.entropy(of_group), 0, 1))
+
+
+def importance_of(fit: Fit, weights: Array) -> Array:
+    """Return, for each kept column, the share of the groups' entropy that it alone removes.
+
+    `weights` are each row's memberships, as group by row.
+    """
+    rows, weights = _some_rows(fit, weights)
+    bins = int(np.clip(len(rows) // _ROWS_IN_A_BIN, 4, _MOST_BINS))
+    codes = (_binned(rows[:, c], bool(x.levels), bins) for c, x in enumerate(fit.schema.kept))
+    return np.array([_explained(own, weights) for own in codes])
+
+
+def best_pair(fit: Fit, weights: Array, ranked: list[int]) -> list[int]:
+    """Return the two of the ranked columns that say most together. Numeric ones come first."""
+    numeric = [c for c in ranked if not fit.schema.kept[c].levels]
+    if len(numeric) < 2:
+        labelled = [c for c in ranked if c not in numeric]
+        return sorted((numeric + labelled)[:2])
+    rows, weights = _some_rows(fit, weights)
+    bins = int(np.clip(np.sqrt(len(rows) / _ROWS_IN_A_CELL), 2, _MOST_BINS_OF_A_PAIR))
+    codes = {c: _binned(rows[:, c], False, bins) for c in numeric[:_CANDIDATES]}
+
+    def together(pair: tuple[int, int]) -> float:
+        first, second = (codes[c] for c in pair)
+        has_gap = (first == _GAP) | (second == _GAP)
+        return _explained(np.where(has_gap, _GAP, first * bins + second), weights)
+
+    return sorted(max(itertools.combinations(codes, 2), key=together))

@@ -1,0 +1,180 @@
+"""Which group each component of each draw belongs to. This is what undoes label switching."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups import responsibilities
+from pymc_oas.analysis.groups.responsibilities import Block
+from pymc_oas.analysis.groups.row_sample import RowSample
+
+STRAY = -1  # the piece of a component that is like none
+_MOST_LABELS = 16_000_000  # draws times sampled rows
+_MOST_SCORES = 30_000_000  # components times pieces
+_FEWEST_DRAWS = 200
+_DRAWS_FOR_MEMBERSHIPS = 200  # these vary little between draws
+_LEAST_HELD = 0.5  # a component is a stray if a smaller share of its rows is usually in a piece
+_SHRUNKEN = 0.25  # a draw lacks a group that has under this share of its usual rows there
+_FEWEST_WHOLE = 0.2  # of the draws must have every group, to stand in for the others
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Some groups, in terms of the rows alone, so that any draws can be matched to them."""
+
+    sample: RowSample
+    memberships: Array  # piece by sampled row
+    group_of: Array  # each piece's
+
+
+class Assignment:
+    """Each component's piece: the one whose memberships have the largest cosine with its rows."""
+
+    def __init__(self, fit: Fit, sample: RowSample, memberships: Array) -> None:
+        components = fit.thinned(10)["allocation"].max() + 1.0
+        by_labels = _MOST_LABELS / len(sample.positions)
+        by_scores = _MOST_SCORES / (components * len(memberships))
+        self.fit = fit.thinned(int(max(min(by_labels, by_scores), _FEWEST_DRAWS)))
+        allocation = self.fit["allocation"]
+        self.starts = responsibilities.component_starts(allocation)
+        self._allocation = allocation[:, sample.positions]
+
+        is_in = responsibilities.indicators(self._allocation, self.starts)
+        masses = memberships * sample.counts
+        self.shared_rows = is_in @ masses.T.astype(np.float32)  # component by piece
+        self.sizes = is_in @ sample.counts.astype(np.float32)
+        lengths = np.sqrt(np.sum(masses * memberships, axis=1))
+        nearest = np.argmax(self.shared_rows / lengths, axis=1)
+        is_held = self.shared_rows.sum(axis=1) > _LEAST_HELD * self.sizes
+        self.piece_of = np.where(is_held, nearest, STRAY)
+
+    @functools.cached_property
+    def by_chain(self) -> Array:
+        """Chain by piece by sampled row: how often the row was in it. One chain counts as two."""
+        pieces, rows = self.shared_rows.shape[1], self._allocation.shape[1]
+        chains = min(max(self.fit.shape[0], 2), len(self.fit))
+        frequencies = []
+        for draws in np.array_split(np.arange(len(self.fit)), chains):
+            piece = self.piece_of[self._allocation[draws] + self.starts[draws, None]]
+            cells = (piece - STRAY) * rows + np.arange(rows)
+            counts = np.bincount(cells.ravel(), minlength=(pieces + 1) * rows)
+            frequencies.append(counts.reshape(-1, rows)[1:] / len(draws))
+        return np.array(frequencies)
+
+
+@dataclass(frozen=True)
+class Matching:
+    """Draws, and how their components are shared among the groups."""
+
+    places: Fit  # the chains and draws under which results are reported
+    source: Array  # for each of them, the position among `drawn` of the draw that is used
+    drawn: Fit
+    starts: Array  # of each of `drawn`'s components
+    all_shares: sparse.csr_array  # those components by group. What a row lacks of 1 is no group's
+    whole: float  # the share of the draws that have every group
+
+    @property
+    def count(self) -> int:
+        """Of the groups."""
+        return int(self.all_shares.shape[1])
+
+    @functools.cached_property
+    def fit(self) -> Fit:
+        """The draws that are used."""
+        return self.drawn.taking(self.source)
+
+    @functools.cached_property
+    def draw_of(self) -> Array:
+        """For each of `fit`'s components."""
+        return np.repeat(np.arange(len(self.source)), np.diff(self.starts)[self.source])
+
+    @functools.cached_property
+    def shares(self) -> sparse.csr_array:
+        """`fit`'s components by group."""
+        slots = np.arange(len(self.draw_of)) - self.draw_of.searchsorted(self.draw_of)
+        return self.all_shares[self.starts[self.source[self.draw_of]] + slots]
+
+    def thinned(self, most: int) -> "Matching":
+        """Return the same for about this many draws at most."""
+        kept = self.places.positions_when_thinned(most)
+        return replace(self, places=self.places.thinned(most), source=self.source[kept])
+
+    def reordered(self, order: Array) -> "Matching":
+        """Return the same with the groups in this order."""
+        return replace(self, all_shares=self.all_shares[:, order])
+
+    def for_rows(self, progressbar: bool, wanted: int) -> tuple["Matching", Iterator[Block]]:
+        """Return about so many draws, and their responsibilities for all the fitted rows."""
+        rows = np.arange(len(self.drawn.row_index))
+        # A latent row moves between draws, so only its sampled labels tell its memberships.
+        if responsibilities.obstacle_to_weighing(self.drawn) or self.drawn.latent:
+            some = self.thinned(max(wanted, _MOST_LABELS // len(rows)))
+            return some, responsibilities.from_allocation(some.fit, rows)
+        some = self.thinned(responsibilities.draws_to_weigh(self.drawn, rows, wanted))
+        return some, responsibilities.from_densities(some.fit, rows, progressbar)
+
+    def memberships(self, progressbar: bool) -> Array:
+        """Return each fitted row's posterior probability of each group, as group by row."""
+        some, blocks = self.for_rows(progressbar, _DRAWS_FOR_MEMBERSHIPS)
+        total = np.zeros((self.count, len(self.drawn.row_index)))
+        for block in blocks:
+            total[:, block.rows] += some.shares[block.components].T @ block.chances
+        return total / len(some.fit)
+
+
+def _one_hot(columns: Array, count: int) -> sparse.csr_array:
+    """Return a matrix with a 1 in each row's column, but for the strays."""
+    rows = np.flatnonzero(columns != STRAY)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(columns), count))
+
+
+def _fractions(assignment: Assignment, group_of: Array) -> Array:
+    """Return the share of each component's rows that is usually in each group."""
+    shared_rows = assignment.shared_rows @ _one_hot(group_of, group_of.max() + 1)
+    return np.asarray(shared_rows / np.maximum(assignment.sizes, 1)[:, None])
+
+
+def to_pieces(assignment: Assignment) -> Matching:
+    """Return the matching in which each piece is a group, and every draw is used as it is."""
+    fit = assignment.fit
+    shares = _one_hot(assignment.piece_of, assignment.shared_rows.shape[1])
+    return Matching(fit, np.arange(len(fit)), fit, assignment.starts, shares, 1.0)
+
+
+def by_rows(assignment: Assignment, group_of: Array) -> Matching:
+    """Return the matching that shares out every component as its rows are."""
+    shares = sparse.csr_array(_fractions(assignment, group_of))
+    return replace(to_pieces(assignment), all_shares=shares)
+
+
+def by_components(assignment: Assignment, group_of: Array, fewest_rows: float) -> Matching:
+    """Return the matching that gives each component to one group.
+
+    A draw that lacks a group is replaced by one that has them all, so that results are given that
+    the groups exist. Groups of under `fewest_rows` are too small to ask that for. Where a group is
+    still lacking, it takes a part of the components that hold its rows.
+    """
+    plain, count = to_pieces(assignment), group_of.max() + 1
+    in_group = _one_hot(group_of, count)
+    owners = plain.all_shares @ in_group
+    in_draw = _one_hot(plain.draw_of, len(plain.fit)).T
+    sizes = (in_draw @ (owners * assignment.sizes[:, None])).toarray()
+    usual = assignment.shared_rows.sum(axis=0, dtype=float) @ in_group / len(sizes)
+    is_lacking = sizes < _SHRUNKEN * usual
+
+    is_whole = ~is_lacking[:, usual >= fewest_rows].any(axis=1)
+    source = plain.source.copy()
+    if is_whole.mean() >= _FEWEST_WHOLE:
+        whole = np.flatnonzero(is_whole)
+        spread = np.linspace(0, len(whole), np.sum(~is_whole), endpoint=False).astype(int)
+        source[~is_whole] = whole[spread]
+
+    taken = _fractions(assignment, group_of) * is_lacking[plain.draw_of]
+    left = np.maximum(1 - taken.sum(axis=1), 0)
+    shares = sparse.csr_array(owners * left[:, None]) + sparse.csr_array(taken)
+    return replace(plain, source=source, all_shares=shares, whole=float(is_whole.mean()))

@@ -1,0 +1,135 @@
+"""Reading what a user gives for each fitted row: labels as `partition`, or a table to relate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.inputs.parameters import warn
+from pymc_oas.tables.columns import check_whole
+from pymc_oas.tables.frames import Frame, read_frame
+from pymc_oas.tables.guesses.screening import is_numeric
+from pymc_oas.tables.labels import in_order, storable
+
+_MOST_LABELS = 50  # of an outcome
+_DIMS = ("chain", "draw", "cluster")
+
+
+def _codes(column: pd.Series) -> tuple[Array, Array]:
+    """Return the labels that occur, in order, and each cell's position among them, or -1."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = column.cat.remove_unused_categories().cat.categories.tolist()
+    else:
+        labels = in_order(column.dropna().unique().tolist())
+    return storable(labels), pd.Index(labels, dtype=object).get_indexer(column.astype(object))
+
+
+def read_labels(fit: Fit, given: Any) -> tuple[Array, Array]:
+    """Return the names of a partition's groups, and each row's position among them."""
+    frame = read_frame("partition", given).in_order_of(fit.row_labels).refuse_gaps()
+    remedy = "Pass oas.groups(idata), or a name or a whole number for each row."
+    if frame.ndim > 1 or len(frame) != len(fit.row_index):
+        raise ValueError(
+            f"`partition` has shape {frame.cells.shape[: frame.ndim]}, but needs a label for each "
+            f"of the {len(fit.row_index):,} rows. {remedy}"
+        )
+    column = frame.column(0)
+    if is_numeric(column) or column.dtype.kind == "b":
+        numbers = check_whole("partition", frame.numbers(0), remedy).astype(np.int64)
+        names, labels = np.unique(numbers, return_inverse=True)
+        return names, labels
+    return _codes(column)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A column that was not fitted."""
+
+    name: str
+    values: Array  # row by entry, with NaN in the gaps: the number, or a 0 or 1 for each label
+    labels: Array | None = None
+
+    @property
+    def seen(self) -> Array:
+        """Which rows have a value."""
+        return ~np.isnan(self.values[:, 0])
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every value is 0 or 1, so that a mean is a share."""
+        return bool(np.isin(self.values[self.seen], (0, 1)).all())
+
+
+def _unreadable(name: str, problem: str) -> ValueError:
+    return ValueError(f"The column {name!r} of `table` {problem}.")
+
+
+def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
+    column = frame.column(c)
+    cells = column.dropna()
+    if name in _DIMS:
+        raise _unreadable(name, "has the name of a dim of the result. Rename it")
+    if cells.empty:
+        raise _unreadable(name, "has no value in the fitted rows. Drop it")
+    if is_numeric(column) or cells.infer_objects().dtype.kind == "b":
+        return Outcome(name, frame.numbers(c)[:, None])
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        kind = pd.api.types.infer_dtype(cells)
+        if kind not in ("string", "mixed-integer", "mixed") or not all(map(np.isscalar, cells)):
+            raise _unreadable(name, f"holds {kind} values. Convert it to numbers or to labels")
+        if pd.to_numeric(cells.str.replace(",", "."), errors="coerce").notna().mean() > 0.5:
+            raise _unreadable(
+                name,
+                'holds numbers as text. Convert it with pd.to_numeric, or with .astype("category") '
+                "if they are labels",
+            )
+    labels, codes = _codes(column)
+    if len(labels) > _MOST_LABELS or len(labels) == len(cells) >= 5:
+        raise _unreadable(
+            name,
+            f"has {len(labels):,} different labels, like an identifier or free text. Drop it, or "
+            f"pool them into at most {_MOST_LABELS}",
+        )
+    is_label = codes[:, None] == np.arange(len(labels))
+    return Outcome(name, np.where(codes[:, None] < 0, np.nan, is_label), labels)
+
+
+def _in_the_fitted_order(fit: Fit, table: Any) -> Frame:
+    given = read_frame("table", table)
+    frame, n = given.in_order_of(fit.row_labels), len(fit.row_index)
+    if len(frame) != n:
+        raise ValueError(
+            f"`table` has {len(frame):,} rows, but {n:,} were fitted. Give one for each, with NaN "
+            "where a value is not known, as `reindex` does."
+        )
+    if len(given) > n:
+        warn(
+            f"`table` has {len(given):,} rows, but {n:,} were fitted. Those with the fitted rows' "
+            "labels are used. To confirm that they are the same rows, select them first."
+        )
+    return frame
+
+
+def _warn_of_fitted_columns(fit: Fit, frame: Frame) -> None:
+    try:
+        schema = fit.schema
+    except TypeError:  # the trace lacks its model
+        return
+    fitted = [column.name for column in schema.kept] if schema.named and frame.named else []
+    if again := [name for name in frame.names if name in fitted]:
+        warn(
+            f"`table` has {again}, which the groups were found from, so `relate` is not sound for "
+            "them. Read those from the groups' `posterior`."
+        )
+
+
+def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
+    """Return the columns of a table that has a row for each fitted one."""
+    frame = _in_the_fitted_order(fit, table)
+    _warn_of_fitted_columns(fit, frame)
+    is_nameless = frame.ndim == 1 and not frame.named
+    names = ["value"] if is_nameless else [str(name) for name in frame.names]
+    return [_read_outcome(frame, c, name) for c, name in enumerate(names)]

@@ -1,0 +1,81 @@
+"""What the labelled rows themselves say of each group."""
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.groups.grouping import Grouping
+
+_MOST_DRAWS, _FEWEST_DRAWS = 1000, 200  # of the bootstrap
+_MOST_WEIGHTS = 10_000_000  # draws times rows
+
+
+def _known_rows(grouping: Grouping) -> Array:
+    """Return the rows, with what a relation implies, and with gaps for codes such as -999."""
+    schema = grouping.fit.schema
+    rows = schema.deduce(grouping.fit.rows).copy()
+    for c, column in enumerate(schema.kept):
+        rows[np.isin(rows[:, c], column.codes), c] = np.nan
+    return rows
+
+
+def examples(grouping: Grouping) -> Array:
+    """Return a row for each group, which has a gap only where all of the group's rows have."""
+    rows = _known_rows(grouping)
+    return np.array([np.fmax.reduce(rows[grouping.labels == g]) for g in range(len(grouping))])
+
+
+def with_blanks(grouping: Grouping, atoms: dict[str, Array]) -> dict[str, Array]:
+    """Return the groups' atoms, with NaN for a column that none of a group's rows has."""
+    centres = grouping.fit.kernel.as_centres(examples(grouping))
+    is_blank = {name: np.isnan(centre) for name, centre in centres.items()}
+    if "mu" in is_blank:
+        is_blank["sigma"] = is_blank["mu"]
+    if "mu" in is_blank and "cov" in atoms:
+        is_blank["cov"] = is_blank["mu"][:, None] | is_blank["mu"][:, :, None]
+    return {name: np.where(is_blank.get(name, False), np.nan, x) for name, x in atoms.items()}
+
+
+def _mean(weights: Array, values: Array) -> Array:
+    """Return the mean of the values that are there, under each row of weights."""
+    flat = values.reshape(len(values), -1)
+    with np.errstate(invalid="ignore"):  # a column may have none
+        means = (weights @ np.nan_to_num(flat)) / (weights @ ~np.isnan(flat))
+    return np.asarray(means.reshape(len(weights), *values.shape[1:]))
+
+
+def _covariance(weights: Array, values: Array) -> Array:
+    """Return the covariance under each row of weights, each entry from the rows that have both."""
+    offsets = values - _mean(np.ones((1, len(values))), values)  # so that no digits are lost
+    products = np.stack([_mean(weights, offsets * x[:, None]) for x in offsets.T], axis=1)
+    means = _mean(weights, offsets)
+    return np.asarray(products - means[:, None] * means[:, :, None])
+
+
+def _describe(grouping: Grouping, rows: Array, weights: Array) -> dict[str, Array]:
+    """Return the atom of one group's rows, under each row of weights."""
+    kernel = grouping.fit.kernel
+    centres = kernel.as_centres(rows)
+    atoms = {name: _mean(weights, values) for name, values in centres.items()}
+    if "cov" in kernel.atom_dims:
+        atoms["cov"] = _covariance(weights, centres["mu"])
+    if "sigma" in kernel.atom_dims:
+        offsets = centres["mu"] - _mean(np.ones((1, len(rows))), centres["mu"])
+        variance = _mean(weights, offsets**2) - _mean(weights, offsets) ** 2
+        atoms["sigma"] = np.sqrt(np.maximum(variance, 0))
+    return atoms
+
+
+def bootstrapped(grouping: Grouping) -> tuple[Array, dict[str, Array]]:
+    """Return the groups' weights and atoms from their own rows, by the Bayesian bootstrap.
+
+    Each is draw by group first. The kernel must have `as_centres`.
+    """
+    rows, rng = _known_rows(grouping), np.random.default_rng(0)
+    draws = int(np.clip(_MOST_WEIGHTS // len(rows), _FEWEST_DRAWS, _MOST_DRAWS))
+    totals, atoms = [], []
+    for g, size in enumerate(grouping.sizes):
+        weights = rng.standard_exponential((draws, size))
+        totals.append(weights.sum(axis=1))
+        atoms.append(_describe(grouping, rows[grouping.labels == g], weights))
+    shares = np.transpose(totals / np.sum(totals, axis=0))
+    return shares, {name: np.stack([x[name] for x in atoms], axis=1) for name in atoms[0]}

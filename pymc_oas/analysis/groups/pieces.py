@@ -1,0 +1,208 @@
+"""The pieces of a posterior: the places where its draws keep putting a component.
+
+They are found as k-means finds centres. Each component goes to the piece that it is most like, and
+each piece becomes the mean of its components. A component is known here only by its
+responsibilities for the rows, so every kernel is served alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.fit.draws import evenly_spaced
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups import responsibilities
+from pymc_oas.analysis.groups.row_sample import RowSample, sample_rows
+
+_DRAWS = 120
+_DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
+_FEWEST_ROWS, _FEWEST_BY_ROOT = 5, 0.25  # of a component that counts: 5, and √n / 4
+_RICH = 0.75  # the start has as many components as this quantile of the draws, so as to miss none
+_STARTS = 10  # draws that are tried as the start
+_LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
+_MOST_ROUNDS = 20  # in which no piece is dropped
+_NEGLIGIBLE = 1e-15  # products of smaller numbers underflow in single precision, which is slow
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The pieces, and how the draws treat each pair of them."""
+
+    sample: RowSample
+    memberships: Array  # piece by sampled row: the posterior mean of the responsibilities
+    sizes: Array  # draw by piece, in rows
+    log_density: Array  # of the mixture at each sampled row, as a mean over draws
+    # Piece by piece, in rows. `overlap` sums the products of two pieces' memberships. `doubt` is
+    # the part of that which is there because the draws differ, and not within any one draw.
+    overlap: Array
+    doubt: Array
+    # Draw by piece by piece: the Bhattacharyya coefficient of their two most alike components.
+    contact: Array
+
+    def __len__(self) -> int:
+        return len(self.memberships)
+
+    @property
+    def n(self) -> float:
+        """The number of rows in the table."""
+        return float(self.sample.counts.sum())
+
+
+def fewest_rows(n: float) -> float:
+    """Return the size below which a component is an outlier or an accident, among n rows."""
+    return float(min(max(_FEWEST_ROWS, _FEWEST_BY_ROOT * np.sqrt(n)), n / 4))
+
+
+@dataclass(frozen=True)
+class _Components:
+    """Those of some draws that are large enough to count."""
+
+    sample: RowSample
+    draws: int
+    draw_of: Array
+    sizes: Array  # in rows
+    chances: Array  # component by sampled row
+
+    def roots(self, chances: Array) -> Array:
+        """Return unit vectors whose dot products are Bhattacharyya coefficients."""
+        masses = chances * self.sample.counts.astype(np.float32)
+        return np.asarray(np.sqrt(masses / masses.sum(axis=1, keepdims=True)))
+
+    def memberships(self, piece_of: Array) -> Array:
+        """Return the mean over draws of each piece's responsibilities."""
+        members = piece_of == np.arange(piece_of.max() + 1)[:, None]
+        return np.asarray(sparse.csr_array(members, dtype=np.float32) @ self.chances / self.draws)
+
+    def presence(self, piece_of: Array) -> Array:
+        """Return the share of the draws in which each piece has a component."""
+        is_present = np.zeros((self.draws, piece_of.max() + 1), bool)
+        is_present[self.draw_of, piece_of] = True
+        return is_present.mean(axis=0)
+
+
+def _weigh(fit: Fit, sample: RowSample, progressbar: bool) -> tuple[Array, Array, Array]:
+    """Return each component's draw and its responsibilities, and each row's mean log density."""
+    starts = responsibilities.component_starts(fit["allocation"])
+    if responsibilities.obstacle_to_weighing(fit):
+        blocks = responsibilities.from_allocation(fit, sample.positions)
+    else:
+        blocks = responsibilities.from_densities(fit, sample.positions, progressbar)
+    chances = np.empty((starts[-1], len(sample.positions)), np.float32)
+    log_density = np.zeros(len(sample.positions))
+    for block in blocks:
+        chances[block.components, block.rows] = block.chances
+        log_density[block.rows] += block.log_density.sum(axis=0) / len(fit)
+    chances[chances < _NEGLIGIBLE] = 0
+    return np.repeat(np.arange(len(fit)), np.diff(starts)), chances, log_density
+
+
+def _typical_start(components: _Components, roots: Array) -> int:
+    """Return a draw that has many components, and whose components are most like the others'."""
+    counts = np.bincount(components.draw_of)
+    rich = np.flatnonzero(counts >= np.quantile(counts, _RICH, method="higher"))
+    candidates = rich[evenly_spaced(len(rich), _STARTS)]
+    firsts = np.flatnonzero(np.diff(components.draw_of, prepend=-1))
+
+    def recurrence(draw: int) -> float:
+        own = components.draw_of == draw
+        nearest_in_each_draw = np.maximum.reduceat(roots @ roots[own].T, firsts)
+        return float(nearest_in_each_draw.mean(axis=0) @ components.sizes[own])
+
+    return int(max(candidates, key=recurrence))
+
+
+def _settle(components: _Components, roots: Array, start: int) -> Array:
+    """Return each component's piece, after matching and averaging in turn from a draw's own."""
+    centres = roots[components.draw_of == start]
+    piece_of, rounds = np.full(len(roots), -1), 0
+    while rounds < _MOST_ROUNDS:
+        previous = piece_of
+        nearest = np.argmax(roots @ centres.T, axis=1)
+        piece_of = np.unique(nearest, return_inverse=True)[1]  # a centre may have drawn none
+        centres = components.roots(components.memberships(piece_of))
+        presence = components.presence(piece_of)
+        if presence.min() < _LEAST_PRESENCE and len(centres) > 1:
+            centres = np.delete(centres, presence.argmin(), axis=0)
+        elif np.array_equal(piece_of, previous):
+            break
+        else:
+            rounds += 1
+    return piece_of
+
+
+def _around(components: _Components, roots: Array, start: int) -> Array:
+    """Return each component's piece, where the pieces are just the components of one draw."""
+    own = components.draw_of == start
+    piece_of = np.argmax(roots @ roots[own].T, axis=1)
+    piece_of[own] = np.arange(own.sum())
+    return np.asarray(piece_of)
+
+
+def _measure(components: _Components, roots: Array, piece_of: Array, log_density: Array) -> Pieces:
+    """Return the pieces that these components make up."""
+    count = piece_of.max() + 1
+    row_counts = components.sample.counts.astype(np.float32)
+    sizes = np.zeros((components.draws, count))
+    np.add.at(sizes, (components.draw_of, piece_of), components.sizes)
+    contact = np.zeros((components.draws, count, count), np.float32)
+    overlap_within_draws = np.zeros((count, count))
+    for draw in range(components.draws):
+        own = slice(*components.draw_of.searchsorted([draw, draw + 1]))
+        pairs = piece_of[own, None], piece_of[own]
+        np.maximum.at(contact[draw], pairs, roots[own] @ roots[own].T)
+        chances = components.chances[own]
+        np.add.at(overlap_within_draws, pairs, (chances * row_counts) @ chances.T)
+    memberships = components.memberships(piece_of).astype(float)
+    masses = memberships * components.sample.counts
+    overlap = masses @ memberships.T
+    doubt = overlap - overlap_within_draws / components.draws
+    return Pieces(components.sample, memberships, sizes, log_density, overlap, doubt, contact)
+
+
+def _prepare(fit: Fit, keeps_small: bool, progressbar: bool) -> tuple[_Components, Array]:
+    """Return the components of these draws, and each sampled row's mean log density."""
+    allocation = fit["allocation"]
+    sample = sample_rows(allocation[evenly_spaced(len(fit), _DRAWS_FOR_ROWS)])
+    draw_of, chances, log_density = _weigh(fit, sample, progressbar)
+    sizes = chances @ sample.counts.astype(np.float32)
+    if keeps_small:
+        counts = sizes > 0
+    else:
+        # Where nearly every row is alone, the largest components must do.
+        largest = np.sort(sizes)[-len(fit)]
+        counts = np.rint(sizes) >= min(fewest_rows(allocation.shape[1]), np.rint(largest))
+    components = _Components(sample, len(fit), draw_of[counts], sizes[counts], chances[counts])
+    return components, log_density
+
+
+def _spread_draws(fit: Fit) -> Array:
+    """Return the positions of the draws to search."""
+    rows = evenly_spaced(len(fit.row_index), 3000)
+    return evenly_spaced(len(fit), responsibilities.draws_to_weigh(fit, rows, _DRAWS))
+
+
+def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
+    """Return the pieces that the draws have in common."""
+    components, log_density = _prepare(fit.taking(_spread_draws(fit)), False, progressbar)
+    roots = components.roots(components.chances)
+    piece_of = _settle(components, roots, _typical_start(components, roots))
+    return _measure(components, roots, piece_of, log_density)
+
+
+def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
+    """Return at least so many pieces, from the one draw that has them most evenly."""
+    searched = evenly_spaced(len(fit), 1000)
+    allocation = fit.taking(searched)["allocation"]
+    most = int(allocation.max()) + 1
+    if count > most:
+        raise ValueError(
+            f"`n_clusters` is {count}, but the posterior has at most {most} clusters. "
+            "Ask for fewer."
+        )
+    smallest = [np.sort(np.bincount(labels, minlength=count))[-count] for labels in allocation]
+    draws = np.append(searched[np.argmax(smallest)], _spread_draws(fit))
+    components, log_density = _prepare(fit.taking(draws), True, progressbar)
+    roots = components.roots(components.chances)
+    return _measure(components, roots, _around(components, roots, 0), log_density)

@@ -1,0 +1,70 @@
+"""What a `Groups` prints."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_oas.analysis.display import WIDTH
+from pymc_oas.analysis.groups.estimates import as_table, estimates_of
+from pymc_oas.analysis.groups.glance import Line, largest, lines_of
+from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
+
+_TAILS = 0.025, 0.975
+_MOST_GROUPS, _MOST_COLUMNS = 12, 8
+_SURE = 0.9
+
+
+def _headline(grouping: Grouping) -> str:
+    count, n = len(grouping), len(grouping.labels)
+    if count == 1:
+        return f"1 group of {n:,} rows."
+    doubt = special.entr(grouping.memberships).sum() / (n * np.log(count))
+    sure = np.mean(grouping.certainty >= _SURE)
+    headline = (
+        f"{count} groups of {n:,} rows. {sure:.0%} of the rows are at least {_SURE:.0%} sure of "
+        f"their group, and the relative entropy is {max(1 - doubt, 0):.2f}."
+    )
+    if count > _MOST_GROUPS:
+        headline += f" Here are the {_MOST_GROUPS} largest."
+    return textwrap.fill(headline, WIDTH)
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """Return the table within the width, in several parts if need be."""
+    text = table.to_string(line_width=WIDTH - 4)
+    return "\n".join(line.removesuffix("\\").rstrip() for line in text.splitlines())
+
+
+def _sizes(grouping: Grouping, table: pd.DataFrame) -> pd.DataFrame:
+    cells = {"rows": [f"{size:,}" for size in table["size"]]}
+    if "weight" in table:
+        ends = zip(table["weight_lower"], table["weight_upper"], strict=True)
+        cells["share"] = [f"{share:.1%}" for share in table["weight"]]
+        cells["95% interval"] = [f"{lower:.1%} to {upper:.1%}" for lower, upper in ends]
+    certainty = np.bincount(grouping.labels, grouping.certainty) / grouping.sizes
+    cells["mean certainty"] = [f"{certainty[group]:.1%}" for group in table.index]
+    return pd.DataFrame(cells, table.index.to_numpy()).rename_axis(columns="group")
+
+
+def _profiles(table: pd.DataFrame, lines: tuple[Line, ...]) -> pd.DataFrame:
+    cells = pd.DataFrame([line.cells(table) for line in lines], columns=table.index.to_numpy())
+    if len(table) > 1 and not np.isnan(lines[0].importance):
+        cells.insert(0, "importance", [f"{line.importance:.2f}" for line in lines])
+    return cells.set_axis([line.title for line in lines]).rename_axis(columns="group")
+
+
+def report(grouping: Grouping) -> str:
+    """Return the groups' sizes, shares and certainty, and the columns that matter most."""
+    has_parameters = obstacle_to_weighing(grouping.fit) is None
+    estimates = estimates_of(grouping, _TAILS) if has_parameters else {}
+    table = largest(as_table(grouping, estimates), _MOST_GROUPS)
+    parts = [_headline(grouping), _as_text(_sizes(grouping, table))]
+    if has_parameters:
+        lines = lines_of(grouping, list(estimates))
+        parts.append(_as_text(_profiles(table, lines[:_MOST_COLUMNS])))
+        if len(lines) > _MOST_COLUMNS:
+            parts[-1] += f"\nand {len(lines) - _MOST_COLUMNS} more, in oas.cluster_summary."
+    return "\n\n".join(parts)

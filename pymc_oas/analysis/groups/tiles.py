@@ -1,0 +1,78 @@
+"""Which sets of pieces are tiles of one cloud.
+
+A skewed, flat, heavy-tailed or curved cloud takes several normal components, and with enough rows
+the draws agree on where they lie. Such tiles touch, as classes that overlap do too. But the seam
+between two tiles is arbitrary, so the draws move it about, and tiles differ in shape to follow the
+cloud. Each seam gives evidence of that, and touching sets are one cloud if they have enough of it.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.groups.joining import Sets
+from pymc_oas.analysis.groups.shapes import Shape
+
+_LEAST_CONTACT = 0.04  # sets with less do not touch
+# Two tiles must have this contact. A long chain of them is in itself a sign of a cloud, so the
+# weakest of s seams needs only this over s to the given power.
+_CONTACT_OF_A_PAIR, _LENIENCY = 0.5, 1.25
+_EVIDENCE_OF_CLASSES = 0.1  # about the most that a seam between two normal classes gives
+_ENOUGH_EVIDENCE = 0.2  # beyond that, summed over a cloud's seams
+_VALLEY = 0.6  # in log density. Two bodies that meet so far below both their peaks stay apart
+
+
+@dataclass(frozen=True)
+class _Body:
+    """Sets that touch, directly or through each other."""
+
+    sets: frozenset[int]
+    peak: float  # the log density at the highest of them
+    evidence: float = 0.0
+
+    def is_cloud(self, weakest_contact: float) -> bool:
+        seams = len(self.sets) - 1
+        holds_together = weakest_contact >= _CONTACT_OF_A_PAIR / seams**_LENIENCY
+        return holds_together and self.evidence > _ENOUGH_EVIDENCE
+
+
+def _contacts(sets: Sets) -> Array:
+    """Return, for each two sets, the posterior mean contact of their most alike components."""
+    contact = sets.pieces.contact
+    with_pieces = np.stack([contact[:, own].max(axis=1) for own in sets.members], axis=1)
+    with_sets = np.stack([with_pieces[:, :, own].max(axis=2) for own in sets.members], axis=2)
+    return np.asarray(with_sets.mean(axis=0))
+
+
+def _seams(contacts: Array) -> list[tuple[int, int]]:
+    """Return the pairs that touch, the closest first."""
+    pairs = itertools.combinations(range(len(contacts)), 2)
+    touching = (pair for pair in pairs if contacts[pair] >= _LEAST_CONTACT)
+    return sorted(touching, key=lambda pair: -contacts[pair])
+
+
+def clouds_of(sets: Sets, rows: Array) -> Array:
+    """Return a number for each set, which tiles of one cloud share. `rows` are standardised."""
+    contacts, masses = _contacts(sets), sets.masses
+    heights = masses @ sets.pieces.log_density / masses.sum(axis=1)
+    shapes = [Shape(rows, own) for own in masses]
+    doubt, overlap = sets.total(sets.pieces.doubt), sets.total(sets.pieces.overlap)
+    body_of = [_Body(frozenset([s]), height) for s, height in enumerate(heights)]
+    cloud_of = np.arange(len(sets))
+    for a, b in _seams(contacts):
+        one, other = body_of[a], body_of[b]
+        descent = min(one.peak, other.peak) - min(heights[a], heights[b])
+        if one is other or descent > _VALLEY:
+            continue
+        looseness = doubt[a, b] / overlap[a, b]
+        unlikeness = shapes[a].unlikeness(shapes[b])
+        of_seam = (looseness + unlikeness) * np.sqrt(contacts[a, b]) - _EVIDENCE_OF_CLASSES
+        evidence = one.evidence + other.evidence + of_seam
+        body = _Body(one.sets | other.sets, max(one.peak, other.peak), evidence)
+        for s in body.sets:
+            body_of[s] = body
+        if body.is_cloud(contacts[a, b]):
+            cloud_of[list(body.sets)] = min(body.sets)
+    return cloud_of

@@ -1,0 +1,100 @@
+"""The one tree whose cuts are the groups.
+
+Its pieces are joined in three stages: those that the draws cannot tell apart, then the tiles of
+each cloud, and then the rest. The automatic cut lies before the last stage. So overlap alone joins
+nothing there: two classes that overlap, but lie in the same places in every draw, stay two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.analysis.groups.joining import Join, Sets, largest_at
+from pymc_oas.analysis.groups.pieces import Pieces
+from pymc_oas.analysis.groups.shapes import Shape
+from pymc_oas.analysis.groups.tiles import clouds_of
+
+# Two sets' doubt, over the root of the smaller one's size. Between classes that the data pin down
+# the doubt does not grow with n, and within one class it grows as n, so the root lies between.
+_MOST_DOUBT = 0.7
+_LEAST_PRESENCE = 0.75  # a group must be there in this share of the draws
+_FEWEST_ROWS = 6  # with this many rows and √n, unless it lies well apart:
+_WELL_APART = 0.02  # the cosine of its memberships with those of any other set is below this
+_NO_OVERLAP = 1e-30  # single precision tells nothing below this
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The joins that take the pieces down to one group."""
+
+    joins: tuple[Join, ...]
+    sizes: Array  # of each piece, in rows
+    distinct: int  # the most groups that the draws can tell apart
+    automatic: int  # the number of groups at the automatic cut
+
+    def cut(self, count: int) -> Array:
+        """Return each piece's group, from 0, when there are this many."""
+        set_of = np.arange(len(self.sizes))
+        for join in self.joins[: len(self.sizes) - count]:
+            set_of[set_of == join.second] = join.first
+        return np.unique(set_of, return_inverse=True)[1]
+
+
+def _presence(sets: Sets) -> Array:
+    """Return the share of the draws in which each set is large enough to be a group."""
+    overlap = sets.total(sets.pieces.overlap)
+    lengths = np.sqrt(np.diag(overlap))
+    cosines = overlap / np.outer(lengths, lengths)
+    np.fill_diagonal(cosines, 0)
+    n = sets.pieces.n
+    large_enough = min(max(_FEWEST_ROWS, np.sqrt(n)), n / 4)
+    needed = np.where(cosines.max(axis=1) < _WELL_APART, 0, large_enough)
+    return np.asarray(np.mean(sets.sizes_by_draw > needed, axis=0))
+
+
+def _join_the_indistinct(sets: Sets) -> None:
+    """Join the sets that come and go, and those that the draws confuse."""
+    while len(sets) > 1:
+        doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
+        presence = _presence(sets)
+        if presence.min() < _LEAST_PRESENCE:
+            rarest = int(presence.argmin())
+            sets.join(rarest, int(doubt[rarest].argmax()))
+        elif doubt.max() > _MOST_DOUBT:
+            sets.join(*largest_at(doubt))
+        else:
+            return
+
+
+def _nearness(sets: Sets, rows: Array) -> Array:
+    """Return how soon each two sets should be joined: the larger, the sooner."""
+    log_overlap = np.log(np.maximum(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP))
+    # Among sets that share no row at all, the centres decide.
+    centres = np.array([Shape(rows, masses).centre for masses in sets.masses])
+    distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+    separation = -log_overlap + distances * (log_overlap <= np.log(_NO_OVERLAP))
+    # A set of under √n rows must lie further off, so that outliers use up no group.
+    sizes = sets.sizes
+    joint_size = np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
+    nearness = -separation * np.minimum(joint_size / np.sqrt(sets.pieces.n), 1)
+    np.fill_diagonal(nearness, -np.inf)
+    return np.asarray(nearness)
+
+
+def _join_within(sets: Sets, rows: Array, family_of_piece: Array) -> None:
+    """Join the nearest two sets of one family, until each family is one set."""
+    while len(sets) > len(np.unique(family_of_piece)):
+        family = family_of_piece[sets.names]
+        sets.join(*largest_at(np.where(family[:, None] == family, _nearness(sets, rows), -np.inf)))
+
+
+def grow_tree(pieces: Pieces, rows: Array) -> Tree:
+    """Return the tree of these pieces. `rows` are the sampled ones, standardised."""
+    sets = Sets(pieces)
+    _join_the_indistinct(sets)
+    distinct = len(sets)
+    _join_within(sets, rows, clouds_of(sets, rows) @ sets.members)
+    automatic = len(sets)
+    _join_within(sets, rows, np.zeros(len(pieces)))
+    return Tree(tuple(sets.joins), pieces.sizes.mean(axis=0), distinct, automatic)
