@@ -27,7 +27,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
 
-MCLUST_SECONDS = 300
+MCLUST_SECONDS = 120
 SIZES = (600, 2000)  # of the shapes and the clouds
 SEED = 77
 MCLUST = """
@@ -36,7 +36,7 @@ arguments <- commandArgs(trailingOnly = TRUE)
 rows <- as.matrix(read.table(arguments[1]))
 set.seed(1)
 own <- Mclust(rows, verbose = FALSE)
-given <- Mclust(rows, G = as.integer(arguments[2]), verbose = FALSE)
+given <- tryCatch(Mclust(rows, G = as.integer(arguments[2]), verbose = FALSE), error = \\(e) NULL)
 write.table(cbind(own$classification, given$classification), col.names = FALSE, row.names = FALSE)
 """
 
@@ -67,8 +67,8 @@ def mclust(table, count):
         command = ["Rscript", script, rows, str(count)]
         try:
             printed = subprocess.check_output(command, text=True, timeout=MCLUST_SECONDS)
-        except subprocess.TimeoutExpired:
-            print(f"mclust did not end in {MCLUST_SECONDS} s.")
+        except subprocess.SubprocessError:
+            print(f"mclust failed, or did not end in {MCLUST_SECONDS} s.")
             return {}
     labels = np.loadtxt(printed.splitlines(), ndmin=2).T
     return dict(zip(("mclust", "mclust, given"), labels, strict=False))  # the second may fail
@@ -91,7 +91,8 @@ def compare(title, sets, methods):
         scores[name] |= {"classes": count, "groups": len(np.unique(labels["auto"]))}
     scores = pd.DataFrame(scores).T
     ended = scores.dropna()
-    scores.loc[f"mean of {len(ended)}"] = ended.mean()
+    scores.loc[f"mean of all {len(scores)}"] = scores.mean(skipna=False)
+    scores.loc[f"mean of the {len(ended)} that all end"] = ended.mean()
     show(title, scores.round(3))
 
 

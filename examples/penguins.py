@@ -14,7 +14,7 @@ if __name__ == "__main__":
     with pm.Model():
         oas.Mixture("y", observed=penguins)
         idata = pm.sample(chains=4, random_seed=1)
-    print(oas.cluster_summary(idata))
+    groups = oas.groups(idata)
+    print(groups)
     if len(sys.argv) > 1:
-        groups = oas.partition(idata, n_clusters="auto")  # an odd bird gets no group of its own
         oas.plot_profiles(idata, partition=groups).figure.savefig(sys.argv[1], dpi=100)

@@ -33,6 +33,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     if page.name == "recipes.md":
         check_recipes(**scope)
         check_more_recipes(**scope)
+        check_latent_classes(**scope)
         (loading,) = (block for block in blocks(page) if "from_netcdf" in block)
         printed = subprocess.check_output([sys.executable, "-c", loading + "print(belongs.values)"])
         assert printed.decode().strip().endswith(str(scope["belongs"].values))
@@ -40,10 +41,10 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
 
 def check_output(page, printed):
     """The draws depend on the machine, so only the first number of a line is held, and loosely."""
-    for name in ("size", "bill_length_mm", "y_n_clusters", "y_deviance"):
+    for name in ("0", "flipper_length_mm", "y_n_clusters", "y_deviance"):
         shown, found = (re.search(rf"^{name} +([\d.]+)", x, re.MULTILINE) for x in (page, printed))
         assert float(shown[1]) == pytest.approx(float(found[1]), rel=0.03)
-    assert re.search(r"^[34] clusters of 344 rows", printed, re.MULTILINE)
+    assert re.search(r"^3 groups of 344 rows", printed, re.MULTILINE)
 
 
 def check_recipes(
@@ -80,6 +81,13 @@ def check_more_recipes(penguins, oddest, belongs, synthetic, shares, people, und
     assert shares[1].values == pytest.approx(gentoo[shares.index].values, abs=0.04)
     assert people.nunique() == 2 and ((people - people.index) % 2).nunique() == 1
     assert undetected == pytest.approx(0.244, abs=0.075)  # three standard errors
+
+
+def check_latent_classes(classes, most, least, more_school, **_):
+    shares = classes.posterior["weight"].mean(["chain", "draw"])
+    assert len(classes) == 3 and classes.importance.index[0] == "abnomore"
+    assert shares.sel(cluster=[most, least]).values == pytest.approx([0.57, 0.15], abs=0.03)
+    assert more_school.median() == pytest.approx(1.2, abs=0.3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

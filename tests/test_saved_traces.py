@@ -5,6 +5,7 @@ A new format adds a file:
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -44,6 +45,19 @@ def declare():
     return model
 
 
+def check_groups(idata, name):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data show fewer|Only")  # there are just six rows
+        automatic = oas.groups(idata, var_name=name)
+        two = automatic.cut(2)
+    for found in (automatic, two):
+        assert repr(found).startswith(f"{len(found)} group")
+        np.testing.assert_allclose(found.probabilities.sum("cluster"), 1, atol=1e-6)
+        assert 0 < found.posterior["weight"].sum("cluster").max() <= 1 + 1e-6
+        assert found.importance.between(0, 1).all()
+        np.testing.assert_allclose(found.relate(np.full(6, 2.0))["value"].median(), 2)
+
+
 def test_format_1():
     idata = az.from_netcdf(FOLDER / "format_1.nc")
     with declare() as model:
@@ -54,6 +68,7 @@ def test_format_1():
             assert oas.predict(idata, 6, **given).shape == (2, 20, *rows.shape)
             np.testing.assert_allclose(oas.classify(idata, rows, **given).sum("cluster"), 1)
             assert oas.cluster_summary(idata, var_name=name)["size"].sum() == 6
+            check_groups(idata, name)
             assert oas.similarity(idata, var_name=name).shape == (6, 6)
             oas.compute_log_likelihood(idata, var_name=name)
         assert set(idata.log_likelihood.data_vars) == set(ROWS)
@@ -90,6 +105,8 @@ def test_format_2():
     with declare_learned({"size": "real"}):
         assert oas.partition(idata, var_name="table").to_series().index.equals(TABLE.index)
         assert oas.impute(idata, var_name="table").notna().all().all()
+        check_groups(idata, "table")
+        check_groups(idata, "y")
         assert "table_psi0_df" in oas.summary(idata).index
         oas.compute_log_likelihood(idata, var_name="y")
         check_density_of_size(idata)
@@ -138,6 +155,7 @@ def test_format_3():
     assert oas.impute(idata, var_name="codes").equals(pa.table({"a": CODES[:, 1]}))
     for name in ("table", "y", "line", "counts", "codes", "full", "diagonal"):
         assert oas.cluster_summary(idata, var_name=name)["size"].sum() == 6
+        check_groups(idata, name)
         assert np.isfinite(
             oas.compute_log_likelihood(idata, var_name=name).log_likelihood[name]
         ).all()

@@ -8,6 +8,7 @@ import pymc as pm
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.glance import caption
 from pymc_oas.analysis.groups.groups import grouping_of
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import AS_TEXT, DATA, choose_columns, set_up, styles
@@ -55,17 +56,11 @@ def _draw_labels(ax: "Axes", axis: Axis, weights: Array, x: int, y: int, colour:
     codes = axis.grid().astype(int)  # under `CategoricalKernel`, a column need not use every code
     labels = [axis.levels[code] for code in codes]
     shares = np.bincount(axis.seen.astype(int), weights, len(axis.levels))[codes] / weights.sum()
-    are_numbers = all(isinstance(label, int | float) for label in labels)
-    if are_numbers and len(labels) > 2:
+    text, named = caption(labels, shares)
+    if named is None:
         colours = [to_rgba(colour, shade) for shade in np.linspace(0.12, 1, len(labels))]
-        text = f"{shares @ np.array(labels):.2f}"
     else:
-        # For yes or no, every group shows the yes, so that they can be compared.
-        named = len(labels) - 1 if are_numbers else int(shares.argmax())
         colours = [to_rgba(colour if at == named else DATA) for at in range(len(labels))]
-        name = str(labels[named])
-        name = name if len(name) <= 12 else name[:11] + "…"
-        text = f"{name} {shares[named]:.0%}"
     widths = _CELL_WIDTH * shares
     lefts = x - 0.5 + _PAD + np.cumsum(widths) - widths
     ax.barh(y + 0.17, widths, 0.22, lefts, color=colours, edgecolor="white")

@@ -89,7 +89,8 @@ def test_many_rows_need_no_square_matrix(capsys):
 
 
 def test_classify_against_enumeration():
-    model, labels, new = model_of("dp"), np.array([0, 0, 1, 1, 2, 2]), [-1.5, 1.2, 7.0]
+    """These labels cut across the clusters, so a new row takes that of a random fellow."""
+    model, labels, new = model_of("dp"), np.array([0, 1, 2, 0, 1, 2]), [-1.5, 1.2, 7.0]
     idata, table, expected = sample(model, 500, chains=50), exact.partitions(7), []
     fellows = table[:, :6] == table[:, 6:]
     shares = fellows @ np.eye(3)[labels] / np.maximum(fellows.sum(axis=1, keepdims=True), 1)

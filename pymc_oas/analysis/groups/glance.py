@@ -1,16 +1,37 @@
 """A table of estimates at a glance: one line for each column of the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from pymc_oas._types import Array
 from pymc_oas.analysis.display import rounded, shortened
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.tables.columns import Column
 
 _MOST_CLUSTERS, _MOST_LINES = 12, 24
 _TITLE_WIDTH, _LABEL_WIDTH = 22, 14
+
+
+def _are_numbers(labels: Sequence[object]) -> bool:
+    return all(isinstance(label, int | float) for label in labels)
+
+
+def caption(labels: Sequence[object], shares: Array) -> tuple[str, int | None]:
+    """Return a short text for a group's shares of some labels, and the label that it names, if any.
+
+    A rating gives its mean. Yes or no gives the share of yes in every group, so that they can be
+    compared. Other labels give the commonest.
+    """
+    if _are_numbers(labels) and len(labels) > 2:
+        return f"{np.average(np.array(labels), weights=shares):.2f}", None
+    named = len(labels) - 1 if _are_numbers(labels) else int(shares.argmax())
+    label = labels[named]
+    is_digits = _are_numbers([label]) and not isinstance(label, bool)
+    name = f"{label:g}:" if is_digits else shortened(label, _LABEL_WIDTH)
+    return f"{name} {shares[named]:.0%}", named
 
 
 @dataclass(frozen=True)
@@ -22,21 +43,12 @@ class Line:
     labels: tuple[object, ...] = ()
     importance: float = np.nan
 
-    def _of_labels(self, chances: np.ndarray) -> str:
-        """Return the mean of a rating, and else one label's share."""
-        are_numbers = all(isinstance(label, int | float) for label in self.labels)
-        if are_numbers and len(self.labels) > 2:
-            return f"{np.average(np.array(self.labels), weights=chances):.2f}"
-        # For yes or no, every group shows the yes, so that they can be compared.
-        shown = len(self.labels) - 1 if are_numbers else int(chances.argmax())
-        return f"{shortened(self.labels[shown], _LABEL_WIDTH)} {chances[shown]:.0%}"
-
     def _cell(self, values: pd.Series) -> str:
         if values.isna().any():
             return ""
         if len(self.sources) == len(self.labels):
-            return self._of_labels(values.to_numpy(float))
-        if self.labels and not all(isinstance(label, int | float) for label in self.labels):
+            return caption(self.labels, values.to_numpy(float))[0]
+        if self.labels and not _are_numbers(self.labels):
             return shortened(self.labels[round(values.iloc[0])], _LABEL_WIDTH)  # an ordinal's place
         return rounded(values.tolist()[0])
 

@@ -12,10 +12,13 @@ from pymc_oas.analysis.groups.matching import Assignment, Matching, Pattern
 from pymc_oas.analysis.groups.pieces import fewest_rows
 from pymc_oas.analysis.groups.plain import best_partition
 from pymc_oas.analysis.groups.row_sample import sample_rows
+from pymc_oas.analysis.groups.salso import LOSSES
 
 # Labels follow the clusters if the draws give them this much of the probability that they give to
-# each row's likeliest label.
+# each row's likeliest label,
 _LEAST_FOLLOWING = 0.9
+# and if each group holds its own rows with a probability this far above that for another's.
+_LEAST_MARGIN = 0.3
 
 
 class Grouping:
@@ -88,28 +91,45 @@ class LabelledGrouping(Grouping):
     @functools.cached_property
     def cuts_across(self) -> bool:  # type: ignore[override]
         """Whether the draws' components, matched to the labels, fail to give them back."""
-        sample, memberships = self.pattern.sample, self.pattern.memberships
         frequencies = self._assignment.by_chain.mean(axis=0)
-        of_own_label = np.sum(frequencies * memberships, axis=0) @ sample.counts
-        of_likeliest = frequencies.max(axis=0) @ sample.counts
-        return bool(of_own_label < _LEAST_FOLLOWING * of_likeliest) and self._splits_a_cluster()
+        if self._are_likeliest(frequencies) and self._are_told_apart(frequencies):
+            return False
+        return self._splits_a_cluster()
+
+    def _are_likeliest(self, frequencies: Array) -> bool:
+        """Return whether rows are about as often in their own group as in their likeliest."""
+        counts = self.pattern.sample.counts
+        in_own = np.sum(frequencies * self.pattern.memberships, axis=0) @ counts
+        in_likeliest = frequencies.max(axis=0) @ counts
+        return bool(in_own >= _LEAST_FOLLOWING * in_likeliest)
+
+    def _are_told_apart(self, frequencies: Array) -> bool:
+        """Return whether each sizeable group holds its own rows far more often than any other's."""
+        sizeable = self.sizes >= fewest_rows(len(self.labels))
+        masses = self.pattern.memberships[sizeable] * self.pattern.sample.counts
+        holds = frequencies[sizeable] @ masses.T / masses.sum(axis=1)  # group by label
+        margins = np.diag(holds)[:, None] - holds
+        np.fill_diagonal(margins, np.inf)
+        return bool(np.all(margins >= _LEAST_MARGIN))
 
     def _splits_a_cluster(self) -> bool:
-        """Return whether some cluster of the plain partition has rows with different labels."""
-        clusters = best_partition(self.fit, progressbar=False)
-        pairs = np.unique(clusters * len(self) + self.labels)
-        return len(pairs) > clusters.max() + 1
+        """Return whether, under every loss, some plain cluster has rows with different labels."""
+        for loss in LOSSES:
+            clusters = best_partition(self.fit, loss, progressbar=False)
+            pairs = np.unique(clusters * len(self) + self.labels)
+            if len(pairs) == clusters.max() + 1:
+                return False
+        return True
 
 
 class PlainGrouping(LabelledGrouping):
     """The clusters of the plain partition."""
 
+    cuts_across = False
+
     def __init__(self, fit: Fit) -> None:
         labels = best_partition(fit)
         super().__init__(fit, np.arange(labels.max() + 1), labels)
-
-    def _splits_a_cluster(self) -> bool:
-        return False
 
 
 def _one_hot(labels: Array, count: int) -> Array:

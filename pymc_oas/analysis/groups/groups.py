@@ -185,7 +185,7 @@ def groups_of(fit: Fit, count: int | None, progressbar: bool) -> Groups:
     if obstacle := obstacle_to_weighing(fit):
         warn(
             "The groups are found from the sampled labels alone, so classes that overlap may be "
-            f"joined, and curved ones split. {obstacle}"
+            f"joined. {obstacle}"
         )
     warn_of_collapse(fit, in_order_of_appearance(fit.taking(np.array([-1]))["allocation"][0]))
     return Groups(search_of(fit, progressbar), count)

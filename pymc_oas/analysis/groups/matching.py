@@ -18,7 +18,7 @@ _MOST_LABELS = 16_000_000  # draws times sampled rows
 _MOST_SCORES = 30_000_000  # components times pieces
 _FEWEST_DRAWS = 200
 _DRAWS_FOR_MEMBERSHIPS = 200  # these vary little between draws
-_LEAST_HELD = 0.5  # a component is a stray if a smaller share of its rows is usually in a piece
+_LEAST_HELD = 0.5  # a stray's rows are in a piece less than this times as often as is typical
 _SHRUNKEN = 0.25  # a draw lacks a group that has under this share of its usual rows there
 _FEWEST_WHOLE = 0.2  # of the draws must have every group, to stand in for the others
 
@@ -50,7 +50,8 @@ class Assignment:
         self.sizes = is_in @ sample.counts.astype(np.float32)
         lengths = np.sqrt(np.sum(masses * memberships, axis=1))
         nearest = np.argmax(self.shared_rows / lengths, axis=1)
-        is_held = self.shared_rows.sum(axis=1) > _LEAST_HELD * self.sizes
+        in_a_piece = masses.sum() / sample.counts.sum()  # a typical row's probability
+        is_held = self.shared_rows.sum(axis=1) > _LEAST_HELD * in_a_piece * self.sizes
         self.piece_of = np.where(is_held, nearest, STRAY)
 
     @functools.cached_property

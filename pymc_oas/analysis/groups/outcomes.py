@@ -27,7 +27,8 @@ class _Equations:
     """For one outcome: `left @ means = right`."""
 
     seen: Array  # by row
-    values: Array  # row by entry, with 0 in the gaps
+    # Row by entry, less the table's mean, to which a group falls back in a draw that lacks it.
+    values: Array
     left: Array  # draw by group by group
     right: Array  # draw by group by entry
 
@@ -70,7 +71,7 @@ def _estimate(grouping: Grouping, outcomes: list[Outcome]) -> tuple[Matching, li
     systems = []
     for outcome in outcomes:
         left, right = np.zeros((*shape, shape[1])), np.zeros((*shape, outcome.values.shape[1]))
-        systems.append(_Equations(outcome.seen, np.nan_to_num(outcome.values), left, right))
+        systems.append(_Equations(outcome.seen, outcome.offsets, left, right))
     rng = np.random.default_rng(0)
     for block in blocks:
         chances = _by_group(matching, block)
@@ -80,7 +81,8 @@ def _estimate(grouping: Grouping, outcomes: list[Outcome]) -> tuple[Matching, li
         instruments = bootstrap * (chances + grouping.memberships[:, block.rows]) / 2
         for system in systems:
             system.add(block, instruments, chances)
-    return matching, [system.solve(grouping.memberships) for system in systems]
+    pairs = zip(outcomes, systems, strict=True)
+    return matching, [x.centre + system.solve(grouping.memberships) for x, system in pairs]
 
 
 def means_by_group(grouping: Grouping, outcomes: list[Outcome]) -> xr.Dataset:

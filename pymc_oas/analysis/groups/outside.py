@@ -58,6 +58,16 @@ class Outcome:
         return ~np.isnan(self.values[:, 0])
 
     @property
+    def centre(self) -> Array:
+        """The mean of each entry."""
+        return np.asarray(self.values[self.seen].mean(axis=0))
+
+    @property
+    def offsets(self) -> Array:
+        """The values less their centre, with 0 in the gaps."""
+        return np.nan_to_num(self.values - self.centre)
+
+    @property
     def is_binary(self) -> bool:
         """Whether every value is 0 or 1, so that a mean is a share."""
         return bool(np.isin(self.values[self.seen], (0, 1)).all())

@@ -14,9 +14,10 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import responsibilities
-from pymc_oas.analysis.groups.row_sample import RowSample, sample_rows
+from pymc_oas.analysis.groups.row_sample import MOST_ROWS, RowSample, sample_rows
 
 _DRAWS = 120
+_DRAWS_TO_FORCE = 1000  # among which to look for one with more clusters than there are pieces
 _DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
 _FEWEST_ROWS, _FEWEST_BY_ROOT = 5, 0.25  # of a component that counts: 5, and √n / 4
 _RICH = 0.75  # the start has as many components as this quantile of the draws, so as to miss none
@@ -64,6 +65,8 @@ class _Components:
     draw_of: Array
     sizes: Array  # in rows
     chances: Array  # component by sampled row
+    log_density: Array  # of the mixture at each sampled row, as a mean over draws
+    are_labels: bool  # whether `chances` are just the sampled labels, for want of the densities
 
     def roots(self, chances: Array) -> Array:
         """Return unit vectors whose dot products are Bhattacharyya coefficients."""
@@ -140,7 +143,7 @@ def _around(components: _Components, roots: Array, start: int) -> Array:
     return np.asarray(piece_of)
 
 
-def _measure(components: _Components, roots: Array, piece_of: Array, log_density: Array) -> Pieces:
+def _measure(components: _Components, roots: Array, piece_of: Array) -> Pieces:
     """Return the pieces that these components make up."""
     count = piece_of.max() + 1
     row_counts = components.sample.counts.astype(np.float32)
@@ -158,42 +161,53 @@ def _measure(components: _Components, roots: Array, piece_of: Array, log_density
     masses = memberships * components.sample.counts
     overlap = masses @ memberships.T
     doubt = overlap - overlap_within_draws / components.draws
-    return Pieces(components.sample, memberships, sizes, log_density, overlap, doubt, contact)
+    if components.are_labels:  # which never share a row within a draw
+        centres = components.roots(memberships)
+        contact[:] = centres @ centres.T
+    sample, log_density = components.sample, components.log_density
+    return Pieces(sample, memberships, sizes, log_density, overlap, doubt, contact)
 
 
-def _prepare(fit: Fit, keeps_small: bool, progressbar: bool) -> tuple[_Components, Array]:
-    """Return the components of these draws, and each sampled row's mean log density."""
+def _prepare(fit: Fit, keeps_small: bool, progressbar: bool) -> _Components:
+    """Return the components of these draws."""
     allocation = fit["allocation"]
     sample = sample_rows(allocation[evenly_spaced(len(fit), _DRAWS_FOR_ROWS)])
     draw_of, chances, log_density = _weigh(fit, sample, progressbar)
     sizes = chances @ sample.counts.astype(np.float32)
     if keeps_small:
-        counts = sizes > 0
+        is_kept = sizes > 0
     else:
         # Where nearly every row is alone, the largest components must do.
         largest = np.sort(sizes)[-len(fit)]
-        counts = np.rint(sizes) >= min(fewest_rows(allocation.shape[1]), np.rint(largest))
-    components = _Components(sample, len(fit), draw_of[counts], sizes[counts], chances[counts])
-    return components, log_density
+        is_kept = np.rint(sizes) >= min(fewest_rows(allocation.shape[1]), np.rint(largest))
+    return _Components(
+        sample=sample,
+        draws=len(fit),
+        draw_of=draw_of[is_kept],
+        sizes=sizes[is_kept],
+        chances=chances[is_kept],
+        log_density=log_density,
+        are_labels=responsibilities.obstacle_to_weighing(fit) is not None,
+    )
 
 
 def _spread_draws(fit: Fit) -> Array:
     """Return the positions of the draws to search."""
-    rows = evenly_spaced(len(fit.row_index), 3000)
+    rows = evenly_spaced(len(fit.row_index), MOST_ROWS)
     return evenly_spaced(len(fit), responsibilities.draws_to_weigh(fit, rows, _DRAWS))
 
 
 def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
     """Return the pieces that the draws have in common."""
-    components, log_density = _prepare(fit.taking(_spread_draws(fit)), False, progressbar)
+    components = _prepare(fit.taking(_spread_draws(fit)), False, progressbar)
     roots = components.roots(components.chances)
     piece_of = _settle(components, roots, _typical_start(components, roots))
-    return _measure(components, roots, piece_of, log_density)
+    return _measure(components, roots, piece_of)
 
 
 def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
     """Return at least so many pieces, from the one draw that has them most evenly."""
-    searched = evenly_spaced(len(fit), 1000)
+    searched = evenly_spaced(len(fit), _DRAWS_TO_FORCE)
     allocation = fit.taking(searched)["allocation"]
     most = int(allocation.max()) + 1
     if count > most:
@@ -203,6 +217,6 @@ def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
         )
     smallest = [np.sort(np.bincount(labels, minlength=count))[-count] for labels in allocation]
     draws = np.append(searched[np.argmax(smallest)], _spread_draws(fit))
-    components, log_density = _prepare(fit.taking(draws), True, progressbar)
+    components = _prepare(fit.taking(draws), True, progressbar)
     roots = components.roots(components.chances)
-    return _measure(components, roots, _around(components, roots, 0), log_density)
+    return _measure(components, roots, _around(components, roots, 0))

@@ -67,17 +67,26 @@ def _join_the_indistinct(sets: Sets) -> None:
             return
 
 
-def _nearness(sets: Sets, rows: Array) -> Array:
-    """Return how soon each two sets should be joined: the larger, the sooner."""
-    log_overlap = np.log(np.maximum(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP))
+def _separation(sets: Sets, rows: Array) -> Array:
+    """Return how far apart each two sets lie, by the rows they share and by their components."""
+    overlap = np.clip(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP, 1)
+    # One stray row can rule the overlap of sets that lie apart, but not their contact.
+    piece_sizes = sets.pieces.sizes.mean(axis=0)
+    by_pair = sets.pieces.contact.mean(axis=0) * np.outer(piece_sizes, piece_sizes)
+    contact = sets.total(by_pair) / np.outer(sets.sizes, sets.sizes)
+    separation = -np.log(overlap) - np.log(np.maximum(contact**2, _NO_OVERLAP))
     # Among sets that share no row at all, the centres decide.
     centres = np.array([Shape(rows, masses).centre for masses in sets.masses])
     distances = np.linalg.norm(centres[:, None] - centres, axis=2)
-    separation = -log_overlap + distances * (log_overlap <= np.log(_NO_OVERLAP))
+    return np.asarray(separation + np.where(overlap == _NO_OVERLAP, distances, 0))
+
+
+def _nearness(sets: Sets, rows: Array) -> Array:
+    """Return how soon each two sets should be joined: the larger, the sooner."""
     # A set of under √n rows must lie further off, so that outliers use up no group.
     sizes = sets.sizes
     joint_size = np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
-    nearness = -separation * np.minimum(joint_size / np.sqrt(sets.pieces.n), 1)
+    nearness = -_separation(sets, rows) * np.minimum(joint_size / np.sqrt(sets.pieces.n), 1)
     np.fill_diagonal(nearness, -np.inf)
     return np.asarray(nearness)
 
