@@ -18,6 +18,7 @@ from pymc_oas.analysis.groups.tiles import clouds_of
 # Two sets' doubt, over the root of the smaller one's size. Between classes that the data pin down
 # the doubt does not grow with n, and within one class it grows as n, so the root lies between.
 _MOST_DOUBT = 0.7
+_CLOSE_CALL = 0.5
 _LEAST_PRESENCE = 0.75  # a group must be there in this share of the draws
 _FEWEST_ROWS = 6  # with this many rows and √n, unless it lies well apart:
 _WELL_APART = 0.02  # the cosine of its memberships with those of any other set is below this
@@ -67,6 +68,15 @@ def _join_the_indistinct(sets: Sets) -> None:
             return
 
 
+def _join_the_close_calls(sets: Sets) -> None:
+    """Join the sets that another run might not tell apart, so that its coarser cuts are alike."""
+    while len(sets) > 1:
+        doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
+        if doubt.max() <= _CLOSE_CALL:
+            return
+        sets.join(*largest_at(doubt))
+
+
 def _separation(sets: Sets, rows: Array) -> Array:
     """Return how far apart each two sets lie, by the rows they share and by their components."""
     overlap = np.clip(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP, 1)
@@ -105,5 +115,6 @@ def grow_tree(pieces: Pieces, rows: Array) -> Tree:
     distinct = len(sets)
     _join_within(sets, rows, clouds_of(sets, rows) @ sets.members)
     automatic = len(sets)
+    _join_the_close_calls(sets)
     _join_within(sets, rows, np.zeros(len(pieces)))
     return Tree(tuple(sets.joins), pieces.sizes.mean(axis=0), distinct, automatic)
