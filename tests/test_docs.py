@@ -85,9 +85,13 @@ def check_more_recipes(penguins, oddest, belongs, synthetic, shares, people, und
 
 def check_latent_classes(classes, most, least, more_school, **_):
     shares = classes.posterior["weight"].mean(["chain", "draw"])
-    assert len(classes) == 3 and classes.importance.index[0] == "abnomore"
-    assert shares.sel(cluster=[most, least]).values == pytest.approx([0.57, 0.15], abs=0.03)
-    assert more_school.median() == pytest.approx(1.2, abs=0.3)
+    assert len(classes) == 4 and set(classes.importance.index[-3:]) == {
+        "abhlth",
+        "abrape",
+        "abdefect",
+    }
+    assert shares.sel(cluster=[most, least]).values == pytest.approx([0.34, 0.11], abs=0.03)
+    assert more_school.median() == pytest.approx(2.8, abs=0.3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
