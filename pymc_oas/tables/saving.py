@@ -118,4 +118,5 @@ def restore(saved: dict[str, Any], schema: Schema, rows: Array) -> Frame:
     original = _load_type(saved, as_given)
     if foreign.library_of(original) in ("polars", "pyarrow"):  # their columns are not written again
         original = like(original, cells, saved["ndim"], range(len(columns)))
-    return Frame("observed", cells, original, saved["ndim"], schema.named)
+    labelled = schema.index is not None or isinstance(original, pd.DataFrame | pd.Series)
+    return Frame("observed", cells, original, saved["ndim"], schema.named, labelled)

@@ -71,32 +71,39 @@ def with_dtype(cells: Array, dtype: Dtype) -> pd.Series:
     return series.astype(dtype)
 
 
-def _filled(frame: Frame, place: int, column: Column, values: Array) -> tuple[pd.Series, bool]:
-    """One column with its gaps filled, and whether that took another type."""
+def _filled(
+    frame: Frame, place: int, column: Column, values: Array, to_fill: Array
+) -> tuple[pd.Series, bool]:
+    """One column with these of its gaps filled, and whether that took another type."""
     own, dtype = frame.column(place), frame.cells.dtypes.iloc[place]
     gaps, places = own.isna().to_numpy(), decimal_places(own)
     if is_retyped := not _suits(own.dtype if dtype == "object" else dtype, column, gaps.all()):
         dtype, places = column.dtype, column.places
         if not _suits(dtype, column, False) or not gaps.all():
             dtype, places = np.dtype(object if column.levels or column.clock else float), None
-    new = as_cells(column, values[gaps], dtype, places)
+    new = as_cells(column, values[to_fill], dtype, places)
     is_float = new.dtype.kind == dtype.kind == "f"
     cells = frame.cells.iloc[:, place].to_numpy(
         float if is_float else object, copy=True, na_value=np.nan
     )
-    cells[gaps] = new
+    cells[to_fill] = new
     try:
         return with_dtype(cells, dtype), is_retyped
     except (OverflowError, TypeError, ValueError):  # a label that the dtype has no room for
         return pd.Series(cells).infer_objects(), True
 
 
-def fill(schema: Schema, frame: Frame, rows: Array) -> Any:
-    """A copy of the user's table, with its gaps taken from these rows."""
+def fill(schema: Schema, frame: Frame, rows: Array, wanted: Array | None = None) -> Any:
+    """A copy of the user's table, with its gaps taken from these rows: all, or those `wanted`."""
     cells, changed, retyped = frame.cells.copy(), [], []
     for c, place in enumerate(schema.places_in(frame)):
-        if place is not None and frame.column(place).hasnans:
-            filled, is_retyped = _filled(frame, place, schema.kept[c], rows[:, c])
+        if place is None:
+            continue
+        to_fill = frame.column(place).isna().to_numpy()
+        if wanted is not None:
+            to_fill = to_fill & wanted[:, c]
+        if to_fill.any():
+            filled, is_retyped = _filled(frame, place, schema.kept[c], rows[:, c], to_fill)
             cells.isetitem(place, filled.set_axis(cells.index))
             changed.append(place)
             retyped += [place] * is_retyped

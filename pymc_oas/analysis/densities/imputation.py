@@ -1,12 +1,13 @@
 """Filling the gaps of a table."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy import sparse, special
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Values
 from pymc_oas.analysis.densities.completions import new_completions, observed_completions
 from pymc_oas.analysis.densities.density import check_possible, log_density_at
 from pymc_oas.analysis.densities.points import ExactPoints, exact_points
@@ -17,10 +18,12 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.kernels.normal.laws import FOR_MEAN
+from pymc_oas.tables.masks import read_mask
 from pymc_oas.tables.writing import fill
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
 _PAIRS, _FEWEST_DRAWS = 400_000, 32
+_COST_OF_NEW = 4  # times that of a fitted row, whose cluster is known
 _PICKS = 128  # components over all draws, for a new row that lacks many labels under effects
 _STRETCHES = 8  # of the draws, whose means are compared
 
@@ -127,11 +130,66 @@ def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
     return means.rows()[0]
 
 
+class Gaps:
+    """Rows to complete, as the model holds them. `are_fitted` if they are the observed ones."""
+
+    def __init__(self, fit: Fit, rows: Array, covariates: Values, are_fitted: bool) -> None:
+        self._fit = fit
+        self._rows = fit.schema.deduce(rows)
+        self._which = np.flatnonzero(np.isnan(self._rows).any(axis=1))
+        self._covariates = {key: values[self._which] for key, values in covariates.items()}
+        self._are_fitted = are_fitted
+
+    def _points(self, fewest_draws: int) -> ExactPoints:
+        """Return the rows with gaps, under as many draws as are affordable."""
+        rows = self._rows[self._which]
+        cost = self._fit.kernel.terms(rows).sum() * (1 if self._are_fitted else _COST_OF_NEW)
+        some = self._fit.thinned(max(int(_PAIRS / cost), _FEWEST_DRAWS, fewest_draws))
+        points = exact_points("oas.impute", some, rows, self._covariates, recorded=True)
+        points.nodes_each = FOR_MEAN
+        return points
+
+    def _completed(self, found: Array, are_means: bool) -> Array:
+        """Return all rows, with their gaps taken from these and made to keep every relation."""
+        rows = self._rows.copy()
+        is_gap = np.isnan(rows[self._which])
+        filled = np.where(is_gap, found, rows[self._which])
+        rows[self._which] = self._fit.schema.reconcile(filled, is_gap, are_means)
+        return rows
+
+    def with_means(self, progressbar: bool) -> Array:
+        """Return the rows, with each gap's posterior mean or its likeliest label."""
+        if not len(self._which):
+            return self._rows
+        points = self._points(0)
+        if self._are_fitted:
+            means = _observed_means(points.fit, points, self._which, progressbar)
+        else:
+            means = _new_means(points.fit, points, progressbar)
+        return self._completed(means, are_means=True)
+
+    def with_draws(
+        self, count: int, rng: np.random.Generator, progressbar: bool
+    ) -> Iterable[Array]:
+        """Return so many copies of the rows, each completed at random."""
+        if not len(self._which):
+            return [self._rows] * count
+        points = self._points(count)
+        warn_of_shifts(self._fit, self._rows)
+        drawn: Iterable[Array]
+        if self._are_fitted:
+            drawn = observed_completions(points, self._which, count, rng, progressbar)
+        else:
+            drawn = new_completions(points, count, rng, progressbar)
+        return (self._completed(found, are_means=False) for found in drawn)
+
+
 def impute(
     idata: Any,
     new: Any = None,
     *,
     draws: int | None = None,
+    where: Any = None,
     covariates: Any = None,
     random_seed: Any = None,
     var_name: str | None = None,
@@ -149,6 +207,9 @@ def impute(
         For multiple imputation: return this many tables, each completed at random under another
         posterior draw. Fit with ``TableKernel(effects=True)`` for that.
         By default each gap gets its posterior mean, or its likeliest category.
+    where : table of booleans, optional
+        A mask like the table. Only gaps where it is true are filled, so that those which do not
+        apply stay empty.
     random_seed : int or Generator, optional
         For `draws`.
     covariates, var_name, model, progressbar
@@ -164,43 +225,21 @@ def impute(
     --------
     >>> filled = oas.impute(idata)
     >>> tables = oas.impute(idata, draws=20, random_seed=1)
+    >>> some = oas.impute(idata, where=table.isna().assign(moved_at=table["has_moved"]))
     """
-    fit, count = (
-        Fit(idata, var_name, model),
-        None if draws is None else whole_number("draws", draws),
-    )
+    fit = Fit(idata, var_name, model)
+    count = None if draws is None else whole_number("draws", draws)
     if new is None:
         if fit.latent or covariates is not None:
             cause = "the mixture is latent" if fit.latent else "`covariates` is given"
             raise ValueError(f"oas.impute needs the rows as `new`, since {cause}.")
-        frame, rows, by_key = fit.table(), fit.rows, observed_covariates(fit)
+        frame = fit.table()
+        gaps = Gaps(fit, fit.rows, observed_covariates(fit), are_fitted=True)
     else:
         frame, rows = fit.read("new", new)
-        by_key = read_covariates(fit, covariates, len(rows), frame)
-    rows = fit.schema.deduce(rows)
-    which = np.flatnonzero(np.isnan(rows).any(axis=1))
-
-    def filled(found: Array) -> Any:
-        whole = rows.copy()
-        gaps = np.isnan(rows[which])
-        whole[which] = fit.schema.reconcile(np.where(gaps, found, rows[which]), gaps, count is None)
-        return fill(fit.schema, frame, whole)
-
-    if not len(which):
-        return filled(rows[which]) if count is None else [filled(rows[which]) for _ in range(count)]
-    terms = fit.kernel.terms(rows[which]).sum()
-    some = fit.thinned(
-        max(int(_PAIRS / terms / (1 if new is None else 4)), _FEWEST_DRAWS, count or 0)
-    )
-    by_key = {key: values[which] for key, values in by_key.items()}
-    points = exact_points("oas.impute", some, rows[which], by_key, recorded=True)
-    points.nodes_each = FOR_MEAN
-    if count is not None:
-        warn_of_shifts(fit, rows)
-        rng = np.random.default_rng(random_seed)
-        if new is None:
-            return list(map(filled, observed_completions(points, which, count, rng, progressbar)))
-        return list(map(filled, new_completions(points, count, rng, progressbar)))
-    if new is None:
-        return filled(_observed_means(some, points, which, progressbar))
-    return filled(_new_means(some, points, progressbar))
+        gaps = Gaps(fit, rows, read_covariates(fit, covariates, len(rows), frame), are_fitted=False)
+    wanted = None if where is None else read_mask("where", where, frame, fit.schema)
+    if count is None:
+        return fill(fit.schema, frame, gaps.with_means(progressbar), wanted)
+    completed = gaps.with_draws(count, np.random.default_rng(random_seed), progressbar)
+    return [fill(fit.schema, frame, rows, wanted) for rows in completed]
