@@ -81,6 +81,20 @@ def test_format_1():
         assert oas.density(idata, 1.0, var_name="y").values[..., 0] == pytest.approx(expected)
 
 
+def test_data_may_differ_by_rounding():
+    idata = az.from_netcdf(FOLDER / "format_1.nc")
+
+    def density_beside(rows):
+        with pm.Model():
+            prior = oas.DirichletProcess(pm.Gamma("alpha", 2, 2))
+            oas.Mixture("y", prior, oas.NormalKernel(*HYPER), observed=rows)
+            return oas.density(idata, 1.0, var_name="y")
+
+    np.testing.assert_allclose(density_beside(Y + 6e-14), density_beside(Y))
+    with pytest.raises(ValueError, match="differ from the trace's"):
+        density_beside(Y + 1e-8)
+
+
 TABLE = pd.DataFrame(
     {
         "size": [0.2, 0.5, None, 2.0, 3.5, 6.0],

@@ -2,11 +2,12 @@
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 from families import PAIRS
-from harness import sample
+from harness import model_of, sample
 
 import pymc_oas as oas
 from pymc_oas._compat import PYMC_6, get_group
@@ -115,3 +116,30 @@ def test_some_rows_need_no_model(fitted):
         tidy = np.apply_along_axis(in_order_of_appearance, 2, cut["y_allocation"].values)
         expected = oas.partition(wrap(cut.assign(y_allocation=(cut["y_allocation"].dims, tidy))))
         np.testing.assert_array_equal(oas.partition(wrap(cut)), expected)
+
+
+def test_fits_that_read_the_data_differently_cannot_be_joined():
+    table = pd.DataFrame({"x": np.exp(np.random.default_rng(0).normal(size=40))})
+    fits = [
+        sample(model_of(None, oas.TableKernel(kind), table), 20, 20)
+        for kind in ("positive", "positive", "real")
+    ]
+
+    def joined(*parts):
+        names = ("posterior", "constant_data", "observed_data")
+        groups = {x: xr.concat([get_group(y, x) for y in parts], "chain", "all") for x in names}
+        return xr.DataTree.from_dict(groups)
+
+    assert oas.density(joined(*fits[:2]), table[:1]).sizes["chain"] == 2
+    with pytest.raises(ValueError, match="joins fits of 'y' that read the data in different"):
+        oas.density(joined(*fits[1:]), table[:1])
+
+
+def test_a_trace_that_is_read_in_chunks(fitted):
+    model, posterior = fitted
+    chunked = wrap(posterior.chunk(draw=30))
+    expected = oas.summary(wrap(posterior), model=model)
+    pd.testing.assert_frame_equal(oas.summary(chunked, model=model), expected)
+    assert oas.groups(chunked, model=model).posterior.equals(
+        oas.groups(wrap(posterior), model=model).posterior
+    )

@@ -90,7 +90,7 @@ def summary(
             names.append(str(name))
     if not names:
         Fit(idata, chosen[0], model).variable(f"{chosen[0]}_n_clusters")
-    draws = posterior[names].transpose("chain", "draw", ...).astype(float)
+    draws = posterior[names].transpose("chain", "draw", ...).astype(float).compute()
     for name in (f"{mixture}_psi0" for mixture in chosen):
         if name in draws and draws[name].ndim == 4:  # its diagonal will do
             draws[name] = draws[name].dims[:3], np.diagonal(draws[name].values, 0, 2, 3)

@@ -67,13 +67,24 @@ def without_masked(posterior: xr.Dataset, names: list[str]) -> xr.Dataset:
     return posterior
 
 
+def _refuse_other_readings(constants: xr.Dataset) -> None:
+    """Draws mean nothing under a reading that they were not sampled with."""
+    for name, record in constants.items():
+        mixture = str(name).removesuffix("_reading")
+        is_a_reading = mixture != name and f"{mixture}_format" in constants
+        if is_a_reading and len(np.unique(record.values)) > 1:
+            raise ValueError(
+                f"`idata` joins fits of {mixture!r} that read the data in different ways, as with "
+                "other `kinds`, so their draws are on different scales. Join fits of one model."
+            )
+
+
 def _data_of(idata: Any) -> dict[str, Array]:
-    groups = (
-        _compat.get_group(idata, name) or xr.Dataset()
-        for name in ("constant_data", "observed_data")
-    )
+    constants = _compat.get_group(idata, "constant_data") or xr.Dataset()
+    observed = _compat.get_group(idata, "observed_data") or xr.Dataset()
+    _refuse_other_readings(constants)
     # `xarray.concat` repeats them along the dim that it joins.
-    once = (group.isel(chain=0, draw=0, missing_dims="ignore") for group in groups)
+    once = (group.isel(chain=0, draw=0, missing_dims="ignore") for group in (constants, observed))
     return {str(name): x.values for group in once for name, x in group.items()}
 
 

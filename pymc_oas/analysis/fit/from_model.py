@@ -13,6 +13,8 @@ from pymc_oas.model.mixture import declare
 from pymc_oas.model.records import Description, describe
 from pymc_oas.tables.frames import read_frame
 
+_ROUNDING = 1e-11  # relative
+
 
 def declaration_of(draws: Draws) -> Declaration | None:
     """The model's mixture of this name."""
@@ -68,6 +70,17 @@ def _has_all_rows(draws: Draws, n: int) -> bool:
     return not (allocation[:, 0].any() or any(allocation.max(axis=1) != some["n_clusters"] - 1))
 
 
+def _are_the_same(recorded: Array, rows: Array) -> bool:
+    """Return whether two tables differ by no more than two machines' arithmetic might."""
+    if recorded.size != rows.size:
+        return False
+    one, other = (np.reshape(x, (len(rows), -1)).astype(float) for x in (recorded, rows))
+    # A value near 0 may be the difference of large ones, so each column's largest sets the scale.
+    scales = np.nan_to_num(np.abs(other)).max(axis=0)
+    is_close = np.abs(one - other) <= _ROUNDING * scales
+    return bool(np.all(is_close | (np.isnan(one) & np.isnan(other))))
+
+
 def describe_from_model(draws: Draws) -> tuple[Description, Declaration]:
     """The model must be the one that was sampled."""
     site = site_of(draws)
@@ -99,11 +112,7 @@ def describe_from_model(draws: Draws) -> tuple[Description, Declaration]:
         description = replace(
             description, fixed={**description.fixed, **_covariates_by_position(mixture)}
         )
-    if not (
-        rows is None
-        or recorded is None
-        or np.array_equal(recorded.ravel(), rows.ravel(), equal_nan=True)
-    ):
+    if rows is not None and recorded is not None and not _are_the_same(recorded, rows):
         raise ValueError(
             f"The model's data for {draws.name!r} differ from the trace's. "
             "Pass as `model` the one that was sampled, and keep all of the trace's rows."
