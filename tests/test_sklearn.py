@@ -1,9 +1,11 @@
 """The estimators, as scikit-learn and its users call them."""
 
+import itertools
 import logging
 import pickle
 import subprocess
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -22,8 +24,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import pymc_oas as oas
 from pymc_oas.analysis.groups import disagreement
 from pymc_oas.sklearn import BayesianMixture, MixtureImputer, imputer
+from pymc_oas.sklearn.quiet import quietly
 
 RNG = np.random.default_rng(0)
 GROUP = np.arange(150) % 2
@@ -98,7 +102,64 @@ def test_the_imputer_keeps_a_frame_and_its_cells():
     )
     with pytest.warns(UserWarning, match="never saw.*'size': -1.0, 'kind': 'emu'"):
         filled = fitted.transform(WHOLE.head(2).assign(kind="emu", size=-1.0))
-    assert filled["kind"].to_list() == ["cat", "dog"] and (filled["size"] == -1).all()
+    assert (filled["kind"] == "emu").all() and (filled["size"] == -1).all()
+
+
+@pytest.mark.parametrize("dtype", [float, "Int64", "category"])
+def test_an_observed_value_is_never_changed(dtype):
+    table = WHOLE[["x"]].assign(children=np.arange(150) % 4).astype({"children": dtype})
+    imputer = MixtureImputer(**SHORT).set_output(transform="pandas").fit(table)
+    new = pd.DataFrame({"x": [np.nan, 1.0], "children": pd.Series([6, None]).astype(dtype)})
+    with pytest.warns(UserWarning, match="never saw.*'children': 6"):
+        filled = imputer.transform(new)
+    assert filled["children"][0] == 6 and filled["children"][1] in range(4)
+    assert filled["x"].notna().all()
+
+
+def test_the_same_rows_get_the_same_values_in_an_array_of_their_own():
+    numbers = TABLE[["x", "size"]].to_numpy()
+    imputer = MixtureImputer(**SHORT).fit(numbers)
+    filled = imputer.transform(numbers)
+    np.testing.assert_array_equal(imputer.transform(numbers[::-1])[::-1], filled)
+    beside_a_new_row = imputer.transform(np.vstack([numbers[:9], [np.nan, 3.0]]))
+    np.testing.assert_array_equal(beside_a_new_row[:9], filled[:9])
+    assert not np.isnan(beside_a_new_row).any()
+    assert filled.flags.writeable and imputer.transform(filled).flags.writeable
+
+
+def test_impossible_values_score_low_but_finite(mixture):
+    rows = WHOLE.iloc[[0] * 5].assign(size=[1, 0, -5, -500, 1], kind=[*["cat"] * 4, "emu"])
+    with pytest.warns(UserWarning, match="never saw.*very unlikely"):
+        typical, zero, near, far, unseen = mixture.score_samples(rows)
+    assert -np.inf < far < near < zero < mixture.score_samples(WHOLE).mean() - 3
+    assert -np.inf < unseen < typical - 3
+
+
+@pytest.mark.parametrize("iteration", [5, 30, 70], ids=["tuning", "first chain", "last chain"])
+def test_an_interrupt_stops_the_fit(iteration, monkeypatch):
+    step, calls = oas.OrderedAllocationSampler.step, itertools.count()
+
+    def interrupted(self, point):
+        if next(calls) == iteration:
+            raise KeyboardInterrupt
+        return step(self, point)
+
+    monkeypatch.setattr(oas.OrderedAllocationSampler, "step", interrupted)
+    estimator = BayesianMixture(**SHORT)
+    with pytest.raises(KeyboardInterrupt):
+        estimator.fit(TABLE)
+    assert next(calls) <= iteration + 2 and not hasattr(estimator, "idata_")
+
+
+def test_a_quiet_fit_leaves_other_threads_logging(caplog):
+    logger = logging.getLogger("pymc.sampling.mcmc")
+    with caplog.at_level(logging.INFO, "pymc"), quietly(True):
+        logger.warning("from the fit")
+        thread = threading.Thread(target=logger.info, args=["from another thread"])
+        thread.start()
+        thread.join()
+        assert logging.getLogger("pymc").level == logging.INFO
+    assert caplog.messages == ["from another thread"]
 
 
 @pytest.mark.slow
@@ -116,7 +177,9 @@ def test_cross_validation_meets_a_new_label():
     table = TABLE.assign(kind=["emu", *TABLE["kind"][1:]])
     pipeline = make_pipeline(
         MixtureImputer(**SHORT).set_output(transform="pandas"),
-        make_column_transformer((OneHotEncoder(), ["kind"]), remainder="passthrough"),
+        make_column_transformer(
+            (OneHotEncoder(handle_unknown="ignore"), ["kind"]), remainder="passthrough"
+        ),
         LinearRegression(),
     )
     with pytest.warns(UserWarning, match="'emu'"):

@@ -1,9 +1,7 @@
 """What the estimators share: sampling, and reading `X` as scikit-learn does."""
 
-import contextlib
-import logging
 import math
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pymc as pm
@@ -15,6 +13,8 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn, whole_number
 from pymc_oas.kernels.custom.kernel import CustomKernel
 from pymc_oas.model.mixture import Mixture
+from pymc_oas.sklearn.interrupts import sample_in_turn
+from pymc_oas.sklearn.quiet import quietly
 from pymc_oas.tables.frames import is_table, read_frame
 from pymc_oas.tables.strangers import Strangers
 
@@ -34,15 +34,8 @@ class MixtureEstimator(BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
 
-    @contextlib.contextmanager
-    def _as_verbose_as_asked(self) -> Iterator[None]:
-        logger = logging.getLogger("pymc")
-        level = logger.level
-        logger.setLevel(level if self.verbose else logging.ERROR)
-        try:
-            yield
-        finally:
-            logger.setLevel(level)
+    def _as_verbose_as_asked(self) -> AbstractContextManager[None]:
+        return quietly(not self.verbose)
 
     def _table(self, X: Any, reset: bool) -> Any:
         """A frame stays one, with its dtypes."""
@@ -58,11 +51,11 @@ class MixtureEstimator(BaseEstimator):
         table, self._random = self._table(X, reset=True), check_random_state(self.random_state)
         with self._as_verbose_as_asked(), pm.Model(model=None):
             Mixture("X", self.prior, kernel, observed=table)
-            self.idata_ = pm.sample(
+            # scikit-learn's `n_jobs` has the other cores.
+            self.idata_ = sample_in_turn(
                 whole_number("draws", self.draws),
                 tune=whole_number("tune", self.tune, least=0),
                 chains=whole_number("chains", self.chains),
-                cores=1,  # scikit-learn's `n_jobs` has the others
                 random_seed=self._seed(),
                 progressbar=bool(self.verbose),
                 compute_convergence_checks=False,
@@ -77,10 +70,11 @@ class MixtureEstimator(BaseEstimator):
         step = math.ceil(sizes["draw"] / max(most // sizes["chain"], 1))
         return self.idata_.isel(draw=slice(None, None, step), missing_dims="ignore")
 
-    def _new_rows(self, X: Any) -> Strangers:
+    def _new_rows(self, X: Any, as_points: bool = False) -> Strangers:
         check_is_fitted(self, "idata_")
         frame = read_frame("X", self._table(X, reset=False))
-        strangers = Strangers.of(Fit(self.idata_, None, None).schema, frame)
+        strangers = Strangers.of(Fit(self.idata_, None, None).schema, frame, as_points)
         if examples := strangers.examples():
-            warn(f"`X` has values that `fit` never saw, and they are treated as gaps: {examples}.")
+            effect = "count as very unlikely" if as_points else "tell nothing of the other cells"
+            warn(f"`X` has values that `fit` never saw, and they {effect}: {examples}.")
         return strangers

@@ -4,17 +4,21 @@ from typing import Any, Self
 
 import joblib
 import numpy as np
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from pymc_oas.analysis.densities.imputation import impute
+from pymc_oas._types import Array
+from pymc_oas.analysis.densities.imputation import Gaps, impute
 from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, imputation_agreement
+from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.sklearn.base import MixtureEstimator
 from pymc_oas.tables.frames import read_frame
+from pymc_oas.tables.writing import fill
 
 _DRAWS = 100
 
@@ -93,25 +97,51 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Fill the gaps. The rows of the fitted table itself are filled from their own clusters."""
-        strangers, idata = self._new_rows(X), self._thinned(_DRAWS)
+        """Fill the gaps, and change nothing else. A fitted row is filled from its own cluster."""
+        strangers = self._new_rows(X)
         rows = strangers.as_gaps()
-        new = None if _fingerprint(rows) == self._fitted_table else rows
         with self._as_verbose_as_asked():
-            if self.sample_posterior:
-                if new is None:  # one table would always come from the middle draw
-                    sizes = idata.posterior.sizes
-                    at = {dim: [self._random.randint(sizes[dim])] for dim in ("chain", "draw")}
-                    idata = idata.isel(**at, missing_dims="ignore")
-                seed = self._seed()
-                filled = impute(idata, new, draws=1, random_seed=seed, progressbar=self.verbose)[0]
-            else:
-                filled = impute(idata, new, progressbar=self.verbose)
-        cells = read_frame("X", filled).cells.set_axis(rows.index)
+            filled = self._with_draws(rows) if self.sample_posterior else self._with_means(rows)
+        cells = strangers.put_back(read_frame("X", filled).cells.set_axis(rows.index))
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         is_array = (wanted or get_config()["transform_output"]) == "default"
-        cells = strangers.with_numbers(cells)
-        return np.asarray(cells) if is_array else cells
+        return np.array(cells) if is_array else cells
+
+    def _with_draws(self, table: pd.DataFrame) -> Any:
+        idata = self._thinned(_DRAWS)
+        is_fitted_table = _fingerprint(table) == self._fitted_table
+        if is_fitted_table:  # one table would always come from the middle draw
+            sizes = idata.posterior.sizes
+            at = {dim: [self._random.randint(sizes[dim])] for dim in ("chain", "draw")}
+            idata = idata.isel(**at, missing_dims="ignore")
+        new = None if is_fitted_table else table
+        return impute(idata, new, draws=1, random_seed=self._seed(), progressbar=self.verbose)[0]
+
+    def _with_means(self, table: pd.DataFrame) -> Any:
+        """A row that equals a fitted one gets that one's values, wherever it stands."""
+        fit = Fit(self._thinned(_DRAWS), None, None)
+        frame, rows = fit.read("new", table)
+        twin = _twins(rows, fit.rows)
+        is_known = (twin >= 0) & np.isnan(rows).any(axis=1)
+        filled = rows.copy()
+        if is_known.any():
+            fitted = Gaps(fit, fit.rows, observed_covariates(fit), are_fitted=True).with_means(
+                self.verbose
+            )
+            filled[is_known] = fitted[twin[is_known]]
+        is_new = (twin < 0) & np.isnan(rows).any(axis=1)
+        if is_new.any():
+            new = Gaps(fit, rows[is_new], read_covariates(fit, None, None), are_fitted=False)
+            filled[is_new] = new.with_means(self.verbose)
+        return fill(fit.schema, frame, filled)
+
+
+def _twins(rows: Array, fitted: Array) -> Array:
+    """Return, for each row, the position of the first fitted one that equals it, or else -1."""
+    both = np.nan_to_num(np.vstack([fitted, rows]), nan=np.inf)
+    _, firsts, kinds = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    first = firsts[kinds.ravel()[len(fitted) :]]
+    return np.where(first < len(fitted), first, -1)
 
 
 def _fingerprint(cells: Any) -> str:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import density
 from pymc_oas.analysis.densities.prediction import predict
+from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.classify import classify
 from pymc_oas.analysis.groups.disagreement import OPENING
 from pymc_oas.analysis.groups.groups import Groups, groups, read_count
@@ -110,11 +111,16 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
         return np.asarray(self.predict_proba(X).argmax(axis=1))
 
     def score_samples(self, X: Any) -> Array:
-        """The log posterior predictive density of each row's known cells."""
-        rows = self._new_rows(X).as_gaps()
+        """The log posterior predictive density of each row's known cells.
+
+        A value that the model has no place for, such as a negative length, scores low but finite.
+        """
+        strangers = self._new_rows(X, as_points=True)
+        rows = strangers.as_gaps()
         with self._as_verbose_as_asked():
             logs = density(self._thinned(_DRAWS), rows, log=True, progressbar=self.verbose).values
-        return np.asarray(special.logsumexp(logs, axis=(0, 1), b=1 / logs[..., 0].size))
+        of_the_rest = special.logsumexp(logs, axis=(0, 1), b=1 / logs[..., 0].size)
+        return np.asarray(of_the_rest + strangers.log_densities(Fit(self.idata_, None, None).rows))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`. `y` is ignored."""

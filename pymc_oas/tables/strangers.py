@@ -7,49 +7,86 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas._types import Array
+from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
 
 
+def _is_strange(column: Column, frame: Frame, place: int, as_points: bool) -> Array:
+    if column.levels:
+        return (column.codes_in(frame, place) == -1) & (not column.constant)
+    values = column.encode(frame, place)
+    values = np.where(column.spike_of(values) > 0, np.nan, values)
+    if as_points:
+        log_factor = column.scale.cells(values, recorded=False)[2]
+        return np.asarray(log_factor == -np.inf)
+    return (values < 0) & column.scale.log
+
+
 @dataclass(frozen=True)
 class Strangers:
-    """Labels that the data never had, and negative numbers in a column on the log scale."""
+    """Labels that the data never had, and numbers that their column cannot take."""
 
+    schema: Schema
     frame: Frame
-    labels: Array  # row by column of the frame
-    numbers: Array
+    found: Array  # row by column of the frame
 
     @classmethod
-    def of(cls, schema: Schema, frame: Frame) -> "Strangers":
-        """Find them."""
-        labels, numbers = np.zeros((2, *frame.cells.shape), bool)
+    def of(cls, schema: Schema, frame: Frame, as_points: bool = False) -> "Strangers":
+        """Find them.
+
+        As the points of a density, fewer numbers are possible than as recorded values: a count
+        cannot be a fraction, and a column on the log scale may have no zeros.
+        """
+        found = np.zeros(frame.cells.shape, bool)
         for column, place in zip(schema.kept, schema.places_in(frame), strict=True):
-            if place is not None and column.levels and not column.constant:
-                labels[:, place] = column.codes_in(frame, place) == -1
-            elif place is not None and column.scale.log:
-                values = column.encode(frame, place)
-                numbers[:, place] = (values < 0) & ~np.isin(values, column.spikes)
-        return cls(frame, labels, numbers)
+            if place is not None:
+                found[:, place] = _is_strange(column, frame, place, as_points)
+        return cls(schema, frame, found)
+
+    @property
+    def _places(self) -> list[int]:
+        return list(np.flatnonzero(self.found.any(axis=0)).tolist())
 
     def examples(self) -> dict[Hashable, object]:
-        """One from each column that has any."""
-        found, cells = self.labels | self.numbers, self.frame.cells
-        places = np.flatnonzero(found.any(axis=0))
-        return {self.frame.names[c]: cells.iloc[found[:, c], c].tolist()[0] for c in places}
+        """Return one from each column that has any."""
+        cells, names = self.frame.cells, self.frame.names
+        return {names[c]: cells.iloc[self.found[:, c], c].tolist()[0] for c in self._places}
 
     def as_gaps(self) -> pd.DataFrame:
-        """The table without them."""
-        cells, found = self.frame.cells.copy(), self.labels | self.numbers
-        for c in np.flatnonzero(found.any(axis=0)):
+        """Return the table without them."""
+        cells = self.frame.cells.copy()
+        for c in self._places:
             column = cells.iloc[:, c]
-            cells.isetitem(
-                c, column.astype(object if column.dtype == bool else column.dtype).mask(found[:, c])
-            )
+            if column.dtype == bool:
+                column = column.astype(object)
+            cells.isetitem(c, column.mask(self.found[:, c]))
         return cells
 
-    def with_numbers(self, filled: pd.DataFrame) -> pd.DataFrame:
-        """A filled table, with those numbers put back."""
-        for c in np.flatnonzero(self.numbers.any(axis=0)):
-            own = self.frame.cells.iloc[:, c].to_numpy()
-            filled.isetitem(c, filled.iloc[:, c].mask(self.numbers[:, c], own))
+    def put_back(self, filled: pd.DataFrame) -> pd.DataFrame:
+        """Return a filled table with them in their places again."""
+        filled = filled.copy()
+        for c in self._places:
+            own = self.frame.cells.iloc[:, c]
+            is_gap = own.isna().to_numpy()
+            if is_gap.any():
+                own = filled.iloc[:, c].mask(self.found[:, c], own.to_numpy())
+            filled.isetitem(c, own)
         return filled
+
+    def log_densities(self, fitted: Array) -> Array:
+        """Return, for each row, a low but finite log density for its strangers.
+
+        None of the n fitted rows had such a value, so it gets a chance of 1 / (n + 1). For a
+        number, that is spread by a Cauchy law as wide as the column, so further values score lower.
+        """
+        total = -np.log(len(fitted) + 1) * self.found.sum(axis=1)
+        places = self.schema.places_in(self.frame)
+        for column, place, values in zip(self.schema.kept, places, fitted.T, strict=True):
+            if place in self._places and not column.levels:
+                assert place is not None
+                spread = np.nanstd(values) or 1.0
+                distances = (column.encode(self.frame, place) - np.nanmedian(values)) / spread
+                cauchy = -np.log(np.pi * spread) - 2 * np.log(np.hypot(1, distances))
+                total += np.where(self.found[:, place], cauchy, 0)
+        return np.asarray(total)
