@@ -19,6 +19,10 @@ def shortened(text: object, width: int = _NAME_WIDTH) -> str:
 
 def rounded(value: Any) -> str:
     """To about three digits."""
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d %H:%M}"
+    if isinstance(value, pd.Timedelta) and abs(value) > pd.Timedelta(minutes=1):
+        return str(value.round("s"))
     if not isinstance(value, float):
         return shortened(value, 20)
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

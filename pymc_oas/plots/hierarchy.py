@@ -73,7 +73,8 @@ def plot_hierarchy(
     ----------
     idata : InferenceData or DataTree
     partition : Groups or array-like, optional
-        The groups to colour the leaves by. By default ``oas.groups(idata)``.
+        The groups to colour the leaves by. Of labels, each leaf takes its commonest. By default
+        ``oas.groups(idata)``.
     ax : matplotlib Axes, optional
     var_name, model
         As in `density`.

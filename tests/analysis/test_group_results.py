@@ -178,6 +178,33 @@ def test_importance_runs_from_nothing_to_everything():
     assert (found.cut(1).importance == 0).all()
 
 
+def test_a_small_group_can_be_given_away_by_a_column():
+    values = np.random.default_rng(0).normal(np.repeat([0, 40], [70, 10]))
+    found = oas.groups(sample(model_of(None, oas.NormalKernel(), values), 100))
+    assert len(found) == 2 and found.importance.item() > 0.97
+
+
+def test_a_chain_that_lacks_a_group_shows_in_r_hat():
+    values = np.random.default_rng(0).normal(np.repeat([0, 8], [150, 50]))
+    chains = [
+        sample(model_of(oas.FiniteDirichlet(m), oas.NormalKernel(), values), 99) for m in (2, 1)
+    ]
+    idata = chains[0].copy()
+    parts = [xr.Dataset(chain.posterior.data_vars) for chain in chains]
+    idata["posterior"] = xr.concat(parts, "chain").assign_coords(chain=[0, 1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        posterior = oas.groups(idata, 2).posterior
+    assert az.rhat(posterior)["mu"].min() > 1.5
+
+
+def test_a_mean_date_prints_whole():
+    days = pd.to_timedelta(np.random.default_rng(0).normal(0, 9, 50), "D")
+    table = pd.DataFrame({"seen": pd.Timestamp("2020-06-15") + days})
+    text = repr(oas.groups(fit_table(table, 50, kinds="real")))
+    assert re.search(r"seen +2020-06-1\d \d\d:\d\d$", text)
+
+
 def test_the_print_fits_a_report(penguins):
     found = penguins[1]
     text = repr(found)

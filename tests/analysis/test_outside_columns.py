@@ -45,6 +45,22 @@ def test_labels_that_split_just_one_cluster_cut_across(idata):
     assert np.all(np.abs(table["mu[body_mass_g]"] - own.mean()) < 0.2 * own.sem())
 
 
+def test_a_tiny_label_is_not_given_its_clusters_profile(idata):
+    labels = oas.partition(idata).to_series()
+    heaviest = PENGUINS["body_mass_g"].nlargest(4)
+    labels[heaviest.index] = 99
+    table = oas.cluster_summary(idata, partition=labels)
+    assert heaviest.min() < table.loc[99, "mu[body_mass_g]"] < heaviest.max()
+
+
+def test_a_column_with_an_unused_label_is_still_printed():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=60), "pet": rng.choice(["cat", "dog"], 60)})
+    table["pet"] = pd.Categorical(table["pet"], ["cat", "dog", "emu"])
+    idata = sample(model_of(None, oas.TableKernel(), table), 50, 50)
+    assert "pet" in repr(oas.cluster_summary(idata, partition=np.arange(60) % 2))
+
+
 @pytest.mark.parametrize(
     ("kernel", "entry"),
     [
@@ -158,6 +174,7 @@ def test_a_group_with_no_value_gets_none():
         (PENGUINS["year"] * np.nan, "'year' of `table` has no value"),
         (PENGUINS["year"] * np.inf, "`table` has infinite values"),
         (PENGUINS["year"].rename("draw"), "name of a dim"),
+        (PENGUINS[["sex", "year"]].set_axis(["x", "x_label"], axis=1), "'x_label'.*name of a dim"),
         ([f"bird {i}" for i in range(333)], "333 different labels"),
         (pd.Series([[1]] * 333, name="lists"), "'lists' of `table` holds"),
     ],

@@ -24,8 +24,9 @@ def cluster_summary(
     """The size, weight and parameters of each group, free of label switching.
 
     In each draw, a group pools the components that are matched to it. So its mean and spread are
-    those of the whole group, in the units of the data. Labels that cut across the clusters, such
-    as a column that was not fitted, are described by their own rows instead.
+    those of the whole group, in the units of the data. A `CustomKernel`'s parameters are just
+    averaged. Labels that cut across the clusters, such as a column that was not fitted, are
+    described by their own rows instead.
 
     Parameters
     ----------

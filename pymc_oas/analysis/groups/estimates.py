@@ -42,6 +42,14 @@ def _entries(fit: Fit, atom: str) -> dict[str, tuple[int, ...]]:
     return entries
 
 
+def _is_of_another_column(fit: Fit, atom: str, place: tuple[int, ...]) -> bool:
+    """Return whether this entry of a `CategoricalKernel` is for a label that its column lacks."""
+    if fit.kernel.atom_dims[atom] != ("column", "category"):
+        return False
+    column, code = place
+    return fit.schema.kept[column].levels[code] is None
+
+
 def estimates_of(grouping: Grouping, tails: tuple[float, float]) -> dict[str, Array]:
     """Return each parameter's median and the ends of its interval, as those three by group."""
     fit, levels = grouping.fit, (0.5, *tails)
@@ -50,10 +58,8 @@ def estimates_of(grouping: Grouping, tails: tuple[float, float]) -> dict[str, Ar
     for atom in sorted(fit.kernel.atom_dims, key=lambda name: name in _SPREADS):
         by_entry = np.moveaxis(np.quantile(atoms[atom], levels, axis=0), (0, 1), (-2, -1))
         for name, place in _entries(fit, atom).items():
-            values = by_entry[place]
-            is_absent_category = atom == "p" and not np.nan_to_num(values).any()
-            if not is_absent_category:
-                estimates[name] = values
+            if not _is_of_another_column(fit, atom, place):
+                estimates[name] = by_entry[place]
     for name, column in zip(fit.schema.labels, fit.schema.kept, strict=True):
         if column.clock and (key := f"mu[{name}]") in estimates:
             estimates[key] = column.decode(estimates[key])

@@ -46,10 +46,12 @@ class Line:
     def _cell(self, values: pd.Series) -> str:
         if values.isna().any():
             return ""
-        if len(self.sources) == len(self.labels):
+        has_each_labels_share = len(self.sources) == len(self.labels)
+        if has_each_labels_share:
             return caption(self.labels, values.to_numpy(float))[0]
-        if self.labels and not _are_numbers(self.labels):
-            return shortened(self.labels[round(values.iloc[0])], _LABEL_WIDTH)  # an ordinal's place
+        is_ordinal_text = bool(self.labels) and not _are_numbers(self.labels)
+        if is_ordinal_text:  # whose centre is a position among the labels
+            return shortened(self.labels[round(values.iloc[0])], _LABEL_WIDTH)
         return rounded(values.tolist()[0])
 
     def cells(self, table: pd.DataFrame) -> list[str]:

@@ -91,7 +91,7 @@ class LabelledGrouping(Grouping):
     @functools.cached_property
     def cuts_across(self) -> bool:  # type: ignore[override]
         """Whether the draws' components, matched to the labels, fail to give them back."""
-        frequencies = self._assignment.by_chain.mean(axis=0)
+        frequencies = self._assignment.frequencies.mean(axis=0)
         if self._are_likeliest(frequencies) and self._are_told_apart(frequencies):
             return False
         return self._splits_a_cluster()
@@ -104,10 +104,9 @@ class LabelledGrouping(Grouping):
         return bool(in_own >= _LEAST_FOLLOWING * in_likeliest)
 
     def _are_told_apart(self, frequencies: Array) -> bool:
-        """Return whether each sizeable group holds its own rows far more often than any other's."""
-        sizeable = self.sizes >= fewest_rows(len(self.labels))
-        masses = self.pattern.memberships[sizeable] * self.pattern.sample.counts
-        holds = frequencies[sizeable] @ masses.T / masses.sum(axis=1)  # group by label
+        """Return whether each group holds its own rows far more often than any other's."""
+        masses = self.pattern.memberships * self.pattern.sample.counts
+        holds = frequencies @ masses.T / masses.sum(axis=1)  # group by label
         margins = np.diag(holds)[:, None] - holds
         np.fill_diagonal(margins, np.inf)
         return bool(np.all(margins >= _LEAST_MARGIN))

@@ -168,6 +168,8 @@ class Groups:
     def cut(self, n_clusters: int | Literal["auto"]) -> "Groups":
         """The same tree, cut at another number of groups, with no new search.
 
+        Only for more groups than the tree has leaves, which draws a warning, is another grown.
+
         Examples
         --------
         >>> two = oas.groups(idata).cut(2)
@@ -244,10 +246,12 @@ def grouping_of(fit: Fit, partition: Any) -> Grouping:
     if not isinstance(partition, Groups):
         return LabelledGrouping(fit, *read_labels(fit, partition))
     own = partition._grouping
+    # Groups that were found without the model are matched again, as this call may have it.
     if _is_of_these_draws(partition, fit) and not obstacle_to_weighing(own.fit):
         return own
+    # Other draws for the same data, such as a thinned trace's, can be matched to the same pieces.
     if own.fit.name == fit.name and _has_the_same_rows(own.fit, fit):
-        return Grouping(fit, own.names, own.labels, own.pattern)  # as for a thinned trace
+        return Grouping(fit, own.names, own.labels, own.pattern)
     return LabelledGrouping(fit, *read_labels(fit, partition.labels))
 
 

@@ -1,6 +1,7 @@
 """Which columns tell the groups apart."""
 
 import itertools
+import math
 
 import numpy as np
 from scipy import special, stats
@@ -9,7 +10,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 
 _MOST_ROWS = 20_000
-_ROWS_IN_A_BIN, _MOST_BINS = 20, 50  # of one numeric column
+_ROWS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS = 20, 4, 50  # of one numeric column
 _ROWS_IN_A_CELL, _MOST_BINS_OF_A_PAIR = 8, 8
 _CANDIDATES = 8  # the best columns, among which a pair is chosen
 _GAP = -1
@@ -21,12 +22,19 @@ def _some_rows(fit: Fit, weights: Array) -> tuple[Array, Array]:
     return fit.rows[rows], weights[:, rows]
 
 
-def _binned(values: Array, is_label: bool, bins: int) -> Array:
-    """Return a code from 0 for each value: its label, or its bin among equally full ones."""
+def _binned(values: Array, weights: Array, bins: int) -> Array:
+    """Return each number's bin, from 0. The bins would be equally full if the groups were.
+
+    So a small group that lies apart gets bins of its own.
+    """
     seen = ~np.isnan(values)
-    if not is_label and seen.any():
-        values = np.quantile(values[seen], np.arange(1, bins) / bins).searchsorted(values)
-    return np.where(seen, values, _GAP).astype(int)
+    own = weights[:, seen]
+    evened = np.sum(own / np.maximum(own.sum(axis=1, keepdims=True), 1), axis=0)
+    if not evened.any():
+        return np.full(len(values), _GAP)
+    levels = np.arange(1, bins) / bins - 1e-9  # so that rounding moves no edge past a group's end
+    edges = np.quantile(values[seen], levels, method="inverted_cdf", weights=evened)
+    return np.where(seen, edges.searchsorted(values), _GAP)
 
 
 def _explained(codes: Array, weights: Array) -> float:
@@ -50,9 +58,16 @@ def importance_of(fit: Fit, weights: Array) -> Array:
     `weights` are each row's memberships, as group by row.
     """
     rows, weights = _some_rows(fit, weights)
-    bins = int(np.clip(len(rows) // _ROWS_IN_A_BIN, 4, _MOST_BINS))
-    codes = (_binned(rows[:, c], bool(x.levels), bins) for c, x in enumerate(fit.schema.kept))
-    return np.array([_explained(own, weights) for own in codes])
+    affordable = np.clip(len(rows) // _ROWS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS)
+    bins = len(weights) * math.ceil(affordable / len(weights))  # as many for each group
+    scores = []
+    for column, values in zip(fit.schema.kept, rows.T, strict=True):
+        if column.levels:
+            codes = np.nan_to_num(values, nan=_GAP).astype(int)
+        else:
+            codes = _binned(values, weights, bins)
+        scores.append(_explained(codes, weights))
+    return np.array(scores)
 
 
 def best_pair(fit: Fit, weights: Array, ranked: list[int]) -> list[int]:
@@ -63,7 +78,7 @@ def best_pair(fit: Fit, weights: Array, ranked: list[int]) -> list[int]:
         return sorted((numeric + labelled)[:2])
     rows, weights = _some_rows(fit, weights)
     bins = int(np.clip(np.sqrt(len(rows) / _ROWS_IN_A_CELL), 2, _MOST_BINS_OF_A_PAIR))
-    codes = {c: _binned(rows[:, c], False, bins) for c in numeric[:_CANDIDATES]}
+    codes = {c: _binned(rows[:, c], weights, bins) for c in numeric[:_CANDIDATES]}
 
     def together(pair: tuple[int, int]) -> float:
         first, second = (codes[c] for c in pair)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_oas._types import Array
+from pymc_oas.analysis.diagnostics.agreement import by_chain
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import responsibilities
 from pymc_oas.analysis.groups.responsibilities import Block
@@ -20,7 +21,7 @@ _FEWEST_DRAWS = 200
 _DRAWS_FOR_MEMBERSHIPS = 200  # these vary little between draws
 _LEAST_HELD = 0.5  # a stray's rows are in a piece less than this times as often as is typical
 _SHRUNKEN = 0.25  # a draw lacks a group that has under this share of its usual rows there
-_FEWEST_WHOLE = 0.2  # of the draws must have every group, to stand in for the others
+_FEWEST_WHOLE = 0.2  # of a chain's draws must have every group, to stand in for the others
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Assignment:
         self.fit = fit.thinned(int(max(min(by_labels, by_scores), _FEWEST_DRAWS)))
         allocation = self.fit["allocation"]
         self.starts = responsibilities.component_starts(allocation)
+        self.draw_of = np.repeat(np.arange(len(self.fit)), np.diff(self.starts))
         self._allocation = allocation[:, sample.positions]
 
         is_in = responsibilities.indicators(self._allocation, self.starts)
@@ -55,12 +57,11 @@ class Assignment:
         self.piece_of = np.where(is_held, nearest, STRAY)
 
     @functools.cached_property
-    def by_chain(self) -> Array:
+    def frequencies(self) -> Array:
         """Chain by piece by sampled row: how often the row was in it. One chain counts as two."""
         pieces, rows = self.shared_rows.shape[1], self._allocation.shape[1]
-        chains = min(max(self.fit.shape[0], 2), len(self.fit))
         frequencies = []
-        for draws in np.array_split(np.arange(len(self.fit)), chains):
+        for draws in by_chain(self.fit, np.arange(len(self.fit))):
             piece = self.piece_of[self._allocation[draws] + self.starts[draws, None]]
             cells = (piece - STRAY) * rows + np.arange(rows)
             counts = np.bincount(cells.ravel(), minlength=(pieces + 1) * rows)
@@ -70,11 +71,15 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Matching:
-    """Draws, and how their components are shared among the groups."""
+    """Draws, and how their components are shared among the groups.
+
+    Readers need only `fit` and `shares`, and `places` to label a result by chain and draw. Those
+    may be a thinned part of what was matched, and some draws may stand in for others.
+    """
 
     places: Fit  # the chains and draws under which results are reported
     source: Array  # for each of them, the position among `drawn` of the draw that is used
-    drawn: Fit
+    drawn: Fit  # all that were matched
     starts: Array  # of each of `drawn`'s components
     all_shares: sparse.csr_array  # those components by group. What a row lacks of 1 is no group's
     whole: float  # the share of the draws that have every group
@@ -153,6 +158,27 @@ def by_rows(assignment: Assignment, group_of: Array) -> Matching:
     return replace(to_pieces(assignment), all_shares=shares)
 
 
+def _lacking(assignment: Assignment, owners: sparse.csr_array, usual: Array) -> Array:
+    """Return, as draw by group, whether the draw gives the group far less than its usual rows."""
+    in_draw = _one_hot(assignment.draw_of, len(assignment.fit)).T  # draw by component
+    sizes = in_draw @ (owners * assignment.sizes[:, None])
+    return np.asarray(sizes.toarray() < _SHRUNKEN * usual)
+
+
+def _stand_ins(fit: Fit, is_whole: Array) -> Array:
+    """Return the draw to use in place of each: itself, or a whole one from its own chain.
+
+    A chain with too few whole draws keeps its own, so that R-hat still shows how it differs.
+    """
+    source = np.arange(len(fit))
+    for chain in by_chain(fit, np.arange(len(fit))):
+        whole, lacking = chain[is_whole[chain]], chain[~is_whole[chain]]
+        if len(whole) >= _FEWEST_WHOLE * len(chain):
+            evenly = np.linspace(0, len(whole), len(lacking), endpoint=False).astype(int)
+            source[lacking] = whole[evenly]
+    return source
+
+
 def by_components(assignment: Assignment, group_of: Array, fewest_rows: float) -> Matching:
     """Return the matching that gives each component to one group.
 
@@ -160,22 +186,16 @@ def by_components(assignment: Assignment, group_of: Array, fewest_rows: float) -
     the groups exist. Groups of under `fewest_rows` are too small to ask that for. Where a group is
     still lacking, it takes a part of the components that hold its rows.
     """
-    plain, count = to_pieces(assignment), group_of.max() + 1
-    in_group = _one_hot(group_of, count)
-    owners = plain.all_shares @ in_group
-    in_draw = _one_hot(plain.draw_of, len(plain.fit)).T
-    sizes = (in_draw @ (owners * assignment.sizes[:, None])).toarray()
-    usual = assignment.shared_rows.sum(axis=0, dtype=float) @ in_group / len(sizes)
-    is_lacking = sizes < _SHRUNKEN * usual
+    as_drawn = to_pieces(assignment)
+    in_group = _one_hot(group_of, group_of.max() + 1)  # piece by group
+    owners = as_drawn.all_shares @ in_group  # component by group
+    usual = assignment.shared_rows.sum(axis=0, dtype=float) @ in_group / len(assignment.fit)
+    is_lacking = _lacking(assignment, owners, usual)
 
     is_whole = ~is_lacking[:, usual >= fewest_rows].any(axis=1)
-    source = plain.source.copy()
-    if is_whole.mean() >= _FEWEST_WHOLE:
-        whole = np.flatnonzero(is_whole)
-        spread = np.linspace(0, len(whole), np.sum(~is_whole), endpoint=False).astype(int)
-        source[~is_whole] = whole[spread]
+    source = _stand_ins(assignment.fit, is_whole)
 
-    taken = _fractions(assignment, group_of) * is_lacking[plain.draw_of]
+    taken = _fractions(assignment, group_of) * is_lacking[assignment.draw_of]
     left = np.maximum(1 - taken.sum(axis=1), 0)
     shares = sparse.csr_array(owners * left[:, None]) + sparse.csr_array(taken)
-    return replace(plain, source=source, all_shares=shares, whole=float(is_whole.mean()))
+    return replace(as_drawn, source=source, all_shares=shares, whole=float(is_whole.mean()))

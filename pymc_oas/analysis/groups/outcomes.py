@@ -90,9 +90,11 @@ def means_by_group(grouping: Grouping, outcomes: list[Outcome]) -> xr.Dataset:
     matching, estimates = _estimate(grouping, outcomes)
     variables = {}
     for outcome, means in zip(outcomes, estimates, strict=True):
+        has_a_value = np.bincount(grouping.labels[outcome.seen], minlength=len(grouping)) > 0
+        means[:, ~has_a_value] = np.nan
         coords = {"cluster": grouping.names}
         if outcome.labels is not None:
-            coords[f"{outcome.name}_label"] = outcome.labels
+            coords[outcome.dim] = outcome.labels
             values = _as_shares(means)
         elif outcome.is_binary:
             values = np.clip(means[..., 0], 0, 1)

@@ -53,6 +53,11 @@ class Outcome:
     labels: Array | None = None
 
     @property
+    def dim(self) -> str:
+        """Of its labels, in a result."""
+        return f"{self.name}_label"
+
+    @property
     def seen(self) -> Array:
         """Which rows have a value."""
         return ~np.isnan(self.values[:, 0])
@@ -80,8 +85,6 @@ def _unreadable(name: str, problem: str) -> ValueError:
 def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
     column = frame.column(c)
     cells = column.dropna()
-    if name in _DIMS:
-        raise _unreadable(name, "has the name of a dim of the result. Rename it")
     if cells.empty:
         raise _unreadable(name, "has no value in the fitted rows. Drop it")
     if is_numeric(column) or cells.infer_objects().dtype.kind == "b":
@@ -142,4 +145,8 @@ def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
     _warn_of_fitted_columns(fit, frame)
     is_nameless = frame.ndim == 1 and not frame.named
     names = ["value"] if is_nameless else [str(name) for name in frame.names]
-    return [_read_outcome(frame, c, name) for c, name in enumerate(names)]
+    outcomes = [_read_outcome(frame, c, name) for c, name in enumerate(names)]
+    dims = {*_DIMS, *(outcome.dim for outcome in outcomes if outcome.labels is not None)}
+    for name in dims.intersection(names):
+        raise _unreadable(name, "has the name of a dim of the result. Rename it")
+    return outcomes

@@ -17,7 +17,7 @@ from pymc_oas.analysis.groups import responsibilities
 from pymc_oas.analysis.groups.row_sample import MOST_ROWS, RowSample, sample_rows
 
 _DRAWS = 120
-_DRAWS_TO_FORCE = 1000  # among which to look for one with more clusters than there are pieces
+_DRAWS_TO_FORCE = 1000  # that are tried, when more groups are asked for than there are pieces
 _DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
 _FEWEST_ROWS, _FEWEST_BY_ROOT = 5, 0.25  # of a component that counts: 5, and √n / 4
 _RICH = 0.75  # the start has as many components as this quantile of the draws, so as to miss none
@@ -207,15 +207,16 @@ def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
 
 def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
     """Return at least so many pieces, from the one draw that has them most evenly."""
-    searched = evenly_spaced(len(fit), _DRAWS_TO_FORCE)
-    allocation = fit.taking(searched)["allocation"]
-    most = int(allocation.max()) + 1
-    if count > most:
+    allocation = fit["allocation"]
+    clusters = np.diff(responsibilities.component_starts(allocation))
+    if count > (most := clusters.max()):
         raise ValueError(
             f"`n_clusters` is {count}, but the posterior has at most {most} clusters. "
             "Ask for fewer."
         )
-    smallest = [np.sort(np.bincount(labels, minlength=count))[-count] for labels in allocation]
+    rich = np.flatnonzero(clusters >= count)
+    searched = rich[evenly_spaced(len(rich), _DRAWS_TO_FORCE)]
+    smallest = [np.sort(np.bincount(allocation[draw]))[-count] for draw in searched]
     draws = np.append(searched[np.argmax(smallest)], _spread_draws(fit))
     components = _prepare(fit.taking(draws), True, progressbar)
     roots = components.roots(components.chances)

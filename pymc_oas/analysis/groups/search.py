@@ -39,7 +39,7 @@ class Search:
 
     def agreement(self, count: int) -> float:
         """Return the overlap of the chains' probabilities that each row is in each group."""
-        return least_overlap(list(self._members(count) @ self._assignment.by_chain))
+        return least_overlap(list(self._members(count) @ self._assignment.frequencies))
 
     def _memberships(self, matched: Matching) -> Array:
         if matched.whole >= _NEARLY_ALL:
@@ -52,10 +52,12 @@ class Search:
         matched = matching.by_components(self._assignment, group_of, fewest_rows(self.pieces.n))
         memberships = self._memberships(matched)
         labels = _likeliest(memberships)
-        order = np.argsort(np.unique(labels, return_index=True)[1])
-        number = np.argsort(order)
+        first_rows = np.unique(labels, return_index=True)[1]
+        order = np.argsort(first_rows)  # the tree's groups, as they appear in the rows
+        number = np.argsort(order)  # each one's place in that order
         pattern = Pattern(self.pieces.sample, self.pieces.memberships, number[group_of])
         grouping = Grouping(self.fit, np.arange(count), number[labels], pattern)
+        # These are at hand, so the grouping need not compute them from its pattern.
         grouping.matching = matched.reordered(order)
         grouping.memberships = memberships[order]
         return grouping

@@ -73,6 +73,8 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
         body = _Body(one.sets | other.sets, max(one.peak, other.peak), evidence)
         for s in body.sets:
             body_of[s] = body
+        # The seams come closest first, so this is the body's weakest. If the body is no cloud, the
+        # clouds that were found within it stand.
         if body.is_cloud(contacts[a, b]):
             cloud_of[list(body.sets)] = min(body.sets)
     return cloud_of
