@@ -1,13 +1,14 @@
 """The automatic groups on public labelled sets, shapes and single clouds, and their speed.
 
-Usage: python benchmarks/groups.py [chosen] [unseen] [shapes] [clouds] [speed]
+Usage: python benchmarks/groups.py [chosen] [random] [shapes] [clouds] [speed]
 
 Ours is the call with no settings, on the table as it is. mclust and HDBSCAN get its columns
 standardised, and text as dummies. "chosen" are the public sets that chose the rule for groups, and
-"unseen" those that chose nothing. The shapes and the clouds are of the kinds that chose it, drawn
-anew and at other sizes.
+"random" those drawn at random, which chose nothing. The shapes and the clouds are of the kinds that
+chose it, drawn anew and at other sizes.
 """
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -20,7 +21,7 @@ from measure import describe_machine, fit_table, four_groups, r_has, show  # iso
 
 import numpy as np
 import pandas as pd
-from public_data import CLUSTERING, FOR_GROUPS, UNSEEN
+from public_data import CLUSTERING, FOR_GROUPS, UNSEEN, labelled_at_random
 from simulated_groups import CLOUDS, SHAPES, latent_classes
 from sklearn.cluster import HDBSCAN
 from sklearn.metrics import adjusted_rand_score
@@ -29,7 +30,7 @@ import pymc_oas as oas
 
 MCLUST_SECONDS = 120
 SIZES = (600, 2000)  # of the shapes and the clouds
-SEED = 77
+SEED = 78
 MCLUST = """
 suppressMessages(library(mclust))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -160,9 +161,10 @@ def speed():
     show("Time, as a share of the sampling's", pd.DataFrame(scores).T)
 
 
+ALL = [ours, mclust, hdbscan]
 STUDIES = {
-    "chosen": lambda: compare("Chosen", public(CLUSTERING | FOR_GROUPS), [ours, mclust, hdbscan]),
-    "unseen": lambda: compare("Unseen", public(UNSEEN), [ours, mclust, hdbscan]),
+    "chosen": lambda: compare("Chosen", public(CLUSTERING | UNSEEN | FOR_GROUPS), ALL),
+    "random": lambda: compare("At random", itertools.islice(labelled_at_random(26), 30), ALL),
     "shapes": lambda: compare("Shapes", shapes(), [ours, hdbscan]),
     "clouds": clouds,
     "speed": speed,

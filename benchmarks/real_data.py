@@ -5,7 +5,7 @@ Usage: python benchmarks/real_data.py [learn] [table] [peers] [unseen] [names of
 "learn" is DirichletProcess() with MvNormalKernel(learn=True), and "table" the call with no
 settings. "learn+" and "table+" also learn the concentration. Columns are standardised. A quarter
 of the rows are held out. "ARI auto" is of `n_clusters="auto"`, and "ARI at G" is with the number
-of classes given. "unseen" takes the sets that played no part in choosing the groups' rule.
+of classes given. "unseen" takes the sets that played no part in choosing the model's defaults.
 """
 
 import functools

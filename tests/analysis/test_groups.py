@@ -131,6 +131,12 @@ def test_curved_classes_are_found(make):
     assert adjusted_rand_score(classes, oas.groups(fit_table(rows)).labels) == 1
 
 
+def test_a_flat_cube_is_one_group():
+    """Its tiles are alike, and lie in much the same places in every draw."""
+    found = oas.groups(fit_table(np.random.default_rng([77, 600]).random((600, 4))))
+    assert len(found) == 1
+
+
 def test_heavy_tails_do_not_bridge_two_classes():
     classes = np.arange(800) % 2
     rows = np.random.default_rng(0).standard_t(3, (800, 2)) + 5 * classes[:, None]

@@ -62,6 +62,21 @@ class Shape:
         scatter = (offsets.T * self._masses) @ offsets
         return np.asarray(scatter / self.size + _RIDGE * np.eye(len(scatter)))
 
+    @functools.cached_property
+    def flatness(self) -> float:
+        """The share by which Mardia's kurtosis falls short of a normal sample's, or below 0."""
+        d, n = len(self.centre), self.size
+        if d == 0 or n <= d + 1:
+            return 0.0
+        offsets = np.nan_to_num(self._rows - self.centre)
+        squares = np.sum(offsets @ np.linalg.inv(self.covariance) * offsets, axis=1)
+        mean_square = np.average(squares, weights=self._masses)
+        if mean_square == 0:
+            return 0.0
+        kurtosis = np.average(squares**2, weights=self._masses) / mean_square**2
+        if_normal = (d + 2) / d * (n - 1) / (n + 1)
+        return float(1 - kurtosis / if_normal)
+
     def unlikeness(self, other: "Shape") -> float:
         """Return the Bhattacharyya distance that two normal laws would have with one centre.
 

@@ -2,8 +2,9 @@
 
 A skewed, flat, heavy-tailed or curved cloud takes several normal components, and with enough rows
 the draws agree on where they lie. Such tiles touch, as classes that overlap do too. But the seam
-between two tiles is arbitrary, so the draws move it about, and tiles differ in shape to follow the
-cloud. Each seam gives evidence of that, and touching sets are one cloud if they have enough of it.
+between two tiles is arbitrary, so the draws move it about. Tiles also differ in shape to follow the
+cloud, and their rows stop short of a normal law's tails. Each seam gives evidence of these things,
+and touching sets are one cloud if they have enough of it.
 """
 
 import itertools
@@ -21,6 +22,8 @@ _LEAST_CONTACT = 0.04  # sets with less do not touch
 _CONTACT_OF_A_PAIR, _LENIENCY = 0.5, 1.25
 _EVIDENCE_OF_CLASSES = 0.1  # about the most that a seam between two normal classes gives
 _ENOUGH_EVIDENCE = 0.2  # beyond that, summed over a cloud's seams
+_WEIGHT_OF_FLATNESS = 1.5
+_FEW_VALUES = 30  # of a column
 _VALLEY = 0.6  # in log density. Two bodies that meet so far below both their peaks stay apart
 
 
@@ -53,11 +56,19 @@ def _seams(contacts: Array) -> list[tuple[int, int]]:
     return sorted(touching, key=lambda pair: -contacts[pair])
 
 
+def _flatness(rows: Array, masses: Array) -> Array:
+    """Return each set's flatness. Ratings are always flat, so coarse columns are left out."""
+    distinct = np.array([len(np.unique(values)) for values in rows.T])
+    fine = rows[:, distinct > _FEW_VALUES]
+    return np.array([Shape(fine, own).flatness for own in masses])
+
+
 def clouds_of(sets: Sets, rows: Array) -> Array:
     """Return a number for each set, which tiles of one cloud share. `rows` are standardised."""
     contacts, masses = _contacts(sets), sets.masses
     heights = masses @ sets.pieces.log_density / masses.sum(axis=1)
     shapes = [Shape(rows, own) for own in masses]
+    flatness = _flatness(rows, masses)
     doubt, overlap = sets.total(sets.pieces.doubt), sets.total(sets.pieces.overlap)
     body_of = [_Body(frozenset([s]), height) for s, height in enumerate(heights)]
     cloud_of = np.arange(len(sets))
@@ -68,7 +79,9 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
             continue
         looseness = doubt[a, b] / overlap[a, b]
         unlikeness = shapes[a].unlikeness(shapes[b])
-        of_seam = (looseness + unlikeness) * np.sqrt(contacts[a, b]) - _EVIDENCE_OF_CLASSES
+        of_flatness = _WEIGHT_OF_FLATNESS * max(np.mean(flatness[[a, b]]), 0)
+        signs = looseness + unlikeness + of_flatness
+        of_seam = signs * np.sqrt(contacts[a, b]) - _EVIDENCE_OF_CLASSES
         evidence = one.evidence + other.evidence + of_seam
         body = _Body(one.sets | other.sets, max(one.peak, other.peak), evidence)
         for s in body.sets:

@@ -54,8 +54,9 @@ def _presence(sets: Sets) -> Array:
     return np.asarray(np.mean(sets.sizes_by_draw > needed, axis=0))
 
 
-def _join_the_indistinct(sets: Sets) -> None:
-    """Join the sets that come and go, and those that the draws confuse."""
+def _distinct_sets(pieces: Pieces) -> Sets:
+    """Return what is left after joining the sets that come and go, or that the draws confuse."""
+    sets = Sets(pieces)
     while len(sets) > 1:
         doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
         presence = _presence(sets)
@@ -65,7 +66,8 @@ def _join_the_indistinct(sets: Sets) -> None:
         elif doubt.max() > _MOST_DOUBT:
             sets.join(*largest_at(doubt))
         else:
-            return
+            break
+    return sets
 
 
 def _join_the_close_calls(sets: Sets) -> None:
@@ -93,10 +95,10 @@ def _separation(sets: Sets, rows: Array) -> Array:
 
 def _nearness(sets: Sets, rows: Array) -> Array:
     """Return how soon each two sets should be joined: the larger, the sooner."""
-    # A set of under √n rows must lie further off, so that outliers use up no group.
+    # As in Ward's method, small sets are joined sooner, so that a tail uses up no group.
     sizes = sets.sizes
     joint_size = np.outer(sizes, sizes) / np.add.outer(sizes, sizes)
-    nearness = -_separation(sets, rows) * np.minimum(joint_size / np.sqrt(sets.pieces.n), 1)
+    nearness = -_separation(sets, rows) * np.sqrt(joint_size)
     np.fill_diagonal(nearness, -np.inf)
     return np.asarray(nearness)
 
@@ -110,11 +112,12 @@ def _join_within(sets: Sets, rows: Array, family_of_piece: Array) -> None:
 
 def grow_tree(pieces: Pieces, rows: Array) -> Tree:
     """Return the tree of these pieces. `rows` are the sampled ones, standardised."""
+    distinct = _distinct_sets(pieces)
+    # That says only which pieces go together. The order of their joins is by nearness throughout.
     sets = Sets(pieces)
-    _join_the_indistinct(sets)
-    distinct = len(sets)
-    _join_within(sets, rows, clouds_of(sets, rows) @ sets.members)
+    _join_within(sets, rows, distinct.names @ distinct.members)
+    _join_within(sets, rows, clouds_of(distinct, rows) @ distinct.members)
     automatic = len(sets)
     _join_the_close_calls(sets)
     _join_within(sets, rows, np.zeros(len(pieces)))
-    return Tree(tuple(sets.joins), pieces.sizes.mean(axis=0), distinct, automatic)
+    return Tree(tuple(sets.joins), pieces.sizes.mean(axis=0), len(distinct), automatic)
