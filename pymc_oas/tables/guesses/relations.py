@@ -167,6 +167,7 @@ def _relation(
     terms = (
         Term(x.column, float(w), x.form, numbers.get(x.column, ()), float(abs(w) * x.spread))
         for x, w in zip(features, weights, strict=True)
+        if w != 0  # as a simple fraction, a source's weight may have come to nothing
     )
     return Relation(tuple(terms), constant, error)
 

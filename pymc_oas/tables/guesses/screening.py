@@ -19,6 +19,7 @@ DATES = "dates or times"
 _PLACEHOLDER = re.compile(
     r"[?*_.\-\u2013\u2014]*|#?n[/.]?a\.?|nan|null|missing|#\w+(/0)?[!?]", re.I
 )
+_SEPARATOR = re.compile(r"[;\t|]")
 _NUMBER = re.compile(r"[<>(]?[-+\u2212]?[$€£]?[-+]?[\d.,']*\d\.?(e[-+]?\d+)?[-%$€£)]?", re.I)
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d([^\W\d]{1,4})")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -58,7 +59,7 @@ def _screen_text(name: Hashable, column: pd.Series) -> str | None:
     def mostly(found: Array) -> bool:
         return bool(sample[found].sum() > sample[real].sum() / 2)
 
-    if re.search(r"[;\t|]", str(name)) and len(counts) > counts.sum() / 2:
+    if _SEPARATOR.search(str(name)) and len(counts) > counts.sum() / 2:
         problem = "looks like whole lines of a file"
         raise unreadable(name, problem, "Read that again with the right `sep`", "category")
     if mostly(matching(lambda text: _DATE.fullmatch(text.strip()))):
@@ -149,7 +150,15 @@ def check_layout(frame: pd.DataFrame) -> None:
     """Signs that a file's header or its last line was taken for something else."""
     index, numeric = frame.index, frame.loc[:, [x.kind in "iuf" for x in frame.dtypes]]
     # Where the first line has too few fields, pandas puts all but the last ones in the index.
-    if index.nlevels > 1 and not any(index.names) and 0 < frame.shape[1] <= 2 and numeric.empty:
+    has_unnamed_index = not any(index.names)
+    # The labels that are left after dropping rows are whole numbers, and a misread file's are text.
+    has_stray_fields = has_unnamed_index and index.dtype.kind not in "iuM"
+    if has_stray_fields and frame.shape[1] == 1 and _SEPARATOR.search(str(frame.columns[0])):
+        problem = "has a whole line of a file as its name, and the ends of lines as its cells"
+        raise unreadable(
+            frame.columns[0], problem, "Read it with the right `sep` and `decimal`", "real"
+        )
+    if index.nlevels > 1 and has_unnamed_index and 0 < frame.shape[1] <= 2 and numeric.empty:
         problem = f"stands beside an unnamed index of {index.nlevels} levels, as in a misread file"
         remedy = "Read it with the right `sep`, `decimal` or `skiprows`"
         raise unreadable(frame.columns[0], problem, remedy, "category")
