@@ -135,9 +135,12 @@ class Frame:
         if positions is not None:
             return replace(self, cells=self.cells.iloc[positions])
         if self.labelled and not is_default(self.cells.index):
+            if len(self) == len(index):
+                remedy = "To go by position, pass its `.values`."
+            else:
+                remedy = f"It has {len(self):,} rows, for {len(index):,}: `reindex` it by theirs."
             raise ValueError(
-                f"The row labels of `{self.argument}` do not match the data's one to one. "
-                "To go by position, pass its `.values`."
+                f"The row labels of `{self.argument}` do not match the data's one to one. {remedy}"
             )
         return self
 

@@ -163,6 +163,7 @@ def test_every_number_is_a_cut_of_one_tree(four, monkeypatch):
         labels = found.cut(count).labels
         assert labels.identical(asked[count])
         assert np.mean(labels == np.array(group_of_class)[classes]) > 0.99
+    assert "tell up to 4 parts apart" in repr(found.cut(1)) and "apart" not in repr(found)
     assert len(found) == len(found.cut(2).cut("auto")) == 4
 
     # None of these searches again.

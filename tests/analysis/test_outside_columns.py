@@ -168,7 +168,7 @@ def test_a_group_with_no_value_gets_none():
     ("table", "message"),
     [
         (PENGUINS["year"].values[1:], "332 rows, but 333 were fitted"),
-        (PENGUINS["year"][1:], "row labels of `table` do not match"),
+        (PENGUINS["year"][1:], "row labels of `table` do not match.*332 rows, for 333"),
         (PENGUINS["year"].astype(str), "'year' of `table` holds numbers as text"),
         (pd.to_datetime(PENGUINS["year"], format="%Y"), "'year' of `table` holds datetime"),
         (PENGUINS["year"] * np.nan, "'year' of `table` has no value"),

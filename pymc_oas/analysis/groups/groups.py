@@ -80,7 +80,7 @@ class Groups:
         return len(self._grouping)
 
     def __repr__(self) -> str:
-        return report(self._grouping)
+        return report(self._grouping, self._first_search.tree.distinct)
 
     @property
     def labels(self) -> xr.DataArray:

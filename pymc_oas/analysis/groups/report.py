@@ -56,8 +56,11 @@ def _profiles(table: pd.DataFrame, lines: tuple[Line, ...]) -> pd.DataFrame:
     return cells.set_axis([line.title for line in lines]).rename_axis(columns="group")
 
 
-def report(grouping: Grouping) -> str:
-    """Return the groups' sizes, shares and certainty, and the columns that matter most."""
+def report(grouping: Grouping, distinct: int) -> str:
+    """Return the groups' sizes, shares and certainty, and the columns that matter most.
+
+    `distinct` is the most groups that the draws can tell apart.
+    """
     has_parameters = obstacle_to_weighing(grouping.fit) is None
     estimates = estimates_of(grouping, _TAILS) if has_parameters else {}
     table = largest(as_table(grouping, estimates), _MOST_GROUPS)
@@ -67,4 +70,6 @@ def report(grouping: Grouping) -> str:
         parts.append(_as_text(_profiles(table, lines[:_MOST_COLUMNS])))
         if len(lines) > _MOST_COLUMNS:
             parts[-1] += f"\nand {len(lines) - _MOST_COLUMNS} more, in oas.cluster_summary."
+    if distinct > len(grouping):
+        parts.append(f"The draws tell up to {distinct} parts apart. `cut` gives finer groups.")
     return "\n\n".join(parts)
