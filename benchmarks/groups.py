@@ -27,10 +27,12 @@ from sklearn.cluster import HDBSCAN
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
+from pymc_oas.tables.frames import read_frame
 
-MCLUST_SECONDS = 120
+MCLUST_SECONDS = 60
 SIZES = (600, 2000)  # of the shapes and the clouds
 SEED = 78
+FIRST_UNSEEN = 30  # of the sets drawn at random. Those before it helped to choose the rule
 MCLUST = """
 suppressMessages(library(mclust))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -43,7 +45,10 @@ write.table(cbind(own$classification, given$classification), col.names = FALSE, 
 
 
 def standardised(table):
-    numbers = pd.get_dummies(pd.DataFrame(table), drop_first=True).astype(float)
+    """Without the identifiers and row counters that we leave out, which often give classes away."""
+    table = pd.DataFrame(table)
+    kept = [column.name for column in oas.TableKernel().read(read_frame("table", table)).kept]
+    numbers = pd.get_dummies(table[kept], drop_first=True).astype(float)
     numbers = numbers.loc[:, numbers.std() > 0]
     return ((numbers - numbers.mean()) / numbers.std()).to_numpy()
 
@@ -102,6 +107,15 @@ def public(loaders):
         loaded = load()
         if loaded is not None and loaded[1] is not None:
             yield name, loaded
+
+
+def drawn(start, stop):
+    return itertools.islice(labelled_at_random(26), start, stop)
+
+
+def chosen():
+    yield from public(CLUSTERING | UNSEEN | FOR_GROUPS)
+    yield from drawn(0, FIRST_UNSEEN)
 
 
 def shapes():
@@ -163,8 +177,8 @@ def speed():
 
 ALL = [ours, mclust, hdbscan]
 STUDIES = {
-    "chosen": lambda: compare("Chosen", public(CLUSTERING | UNSEEN | FOR_GROUPS), ALL),
-    "random": lambda: compare("At random", itertools.islice(labelled_at_random(26), 30), ALL),
+    "chosen": lambda: compare("Chosen", chosen(), ALL),
+    "random": lambda: compare("At random", drawn(FIRST_UNSEEN, 2 * FIRST_UNSEEN), ALL),
     "shapes": lambda: compare("Shapes", shapes(), [ours, hdbscan]),
     "clouds": clouds,
     "speed": speed,

@@ -25,6 +25,9 @@ _ENOUGH_EVIDENCE = 0.2  # beyond that, summed over a cloud's seams
 _WEIGHT_OF_FLATNESS = 1.5
 _FEW_VALUES = 30  # of a column
 _VALLEY = 0.6  # in log density. Two bodies that meet so far below both their peaks stay apart
+# A fringe has under this share of the rows, shares this much of them with its neighbour, and their
+# looseness and unlikeness add up to more than this.
+_FRINGE_SHARE, _FRINGE_OVERLAP, _FRINGE_SIGNS = 0.15, 0.03, 0.35
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,11 @@ def _seams(contacts: Array) -> list[tuple[int, int]]:
     return sorted(touching, key=lambda pair: -contacts[pair])
 
 
+def _looseness(sets: Sets, pair: tuple[int, int]) -> float:
+    """Return the share of two sets' overlap that is there because the draws move their seam."""
+    return float(sets.total(sets.pieces.doubt)[pair] / sets.total(sets.pieces.overlap)[pair])
+
+
 def _flatness(rows: Array, masses: Array) -> Array:
     """Return each set's flatness. Ratings are always flat, so coarse columns are left out."""
     distinct = np.array([len(np.unique(values)) for values in rows.T])
@@ -69,7 +77,6 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
     heights = masses @ sets.pieces.log_density / masses.sum(axis=1)
     shapes = [Shape(rows, own) for own in masses]
     flatness = _flatness(rows, masses)
-    doubt, overlap = sets.total(sets.pieces.doubt), sets.total(sets.pieces.overlap)
     body_of = [_Body(frozenset([s]), height) for s, height in enumerate(heights)]
     cloud_of = np.arange(len(sets))
     for a, b in _seams(contacts):
@@ -77,7 +84,7 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
         descent = min(one.peak, other.peak) - min(heights[a], heights[b])
         if one is other or descent > _VALLEY:
             continue
-        looseness = doubt[a, b] / overlap[a, b]
+        looseness = _looseness(sets, (a, b))
         unlikeness = shapes[a].unlikeness(shapes[b])
         of_flatness = _WEIGHT_OF_FLATNESS * max(np.mean(flatness[[a, b]]), 0)
         signs = looseness + unlikeness + of_flatness
@@ -91,3 +98,12 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
         if body.is_cloud(contacts[a, b]):
             cloud_of[list(body.sets)] = min(body.sets)
     return cloud_of
+
+
+def is_a_fringe(sets: Sets, pair: tuple[int, int], rows: Array) -> bool:
+    """Return whether one of two sets is a small tile on the edge of the other."""
+    is_small = sets.sizes[list(pair)].min() < _FRINGE_SHARE * sets.pieces.n
+    if not is_small or sets.per_smaller(sets.pieces.overlap)[pair] < _FRINGE_OVERLAP:
+        return False
+    one, other = (Shape(rows, sets.masses[s]) for s in pair)
+    return _looseness(sets, pair) + one.unlikeness(other) > _FRINGE_SIGNS

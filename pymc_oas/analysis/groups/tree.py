@@ -1,7 +1,7 @@
 """The one tree whose cuts are the groups.
 
-Its pieces are joined in three stages: those that the draws cannot tell apart, then the tiles of
-each cloud, and then the rest. The automatic cut lies before the last stage. So overlap alone joins
+Its pieces are joined in three stages: those that the draws cannot tell apart, then the tiles and
+fringes of each cloud, and then the rest. The automatic cut lies before the last stage. So overlap alone joins
 nothing there: two classes that overlap, but lie in the same places in every draw, stay two.
 """
 
@@ -13,7 +13,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.groups.joining import Join, Sets, largest_at
 from pymc_oas.analysis.groups.pieces import Pieces
 from pymc_oas.analysis.groups.shapes import Shape
-from pymc_oas.analysis.groups.tiles import clouds_of
+from pymc_oas.analysis.groups.tiles import clouds_of, is_a_fringe
 
 # Two sets' doubt, over the root of the smaller one's size. Between classes that the data pin down
 # the doubt does not grow with n, and within one class it grows as n, so the root lies between.
@@ -70,15 +70,6 @@ def _distinct_sets(pieces: Pieces) -> Sets:
     return sets
 
 
-def _join_the_close_calls(sets: Sets) -> None:
-    """Join the sets that another run might not tell apart, so that its coarser cuts are alike."""
-    while len(sets) > 1:
-        doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
-        if doubt.max() <= _CLOSE_CALL:
-            return
-        sets.join(*largest_at(doubt))
-
-
 def _separation(sets: Sets, rows: Array) -> Array:
     """Return how far apart each two sets lie, by the rows they share and by their components."""
     overlap = np.clip(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP, 1)
@@ -110,6 +101,15 @@ def _join_within(sets: Sets, rows: Array, family_of_piece: Array) -> None:
         sets.join(*largest_at(np.where(family[:, None] == family, _nearness(sets, rows), -np.inf)))
 
 
+def _next_pair(sets: Sets, rows: Array) -> tuple[int, int]:
+    """Return the nearest two sets, or first any that another run might not tell apart.
+
+    Runs that differ on such a close call then have the same coarser cuts.
+    """
+    doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
+    return largest_at(doubt if doubt.max() > _CLOSE_CALL else _nearness(sets, rows))
+
+
 def grow_tree(pieces: Pieces, rows: Array) -> Tree:
     """Return the tree of these pieces. `rows` are the sampled ones, standardised."""
     distinct = _distinct_sets(pieces)
@@ -117,7 +117,9 @@ def grow_tree(pieces: Pieces, rows: Array) -> Tree:
     sets = Sets(pieces)
     _join_within(sets, rows, distinct.names @ distinct.members)
     _join_within(sets, rows, clouds_of(distinct, rows) @ distinct.members)
+    while len(sets) > 1 and is_a_fringe(sets, pair := _next_pair(sets, rows), rows):
+        sets.join(*pair)
     automatic = len(sets)
-    _join_the_close_calls(sets)
-    _join_within(sets, rows, np.zeros(len(pieces)))
+    while len(sets) > 1:
+        sets.join(*_next_pair(sets, rows))
     return Tree(tuple(sets.joins), pieces.sizes.mean(axis=0), len(distinct), automatic)
