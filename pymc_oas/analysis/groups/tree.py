@@ -1,8 +1,9 @@
 """The one tree whose cuts are the groups.
 
 Its pieces are joined in three stages: those that the draws cannot tell apart, then the tiles and
-fringes of each cloud, and then the rest. The automatic cut lies before the last stage. So overlap alone joins
-nothing there: two classes that overlap, but lie in the same places in every draw, stay two.
+fringes of each cloud, and then the rest. The automatic cut lies before the last stage. So overlap
+alone joins nothing there: classes that overlap, but lie in the same places in every draw, stay
+apart.
 """
 
 from dataclasses import dataclass
