@@ -145,6 +145,14 @@ def test_relate_allows_for_uncertain_membership():
     assert np.ptp(by_label) < 0.75
 
 
+def test_relate_stays_near_the_data_in_draws_that_lack_a_group():
+    rng = np.random.default_rng(0)
+    idata = sample(model_of(oas.DirichletProcess(0.1), y=rng.normal(size=300)), 400)
+    with pytest.warns(UserWarning, match="fewer than the 3 groups"):
+        means = oas.groups(idata, 3).relate(rng.normal(size=300))["value"]
+    assert np.abs(means).max() < 10
+
+
 def test_relate_matches_rows_by_label(found):
     table = PENGUINS[["flipper_length_mm", "species"]]
     expected = found.relate(table)

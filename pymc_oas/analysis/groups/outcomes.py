@@ -3,11 +3,9 @@
 Averaging by label mixes the groups wherever a label is wrong, and so shrinks their differences. If
 the column bears on the fitted ones only through the group, a row's expected value is instead
 sum_g r_g mean_g, where r are its responsibilities. That is solved for the means in each draw, by
-instrumental variables, with a Bayesian bootstrap for the column's own noise. The correction of
-Bolck, Croon and Hagenaars (2004) is the same with labels as the instruments.
+regression, with a Bayesian bootstrap for the column's own noise. The correction of Bolck, Croon
+and Hagenaars (2004) solves the same equation, with labels as instrumental variables.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -19,33 +17,49 @@ from pymc_oas.analysis.groups.outside import Outcome
 from pymc_oas.analysis.groups.responsibilities import Block
 
 _DRAWS = 1000
+# A draw that lacks a group says next to nothing of its difference from the others, and dividing by
+# that would give any number. These are the least information, in rows, that is divided by.
+_LEAST_INFORMATION, _LEAST_FOR_A_STEP = 0.25, 10.0
 _FEWEST_ROWS = 0.5  # a group gets NaN if it expects fewer rows with a value
 
 
-@dataclass
 class _Equations:
-    """For one outcome: `left @ means = right`."""
+    """For one outcome and one set of instruments: `left @ means = right` in each draw.
 
-    seen: Array  # by row
-    # Row by entry, less the table's mean, to which a group falls back in a draw that lacks it.
-    values: Array
-    left: Array  # draw by group by group
-    right: Array  # draw by group by entry
+    The means are less the table's, to which a group so falls back in a draw that lacks it.
+    """
+
+    def __init__(self, outcome: Outcome, draws: int, groups: int) -> None:
+        self._seen = outcome.seen
+        self._offsets = outcome.offsets
+        self.left = np.zeros((draws, groups, groups))
+        self.right = np.zeros((draws, groups, self._offsets.shape[1]))
 
     def add(self, block: Block, instruments: Array, chances: Array) -> None:
         """Count a block's rows. The last two are draw by group by row."""
-        instruments = instruments * self.seen[block.rows]
+        instruments = instruments * self._seen[block.rows]
         self.left[block.draws] += instruments @ chances.swapaxes(1, 2)
         in_any_group = chances.sum(axis=1, keepdims=True)
-        self.right[block.draws] += (instruments * in_any_group) @ self.values[block.rows]
+        self.right[block.draws] += (instruments * in_any_group) @ self._offsets[block.rows]
 
-    def solve(self, memberships: Array) -> Array:
-        """Return the means, as draw by group by entry."""
-        known = np.flatnonzero(memberships @ self.seen >= _FEWEST_ROWS)
-        means = np.full(self.right.shape, np.nan)
-        left = self.left[:, known[:, None], known]
-        means[:, known] = np.linalg.pinv(left) @ self.right[:, known]
-        return means
+
+def _damped_inverse(matrices: Array, least: float) -> Array:
+    """Return the inverses of symmetric matrices, with their eigenvalues raised to this least."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray(vectors / np.maximum(values, least)[:, None] @ vectors.swapaxes(1, 2))
+
+
+def _solve(own: _Equations, averaged: _Equations, known: Array) -> Array:
+    """Return the known groups' means, as draw by group by entry.
+
+    With a draw's own r as the instruments, its noise shrinks the differences. With the memberships,
+    it inflates them about as much, and the equations can be singular. So this solves the first, and
+    takes half a step toward the second.
+    """
+    pairs = slice(None), known[:, None], known
+    means = _damped_inverse(own.left[pairs], _LEAST_INFORMATION) @ own.right[:, known]
+    misfit = averaged.right[:, known] - averaged.left[pairs] @ means
+    return np.asarray(means + _damped_inverse(own.left[pairs], _LEAST_FOR_A_STEP) @ misfit / 2)
 
 
 def _by_group(matching: Matching, block: Block) -> Array:
@@ -68,21 +82,23 @@ def _estimate(grouping: Grouping, outcomes: list[Outcome]) -> tuple[Matching, li
     """Return the draws that were used, and each outcome's means, as draw by group by entry."""
     matching, blocks = grouping.matching.for_rows(progressbar=False, wanted=_DRAWS)
     shape = len(matching.fit), len(grouping)
-    systems = []
-    for outcome in outcomes:
-        left, right = np.zeros((*shape, shape[1])), np.zeros((*shape, outcome.values.shape[1]))
-        systems.append(_Equations(outcome.seen, outcome.offsets, left, right))
+    systems = [(_Equations(x, *shape), _Equations(x, *shape)) for x in outcomes]
     rng = np.random.default_rng(0)
     for block in blocks:
         chances = _by_group(matching, block)
         bootstrap = rng.standard_exponential((len(chances), 1, chances.shape[2]))
-        # The noise in a draw's r shrinks the differences if r is its own instrument, and inflates
-        # them about as much if its posterior mean is. Halfway, the two cancel.
-        instruments = bootstrap * (chances + grouping.memberships[:, block.rows]) / 2
-        for system in systems:
-            system.add(block, instruments, chances)
-    pairs = zip(outcomes, systems, strict=True)
-    return matching, [x.centre + system.solve(grouping.memberships) for x, system in pairs]
+        by_draw = bootstrap * chances
+        by_memberships = bootstrap * grouping.memberships[:, block.rows]
+        for own, averaged in systems:
+            own.add(block, by_draw, chances)
+            averaged.add(block, by_memberships, chances)
+    estimates = []
+    for outcome, (own, averaged) in zip(outcomes, systems, strict=True):
+        known = np.flatnonzero(grouping.memberships @ outcome.seen >= _FEWEST_ROWS)
+        means = np.full(own.right.shape, np.nan)
+        means[:, known] = outcome.centre + _solve(own, averaged, known)
+        estimates.append(means)
+    return matching, estimates
 
 
 def means_by_group(grouping: Grouping, outcomes: list[Outcome]) -> xr.Dataset:
