@@ -192,7 +192,7 @@ def by_components(assignment: Assignment, group_of: Array, fewest_rows: float) -
     usual = assignment.shared_rows.sum(axis=0, dtype=float) @ in_group / len(assignment.fit)
     is_lacking = _lacking(assignment, owners, usual)
 
-    is_whole = ~is_lacking[:, usual >= fewest_rows].any(axis=1)
+    is_whole = np.count_nonzero(is_lacking[:, usual >= fewest_rows], axis=1) == 0
     source = _stand_ins(assignment.fit, is_whole)
 
     taken = _fractions(assignment, group_of) * is_lacking[assignment.draw_of]

@@ -86,7 +86,7 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
             continue
         looseness = _looseness(sets, (a, b))
         unlikeness = shapes[a].unlikeness(shapes[b])
-        of_flatness = _WEIGHT_OF_FLATNESS * max(np.mean(flatness[[a, b]]), 0)
+        of_flatness = _WEIGHT_OF_FLATNESS * max(float(flatness[a] + flatness[b]) / 2, 0)
         signs = looseness + unlikeness + of_flatness
         of_seam = signs * np.sqrt(contacts[a, b]) - _EVIDENCE_OF_CLASSES
         evidence = one.evidence + other.evidence + of_seam
