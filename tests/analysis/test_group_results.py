@@ -229,6 +229,15 @@ def test_groups_never_change(penguins):
             setattr(found, name, None)
 
 
+def test_summaries_need_no_observed_rows(penguins):
+    idata, _, table = penguins
+    private = idata.copy()
+    private["observed_data"] = xr.Dataset()
+    pd.testing.assert_frame_equal(oas.cluster_summary(private), oas.cluster_summary(idata))
+    assert "body_mass_g" in repr(oas.cluster_summary(private))
+    assert oas.classify(private, table[:3]).equals(oas.classify(idata, table[:3]))
+
+
 def test_masked_draws_are_left_out(penguins):
     idata = penguins[0]
     is_kept = idata.posterior["draw"] % 3 > 0

@@ -51,7 +51,7 @@ def cluster_summary(
     >>> print(oas.cluster_summary(idata, partition=oas.groups(idata)))
     """
     fit, ends = Fit(idata, var_name, model), tails(prob)
-    len(fit.rows)  # without its model or its rows, a trace is refused before any search
+    _ = fit.kernel  # a trace that lacks its model is refused before any search
     grouping = grouping_of(fit, partition)
     estimates = estimates_of(grouping, ends)
     glance = Glance(lines_of(grouping, list(estimates)))

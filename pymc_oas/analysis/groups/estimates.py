@@ -8,6 +8,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import own_rows
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.pooling import Pool
+from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.inputs.parameters import warn
 
 _SPREADS = ("sigma", "cov")
@@ -16,11 +17,15 @@ _SPREADS = ("sigma", "cov")
 def _draws(grouping: Grouping) -> tuple[Array, dict[str, Array]]:
     """Return the groups' weights and atoms, each as draw by group first."""
     fit = grouping.fit
-    if grouping.cuts_across and fit.kernel.as_centres(fit.rows[:1]):
+    if (
+        grouping.cuts_across
+        and not obstacle_to_weighing(fit)
+        and fit.kernel.as_centres(fit.rows[:1])
+    ):
         return own_rows.bootstrapped(grouping)
     if grouping.cuts_across:
         warn(
-            "`partition` cuts across the clusters, and a few rows do not give this kernel's "
+            "`partition` cuts across the clusters, and the trace's rows do not give the "
             "parameters. So these are means over the clusters that hold each label's rows, and "
             "not the labels' own. To compare a label with the groups, use oas.groups(idata).relate."
         )

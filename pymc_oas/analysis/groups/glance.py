@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_oas._types import Array
 from pymc_oas.analysis.display import rounded, shortened
 from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.tables.columns import Column
 
 _MOST_CLUSTERS, _MOST_LINES = 12, 24
@@ -71,12 +72,15 @@ def lines_of(grouping: Grouping, estimates: list[str]) -> tuple[Line, ...]:
     """Return a line for each column, the most important first, or else one for each estimate."""
     schema, known, lines = grouping.fit.schema, set(estimates), []
     names, titles = schema.labels, schema.titles
-    for c in grouping.best_first:
+    # Without the rows, nothing ranks the columns, and they keep their order.
+    has_rows = obstacle_to_weighing(grouping.fit) is None
+    importance = grouping.importance if has_rows else np.full(len(names), np.nan)
+    for c in np.argsort(-importance, kind="stable").tolist():
         column = schema.kept[c]
         if sources := _sources(names[c], titles[c], column, known):
             labels = tuple(label for label in column.levels if label is not None)
             title = shortened(titles[c], _TITLE_WIDTH)
-            lines.append(Line(title, sources, labels, grouping.importance[c]))
+            lines.append(Line(title, sources, labels, importance[c]))
     parameters = (name for name in estimates if name != "weight")
     return tuple(lines or (Line(shortened(name, _TITLE_WIDTH), (name,)) for name in parameters))
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 
 _MOST_DRAWS, _FEWEST_DRAWS = 1000, 200  # of the bootstrap
 _MOST_WEIGHTS = 10_000_000  # draws times rows
@@ -20,6 +21,8 @@ def _known_rows(grouping: Grouping) -> Array:
 
 def examples(grouping: Grouping) -> Array:
     """Return a row for each group, which has a gap only where all of the group's rows have."""
+    if obstacle_to_weighing(grouping.fit):  # the rows have been taken out of the trace
+        return np.zeros((len(grouping), len(grouping.fit.schema.kept)))
     rows = _known_rows(grouping)
     return np.array([np.fmax.reduce(rows[grouping.labels == g]) for g in range(len(grouping))])
 
