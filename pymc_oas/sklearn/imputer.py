@@ -122,14 +122,13 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
         fit = Fit(self._thinned(_DRAWS), None, None)
         frame, rows = fit.read("new", table)
         twin = _twins(rows, fit.rows)
-        is_known = (twin >= 0) & np.isnan(rows).any(axis=1)
+        has_gaps = np.isnan(rows).any(axis=1)
+        is_known = has_gaps & (twin >= 0)
+        is_new = has_gaps & (twin < 0)
         filled = rows.copy()
         if is_known.any():
-            fitted = Gaps(fit, fit.rows, observed_covariates(fit), are_fitted=True).with_means(
-                self.verbose
-            )
-            filled[is_known] = fitted[twin[is_known]]
-        is_new = (twin < 0) & np.isnan(rows).any(axis=1)
+            fitted = Gaps(fit, fit.rows, observed_covariates(fit), are_fitted=True)
+            filled[is_known] = fitted.with_means(self.verbose)[twin[is_known]]
         if is_new.any():
             new = Gaps(fit, rows[is_new], read_covariates(fit, None, None), are_fitted=False)
             filled[is_new] = new.with_means(self.verbose)

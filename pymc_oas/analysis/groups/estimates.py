@@ -14,16 +14,18 @@ from pymc_oas.inputs.parameters import warn
 _SPREADS = ("sigma", "cov")
 
 
+def _rows_give_parameters(fit: Fit) -> bool:
+    """Return whether the trace has its rows, and the kernel's centres are means of rows."""
+    if obstacle_to_weighing(fit):
+        return False
+    return bool(fit.kernel.as_centres(fit.rows[:1]))
+
+
 def _draws(grouping: Grouping) -> tuple[Array, dict[str, Array]]:
     """Return the groups' weights and atoms, each as draw by group first."""
-    fit = grouping.fit
-    if (
-        grouping.cuts_across
-        and not obstacle_to_weighing(fit)
-        and fit.kernel.as_centres(fit.rows[:1])
-    ):
-        return own_rows.bootstrapped(grouping)
     if grouping.cuts_across:
+        if _rows_give_parameters(grouping.fit):
+            return own_rows.bootstrapped(grouping)
         warn(
             "`partition` cuts across the clusters, and the trace's rows do not give the "
             "parameters. So these are means over the clusters that hold each label's rows, and "

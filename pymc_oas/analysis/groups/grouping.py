@@ -64,7 +64,7 @@ class Grouping:
     @property
     def row_weights(self) -> Array:
         """Group by row: how much each row counts in a description of the group."""
-        return _one_hot(self.labels, len(self)) if self.cuts_across else self.memberships
+        return members_of(self.labels, len(self)) if self.cuts_across else self.memberships
 
     @functools.cached_property
     def importance(self) -> Array:
@@ -85,7 +85,7 @@ class LabelledGrouping(Grouping):
         # Every group must show in the sample, whatever chance has left out.
         missed = np.setdiff1d(np.arange(len(names)), labels[sample.positions])
         sample = sample.with_rows(np.unique(labels, return_index=True)[1][missed])
-        memberships = _one_hot(labels[sample.positions], len(names))
+        memberships = members_of(labels[sample.positions], len(names))
         super().__init__(fit, names, labels, Pattern(sample, memberships, np.arange(len(names))))
 
     @functools.cached_property
@@ -131,5 +131,6 @@ class PlainGrouping(LabelledGrouping):
         super().__init__(fit, np.arange(labels.max() + 1), labels)
 
 
-def _one_hot(labels: Array, count: int) -> Array:
+def members_of(labels: Array, count: int) -> Array:
+    """Return a matrix, group by item, that is 1 where the item has the group's label."""
     return np.asarray(labels == np.arange(count)[:, None], float)

@@ -8,7 +8,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.diagnostics.agreement import least_overlap
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import matching
-from pymc_oas.analysis.groups.grouping import Grouping
+from pymc_oas.analysis.groups.grouping import Grouping, members_of
 from pymc_oas.analysis.groups.matching import Assignment, Matching, Pattern
 from pymc_oas.analysis.groups.pieces import Pieces, fewest_rows
 from pymc_oas.analysis.groups.shapes import standardised_rows
@@ -35,7 +35,7 @@ class Search:
 
     def _members(self, count: int) -> Array:
         """Return, as group by piece, whether the piece is in the group."""
-        return np.asarray(self.tree.cut(count) == np.arange(count)[:, None])
+        return members_of(self.tree.cut(count), count)
 
     def agreement(self, count: int) -> float:
         """Return the overlap of the chains' probabilities that each row is in each group."""
@@ -69,8 +69,10 @@ def _likeliest(memberships: Array) -> Array:
     # A row that is far from every group goes to the largest.
     labels = np.argmax(memberships + 1e-300 * expected_sizes[:, None], axis=0)
     for group in np.setdiff1d(np.arange(len(memberships)), labels):
-        best_rows = [np.argmax(memberships[g] + (labels == g)) for g in np.unique(labels)]
-        spare = np.setdiff1d(np.arange(len(labels)), best_rows)  # so that no other group empties
+        # Each other group keeps the surest of its own rows, so that it does not empty in turn.
+        kept = [np.argmax(np.where(labels == g, memberships[g], -1)) for g in np.unique(labels)]
+        spare = np.setdiff1d(np.arange(len(labels)), kept)
         ranked = spare[np.argsort(-memberships[group, spare], kind="stable")]
-        labels[ranked[: max(round(expected_sizes[group]), 1)]] = group
+        size = max(round(expected_sizes[group]), 1)
+        labels[ranked[:size]] = group
     return np.asarray(labels)
