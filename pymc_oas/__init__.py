@@ -5,6 +5,7 @@ private.
 """
 
 from pymc_oas import datasets
+from pymc_oas.analysis.codebook import codebook
 from pymc_oas.analysis.densities.density import density
 from pymc_oas.analysis.densities.distributions import cdf, quantile
 from pymc_oas.analysis.densities.imputation import impute
@@ -81,6 +82,7 @@ __all__ = [
     "cdf",
     "classify",
     "cluster_summary",
+    "codebook",
     "compare_samplers",
     "compute_log_likelihood",
     "concentration_for",

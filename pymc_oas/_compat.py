@@ -76,6 +76,11 @@ def run_in_python_under_numba(op_type: type) -> None:
                 return generate_fallback_impl(op, node, **kwargs)
 
 
+def is_trace(data: Any) -> bool:
+    """Return whether this is a `DataTree` or an `InferenceData`, which ArviZ 1 no longer has."""
+    return isinstance(data, xr.DataTree) or type(data).__name__ == "InferenceData"
+
+
 def get_group(idata: Any, name: str) -> xr.Dataset | None:
     """One group of an `InferenceData` or a `DataTree`, if it is there."""
     if isinstance(idata, xr.DataTree):

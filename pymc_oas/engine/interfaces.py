@@ -129,6 +129,8 @@ class Kernel(Struct):
     # (rng, atoms, labels, lower, upper, rows): redraw the cells whose bounds differ. Those with no
     # bound at all come first, and owe nothing to their old values.
     complete: Callable[[Random, Matrix, Labels, Matrix, Matrix, Matrix], None]
+    # The same, where cells have no bound or are exact. It must change nothing that rows share.
+    draw_open: Callable[[Random, Matrix, Labels, Matrix, Matrix, Matrix], None]
     # A kernel that ties a row's cells to each other, or has parameters that clusters share, keeps
     # derived cells beside the data. `complete` then updates all those, and always runs.
     restates: bool
@@ -148,7 +150,8 @@ class Kernel(Struct):
 
     def require(self, *names: str) -> None:
         """Compile these functions, which the family lists in `_on_demand`."""
-        self.set(**{name: self._on_demand[name] for name in names})
+        offered = {"draw_open": self._on_demand.get("complete"), **self._on_demand}
+        self.set(**{name: offered[name] for name in names})
 
     def offer(self, **functions: Any) -> None:
         """Add to those, or replace some."""

@@ -17,6 +17,7 @@ from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.slice import SliceAllocation
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.split_merge_atoms import SplitMergeWithAtoms
+from pymc_oas.engine.moves.tied_rows import MoveTiedRows
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
 from pymc_oas.engine.state import Chain, Move
@@ -30,7 +31,8 @@ _MOST_MASSES = 2**25
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
     """Update the cells that are missing or rounded. The weights and atoms must be current."""
-    return [Completion(chain, share)] if chain.incomplete else []
+    moves: list[Move] = [MoveTiedRows(chain)] if chain.has_ties else []
+    return [*moves, Completion(chain, share)] if chain.incomplete else []
 
 
 def _conjugate_atoms(chain: Chain) -> list[Move]:

@@ -10,6 +10,7 @@ from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.runtime.lanes import WIDE, padded
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix, Struct
+from pymc_oas.engine.ties import Ties
 
 BLOCK_ROWS = 256  # with ten clusters, a block's work then stays in the first two levels of cache
 
@@ -47,6 +48,8 @@ class Chain(Struct):
     lower: Matrix
     upper: Matrix
     gaps: Matrix  # tiles with NaN in the gaps, and 0 elsewhere
+    has_ties: bool
+    ties: Ties
     log_jacobian: float  # from the user's units to those of `rows`
 
     # The draw.

@@ -32,6 +32,10 @@ class Kernel(Family, ABC):
     def read(self, frame: Frame) -> Schema:
         """How to read the observed table."""
 
+    def read_quietly(self, frame: Frame) -> Schema:
+        """The same, with no warning of what the codebook itself shows."""
+        return self.read(frame)
+
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
         """The same for a mixture with no data."""
         return Schema.unnamed(row_shape)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine.numerics.slicing import LogNormal
+from pymc_oas.engine.ties import Ties
 from pymc_oas.graph.ops import call
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.kernels.base import BoundKernel, Native
@@ -89,6 +90,17 @@ class CompiledKernel(BoundKernel[Native]):
     def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
         """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
         return None
+
+    def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:
+        """Return the conditions that gaps must meet, if any, and engine rows that meet them.
+
+        `is_gap` is of `engine_rows`.
+        """
+        return None
+
+    def particles_for(self, c: int, rows: Array) -> int:
+        """Return how many values stand for one column's law given each of these rows, at most."""
+        return 1
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
         """Where the base follows the data closely: how each row's density would change without it.

@@ -5,11 +5,13 @@ Results are law by point.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_oas._types import Array, Values
+from pymc_oas.kernels.quasirandom import Quasirandom
 
 FEW_TERMS = 6  # a sum over absent labels is exact up to so many, even where a rough one would do
 
@@ -83,6 +85,15 @@ class Laws(ABC):
         """The laws of a numeric column, given the points' other cells. Its own must be NaN."""
         raise NotImplementedError
 
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        """Return values of each wanted column, pair by particle, that stand for their joint law.
+
+        The points must all lack those columns, and `law` must be sorted.
+        """
+        raise NotImplementedError
+
 
 @dataclass
 class Independent(Laws):
@@ -115,3 +126,13 @@ class Independent(Laws):
     def column(self, c: int, points: Cells) -> ColumnLaws:
         columns, laws = next(part for part in self.parts if c in part[0])
         return laws.column(columns.index(c), points.columns(columns))
+
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        found: dict[int, Array] = {}
+        for columns, laws in self.parts:
+            if own := [columns.index(c) for c in wanted if c in columns]:
+                values = laws.particles(points.columns(columns), law, point, own, even)
+                found |= {columns[c]: values[c] for c in own}
+        return found

@@ -27,6 +27,12 @@ def new_chain(
     kernel.configure(native, values)
     numbers = kernel.engine_rows(native, values, rows)
     chain = Chain(fill_at_random(numbers), native, prior or interfaces.Prior(), slots)
+    if isinstance(kernel, CompiledKernel) and (
+        tied := kernel.ties(values, rows, np.isnan(numbers))
+    ):
+        ties, start = tied
+        chain.set(has_ties=True, ties=ties)
+        chain.rows[ties.rows] = fill_at_random(start)[ties.rows]
     _bound(chain, kernel, rows, numbers)
     prepare_rows(chain)
     return chain
@@ -38,15 +44,15 @@ def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
     numbers = kernel.engine_rows(chain.kernel, values, rows)
     if chain.incomplete:  # the unknown cells stay as they are
         _bound(chain, kernel, rows, numbers)
-        numbers = np.where(chain.lower < chain.upper, chain.rows, numbers)
+        numbers = np.where((chain.lower < chain.upper) | np.isnan(numbers), chain.rows, numbers)
     chain.rows[:] = numbers
     prepare_rows(chain)
 
 
 def has_intervals(chain: Chain) -> bool:
-    """Whether some cells are rounded. Unlike gaps, they cannot be drawn afresh in one step."""
-    if not chain.incomplete:
-        return False
+    """Whether some cells are rounded or tied. Unlike gaps, they cannot be drawn in one step."""
+    if chain.has_ties or not chain.incomplete:
+        return chain.has_ties
     return bool(
         np.any((chain.lower < chain.upper) & (np.isfinite(chain.lower) | np.isfinite(chain.upper)))
     )
@@ -70,7 +76,11 @@ def _bound(chain: Chain, kernel: Bound, rows: Array, numbers: Array) -> None:
     if bounds is not None:
         width = bounds[0].shape[1]
         lower[:, :width], upper[:, :width], chain.log_jacobian = bounds
-    if (lower < upper).any() or chain.kernel.restates:
+    if chain.has_ties:  # a cell whose bounds agree is left as it is
+        tied, is_held = chain.ties.rows, chain.ties.is_held > 0
+        lower[tied] = np.where(is_held, 0.0, lower[tied])
+        upper[tied] = np.where(is_held, 0.0, upper[tied])
+    if (lower < upper).any() or chain.kernel.restates or chain.has_ties:
         chain.bound(lower, upper)
 
 

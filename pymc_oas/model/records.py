@@ -21,7 +21,7 @@ from pymc_oas.tables.labels import is_default
 from pymc_oas.tables.plain import from_json, to_json
 from pymc_oas.tables.schema import Schema
 
-FORMAT = 3
+FORMAT = 4
 ROLES = ("format", "reading", "index", "table", "model")
 _LARGEST_K, _PRIOR_DRAWS = 200, 10_000  # of a prior that only draws can describe
 

@@ -8,13 +8,20 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.plots.canvas import AS_TEXT, DATA
-from pymc_oas.tables.guesses.kinds import guess_resolution, skewness
+from pymc_oas.tables.guesses.kinds import skewness
+from pymc_oas.tables.guesses.rounding import guess_resolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VERY_SKEWED = 2.0
 _MOST_COUNTS = 80  # that get a bar each
+
+
+def _rounding(values: Array) -> float:
+    """Return the width that the values seem to be rounded to, or 0."""
+    found = guess_resolution(values, "real")
+    return found.value if found else 0.0
 
 
 class Axis:
@@ -66,7 +73,7 @@ class Axis:
 
     def positions(self, rng: np.random.Generator) -> Array:
         """Of the rows in a scatter plot. Ties are spread, or they would hide one another."""
-        step = 0.6 if self.is_discrete else guess_resolution(self.seen, "real") * 0.6
+        step = 0.6 if self.is_discrete else _rounding(self.seen) * 0.6
         spread = self.values + step * rng.uniform(-0.5, 0.5, len(self.values))
         if not self.log:
             return spread
@@ -77,7 +84,7 @@ class Axis:
         """A histogram on the scale of the density. Its edges lie between rounded values."""
         values = self.seen[self.seen > 0] if self.log else self.seen
         count = int(np.clip(6 * np.cbrt(len(values)), 5, 100))
-        step = 1.0 if self.is_discrete else self.scale.width or guess_resolution(values, "real")
+        step = 1.0 if self.is_discrete else self.scale.width or _rounding(values)
         edges = np.histogram_bin_edges(np.log(values) if self.log else values, count)
         edges = np.exp(edges) if self.log else edges
         if self.log and step:

@@ -74,6 +74,26 @@ class Column:
         """Those that these codes stand for."""
         return np.array([*self.numbers, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
 
+    def nearest_codes(self, numbers: Array) -> Array:
+        """Return the code of the level that is nearest to each number."""
+        order = np.argsort(self.numbers)
+        ascending = np.array(self.numbers)[order]
+        midpoints = (ascending[1:] + ascending[:-1]) / 2
+        return np.asarray(order[midpoints.searchsorted(numbers)], float)
+
+    def is_code(self, values: Array) -> Array:
+        """Return which values stand for a missing one."""
+        return np.isin(values, self.codes)
+
+    @property
+    def step(self) -> float:
+        """Between the numbers that the column can have. It is 0 for labels, and if all can be."""
+        if self.levels:
+            return 0.0
+        if self.scale.finer_share:
+            return self.scale.finer_width
+        return self.scale.width or float(self.whole)
+
     @property
     def is_ordered(self) -> bool:
         """Whether the user's dtype gives the labels an order."""
@@ -87,7 +107,8 @@ class Column:
         for sign, end in self.scale.ends:
             limit = f"{'at most' if sign > 0 else 'at least'} {end.value:g}"
             if not any(sign * x > sign * end.value for x in self.spikes if x not in self.codes):
-                parts.append(limit + ", which stands for all beyond" * end.is_atom)
+                meaning = f" (read as {end.value:g} or {'more' if sign > 0 else 'less'})"
+                parts.append(limit + meaning if end.is_atom else limit)
         spikes = ", ".join(f"{x:g}" for x in self.spikes)
         return ", ".join(parts + [f"with a spike at {spikes}"] * bool(spikes))
 
@@ -158,7 +179,10 @@ class Column:
                 )
         remedy = "The kernel is discrete. For other data, use NormalKernel or TableKernel."
         if self.kind != "integer":
-            remedy = f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`."
+            remedy = (
+                f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`, or "
+                "in the codebook."
+            )
             if self.kind not in ("positive", "count") or argument not in ("observed", "new"):
                 return values
             if (negative := (values < 0) & ~np.isin(values, self.spikes)).any():
@@ -212,10 +236,9 @@ class Column:
             found[equal(values, spike)] = code
         return found
 
-    def nearest(self, values: Array, is_rounded: bool, slack: float) -> Array:
+    def nearest(self, values: Array, is_rounded: bool, slack: Array | float) -> Array:
         """Values that the column could have. One within `slack` of a spike or an end is that."""
-        scale = self.scale
-        step = scale.width or float(self.whole)
+        scale, step = self.scale, self.step
         if is_rounded and step:
             values = np.round(
                 scale.phase + step * np.round((values - scale.phase) / step),

@@ -12,6 +12,11 @@ from pymc_oas._types import Array
 
 _TERMS = 16  # of the mean of a rounded value. The rest of the sum is close to an integral
 _LARGEST_LOG = 320  # of a drawn value, so that it can be summed, squared, and read back
+_OFF_GRID = 0.01  # steps, from which a value is not on a grid
+_FAR_DECIMALS = 12_345.6789  # a variate times this, per step of its grid, has a uniform fraction
+# The share of its density that a value keeps beyond a bound at which the data pile up, if the user
+# did not state that bound. So densities total 1 to this much, and yet no new row is impossible.
+_DOUBT_OF_A_BOUND = 1e-3
 
 
 def equal(values: Array, value: float) -> Array:
@@ -27,6 +32,7 @@ class End:
     edge: float  # with the scale's holes closed
     is_atom: bool  # if not, no row lies there, and it only holds draws back
     is_stated: bool = False  # a new row may pass one that was guessed
+    takes_zero: bool = False  # whether 0 is a code for it, as it is for any stated lower one
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,9 @@ class Scale:
     # Points of the grid that a spike has taken. Values above one move down a step to close it, or
     # the variate would give the spike's value too.
     holes: tuple[float, ...] = ()
+    # Where most values are heaped on the grid, the share that are not, and their own rounding.
+    finer_share: float = 0.0
+    finer_width: float = 0.0
 
     @classmethod
     def of(cls, column: Array, kind: str = "real", width: float = 0.0) -> Self:
@@ -75,17 +84,19 @@ class Scale:
         value: float,
         is_atom: bool,
         is_stated: bool = False,
-        next_value: float | None = None,
+        takes_zero: bool = False,
+        recorded_as: float | None = None,
     ) -> Self:
-        """With a lower end for a sign of -1, or else an upper. It may reach to the next value."""
-        edge = float(self._closed(np.array(value if next_value is None else next_value)))
+        """Return the scale with a lower end for a sign of -1, or else with an upper one.
+
+        `recorded_as` is a value beyond the end that the data have in its place.
+        """
+        edge = float(self._closed(np.array(value)))
         if self.width and is_atom:
-            steps = sign * (edge - self.phase) / self.width
-            inner = round(steps) if next_value is not None else math.ceil(steps - 1e-6) - 1
-            edge = self.phase + sign * self.width * (inner + 0.5)
-        elif next_value is not None:  # which must itself stay inside
-            edge += sign * 1e-9 * abs(value - next_value)
-        end = End(float(value), edge, is_atom, is_stated)
+            last_inner_step = math.ceil(sign * (edge - self.phase) / self.width - 1e-6) - 1
+            edge = self.phase + sign * self.width * (last_inner_step + 0.5)
+        recorded = float(value) if recorded_as is None else recorded_as
+        end = End(recorded, edge, is_atom, is_stated, takes_zero)
         return replace(self, lower=end) if sign < 0 else replace(self, upper=end)
 
     @property
@@ -103,10 +114,14 @@ class Scale:
         """Whether a recorded value may stand for more than itself."""
         return bool(self.width or self.log or any(end.is_atom for _, end in self.ends))
 
+    def lie_on_grid(self, values: Array) -> Array:
+        """Return which values are rounded as the scale has it."""
+        steps = (values - self.phase) / (self.width or np.inf)
+        return np.asarray(np.abs(steps - np.round(steps)) < _OFF_GRID)
+
     def is_on_grid(self, values: Array) -> bool:
         """Whether most of these values are rounded as the scale has it."""
-        steps = (values - self.phase) / (self.width or np.inf)
-        return bool(np.mean(np.abs(steps - np.round(steps)) < 0.01) >= 0.8)
+        return bool(np.mean(self.lie_on_grid(values)) >= 0.8 * (1 - self.finer_share))
 
     def reads_zeros_in(self, values: Array) -> bool:
         """Whether 0, if these values have it, can stand for all that lies below `zero`."""
@@ -124,8 +139,8 @@ class Scale:
         passed = (np.clip((closed - knot) / self.width, 0, 1) for knot in knots)
         return closed + self.width * sum(passed) if self.holes else closed
 
-    def _variate(self, closed: Array | float) -> Array:
-        """It is -inf below the range."""
+    def variate(self, closed: Array | float) -> Array:
+        """Return the variate of values whose holes are closed. It is -inf below the range."""
         if not self.log:
             return np.asarray(closed, dtype=float)
         with np.errstate(divide="ignore"):
@@ -133,27 +148,20 @@ class Scale:
 
     def is_at(self, end: End, values: Array) -> Array:
         """Which values stand for all beyond an end. Below a stated limit, 0 is a code for it."""
-        is_code = end.is_stated and end is self.lower and end.value > 0
+        is_code = (end.is_stated or end.takes_zero) and end is self.lower and end.value > 0
         return np.asarray((equal(values, end.value) | is_code & (values == 0)) & end.is_atom)
 
     def centre(self, values: Array) -> Array:
         """A variate that a recorded value could have come from."""
         closed = self._closed(values)
-        closed = (
-            closed
-            if self.count
-            else np.where(values == 0, self.zero / 2, closed)
-            if self.log
-            else closed
-        )
+        if self.log and not self.count:
+            closed = np.where(values == 0, self.zero / 2, closed)
         for sign, end in self.ends:
-            inside = (
-                max(end.edge + sign * self.width / 2, end.edge / 2)
-                if self.log
-                else end.edge + sign * self.width / 2
-            )
+            inside = end.edge + sign * self.width / 2
+            if self.log:
+                inside = max(inside, end.edge / 2)
             closed = np.where(self.is_at(end, values), inside, closed)
-        return self._variate(closed)
+        return self.variate(closed)
 
     def log_slope(self, values: Array) -> Array:
         """Of the variate against the value, at `centre`."""
@@ -166,25 +174,29 @@ class Scale:
         `recorded` ones, only counts, zeros and ends are intervals, and have a probability.
         """
         width, closed = self.width if recorded or self.count else 0.0, self._closed(values)
-        lower, upper = self._variate(closed - width / 2), self._variate(closed + width / 2)
+        lower, upper = self.variate(closed - width / 2), self.variate(closed + width / 2)
         factor = np.full(values.shape, -math.log(width)) if width else self.log_slope(values)
         for hole in self.holes if not width else ():
             factor = factor - math.log(2) * (np.abs(values - hole) < 0.999999 * self.width)
         whole = -math.log(width) if width else 0.0
         if self.has_zeros or (recorded and self.zero):
             lower = np.where(values == 0, -np.inf, lower)
-            upper = np.where(values == 0, self._variate(self.zero), upper)
+            upper = np.where(values == 0, self.variate(self.zero), upper)
             factor = np.where(values == 0, whole, factor)
         impossible = (self.has_zeros and not recorded) & (values > 0) & (values < self.zero)
         for sign, end in self.ends:
-            at, edge = self.is_at(end, values), self._variate(end.edge)
+            at, edge = self.is_at(end, values), self.variate(end.edge)
             lower = np.where(at, -np.inf if sign < 0 else edge, lower)
             upper, factor = (
                 np.where(at, edge if sign < 0 else np.inf, upper),
                 np.where(at, whole, factor),
             )
             limit = float(self._closed(np.array(end.value))) if recorded else end.edge
-            impossible |= end.is_stated & ~at & (sign * closed > sign * limit)
+            is_beyond = ~at & (sign * closed > sign * limit)
+            if end.is_stated:
+                impossible |= is_beyond
+            elif end.is_atom:
+                factor = np.where(is_beyond, factor + math.log(_DOUBT_OF_A_BOUND), factor)
         impossible |= (upper == -np.inf) | (self.log & (values < 0))
         impossible |= self.count & (np.abs(values - np.round(values)) > 1e-9)
         free = np.isnan(values) | impossible
@@ -201,7 +213,7 @@ class Scale:
             top = np.where(values < self.lower.value, -np.inf, np.maximum(top, self.lower.edge))
         if self.upper:
             top = np.where(values >= self.upper.value, np.inf, np.minimum(top, self.upper.edge))
-        return np.where(self.log & (values < 0), -np.inf, self._variate(top))
+        return np.where(self.log & (values < 0), -np.inf, self.variate(top))
 
     def value(self, variates: Array, recorded: bool = True) -> Array:
         """The inverse of `centre`, rounded as the data are if it is to be `recorded`."""
@@ -214,6 +226,8 @@ class Scale:
             # So that a tenth comes back as 0.3, and not as 0.30000000000000004.
             tidy = np.round(np.clip(values, -1e200, 1e200), 9 - math.floor(math.log10(self.width)))
             values = np.where(np.abs(values) < 1e15 * self.width, tidy, values)
+            if self.finer_share:
+                values = self._with_finer(values, exact)
         values = np.where(
             self.has_zeros & (exact < self.zero) | (self.log & (values < 0)), 0.0, values
         )
@@ -222,6 +236,14 @@ class Scale:
             values = np.where(passes, end.value, values)
         return values
 
+    def _with_finer(self, heaped: Array, exact: Array) -> Array:
+        """Return the values with some of them off the heaps. Far decimals serve as the coin."""
+        finer = self._opened(exact)
+        if self.finer_width:
+            finer = np.round(finer, -round(math.log10(self.finer_width)))
+        is_finer = (exact / self.width * _FAR_DECIMALS) % 1 < self.finer_share
+        return np.where(is_finer, finer, heaped)
+
     def _mean_up_to(self, limit: float, mu: Array, sigma: Array) -> Array:
         """Of the smaller of the closed value and a limit."""
         if not self.log:
@@ -229,14 +251,14 @@ class Scale:
             return mu - sigma * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * special.ndtr(-z))
 
         def unrounded(limit: float) -> Array:
-            z = (self._variate(limit) - mu) / sigma
+            z = (self.variate(limit) - mu) / sigma
             below = np.exp(mu + sigma**2 / 2 + special.log_ndtr(z - sigma))
             return np.asarray(below + (limit + self.count) * special.ndtr(-z))
 
         if not self.count:
             return unrounded(limit)
         terms = min(_TERMS, round(limit))
-        passed = sum(special.ndtr((mu - self._variate(y + 0.5)) / sigma) for y in range(terms))
+        passed = sum(special.ndtr((mu - self.variate(y + 0.5)) / sigma) for y in range(terms))
         return np.asarray(passed + np.maximum(unrounded(limit) - unrounded(terms), 0))
 
     def mean(self, mu: Array, variance: Array) -> Array:
@@ -249,7 +271,7 @@ class Scale:
         sigma = np.sqrt(np.clip(variance, 1e-200, 400 if self.log else np.inf))
 
         def beyond(edge: float, sign: int) -> Array:
-            return np.asarray(special.ndtr(sign * (mu - self._variate(edge)) / sigma))
+            return np.asarray(special.ndtr(sign * (mu - self.variate(edge)) / sigma))
 
         knots = self._closed(np.array(self.holes) - self.width) + self.width / 2
         top = (

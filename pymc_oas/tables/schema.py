@@ -11,9 +11,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_oas._types import Array
 from pymc_oas.tables.columns import Column
+from pymc_oas.tables.entries import Entry
 from pymc_oas.tables.frames import Frame, read_frame
 from pymc_oas.tables.labels import is_default, storable
-from pymc_oas.tables.relations import Relation, deduce, reconcile
+from pymc_oas.tables.recodings import Recoding
+from pymc_oas.tables.relations import Relation
 from pymc_oas.tables.scales import Scale
 
 
@@ -30,6 +32,28 @@ def is_mapping(given: object) -> bool:
     return isinstance(given, Mapping | pd.Series)
 
 
+def _with_copies_as_recodings(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a record of format 3 in today's form.
+
+    There, a category that copied another was a relation, whose first term had the source's code
+    for each of its own.
+    """
+    relations = []
+    copies: dict[int, dict[int, list[int]]] = {}
+    for relation in record.get("relations", ()):
+        follower, source = relation["terms"][:2]
+        if follower["numbers"]:
+            codes = np.argsort(follower["numbers"]).tolist()
+            copies.setdefault(source["column"], {})[follower["column"]] = codes
+        else:
+            relations.append(relation)
+    recodings = [
+        {"source": source, "followers": tuple(codes), "codes": tuple(codes.values())}
+        for source, codes in copies.items()
+    ]
+    return record | {"relations": relations, "recodings": recodings}
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     """Rows are matrices of the columns that are kept. Only the model's variable may be a vector."""
@@ -40,6 +64,8 @@ class Schema:
     index: pd.Index | None = None  # the rows' labels
     aliases: tuple[Hashable, ...] = ()  # what the model's coords call the kept columns
     relations: tuple[Relation, ...] = ()  # each after those that give its sources
+    recodings: tuple[Recoding, ...] = ()
+    entries: tuple[Entry, ...] = ()  # of the codebook that it was made from, if any
 
     @classmethod
     def of(cls, frame: Frame, columns: Sequence[Column], is_vector: bool) -> Self:
@@ -56,6 +82,12 @@ class Schema:
     def kept(self) -> tuple[Column, ...]:
         """The columns that the model holds."""
         return tuple(column for column in self.columns if column.kind != "ignore")
+
+    @functools.cached_property
+    def followers(self) -> frozenset[int]:
+        """The kept columns that follow from others, or are dummies."""
+        recoded = (c for recoding in self.recodings for c in recoding.followers)
+        return frozenset([*recoded, *(relation.follower for relation in self.relations)])
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -87,6 +119,8 @@ class Schema:
             is_vector=False,
             aliases=(),
             relations=(),
+            recodings=(),
+            entries=(),
         )
 
     def capped_for(self, rows: Array) -> Self:
@@ -104,21 +138,29 @@ class Schema:
 
     def record(self) -> dict[str, object]:
         """For JSON. The rows' labels have a record of their own."""
-        columns = [column.record() for column in self.columns]
-        relations = [asdict(relation) for relation in self.relations]
         return {
-            "columns": columns,
+            "columns": [column.record() for column in self.columns],
             "is_vector": self.is_vector,
             "named": self.named,
-            "relations": relations,
+            "relations": [asdict(relation) for relation in self.relations],
+            "recodings": [asdict(recoding) for recoding in self.recodings],
+            "entries": [asdict(entry) for entry in self.entries],
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any], index: pd.Index | None) -> Self:
         """The inverse of `record`."""
-        columns = tuple(map(Column.from_record, record["columns"]))
-        relations = tuple(map(Relation.from_record, record.get("relations", ())))
-        return cls(columns, record["is_vector"], record["named"], index, (), relations)
+        if "recodings" not in record:
+            record = _with_copies_as_recodings(record)
+        return cls(
+            columns=tuple(map(Column.from_record, record["columns"])),
+            is_vector=record["is_vector"],
+            named=record["named"],
+            index=index,
+            relations=tuple(map(Relation.from_record, record["relations"])),
+            recodings=tuple(map(Recoding.from_record, record["recodings"])),
+            entries=tuple(Entry(**entry) for entry in record.get("entries", ())),
+        )
 
     @functools.cached_property
     def _places(self) -> dict[Hashable, int]:
@@ -216,19 +258,11 @@ class Schema:
         pairs = zip(self.kept, rows.T, strict=True)
         return np.column_stack([column.check(argument, values) for column, values in pairs])
 
-    def deduce(self, rows: Array) -> Array:
-        """With the gaps filled that a relation leaves no choice in."""
-        return deduce(self.relations, self.kept, rows)
-
-    def reconcile(self, rows: Array, free: Array, are_means: bool = False) -> Array:
-        """With the `free` cells moved so that the relations hold."""
-        return reconcile(self.relations, self.kept, rows, free, are_means)
-
     def measured(self, rows: Array) -> dict[Hashable, Array]:
         """The numeric columns that follow from none, with NaN where a tie is no surprise."""
-        found, followers = {}, {relation.follower for relation in self.relations}
+        found = {}
         for c, (column, values) in enumerate(zip(self.kept, rows.T, strict=True)):
-            if not (column.levels or column.kind == "integer" or c in followers):
+            if not (column.levels or column.kind == "integer" or c in self.followers):
                 found[column.name] = np.where(np.isin(values, column.jumps), np.nan, values)
         return found
 

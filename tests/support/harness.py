@@ -5,6 +5,7 @@ import functools
 import arviz as az
 import exact
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -194,3 +195,10 @@ def steps_of(model, method):
 
 
 METHODS = ["auto", "ordered", "marginal", "slice", "separate"]
+
+
+def codebook_of(**rows):
+    """A codebook with these cells, and all others empty. A row may be just its kind."""
+    rows = {name: {"kind": row} if isinstance(row, str) else row for name, row in rows.items()}
+    fields = ["kind", "resolution", "lower", "upper", "spikes", "follows"]
+    return pd.DataFrame.from_dict(rows, "index", object, fields)

@@ -15,6 +15,7 @@ from matplotlib import pyplot as plt
 from scipy import integrate
 
 import pymc_oas as oas
+from pymc_oas.tables.completing import reconcile
 from pymc_oas.tables.frames import read_frame
 
 GROUP = np.arange(300) % 3
@@ -29,8 +30,8 @@ def schema_of(table, **options):
 
 
 def relations_of(table, **options):
-    schema = schema_of(table, **options)
-    return [relation.describe(schema.titles) for relation in schema.relations]
+    follows = oas.codebook(table, oas.TableKernel(**options))["follows"].dropna()
+    return [f"{name} = {text}" for name, text in follows.items()]
 
 
 def purity(labels, classes):
@@ -162,14 +163,14 @@ def test_relations_are_found_in_their_usual_forms(rng):
     a, b, c = (table[name] for name in "abc")
     cases = {
         "x = a + b + c": a + b + c,
-        "x = 0.3333 a + 0.3333 b + 0.3333 c, to rounding": ((a + b + c) / 3).round(1),
-        "x = 1.8 a + 32": 1.8 * a + 32,
-        "x = - a - b + 100": 100 - a - b,
+        "x = (a + b + c) / 3": ((a + b + c) / 3).round(1),
+        "x = 1.8 * a + 32": 1.8 * a + 32,
+        "x = 100 - a - b": 100 - a - b,
         "x = a + grade": a + table["grade"],
         "x = log(a)": np.log(a).astype(np.float32),
-        "x = a^2": a**2,
-        "log(x) = log(a) - 2 log(b)": a / b**2,
-        "x has the labels of kind": 7 - GROUP,
+        "x = a ** 2": a**2,
+        "x = a / b ** 2": a / b**2,
+        "x = kind": 7 - GROUP,
     }
     for text, column in cases.items():
         whole = table.assign(x=column)
@@ -209,7 +210,7 @@ def test_a_part_that_gives_way_to_its_total_stays_within_its_bound(rng):
     parts = pd.DataFrame(rng.lognormal(1, 1.2, (300, 2)).round().clip(1), columns=["a", "b"])
     schema = schema_of(parts.assign(total=parts.sum(axis=1)))
     assert schema.kept[0].scale.count and schema.kept[0].scale.lower.value == 1
-    rows = schema.reconcile(np.array([[1.0, 9, 3]]), np.array([[True, True, False]]))
+    rows = reconcile(schema, np.array([[1.0, 9, 3]]), np.array([[True, True, False]]))
     assert rows.min() >= 1 and rows[0, :2].sum() == 3
 
 

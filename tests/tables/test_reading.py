@@ -20,7 +20,7 @@ from scipy import sparse
 
 import pymc_oas as oas
 from pymc_oas.model.declaration import declarations_in
-from pymc_oas.tables.guesses import kinds, screening
+from pymc_oas.tables.guesses import categories, kinds
 
 PENGUINS = oas.datasets.penguins()
 RNG = np.random.default_rng(0)
@@ -139,12 +139,12 @@ def test_a_trace_keeps_its_reading_when_the_guesses_change(tmp_path, monkeypatch
     expected = oas.density(idata, PENGUINS[:5], model=model)
     idata.to_netcdf(tmp_path / "trace.nc")
     restored = az.from_netcdf(tmp_path / "trace.nc")
-    assert restored.constant_data["y_format"].item() == 3
+    assert restored.constant_data["y_format"].item() == 4
     assert (
         json.loads(restored.constant_data["y_reading"].item())["columns"][-1]["kind"] == "category"
     )
     monkeypatch.setattr(kinds, "_LOG_GAIN", -1)
-    monkeypatch.setattr(screening, "FEW", 2)
+    monkeypatch.setattr(categories, "FEW", 2)
     assert reading_of(PENGUINS)["year"][0] != "category"
     with declare(PENGUINS):
         xr.testing.assert_allclose(oas.density(restored, PENGUINS[:5]), expected)

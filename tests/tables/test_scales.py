@@ -14,11 +14,15 @@ ROUNDED, COUNT = Scale.of(WHOLE, width=1), Scale.of(WHOLE - 1, "count")
 SCALES = {
     "limits": (Scale().bounded(-1, 0, True, True).bounded(1, 3, True, True), 1, 2),
     "held": (Scale().bounded(-1, 0, False), 1, 2),
-    "zero for a limit": (Scale().bounded(-1, 0, True, next_value=4), 5, 2),
+    "zero for a limit": (Scale().bounded(-1, 4, True, recorded_as=0), 5, 2),
     "ratings": (ROUNDED.bounded(-1, 1, True).bounded(1, 12, True), 6, 4),
     "heaps": (replace(ROUNDED, holes=(4.0, 8.0)).bounded(-1, 2, True).bounded(1, 11, True), 6, 3),
     "log": (Scale.of(TENTHS, "positive").bounded(-1, 0.5, True).bounded(1, 5.9, True), 0.5, 1),
-    "rounded log": (Scale.of(TENTHS, "positive", 0.1).bounded(-1, 0, True, next_value=0.5), 0, 0.6),
+    "rounded log": (
+        Scale.of(TENTHS, "positive", 0.1).bounded(-1, 0.4, True, recorded_as=0),
+        0,
+        0.6,
+    ),
     "hurdle": (replace(COUNT, holes=(5.0,)).bounded(-1, 1, True).bounded(1, 10, True), 1.5, 0.8),
     "held count": (COUNT.bounded(1, 14, False), 2, 0.8),
     "ordinal": (Steps.of_codes(np.array([0, 1, 1, 3.0]), 4), 0.3, 1.2),

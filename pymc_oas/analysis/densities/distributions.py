@@ -107,11 +107,11 @@ class _ColumnMixtures:
         return high
 
 
-def _conditions(call: str, fit: Fit, rows: Array, covariates: Values) -> ExactPoints:
+def _conditions(call: str, fit: Fit, target: int, rows: Array, covariates: Values) -> ExactPoints:
+    """Return the rows to condition one column on."""
     points = exact_points(call, fit, rows, covariates)
-    points.nodes_each = np.mean(
-        points.kernel.terms(rows) * np.where(points.intervals, FOR_COLUMN / 4, 1)
-    )
+    nodes = np.mean(points.kernel.terms(rows) * np.where(points.intervals, FOR_COLUMN / 4, 1))
+    points.nodes_each = max(nodes, points.kernel.particles_for(target, rows) / 4)
     return points
 
 
@@ -166,7 +166,7 @@ def cdf(
         )
     _check_numeric(fit, free[0])
     covariates = read_covariates(fit, covariates, len(rows), frame)
-    points = _conditions("oas.cdf", fit, only(rows, conditions), covariates)
+    points = _conditions("oas.cdf", fit, free[0], only(rows, conditions), covariates)
     result = np.empty((len(fit), len(rows)))
     for draws, where in points.visit("Distribution", progressbar):
         result[draws, where] = _ColumnMixtures(points, draws, free[0], "at").cdf(
@@ -236,7 +236,7 @@ def quantile(
     _check_numeric(fit, target := chosen[0])
     others = [c for c in range(len(kept)) if c != target]
     check_conditions(fit, "given", only(rows, others))
-    points = _conditions("oas.quantile", fit, only(rows, others), by_key)
+    points = _conditions("oas.quantile", fit, target, only(rows, others), by_key)
     values = np.empty((len(fit), len(rows), len(levels)))
     for draws, where in points.visit("Quantiles", progressbar):
         mixtures = _ColumnMixtures(points, draws, target, "given")

@@ -18,7 +18,9 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.kernels.normal.laws import FOR_MEAN
+from pymc_oas.tables.completing import deduction, reconcile
 from pymc_oas.tables.masks import read_mask
+from pymc_oas.tables.schema import Schema
 from pymc_oas.tables.writing import fill
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
@@ -55,9 +57,14 @@ class _Means:
         for total, part in zip(self.sums, sums, strict=True):
             total[:, where] += part
 
-    def rows(self) -> Array:
+    def rows(self, schema: Schema) -> Array:
         """By stretch, with the code of the likeliest category over them all."""
-        columns = (x.sum(axis=0).argmax(axis=1) if x.ndim == 3 else x for x in self.sums)
+        totals = [x.sum(axis=0) for x in self.sums]
+        columns = [x.sum(axis=0).argmax(axis=1) if x.ndim == 3 else x for x in self.sums]
+        for recoding in schema.recodings:  # each label's likeliest need not go with the others'
+            level = recoding.level_chances(totals).argmax(axis=1)
+            for c, codes in zip(recoding.members, recoding.member_codes, strict=True):
+                columns[c] = codes[level]
         return np.stack([np.broadcast_to(x, self.shape) for x in columns], axis=2)
 
 
@@ -100,7 +107,7 @@ def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bo
             for each in receivers:
                 each.add(sums, where)
     logged = [column.scale.log for column in fit.schema.kept]
-    means = np.where(logged, own_atom.rows(), integrated.rows())
+    means = np.where(logged, own_atom.rows(fit.schema), integrated.rows(fit.schema))
     return _pooled(means, lengths / len(fit), fit.rows)
 
 
@@ -127,7 +134,7 @@ def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
                 weights = np.where(is_costly[where], np.diff(ends, axis=0) / _PICKS, weights)
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(fit)))
             means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
-    return means.rows()[0]
+    return means.rows(fit.schema)[0]
 
 
 class Gaps:
@@ -135,7 +142,9 @@ class Gaps:
 
     def __init__(self, fit: Fit, rows: Array, covariates: Values, are_fitted: bool) -> None:
         self._fit = fit
-        self._rows = fit.schema.deduce(rows)
+        deduced = deduction(fit.schema, rows)
+        self._rows = deduced.rows
+        self._is_open = deduced.is_open(fit.schema)
         self._which = np.flatnonzero(np.isnan(self._rows).any(axis=1))
         self._covariates = {key: values[self._which] for key, values in covariates.items()}
         self._are_fitted = are_fitted
@@ -149,13 +158,14 @@ class Gaps:
         points.nodes_each = FOR_MEAN
         return points
 
-    def _completed(self, found: Array, are_means: bool) -> Array:
-        """Return all rows, with their gaps taken from these and made to keep every relation."""
+    def _completed(self, found: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return all rows, with their gaps taken from these and made to keep every relation.
+
+        They are draws if there is an `rng`, and else means.
+        """
         rows = self._rows.copy()
-        is_gap = np.isnan(rows[self._which])
-        filled = np.where(is_gap, found, rows[self._which])
-        rows[self._which] = self._fit.schema.reconcile(filled, is_gap, are_means)
-        return rows
+        rows[self._which] = np.where(np.isnan(rows[self._which]), found, rows[self._which])
+        return reconcile(self._fit.schema, rows, self._is_open, rng)
 
     def with_means(self, progressbar: bool) -> Array:
         """Return the rows, with each gap's posterior mean or its likeliest label."""
@@ -166,14 +176,14 @@ class Gaps:
             means = _observed_means(points.fit, points, self._which, progressbar)
         else:
             means = _new_means(points.fit, points, progressbar)
-        return self._completed(means, are_means=True)
+        return self._completed(means)
 
     def with_draws(
         self, count: int, rng: np.random.Generator, progressbar: bool
     ) -> Iterable[Array]:
         """Return so many copies of the rows, each completed at random."""
         if not len(self._which):
-            return [self._rows] * count
+            return [self._completed(self._rows[:0], rng) for _ in range(count)]
         points = self._points(count)
         warn_of_shifts(self._fit, self._rows)
         drawn: Iterable[Array]
@@ -181,7 +191,7 @@ class Gaps:
             drawn = observed_completions(points, self._which, count, rng, progressbar)
         else:
             drawn = new_completions(points, count, rng, progressbar)
-        return (self._completed(found, are_means=False) for found in drawn)
+        return (self._completed(found, rng) for found in drawn)
 
 
 def impute(

@@ -43,7 +43,7 @@ def _surprise(number: Array, others: Array, dummies: Array, labels: Array) -> fl
 def warn_of_shifts(fit: Fit, wanted: Array) -> None:
     """`wanted` are the rows to be imputed. Only pairs of columns with gaps in them matter."""
     kept, has_gaps = fit.schema.kept, np.asarray(np.isnan(wanted).any(axis=0))
-    followers = {relation.follower for relation in fit.schema.relations}
+    followers = fit.schema.followers
     labelled = [c for c, x in enumerate(kept) if x.kind == "category" and c not in followers]
     numeric = [c for c, x in enumerate(kept) if x.kind != "category" and c not in followers]
     if fit.kernel.shared_keys or not (

@@ -13,6 +13,7 @@ from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.similarity import co_clustering
+from pymc_oas.tables.completing import deduce
 
 LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
 _ROWS, _DRAWS = 300, 1000  # for each chain
@@ -57,7 +58,7 @@ def agreement_within_chains(fit: Fit) -> float:
 
 def imputation_agreement(fit: Fit) -> float:
     """How far apart a gap's draws lie within a chain, over how far between chains. NaN if none."""
-    rows = fit.schema.deduce(fit.rows)
+    rows = deduce(fit.schema, fit.rows)
     which = np.flatnonzero(np.isnan(rows).any(axis=1))
     if not len(which := which[evenly_spaced(len(which), _ROWS)]):
         return np.nan

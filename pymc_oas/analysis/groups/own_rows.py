@@ -5,6 +5,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
+from pymc_oas.tables.completing import deduce
 
 _MOST_DRAWS, _FEWEST_DRAWS = 1000, 200  # of the bootstrap
 _MOST_WEIGHTS = 10_000_000  # draws times rows
@@ -13,7 +14,7 @@ _MOST_WEIGHTS = 10_000_000  # draws times rows
 def _known_rows(grouping: Grouping) -> Array:
     """Return the rows, with what a relation implies, and with gaps for codes such as -999."""
     schema = grouping.fit.schema
-    rows = schema.deduce(grouping.fit.rows).copy()
+    rows = deduce(schema, grouping.fit.rows).copy()
     for c, column in enumerate(schema.kept):
         rows[np.isin(rows[:, c], column.codes), c] = np.nan
     return rows

@@ -71,7 +71,7 @@ class Pool:
         if "cov" in members:
             offsets = self.offsets(members["mu"])
             yield "cov", self.mean(members["cov"] + offsets[:, None] * offsets[:, :, None])
-        elif "beta" in members:
+        if "beta" in members:
             squares = _mean_squares_of_lines(self.fit, self.offsets(members["beta"]))
             yield "sigma", np.sqrt(self.mean(members["sigma"] ** 2 + squares))
         elif "sigma" in members:

@@ -23,7 +23,7 @@ def _numeric_columns(fit: Fit) -> Array:
         return recorded.reshape(len(recorded), -1).astype(float) if is_whole else no_columns
     if fit.kernel.covariates(fit.some_values(), fit.n):  # clusters then lie about lines or rates
         return no_columns
-    followers = {relation.follower for relation in fit.schema.relations}
+    followers = fit.schema.followers
     columns = [no_columns]
     for c, column in enumerate(fit.schema.kept):
         if column.kind != "category" and c not in followers:

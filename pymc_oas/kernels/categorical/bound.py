@@ -1,7 +1,7 @@
 """Latent classes, bound to columns of codes."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -13,6 +13,7 @@ from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.kernels.categorical.native import Classes
 from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.tables.labels import storable
 
 
@@ -37,6 +38,17 @@ class Chances(Laws):
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
         races = (x[law] / rng.exponential(size=(len(law), x.shape[1])) for x in self.columns)
         return np.column_stack([race.argmax(axis=1) for race in races])
+
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        found = {}
+        for c in wanted:
+            levels = even.uniform()
+            found[c] = np.zeros(levels.shape)
+            for end in np.cumsum(self.columns[c][law, :-1], axis=1).T:
+                found[c] += levels >= end[:, None]
+        return found
 
 
 class Categories(CompiledKernel[Classes]):

@@ -88,6 +88,7 @@ class Pairs(Struct):
     log_weight: Floats  # by node. A pair's add up to the density of its known cells
     mean: Matrix  # node by wanted column. An interval's is its point, if it is one of several nodes
     variance: Matrix  # for a t law, the square of the scale
+    covariance: Matrix  # pair by the wanted columns' pairs, likewise. It may have no rows
     df: Floats
     stretch: Floats
     is_rough: Ints
@@ -99,6 +100,7 @@ class Pairs(Struct):
         self.set(shifts=np.array(shifts, float, order="C"), is_rough=np.zeros(len(law), np.int64))
         self.set(**{name: np.empty(len(law) * count) for name in ("log_weight", "df", "stretch")})
         self.set(**{name: np.zeros((len(law) * count, wanted)) for name in ("mean", "variance")})
+        self.covariance = np.zeros((0, wanted * wanted))
 
 
 @compiled
@@ -203,6 +205,15 @@ def _take_pair(work: Conditioner, pairs: Pairs, at: int) -> float:
     return _on_exact(work, j, pairs.point[at])
 
 
+@compiled
+def _write_covariance(work: Conditioner, count: int, out: Floats) -> None:
+    for r in range(work.n_unknown):
+        for c in range(work.n_unknown):
+            first, second = work.places[work.unknown[r]], work.places[work.unknown[c]]
+            if first >= 0 and second >= 0:
+                out[first * count + second] = work.spread[r, c] * work.stretch
+
+
 @entry
 def one_node(work: Conditioner, pairs: Pairs) -> None:
     """By moments. Say where that is rough, for the wanted columns or else for the density."""
@@ -216,6 +227,8 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
             if wanted >= 0:
                 pairs.mean[at, wanted] = work.centre[work.unknown[r]] + work.shift[r]
                 pairs.variance[at, wanted] = work.spread[r, r] * work.stretch
+        if len(pairs.covariance):
+            _write_covariance(work, pairs.mean.shape[1], pairs.covariance[at])
 
 
 @compiled

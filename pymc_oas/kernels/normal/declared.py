@@ -10,7 +10,7 @@ from pymc_oas.kernels.normal import defaults
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals, Univariate
 from pymc_oas.tables import reading
 from pymc_oas.tables.frames import Frame
-from pymc_oas.tables.guesses.relations import warn_of_relations
+from pymc_oas.tables.guesses.relations.search import warn_of_relations
 from pymc_oas.tables.guesses.repeats import warn_of_repeats
 from pymc_oas.tables.schema import Schema
 

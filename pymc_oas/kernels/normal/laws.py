@@ -16,6 +16,7 @@ from pymc_oas.kernels.normal.conditioning import (
     many_nodes,
     one_node,
 )
+from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.tables.scales import Scale, by_column
 
 # Quadrature over (0, 1). The nodes crowd toward 0, where the heavy tails come from.
@@ -90,6 +91,29 @@ def means_of(nodes: Nodes, scales: Sequence[Scale], gaps: Array) -> list[Array]:
     return found
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Those of some variates, for each of some pairs."""
+
+    mean: Array
+    shape: Array  # the covariance, or the scale matrix of a t law
+    df: Array
+
+    def noise(self, even: Quasirandom) -> Array:
+        """Return offsets from the means, pair by variate by particle."""
+        count = self.mean.shape[1]
+        variances = np.diagonal(self.shape, 0, 1, 2)
+        # The jitter is for laws so extreme that rounding has made them singular.
+        factors = np.linalg.cholesky(self.shape + 1e-10 * variances[:, None] * np.eye(count))
+        noise = factors @ np.stack([even.normal() for _ in range(count)], axis=1)
+        if np.isfinite(self.df).all():
+            # A chi-square over its degrees is nearly a cubed normal (Wilson and Hilferty, 1931).
+            variance = 2 / (9 * self.df[:, None])
+            root = np.maximum(1 - variance + np.sqrt(variance) * even.normal(), 0.05)
+            noise /= (root * np.sqrt(root))[:, None]
+        return np.asarray(noise)
+
+
 @dataclass
 class Elliptical(Laws):
     """Correlated columns. `df` is None for normal laws.
@@ -146,6 +170,28 @@ class Elliptical(Laws):
                 logs[at] = log_sums(np.arange(len(at)).repeat(count), own)
         single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
         return Nodes.joined([single[~is_rough], *parts]) if parts else single
+
+    def moments(
+        self,
+        points: Cells,
+        law: Array,
+        point: Array,
+        wanted: Sequence[int],
+        shifts: Array = NO_SHIFTS,
+    ) -> Moments:
+        """Return those of some gaps, given the points' other cells."""
+        work, used, _ = self._conditioner(points, wanted)
+        pairs = Pairs(law, point, shifts[:, used] if len(shifts) else shifts, len(wanted))
+        pairs.covariance = np.zeros((len(law), len(wanted) ** 2))
+        one_node(work, pairs)
+        return Moments(pairs.mean, pairs.covariance.reshape(-1, len(wanted), len(wanted)), pairs.df)
+
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        moments = self.moments(points, law, point, wanted)
+        variates = moments.mean[:, :, None] + moments.noise(even)
+        return {c: self.scales[c].value(variates[:, at]) for at, c in enumerate(wanted)}
 
     def shifted(self, law: Array, shifts: Array) -> Laws:
         """These of the laws, each moved."""

@@ -16,11 +16,12 @@ from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals
 from pymc_oas.kernels.profiles import Profile
 from pymc_oas.kernels.table.native import Product
-from pymc_oas.kernels.table.profiles import profile_of
+from pymc_oas.kernels.table.profiles import Margins, profile_of
 from pymc_oas.kernels.table.spikes import SpikedLaws, Spikes
+from pymc_oas.tables.codebook.recalled import entries_of
 from pymc_oas.tables.schema import Schema
 
-_PSEUDO_COUNT = 0.5  # for each label, in its column's frequencies
+PSEUDO_COUNT = 0.5  # for each label, in its column's frequencies
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         wide, frequencies = self.spikes.spread(rows), []
         for c in self.labelled:
             codes = wide[wide[:, c] >= 0, c].astype(int)
-            counts = np.bincount(codes, minlength=len(self.wide.kept[c].levels)) + _PSEUDO_COUNT
+            counts = np.bincount(codes, minlength=len(self.wide.kept[c].levels)) + PSEUDO_COUNT
             frequencies += (counts / counts.sum()).tolist()
         return replace(self, frequencies=frequencies)
 
@@ -141,11 +142,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         for column in self.schema.columns:
             by_reading.setdefault(str(column), []).append(str(column.name))
         lines = [f"\n  {', '.join(names)}: {reading}" for reading, names in by_reading.items()]
-        for relation in self.schema.relations:
-            found = relation.describe([column.name for column in self.schema.kept])
-            lines.append(
-                f"\n  {found}: so it plays no part in the clustering, and imputations keep to that."
-            )
+        lines += [f"\n  {line}" for line in _notes_of_followers(self.schema)]
         ordered = [x.name for x in self.schema.kept if x.kind == "category" and x.is_ordered]
         if ordered:
             lines.append(
@@ -153,7 +150,8 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
             )
         if self.covariance == "diagonal" and len(self.numeric) > 1:
             lines.append("\n  The covariance is diagonal.")
-        return ["the columns are read as follows. `kinds` changes that." + "".join(lines)]
+        heading = "the columns are read as follows. oas.codebook says why, and can be edited."
+        return [heading + "".join(lines)]
 
     def _natives(self, native: interfaces.Kernel) -> Iterator[tuple[Compiled, interfaces.Kernel]]:
         natives = [native.normals, native.classes] if isinstance(native, Product) else [native]
@@ -174,7 +172,8 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         centres = (part.as_centres(wide[:, positions]) for positions, part in self._parts)
         return {name: values for own in centres for name, values in own.items()}
 
-    def profile(self, atoms: Values) -> Profile:
+    def margins(self, atoms: Values) -> Margins:
+        """Return each column's moments, or the chances of its labels."""
         columns = self.schema.kept
         own_labels = zip(self.labelled, self.level_columns, strict=True)
         chances = {c: atoms["p"][:, levels] for c, levels in own_labels if c < len(columns)}
@@ -182,10 +181,13 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         variates, values = self.over_labels(atoms), self.in_user_units(atoms)
         for at, c in enumerate(self.numeric):
             if columns[c].levels:  # an ordinal column, whose scale gives each label's chance
-                chances[c] = columns[c].scale.mean(variates["mu"][:, at], _variance(variates, at))
+                chances[c] = columns[c].scale.mean(variates["mu"][:, at], variance_of(variates, at))
             else:
-                moments[c] = values["mu"][:, at], _variance(values, at)
-        return profile_of(columns, moments, chances)
+                moments[c] = values["mu"][:, at], variance_of(values, at)
+        return Margins(moments, chances)
+
+    def profile(self, atoms: Values) -> Profile:
+        return profile_of(self.schema.kept, self.margins(atoms))
 
     def in_user_units(self, atoms: Values) -> Values:
         atoms = self.over_labels(atoms)
@@ -195,7 +197,7 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
             self.spikes.at, self._hidden_chances(atoms.get("p", np.empty(0))), strict=True
         ):
             at, (other, added, squares) = self.numeric.index(c), self.spikes.shares(c, chances)
-            variance = _variance(found, at)
+            variance = variance_of(found, at)
             mean = other * found["mu"][:, at] + added
             variance = np.maximum(
                 other * (variance + found["mu"][:, at] ** 2) + squares - mean**2, 0
@@ -215,9 +217,12 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
     def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
         return self.any_row_logp(values, rows, atoms)
 
+    def draw_wide(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        """Return a row for each atom, with the hidden labels of its spikes."""
+        return self.assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
+
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        wide = self.assemble([part.draw_rows(values, atoms, rng) for _, part in self._parts])
-        return self.spikes.gather(wide, with_codes=True)
+        return self.spikes.gather(self.draw_wide(values, atoms, rng), with_codes=True)
 
     def build(self) -> interfaces.Kernel:
         natives = [part.build() for _, part in self._parts]
@@ -235,6 +240,15 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
         wide = self.spikes.spread(rows)
         return np.column_stack([x.engine_rows(None, values, wide[:, at]) for at, x in self._parts])
+
+    def engine_column(self, c: int) -> int:
+        """Return where the engine's rows hold a wide column's variate, or its code."""
+        return [*self.numeric, *self.labelled].index(c)
+
+    @property
+    def first_level_column(self) -> int:
+        """Where the engine's rows go on to the levels of their labels, or else end."""
+        return len(self.wide.kept)
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
         wide, k = self.spikes.spread(rows), int(labels.max()) + 1
@@ -266,7 +280,20 @@ class Mixed(CompiledKernel[interfaces.Kernel]):
         return self._with_spikes(self.wide_base_laws(values))
 
 
-def _variance(atoms: Values, at: int) -> Array:
+def _notes_of_followers(schema: Schema) -> list[str]:
+    entries = [entry for entry in entries_of(schema) if entry.kind != "ignore"]
+    dummies = [x.followers for x in schema.recodings if x.source is None]
+    lines = [f"{entries[own[0]].follows}: these are read as one category." for own in dummies]
+    for c in sorted(schema.followers.difference(*dummies)):
+        verb = "=" if c in {x.follower for x in schema.relations} else "is fixed by"
+        lines.append(
+            f"{schema.kept[c].name} {verb} {entries[c].follows}: so it plays no part in the "
+            "clustering, and imputations keep to that."
+        )
+    return lines
+
+
+def variance_of(atoms: Values, at: int) -> Array:
     """Return each atom's variance in one column of the normal block."""
     return np.asarray(atoms["cov"][:, at, at] if "cov" in atoms else atoms["sigma"][:, at] ** 2)
 
@@ -279,7 +306,7 @@ def _without_own_label(codes: Array, levels: int, labels: Array, alpha: float) -
         labels[seen].astype(int) * levels + own, minlength=(k + 1) * levels
     ).reshape(k + 1, -1)
     others = (table[:, own] - (np.arange(k + 1)[:, None] == labels[seen])) / alpha
-    counts, total = table.sum(axis=0)[own] + _PSEUDO_COUNT, len(own) + _PSEUDO_COUNT * levels
+    counts, total = table.sum(axis=0)[own] + PSEUDO_COUNT, len(own) + PSEUDO_COUNT * levels
     ratios = np.zeros((k + 1, len(codes)))
     ratios[:, seen] = np.log((others + (counts - 1) / (total - 1)) / (others + counts / total))
     return ratios

@@ -1,27 +1,25 @@
 """One kernel for a table of numbers, labels and gaps."""
 
 import copy
-import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_oas._types import Array
-from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.inputs.parameters import real_number, warn
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
-from pymc_oas.kernels.normal.defaults import settle_matrix
+from pymc_oas.kernels.table.binding import Settings, bind_table, most_correlated
 from pymc_oas.kernels.table.bound import Mixed
-from pymc_oas.kernels.table.effects.bound import WithEffects
-from pymc_oas.kernels.table.related import Related
+from pymc_oas.kernels.table.followers.bound import Related
+from pymc_oas.tables.codebook.schema import schema_of_entries, schema_of_sheet
+from pymc_oas.tables.codebook.sheet import check_sheet
 from pymc_oas.tables.frames import Frame
-from pymc_oas.tables.guesses.relations import warn_of_relations
-from pymc_oas.tables.guesses.schema import check_limit, guess_schema
-from pymc_oas.tables.schema import Schema, is_mapping
+from pymc_oas.tables.guesses import cautions
+from pymc_oas.tables.guesses.entries import guess_entries
+from pymc_oas.tables.guesses.stated import read_stated
+from pymc_oas.tables.schema import Schema, by_name, is_mapping
 
-MOST_CORRELATED = 40  # beyond this, a trace of full covariances would take many gigabytes
+_IN_A_CODEBOOK = ("kinds", "resolution", "bounds")
 
 
 class TableKernel(Kernel):
@@ -29,7 +27,7 @@ class TableKernel(Kernel):
 
     Within a cluster, the numeric columns are jointly normal, each on its own scale, and the
     categorical ones are independent. The atoms are ``mu`` and ``cov`` (or ``sigma``) on those
-    scales, and ``p``. Sampling logs how each column was read.
+    scales, and ``p``. `oas.codebook` shows how each column is read, and why.
 
     Parameters
     ----------
@@ -53,7 +51,10 @@ class TableKernel(Kernel):
     effects : bool, default False
         If true, each label also shifts the numbers within a cluster, by amounts that all clusters
         share. They are in the trace as ``effects``. Use it for imputation. Clusters then show only
-        what the labels leave unexplained.
+        what the labels leave unexplained. Ratings are then guessed to be "ordinal".
+    codebook : DataFrame, optional
+        As `oas.codebook` gives it, with any edits. The table is read as it says, and nothing is
+        guessed. It takes the place of `kinds`, `resolution` and `bounds`.
 
     Examples
     --------
@@ -72,6 +73,7 @@ class TableKernel(Kernel):
         bounds: Any = None,
         smoothing: float | None = None,
         effects: bool = False,
+        codebook: Any = None,
     ) -> None:
         if covariance not in ("auto", "full", "diagonal"):
             raise ValueError(
@@ -97,17 +99,40 @@ class TableKernel(Kernel):
             "covariance": covariance,
             "bounds": bounds,
         }
+        if codebook is not None and (both := [x for x in _IN_A_CODEBOOK if given[x] is not None]):
+            raise ValueError(
+                f"`codebook` says all that `{both[0]}` could, so give only one. To start from "
+                f"both, take oas.codebook(table, oas.TableKernel({both[0]}=...))."
+            )
+        self._sheet = None if codebook is None else check_sheet(codebook)
         super().__init__(
             **{k: copy.copy(x) for k, x in given.items()},
             smoothing=smoothing,
             effects=bool(effects),
+            codebook=self._sheet,
             learn=True,
         )
         self._smoothing = smoothing
 
+    def read_quietly(self, frame: Frame) -> Schema:
+        if self._sheet is not None:
+            return schema_of_sheet(frame, self._sheet)
+        stated = read_stated(frame, *(self.arguments[name] for name in _IN_A_CODEBOOK))
+        # Order helps imputation, through the covariance. To groups it adds only time.
+        room = most_correlated(self.arguments["covariance"]) if self.arguments["effects"] else 0
+        entries = guess_entries(frame, stated, most_numeric=room)
+        firm = {c: own.bounds.keys() for c, own in enumerate(stated) if own.bounds}
+        return schema_of_entries(frame, entries, firm)
+
     def read(self, frame: Frame) -> Schema:
-        given = {name: self.arguments[name] for name in ("kinds", "resolution", "bounds")}
-        return guess_schema(frame, **given)
+        schema = self.read_quietly(frame)
+        cautions.refuse_nothing_to_fit(schema, "kinds" if self._sheet is None else "codebook")
+        rows = schema.encode(frame)
+        if self._sheet is None:
+            cautions.warn_of_columns_left_out(schema)
+            cautions.warn_of_lone_spikes(schema, rows)
+        cautions.warn_of_repeated_rows(schema, frame, rows)
+        return schema
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
         raise ValueError(
@@ -134,56 +159,25 @@ class TableKernel(Kernel):
     def bind(
         self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None
     ) -> Mixed | Related:
-        assert hyper.observed is not None
-        d, covariance = sum(x.kind != "category" for x in schema.kept), self.arguments["covariance"]
-        if covariance == "auto" or not d:
-            covariance = "full" if 1 < d <= MOST_CORRELATED else "diagonal"
-        check_limit(d * (covariance == "full"), 100, 'numeric columns with covariance="full"')
-        rows, hyper.follows_data = hyper.observed.values, True
-        bound: Mixed | Related = Mixed(schema, hyper.learned, covariance).fitted_to(
-            schema.deduce(rows)
+        named = self.arguments["kinds"]
+        was_told = named is not None or self._sheet is not None
+        settings = Settings(
+            covariance=self.arguments["covariance"],
+            smoothing=self._smoothing,
+            effects=self.arguments["effects"],
+            named_kinds=_named_in(named, schema),
+            warns_of_relations=was_told or (frame is not None and frame.source is not None),
         )
-        settings = schema, hyper.learned, covariance, bound.frequencies
-        if schema.relations:
-            bound = Related(*settings).fitted_to(rows)
-        plain = bound.core if isinstance(bound, Related) else bound
-        if self.arguments["effects"] and plain.numeric and plain.labelled:
-            check_limit(len(plain.numeric), 100, "numeric columns with effects=True")
-            bound = (
-                replace(bound, has_effects=True)
-                if isinstance(bound, Related)
-                else WithEffects(*settings)
-            )
-        core, prefix = (bound.core, "free_") if isinstance(bound, Related) else (bound, "")
-        if (
-            core.numeric
-            and covariance == "full"
-            and (self.arguments["kinds"] is not None or hyper.observed.source is not None)
-        ):
-            remedy = "Drop that column, or leave it out of `kinds` and pass a table, not pm.Data."
-            warn_of_relations(_variates(bound, rows), core.normals.schema.titles, remedy)
-        if core.numeric:
-            dims, variates = (
-                [prefix + dim for dim in core.normals.scale_dims],
-                functools.partial(_variates, bound),
-            )
-            settle_matrix(hyper, len(core.numeric), dims, variates, self._smoothing)
-        if core.labelled:
-            shape = (len(core.labelled),)
-            hyper.learn(
-                "alpha", LogNormalAbove(2.0, 2.0, dims=(prefix + "categorical",), shape=shape)
-            )
-        if isinstance(core, WithEffects):
-            core.learn_effects(hyper, prefix)
-        return bound
+        return bind_table(schema, hyper, settings)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", learn=True", "")
 
 
-def _variates(bound: Mixed | Related, rows: Array) -> Array:
-    return (
-        bound.core.variates(bound.free_rows(rows))
-        if isinstance(bound, Related)
-        else bound.variates(rows)
-    )
+def _named_in(kinds: Any, schema: Schema) -> frozenset[int]:
+    """Return the kept columns whose kind the argument `kinds` gives."""
+    if not is_mapping(kinds):
+        return frozenset(() if kinds is None else range(len(schema.kept)))
+    names = [column.name for column in schema.columns]
+    named = {names[c] for c, kind in by_name("kinds", kinds, names).items() if kind is not None}
+    return frozenset(c for c, column in enumerate(schema.kept) if column.name in named)

@@ -36,7 +36,7 @@ class Product(interfaces.Kernel):
     def require(self, *names: str) -> None:
         super().require(*names)
         for part in (self.normals, self.classes):
-            part.require(*(name for name in names if name != "restate"))
+            part.require(*(name for name in names if name not in ("restate", "draw_open")))
 
 
 @inline

@@ -1,6 +1,7 @@
 """A table's `Profile`, from the moments of its columns and the chances of their labels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,17 +10,17 @@ from pymc_oas.kernels.profiles import Profile
 from pymc_oas.tables.columns import Column
 
 
-def profile_of(
-    columns: Sequence[Column],
-    moments: Mapping[int, tuple[Array, Array]],
-    chances: Mapping[int, Array],
-) -> Profile:
-    """Return the profile of some components.
+@dataclass(frozen=True)
+class Margins:
+    """Each column under each of some components, by its position and in the user's units."""
 
-    `moments` has the mean and the variance of each column without labels, by its position.
-    `chances` has those of each other column's labels.
-    """
-    moments = dict(moments)
+    moments: dict[int, tuple[Array, Array]]  # the mean and the variance, if it has no labels
+    chances: dict[int, Array]  # or else those of its labels
+
+
+def profile_of(columns: Sequence[Column], margins: Margins) -> Profile:
+    """Return the profile of the components."""
+    moments, chances = dict(margins.moments), margins.chances
     for c, own in chances.items():
         if columns[c].numbers:
             numbers = np.array(columns[c].numbers)

@@ -8,6 +8,7 @@ from scipy import special
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
+from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.tables.columns import Column
 
 
@@ -124,3 +125,21 @@ class SpikedLaws(Laws):
         ]
         chances = special.softmax([self.wide.log_density(x) for x in each], axis=0)
         return _SpikedColumn(self.wide.column(c, self._with_code(wide, c, 0)), spikes, chances)
+
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        """A column that is a code for a missing value may be wanted too, and gets a number."""
+        columns = self.spikes.columns
+        places = {c: place for place, c in enumerate(self.spikes.at, len(columns))}
+        hidden = {
+            c: places[c] for c in wanted if c in places and np.isnan(points.values[point[0], c])
+        }
+        found = self.wide.particles(
+            self._spread(points), law, point, [*wanted, *hidden.values()], even
+        )
+        for c, place in hidden.items():
+            for code, spike in enumerate(columns[c].spikes, 1):
+                if spike not in columns[c].codes:
+                    found[c][found[place] == code] = spike
+        return {c: found[c] for c in wanted}

@@ -1,4 +1,4 @@
-"""The scale and the resolution of a numeric column."""
+"""Whether a numeric column is nearer to normal as it is, or on the log scale."""
 
 import itertools
 from collections.abc import Mapping
@@ -7,88 +7,96 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas._types import Array
+from pymc_oas.tables.guesses.correlations import rank_correlations
+from pymc_oas.tables.guesses.findings import CLOSE_CALL, Finding
 
 _LOG_GAIN = 0.1  # in log density a row, for which the log scale is worth taking
-_MANY_ZEROS = 0.02  # as a share of the values
-_FINE = 50  # rounding to less than the standard deviation over this is left out
+_SKEWED = 1.0  # from this skewness on, the log scale need only fit as well
+_CLOSE = 0.02  # in log density a row
+# A column piles up at 0 if it has this share of zeros, and at least this skewness.
+_MANY_ZEROS, _SLIGHTLY_SKEWED = 0.02, 0.3
+_COARSE = 10  # whole numbers are counts if their least is under so many spreads of the logarithm
 # Columns of one sort have at least this rank correlation, and about the same relative spread.
 _ALIKE, _SPREAD_RATIO = 0.9, 1.25
-_MOST_ROWS = 5000
+_MOST_ROWS = 2000
 
 
 def skewness(values: Array) -> float:
-    """The third standardised moment."""
-    return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)
+    """Return the third standardised moment."""
+    offsets = (values - values.mean()) / values.std()
+    return float(np.mean(offsets * offsets * offsets))
 
 
-def _log_gain(values: Array) -> float:
-    """How much better a log-normal law fits than a normal one."""
-    if not np.ptp(values):
-        return 0.0
-    return float(np.log(values.std() / np.log(values).std()) - np.log(values).mean())
-
-
-def _is_whole(values: Array) -> bool:
+def are_whole(values: Array) -> bool:
+    """Return whether all are whole numbers, but for rounding error."""
     return bool(np.all(np.abs(values - np.round(values)) < 1e-9))
 
 
 def log_kind(values: Array) -> str:
-    """For values that are to be on the log scale."""
-    is_small = (values.min() + 1) * np.log1p(values).std() < _FINE / 5
-    return "count" if is_small and _is_whole(values) else "positive"
+    """Return "count" or "positive", for values that are to be on the log scale."""
+    is_coarse = (values.min() + 1) * np.log1p(values).std() < _COARSE
+    return "count" if is_coarse and are_whole(values) else "positive"
 
 
-def _evidence(values: Array) -> float:
-    """Positive if the log scale suits values that are not negative."""
-    skew, gain = (
-        skewness(values),
-        _log_gain(values + 1 if _is_whole(values) else values[values > 0]),
+def _log_gain(positive: Array) -> float:
+    """Return how much better a log-normal law fits than a normal one, in log density a row."""
+    if not np.ptp(positive):
+        return 0.0
+    logs = np.log(positive)
+    return float(np.log(positive.std() / logs.std()) - logs.mean())
+
+
+def evidence_for_log(values: Array) -> float:
+    """Return a number that is positive if the log scale suits values that are not negative."""
+    skew = skewness(values)
+    gain = _log_gain(values + 1 if are_whole(values) else values[values > 0])
+    if np.mean(values == 0) > _MANY_ZEROS and skew > _SLIGHTLY_SKEWED:
+        return max(gain, _LOG_GAIN)
+    return gain if skew > _SKEWED else gain - _LOG_GAIN
+
+
+def sorts_of(columns: Mapping[int, Array]) -> dict[int, int]:
+    """Return a label for each column. Nearly proportional ones, like three lengths, share one."""
+    rows = np.column_stack(list(columns.values()))
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    logs = pd.DataFrame(np.log(np.where(rows > 0, rows, np.nan)))
+    spreads = (logs.quantile(0.9) - logs.quantile(0.1)).to_numpy()
+    is_alike = rank_correlations(rows) >= _ALIKE
+    is_alike &= (spreads[:, None] < _SPREAD_RATIO * spreads) & (
+        spreads < _SPREAD_RATIO * spreads[:, None]
     )
-    piles_up = np.mean(values == 0) > _MANY_ZEROS and skew > 0.3
-    return max(gain, _LOG_GAIN) if piles_up else gain - _LOG_GAIN * (skew <= 1)
+    sorts = np.arange(len(columns))
+    for first, second in itertools.compress(np.ndindex(is_alike.shape), is_alike.ravel()):
+        sorts[sorts == sorts[second]] = sorts[first]
+    return dict(zip(columns, sorts.tolist(), strict=True))
 
 
-def _sorts(columns: Mapping[int, Array]) -> dict[int, int]:
-    """A label for each column. Those that share one are nearly proportional, like three lengths."""
-    frame = pd.DataFrame(dict(columns))
-    frame = frame.iloc[:: 1 + len(frame) // _MOST_ROWS]
-    logs, sorts = np.log(frame.where(frame > 0)), {c: c for c in columns}
-    spreads, alike = logs.quantile(0.9) - logs.quantile(0.1), frame.rank().corr(min_periods=10)
-    for a, b in itertools.combinations(columns, 2):
-        if alike.at[a, b] >= _ALIKE and max(spreads[a], spreads[b]) < _SPREAD_RATIO * min(
-            spreads[a], spreads[b]
-        ):
-            sorts = {c: sorts[a] if own == sorts[b] else own for c, own in sorts.items()}
-    return sorts
+def _kind_by(evidence: float, own_evidence: float, values: Array) -> Finding[str]:
+    kind = log_kind(values) if evidence > 0 else "real"
+    if (evidence > 0) != (own_evidence > 0):
+        why = "It has the scale of the other columns that it is nearly proportional to."
+    elif kind == "real":
+        why = "Its numbers are no nearer to normal on the log scale."
+    else:
+        what = "whole numbers" if kind == "count" else "numbers"
+        why = f"Its {what} are nearer to normal on the log scale."
+    if abs(evidence) < _CLOSE and skewness(values) > _SLIGHTLY_SKEWED:
+        other = log_kind(values) if kind == "real" else "real"
+        why += f' {CLOSE_CALL}: "{other}" would fit about as well.'
+    return Finding(kind, why)
 
 
-def guess_kinds(columns: Mapping[int, Array]) -> dict[int, str]:
-    """ "real", "positive" or "count" for each. Columns of one sort go by their median evidence."""
+def guess_kinds(columns: Mapping[int, Array]) -> dict[int, Finding[str]]:
+    """Return "real", "positive" or "count" for each column. Those of one sort go together."""
     seen = {c: values[~np.isnan(values)] for c, values in columns.items()}
-    could = {c: columns[c] for c, values in seen.items() if 0 <= values.min() < values.max()}
-    evidence, sorts = {c: _evidence(seen[c]) for c in could}, _sorts(could) if could else {}
-    kinds = dict.fromkeys(columns, "real")
+    kinds = {
+        c: Finding("real", "It has negative numbers." if x.min() < 0 else "It has one number.")
+        for c, x in seen.items()
+    }
+    could = [c for c, values in seen.items() if 0 <= values.min() < values.max()]
+    evidence = {c: evidence_for_log(seen[c]) for c in could}
+    sorts = sorts_of({c: columns[c] for c in could}) if could else {}
     for c in could:
-        if np.median([evidence[other] for other in could if sorts[other] == sorts[c]]) > 0:
-            kinds[c] = log_kind(seen[c])
+        of_its_sort = [evidence[other] for other in could if sorts[other] == sorts[c]]
+        kinds[c] = _kind_by(float(np.median(of_its_sort)), evidence[c], seen[c])
     return kinds
-
-
-def guess_resolution(values: Array, kind: str) -> float:
-    """The step of a grid that the values lie on, if it is coarse enough to matter. Else 0."""
-    values = values[~np.isnan(values)]
-    distinct = np.unique(values)
-    gaps = np.diff(distinct)
-    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
-    if not len(gaps) or len(gaps) >= len(values) / 2:
-        return 0.0
-    # A few values off the grid, such as means put in for gaps, do not count against it.
-    step = np.quantile(gaps, 0.3, method="lower")
-    on_grid = np.abs(gaps / step - np.round(gaps / step)) < 1e-3 * gaps / step
-    spread = values.std()
-    if kind == "positive":
-        spread = np.quantile(values[values > 0], 0.1) * np.log(values[values > 0]).std()
-    if on_grid.mean() < 0.8 or step < spread / _FINE:
-        return 0.0
-    short = float(f"{step:.3g}")
-    return short if abs(short / step - 1) < 1e-4 else float(step)

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_oas._types import Array
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables.frames import Frame, is_number
-from pymc_oas.tables.guesses.limits import FEW
+from pymc_oas.tables.guesses.categories import FEW, are_labels
 from pymc_oas.tables.times import time_kind
 
 MOST_CATEGORIES = 200
@@ -118,15 +118,6 @@ def _screen_numbers(name: Hashable, values: Array) -> str | None:
     return DATES if is_date else None
 
 
-def is_category(frame: Frame, c: int, is_measured: bool) -> bool:
-    """`is_measured` says that numbers are to be taken as such, however few their values."""
-    if not is_numeric(frame.column(c)):
-        return True
-    values = frame.numbers(c)
-    distinct, rows = len(np.unique(values[~np.isnan(values)])), np.sum(~np.isnan(values))
-    return not is_measured and bool(distinct == 1 or distinct <= min(FEW, rows / 3))
-
-
 def why_set_aside(frame: Frame, c: int, is_measured: bool) -> str | None:
     """None for a measurement. It raises an error for what would be misread."""
     name, column = frame.names[c], frame.column(c)
@@ -141,9 +132,8 @@ def why_set_aside(frame: Frame, c: int, is_measured: bool) -> str | None:
     if not is_numeric(column):
         return _screen_text(name, column)
     values = frame.numbers(c)
-    if is_measured or is_category(frame, c, False):
-        return None
-    return _screen_numbers(name, values[~np.isnan(values)])
+    values = values[~np.isnan(values)]
+    return None if is_measured or are_labels(values).value else _screen_numbers(name, values)
 
 
 def check_layout(frame: pd.DataFrame) -> None:

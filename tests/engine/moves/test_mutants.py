@@ -27,6 +27,7 @@ from pymc_oas.engine.moves import (
     reindex,
     split_merge,
     split_merge_atoms,
+    tied_rows,
     unrestricted,
     weights,
 )
@@ -47,11 +48,13 @@ from pymc_oas.kernels.table.effects import updates as effect_updates
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 from pymc_oas.tables import scales
-from pymc_oas.tables.guesses import schema as guesses
+from pymc_oas.tables.codebook import labels as reading
 
 MOVES, KERNELS = "engine/moves/test_moves.py", "kernels/test_kernels.py"
 ALONE = "engine/moves/test_conditionals.py"
-GAPS, LIMITS, EFFECTS = (f"kernels/test_{x}.py" for x in ("gaps", "limits", "effects"))
+GAPS, LIMITS, EFFECTS, TIES = (
+    f"kernels/test_{x}.py" for x in ("gaps", "limits", "effects", "ties")
+)
 QUICK = ("ordered", "swap as the paper prints it", "split-merge")
 
 # fmt: off
@@ -138,6 +141,15 @@ BROKEN = {
         (EFFECTS, "test_the_effects_and_the_imputations", "two_categories"),
         ("with_effects", effect_updates, "(levels - 1) * u", "levels * u", shifting),
     ),
+    "tied rows": (
+        (TIES, "test_the_partitions", "a_total", None),
+        ("MoveTiedRows", tied_rows, "if not meets(ties, tied, move.rows[b]):", "if b < 0:"),
+    ),
+    "tied rows under effects": (
+        (TIES, "test_the_partitions", "a_city", None),
+        ("MoveTiedRows", tied_rows, "> move.log_proposed[b] - move.log_current[b]",
+         "> move.log_current[b] - move.log_proposed[b]"),
+    ),
     "birth and death": (
         (MOVES, "test_births_and_deaths_alone", "py", None),
         ("BirthDeath", birth_death, " / (1 - share) / mortal", " / mortal"),
@@ -222,7 +234,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, bound, table, effects, guesses, pitman_yor, tests):
+    for place in (home, schedules, updates, bound, table, effects, reading, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):

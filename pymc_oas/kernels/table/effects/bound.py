@@ -12,7 +12,6 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI
 from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove
 from pymc_oas.kernels.categorical.bound import Chances
-from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.table.bound import Mixed
@@ -21,6 +20,7 @@ from pymc_oas.kernels.table.effects.native import with_effects
 from pymc_oas.kernels.table.effects.state import Shifted
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
+EFFECT_DIMS = {"effect_scale": ("categorical", "numeric"), "effects": ("level", "numeric")}
 _SCALE_MEDIAN, _SCALE_SPREAD = 0.2, 1.25  # in a numeric column's standard deviations
 _OF_OWN_SPIKE = 1e-6  # a column is a gap at its spike, so no row could tell that effect
 
@@ -76,24 +76,22 @@ class WithEffects(Mixed):
             shares[hidden, self.numeric.index(c)] = _OF_OWN_SPIKE
         return shares
 
-    def learn_effects(self, hyper: Hyperparameters, prefix: str) -> None:
-        """`prefix` is that of the dims."""
+    def effect_laws(self) -> dict[str, Hyperprior]:
+        """Return the priors of the effects' scales, and of the effects."""
         category = [
             c for c, own in enumerate(self.level_columns) for _ in range(own.start, own.stop)
         ]
-        dims = prefix + "categorical", prefix + "numeric"
-        hyper.learn(
-            "effect_scale",
-            LogNormalAbove(_SCALE_MEDIAN, _SCALE_SPREAD, dims=dims, shape=self._shares.shape),
+        scales = LogNormalAbove(
+            _SCALE_MEDIAN, _SCALE_SPREAD, dims=EFFECT_DIMS["effect_scale"], shape=self._shares.shape
         )
-        law = _Effects(
+        effects = _Effects(
             tuple(category),
             tuple(self.frequencies),
             tuple(map(tuple, self._shares)),
-            dims=(prefix + "level", dims[1]),
+            dims=EFFECT_DIMS["effects"],
             shape=(len(category), len(self.numeric)),
         )
-        hyper.learn("effects", law)
+        return {"effect_scale": scales, "effects": effects}
 
     def _shifts(self, codes: Array, effects: Array) -> Array:
         """By row, of the labels that are there. `effects` has a first axis, of one for each."""
@@ -116,11 +114,10 @@ class WithEffects(Mixed):
                 whole["sigma"] = np.sqrt(whole["sigma"] ** 2 + np.sum(roots**2, axis=1))
         return whole
 
-    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+    def draw_wide(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
         codes = self.labels.draw_rows(values, atoms, rng)
         shifted = {**atoms, "mu": atoms["mu"] + self._shifts(codes, atoms["effects"])}
-        wide = self.assemble([self.normals.draw_rows(values, shifted, rng), codes])
-        return self.spikes.gather(wide, with_codes=True)
+        return self.assemble([self.normals.draw_rows(values, shifted, rng), codes])
 
     def build(self) -> Shifted:
         native = with_effects(self.normals.build(), self.labels.build())
@@ -148,6 +145,14 @@ class WithEffects(Mixed):
         return np.hstack(
             [numbers - self._shifts(codes, effects), codes, numbers, np.full(codes.shape, 0.5)]
         )
+
+    def engine_column(self, c: int) -> int:
+        """A number itself comes after the residuals and the labels."""
+        return super().engine_column(c) + (len(self.wide.kept) if c in self.numeric else 0)
+
+    @property
+    def first_level_column(self) -> int:
+        return len(self.wide.kept) + len(self.numeric)
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float]:
         """The residuals carry those of the numbers."""

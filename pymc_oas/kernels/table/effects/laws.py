@@ -10,7 +10,15 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
-from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, MixedColumn, means_of
+from pymc_oas.kernels.normal.laws import (
+    FOR_DENSITY,
+    FOR_MEAN,
+    Elliptical,
+    MixedColumn,
+    Moments,
+    means_of,
+)
+from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
 MOST_TERMS = 233  # beyond so many combinations, as many are picked by their chances
@@ -256,3 +264,40 @@ class ShiftedLaws(Laws):
             )
             rows.append(np.column_stack([drawn, *(code[at] for code in terms.codes)]))
         return np.concatenate(rows)
+
+    def _term_of_each_particle(self, numbers: Cells, terms: _Terms, even: Quasirandom) -> Array:
+        """Return places among the terms, pair by particle, in proportion to their weights."""
+        logs = self._log_terms(replace(numbers, needed=False), terms)
+        logs = np.maximum(np.nan_to_num(logs, nan=-np.inf), -1e12)
+        shares = np.exp(logs - log_sums(terms.pair, logs)[terms.pair])
+        counts = np.bincount(terms.pair)
+        ends = np.cumsum(counts)[:, None]
+        levels = np.arange(len(counts))[:, None] + even.uniform()
+        return np.clip(np.cumsum(shares).searchsorted(levels), ends - counts[:, None], ends - 1)
+
+    def _particles_of_run(
+        self, numbers: Cells, terms: _Terms, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        scales = self.normals.scales
+        term = self._term_of_each_particle(numbers, terms, even)
+        found = {c: terms.codes[c - len(scales)][term] * 1.0 for c in wanted if c >= len(scales)}
+        if numeric := [c for c in wanted if c < len(scales)]:
+            each = self.normals.moments(numbers, terms.law, terms.point, numeric, terms.shifts)
+            first = starts_of(terms.pair)  # labels shift the mean, and leave the spread
+            noise = Moments(each.mean[first], each.shape[first], each.df[first]).noise(even)
+            for at, c in enumerate(numeric):
+                found[c] = scales[c].value(each.mean[term, at] + noise[:, at])
+        return found
+
+    def particles(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
+    ) -> dict[int, Array]:
+        numbers, codes = self._split(points)
+        runs, done, first_axis = [], 0, even.axes_used
+        for terms in self._terms(codes, law, point):
+            count = int(terms.pair[-1]) + 1
+            own = Quasirandom(even.sets[done : done + count], even.count, first_axis)
+            runs.append(self._particles_of_run(numbers, terms, wanted, own))
+            even.axes_used = own.axes_used
+            done += count
+        return {c: np.concatenate([run[c] for run in runs]) for c in wanted}

@@ -24,6 +24,7 @@ def with_effects(normals: Any, classes: Classes) -> Shifted:
     """The product of the two."""
     kernel = Shifted(normals, classes)
     kernel.offer(log_observed=_log_observed, complete=_complete, restate=_restate)
+    kernel.offer(draw_open=_draw_open)
     kernel.set(log_numbers=_log_correlated if kernel.is_full else _log_diagonal)
     return kernel
 
@@ -147,6 +148,31 @@ def _draw_numbers(
 
 
 @compiled
+def _keep_numbers(kernel: Shifted, lower: Floats, upper: Floats, row: Floats) -> None:
+    """Set the numbers whose residuals were drawn."""
+    (columns, d), shift = kernel.scales.shape, _shift(kernel, row)
+    for a in range(d):
+        if lower[a] < upper[a]:
+            row[d + columns + a] = row[a] + shift[a]
+
+
+@compiled
+def _draw_open(
+    kernel: Shifted,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    """For as many rows as the scratch holds. Their levels choose the missing labels."""
+    _draw_numbers(kernel, rng, atoms, labels, lower, upper, rows)
+    for i in range(len(labels)):
+        _keep_numbers(kernel, lower[i], upper[i], rows[i])
+
+
+@compiled
 def _draw_label(
     kernel: Shifted,
     rng: Random,
@@ -215,9 +241,6 @@ def _complete(
                 _draw_label(
                     kernel, rng, atoms[j], precision_of(kernel, j), lower[i], upper[i], rows[i], c
                 )
-        shift = _shift(kernel, rows[i])
-        for a in range(d):
-            if lower[i, a] < upper[i, a]:
-                rows[i, d + columns + a] = rows[i, a] + shift[a]
+        _keep_numbers(kernel, lower[i], upper[i], rows[i])
     draw_effects(kernel, rng, atoms, labels, rows)
     _restate(kernel, rng, atoms, labels, upper, rows)  # for the deviance

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, Independent, Laws
 from pymc_oas.kernels.nodes import Nodes
-from pymc_oas.kernels.normal.laws import Elliptical
+from pymc_oas.kernels.normal.laws import Elliptical, Moments
 from pymc_oas.tables.scales import Scale
 
 
@@ -69,6 +69,13 @@ class Uncorrelated:
             variance,
             np.full(len(law), np.inf) if df is None else df[law],
         )
+
+    def moments(
+        self, points: Cells, law: Array, point: Array, wanted: Sequence[int], shifts: Array
+    ) -> Moments:
+        """Return those of some gaps."""
+        nodes = self.nodes(points, law, point, wanted, 1, shifts)
+        return Moments(nodes.mean, nodes.variance[:, None] * np.eye(len(wanted)), nodes.df)
 
     def draws(
         self, points: Cells, law: Array, point: Array, rng: np.random.Generator, shifts: Array

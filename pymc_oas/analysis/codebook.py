@@ -1,0 +1,71 @@
+"""How a table is read, as a table that the user can see and edit."""
+
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from pymc_oas import _compat
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.kernels.base import Kernel
+from pymc_oas.kernels.table.kernel import TableKernel
+from pymc_oas.tables.codebook.recalled import entries_of
+from pymc_oas.tables.codebook.sheet import as_sheet
+from pymc_oas.tables.frames import read_frame
+
+
+def codebook(
+    data: Any,
+    kernel: Any = None,
+    *,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> pd.DataFrame:
+    """How each column of a table would be read, or how a trace's was, and why.
+
+    It neither samples nor compiles. To overrule a guess, edit a cell and pass the result as
+    ``TableKernel(codebook=...)``. It survives ``to_csv`` and ``pd.read_csv(index_col=0)``.
+
+    Parameters
+    ----------
+    data : table, InferenceData or DataTree
+    kernel : TableKernel, optional
+        For a table: the kernel that would read it. By default ``TableKernel()``.
+    var_name, model
+        For a trace, as in `density`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each column of the table. A cell that does not apply is NaN.
+
+        - ``kind``: "real", "positive", "count", "ordinal", "category" or "ignore".
+        - ``resolution``: the width that the values are rounded to.
+        - ``lower`` and ``upper``: bounds that nothing drawn or imputed passes. A value at a bound
+          stands for all beyond it.
+        - ``spikes``: values with a probability of their own, as in ``"0; 40; -999 (missing)"``.
+        - ``follows``: what the column is computed from, as in ``"a + b"``, ``"a / b ** 2"`` or
+          ``"shop"``. Each of some dummies has ``"one_of(p, q, r)"`` or ``"at_most_one_of(q, r)"``.
+        - ``why``: the reasons, which say so where a guess was a close call.
+
+    Examples
+    --------
+    >>> penguins = oas.datasets.penguins()
+    >>> book = oas.codebook(penguins)
+    >>> book.loc["species", "kind"] = "ignore"
+    >>> with pm.Model():
+    ...     oas.Mixture("y", kernel=oas.TableKernel(codebook=book), observed=penguins)
+    """
+    if _compat.is_trace(data):
+        if kernel is not None:
+            raise ValueError("A trace's reading is settled, so it takes no `kernel`. Omit that.")
+        schema = Fit(data, var_name, model).kernel.schema
+    else:
+        kernel = TableKernel() if kernel is None else kernel
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"`kernel` must be a kernel such as oas.TableKernel(), with the parentheses, not "
+                f"{kernel!r}."
+            )
+        schema = kernel.read_quietly(read_frame("observed", data))
+    return as_sheet(entries_of(schema), schema.columns)

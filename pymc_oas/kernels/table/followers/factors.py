@@ -1,0 +1,83 @@
+"""What turns the density of a row's free columns into that of all its cells.
+
+It comes from the relations that leave no gap open, and is the same under every atom.
+"""
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.kernels.table.followers.free import FreeColumns
+from pymc_oas.kernels.table.followers.weights import Follower, weigh
+from pymc_oas.tables.columns import Column
+from pymc_oas.tables.completing import NO_COLUMN, Deduction
+from pymc_oas.tables.relations import Relation, Term
+
+_HALF_A_CELL = 0.6  # with room for a curved term
+
+
+def _log_given_sources(
+    free: FreeColumns, relation: Relation, rows: Array, misses: Array, recorded: bool
+) -> Array:
+    """Return the log density of the follower in rows that have all of the relation's columns."""
+    total = relation.parts(rows, free.columns)[:, 1:].sum(axis=1, keepdims=True)
+    possible = relation.follow(total + misses, free.columns)
+    follower = Follower(free, relation.follower)
+    evidence = follower.evidence(possible, rows[:, relation.follower], recorded, smoothed=False)
+    return weigh([evidence], np.arange(len(rows)))[0]
+
+
+def _cell_widths(column: Column, values: Array) -> Array:
+    """Return the range of the numbers that round to each value. It is 0 if there is no grid."""
+    if not column.levels:
+        return np.full(len(values), column.step)
+    widths = np.empty(len(column.levels))
+    widths[np.argsort(column.numbers)] = np.gradient(np.sort(column.numbers))
+    return np.asarray(widths[values.astype(int)])
+
+
+def _log_for_deduced(
+    free: FreeColumns, relation: Relation, term: Term, rows: Array, recorded: bool
+) -> Array:
+    """Return the log factor from the result for a deduced source to that for its follower."""
+    column, values = free.columns[term.column], rows[:, term.column]
+    slope = np.maximum(term.slope(values, column), 1e-300)
+    follower_slope = relation.terms[0].slope(
+        rows[:, relation.follower], free.columns[relation.follower]
+    )
+    log_jacobian = np.log(follower_slope / slope)
+    log_passed_on = _log_given_sources(free, relation, rows, np.zeros(1), recorded)
+    widths = _cell_widths(column, values)
+
+    if column.levels or column.scale.count:
+        # Its probability is spread over all the follower's values that give it.
+        log_jacobian -= np.log(widths)
+        if Follower(free, relation.follower).has_probabilities:
+            return np.asarray(log_passed_on + np.maximum(log_jacobian, 0))
+        is_passed_on = np.isin(rows[:, relation.follower], free.columns[relation.follower].jumps)
+    else:
+        is_passed_on = np.isin(values, column.jumps)
+    # A source that could not go as far as it had to leaves the relation broken.
+    excess = relation.constant + relation.parts(rows, free.columns).sum(axis=1)
+    is_broken = np.abs(excess) > relation.slack + _HALF_A_CELL * slope * widths
+    return np.where(is_passed_on | is_broken, log_passed_on, log_jacobian)
+
+
+def log_factors(free: FreeColumns, deduced: Deduction, recorded: bool) -> Array:
+    """Return each row's log factor, from all relations whose columns it has or that gave one."""
+    schema = free.schema
+    rows = deduced.rows
+    total = np.zeros(len(rows))
+    for relation, filled in zip(schema.relations, deduced.filled.T, strict=True):
+        follower = schema.kept[relation.follower]
+        is_complete = ~np.isnan(relation.parts(rows, schema.kept)).any(axis=1)
+        if (at := is_complete & (filled == NO_COLUMN)).any():
+            misses = np.array(relation.misses or [0.0])
+            total[at] += _log_given_sources(free, relation, rows[at], misses, recorded)
+        for term in relation.terms[1:]:
+            if (at := is_complete & (filled == term.column)).any():
+                total[at] += _log_for_deduced(free, relation, term, rows[at], recorded)
+        if not follower.levels:
+            own_factor = follower.scale.cells(rows[:, relation.follower], recorded)[2]
+            is_spike = np.isin(rows[:, relation.follower], follower.spikes)
+            total[(own_factor == -np.inf) & ~is_spike & (filled != relation.follower)] = -np.inf
+    return total

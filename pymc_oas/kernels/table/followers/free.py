@@ -1,0 +1,135 @@
+"""Which of a table's columns the mixture is on, and how the rest come from those."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.tables.columns import Column
+from pymc_oas.tables.completing import deduce
+from pymc_oas.tables.recodings import Recoding
+from pymc_oas.tables.relations import Relation
+from pymc_oas.tables.schema import Schema
+
+
+@dataclass(frozen=True)
+class FreeColumns:
+    """A *widened* row has the kept columns, and then the category of each set of dummies."""
+
+    schema: Schema
+
+    @functools.cached_property
+    def _of_dummies(self) -> list[Recoding]:
+        return [recoding for recoding in self.schema.recodings if recoding.source is None]
+
+    @functools.cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """Of a widened row."""
+        kept = self.schema.kept
+        hidden = (
+            Column(kept[recoding.followers[0]].name, "category", levels=tuple(range(recoding.size)))
+            for recoding in self._of_dummies
+        )
+        return (*kept, *hidden)
+
+    @functools.cached_property
+    def places(self) -> list[int]:
+        """Those of the free columns in a widened row."""
+        return [c for c in range(len(self.columns)) if c not in self.schema.followers]
+
+    @functools.cached_property
+    def core_schema(self) -> Schema:
+        """That of the free columns alone."""
+        return Schema(tuple(self.columns[c] for c in self.places))
+
+    @functools.cached_property
+    def categories(self) -> dict[int, Recoding]:
+        """Each recoding, by the place of its category."""
+        hidden = dict(enumerate(self._of_dummies, len(self.schema.kept)))
+        return {x.source: x for x in self.schema.recodings if x.source is not None} | hidden
+
+    @functools.cached_property
+    def recoded(self) -> dict[int, tuple[int, Array]]:
+        """For each label that a category fixes: the category's place, and each level's code."""
+        return {
+            c: (place, np.array(codes))
+            for place, recoding in self.categories.items()
+            for c, codes in zip(recoding.followers, recoding.codes, strict=True)
+        }
+
+    @functools.cached_property
+    def relation_of(self) -> dict[int, Relation]:
+        """Each relation, by its follower."""
+        return {relation.follower: relation for relation in self.schema.relations}
+
+    @functools.cached_property
+    def roots(self) -> dict[int, list[int]]:
+        """The free columns that each column comes from."""
+        roots = {c: [c] for c in self.places} | {c: [x] for c, (x, _) in self.recoded.items()}
+        for relation in self.schema.relations:
+            roots[relation.follower] = sorted({x for c in relation.sources for x in roots[c]})
+        return roots
+
+    def step_of(self, c: int) -> float:
+        """Return the step between a column's numbers, or 0. A mean of ratings has one, too."""
+        column, relation = self.columns[c], self.relation_of.get(c)
+        if column.levels:
+            return float(np.diff(np.sort(column.numbers)).min(initial=np.inf))
+        if relation is None or any(term.form != "plain" for term in relation.terms):
+            return column.step
+        of_terms = (abs(term.weight) * self.step_of(term.column) for term in relation.terms[1:])
+        return max(column.step, min(of_terms))
+
+    def is_copy(self, c: int) -> bool:
+        """Return whether a column's labels are one to one with another's."""
+        if c not in self.recoded:
+            return False
+        place, codes = self.recoded[c]
+        is_onto = sorted(codes) == list(range(len(self.columns[c].levels)))
+        return is_onto and place < len(self.schema.kept)
+
+    def widen(self, rows: Array) -> Array:
+        """Return the rows with the dummies' categories, which are NaN where they have a choice."""
+        return np.column_stack([rows, *(recoding.level_in(rows) for recoding in self._of_dummies)])
+
+    def core_rows(self, rows: Array) -> Array:
+        """Return the free columns, with all that the others say for certain."""
+        return self.widen(deduce(self.schema, rows))[:, self.places]
+
+    def is_unknown(self, widened: Array) -> Array:
+        """Return which cells are gaps, or codes for a missing value."""
+        is_code = [column.is_code(x) for column, x in zip(self.columns, widened.T, strict=True)]
+        return np.asarray(np.isnan(widened) | np.column_stack(is_code))
+
+    def ties(self, widened: Array) -> Array:
+        """Return, row by relation, whether the follower is known while some source is not.
+
+        The rows have been through `deduce`, so the follower then tells of several gaps at once.
+        """
+        is_unknown = self.is_unknown(widened)
+        ties = np.zeros((len(widened), len(self.schema.relations)), bool)
+        for number, relation in enumerate(self.schema.relations):
+            own_term = relation.terms[0].of(
+                widened[:, relation.follower], self.columns[relation.follower]
+            )
+            ties[:, number] = ~np.isnan(own_term) & is_unknown[:, relation.sources].any(axis=1)
+        return ties
+
+    def computed(self, c: int, values: dict[int, Array], miss: Array | float = 0.0) -> Array:
+        """Return a follower from the values of its sources, which must broadcast together."""
+        if c in self.recoded:
+            place, codes = self.recoded[c]
+            return np.asarray(codes[values[place].astype(int)], float)
+        relation = self.relation_of[c]
+        terms = (x.of(values[x.column], self.columns[x.column]) for x in relation.terms[1:])
+        # A source with no logarithm, such as a rare 0, counts as 1.
+        total = sum(np.nan_to_num(term) for term in terms) + miss
+        return relation.follow(np.asarray(total), self.columns)
+
+    def with_followers(self, widened: Array) -> Array:
+        """Return rows whose free columns are complete, with their other gaps computed."""
+        values = dict(enumerate(widened.T))
+        for c in [*self.recoded, *self.relation_of]:
+            values[c] = np.where(np.isnan(values[c]), self.computed(c, values), values[c])
+        return np.column_stack(list(values.values()))

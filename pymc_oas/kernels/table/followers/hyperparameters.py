@@ -1,0 +1,156 @@
+"""The labels' hyperparameters, as the trace shows them and as the core has them.
+
+`alpha`, `effects` and `effect_scale` have entries for every column of labels that is no mere copy.
+Those that the core does not sample are computed:
+
+- A dummy has its category's `alpha` and scale, and effects that add up to its category's.
+- A label that another fixes has that one's `alpha`, and no effects.
+- A rating that is read in order has `lam0`, which is to a mean what `alpha` is to the chances. It
+  has no effects, since the covariance carries those.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_oas._types import Array, Tensor, Values
+from pymc_oas.inputs.hyperpriors import Hyperprior
+from pymc_oas.kernels.table.followers.shown import Shown
+
+OF_LABELS = ("alpha", "effect_scale", "effects")
+
+
+@dataclass(frozen=True, eq=False)
+class LabelHyperparameters:
+    """Every map is linear, and suits arrays and tensors with any first axes."""
+
+    shown: Shown
+    core_frequencies: Array
+
+    @functools.cached_property
+    def listed(self) -> list[int]:
+        """The whole's labelled columns that have entries."""
+        return [c for c in self.shown.whole.labelled if not self.shown.free.is_copy(c)]
+
+    @functools.cached_property
+    def listed_levels(self) -> Array:
+        """The places of their levels in the whole's `p`."""
+        return np.concatenate([np.empty(0, int), *(self.shown.levels[c] for c in self.listed)])
+
+    def _core_column(self, c: int) -> int:
+        """Return the core's column whose hyperparameters stand for a listed one's."""
+        free = self.shown.free
+        return (
+            self.shown.in_core[c]
+            if c not in free.relation_of
+            else free.places.index(free.roots[c][0])
+        )
+
+    @functools.cached_property
+    def _is_of(self) -> Array:
+        """Listed column by the core's labelled column: 1 where the second stands for the first."""
+        own = np.array([self._core_column(c) for c in self.listed], int)
+        return (own[:, None] == np.array(self.shown.core.labelled, int)).astype(float)
+
+    @functools.cached_property
+    def _acts_as(self) -> Array:
+        """The same, for only those columns that have effects: the core's own, and the dummies."""
+        dummies = {c for own, _ in self.shown.dummies for c in own}
+        acts = [c in dummies or c not in self.shown.free.schema.followers for c in self.listed]
+        return np.asarray(self._is_of * np.array(acts)[:, None])
+
+    @functools.cached_property
+    def _first_of(self) -> Array:
+        """The core's labelled column by listed column: 1 for the first that acts as it."""
+        return (
+            np.eye(len(self.listed))[self._acts_as.argmax(axis=0)]
+            if self.listed
+            else self._acts_as.T
+        )
+
+    @functools.cached_property
+    def _effect_maps(self) -> tuple[Array, Array]:
+        """The listed levels' effects from the core's, and the core's from those."""
+        shown = self.shown
+        gather = shown.gather_chances.T.copy()
+        spread = gather.T.copy()
+        for dummies, own in shown.dummies:
+            unset, is_set = np.transpose([shown.levels[c] for c in dummies])
+            frequencies = self.core_frequencies[own[: len(dummies)]]
+            # A dummy's contrast is its level's effect, less that of none being set.
+            contrasts = np.eye(len(dummies), len(own))
+            contrasts[:, len(dummies) :] = -1
+            spread[np.ix_(is_set, own)] = (1 - frequencies[:, None]) * contrasts
+            spread[np.ix_(unset, own)] = -frequencies[:, None] * contrasts
+            centred = np.eye(len(own), len(dummies)) - frequencies
+            gather[np.ix_(own, is_set)] = centred
+            gather[np.ix_(own, unset)] = -centred
+        return spread[self.listed_levels], gather[:, self.listed_levels]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return that which the trace has."""
+        numeric = len(self.shown.core.numeric)
+        if name == "alpha":
+            return (len(self.listed),)
+        return len(self.listed_levels if name == "effects" else self.listed), numeric
+
+    def show(self, name: str, values: Values) -> Array | Tensor:
+        """Return one as the trace has it, from the core's values."""
+        if name not in values:  # the core has no labels
+            found = np.zeros(self.shape(name))
+        elif name == "alpha":
+            found = values[name] @ self._is_of.T
+        else:
+            found = (self._effect_maps[0] if name == "effects" else self._acts_as) @ values[name]
+        if name == "alpha" and self.takes_lam0:
+            found = found + values["lam0"] * (1 - self._is_of.sum(axis=1))
+        return found
+
+    @functools.cached_property
+    def takes_lam0(self) -> bool:
+        """Whether some entry of `alpha` does."""
+        return not self._is_of.sum(axis=1).all()
+
+    def of_core(self, values: Values) -> Values:
+        """Return the values with the labels' own as the core has them."""
+        found = {name: x for name, x in values.items() if name not in OF_LABELS}
+        if not self.shown.core.labelled:
+            return found
+        if "alpha" in values:
+            found["alpha"] = values["alpha"] @ self._first_of.T
+        if "effect_scale" in values:
+            found["effect_scale"] = self._first_of @ values["effect_scale"]
+        if "effects" in values:
+            found["effects"] = self._effect_maps[1] @ values["effects"]
+        return found
+
+
+@dataclass(frozen=True)
+class ShownHyperprior(Hyperprior):
+    """The law of one of them in the trace's form. `law` is the core's, if that has any labels."""
+
+    name: str
+    law: Hyperprior | None
+    view: LabelHyperparameters
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        own = () if self.law is None else self.law.needs
+        return (*own, "lam0") if self.name == "alpha" and self.view.takes_lam0 else own
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        core = self.view.of_core(values)
+        own = {} if self.law is None else {self.name: self.law.draw(core, rng)}
+        return self.view.show(self.name, {**core, **own})
+
+    def start(self, values: Values) -> Tensor:
+        core = self.view.of_core(values)
+        own = {} if self.law is None else {self.name: self.law.start(core)}
+        return self.view.show(self.name, {**core, **own})
+
+    def logp(self, value: Tensor, values: Values) -> Tensor:
+        if self.law is None:
+            return 0 * value.sum()
+        core = self.view.of_core({**values, self.name: value})
+        return self.law.logp(core[self.name], core)

@@ -1,0 +1,28 @@
+"""What a codebook says of one column."""
+
+from dataclasses import dataclass
+
+KINDS = ("real", "positive", "count", "ordinal", "category", "ignore")
+NUMERIC_KINDS = ("real", "positive", "count")
+LOG_KINDS = ("positive", "count")
+LABELLED_KINDS = ("ordinal", "category")
+LOWER, UPPER = -1, 1  # the sides of a column, each as the sign of its direction
+SIDES = {LOWER: "lower", UPPER: "upper"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One row of a codebook. Dates and durations are in days."""
+
+    kind: str
+    resolution: float = 0.0  # the width that the values are rounded to, or 0
+    lower: float | None = None
+    upper: float | None = None
+    spikes: tuple[float, ...] = ()  # values with a probability of their own
+    codes: tuple[float, ...] = ()  # those of them that stand for a missing value
+    follows: str = ""  # as `codebook.formulas` writes it
+    why: str = ""
+
+    def bound(self, side: int) -> float | None:
+        """Return the bound on this side, if there is one."""
+        return self.lower if side == LOWER else self.upper

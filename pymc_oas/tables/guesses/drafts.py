@@ -1,0 +1,115 @@
+"""One column's entry, while the guesses add to it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.tables.codebook.numbers import ordinary_values, unread_numbers
+from pymc_oas.tables.entries import LOG_KINDS, LOWER, SIDES, Entry
+from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.guesses import bounds, spikes
+from pymc_oas.tables.guesses.findings import Finding
+from pymc_oas.tables.guesses.rounding import guess_resolution
+from pymc_oas.tables.guesses.stated import Stated
+
+
+class Draft:
+    """An entry, with the reasons for it so far."""
+
+    def __init__(self, frame: Frame, c: int, stated: Stated, kind: str, why: str) -> None:
+        self.name = frame.names[c]
+        self.stated = stated
+        # Only such a column gets guessed spikes and bounds, or is found to follow from others.
+        self.is_free = stated.kind is None and frame.source is None
+        self.entry = Entry(kind, why=why)
+
+    def note(self, why: str, /, **cells: Any) -> None:
+        """Set some cells, and add the reason to the others."""
+        self.entry = replace(self.entry, why=f"{self.entry.why} {why}".strip(), **cells)
+
+
+class NumericDraft(Draft):
+    """That of a numeric column. It is "real" until its scale is chosen."""
+
+    def __init__(self, frame: Frame, c: int, stated: Stated, why: str) -> None:
+        super().__init__(frame, c, stated, stated.kind or "real", why)
+        self.column, self.values = unread_numbers(frame, c)
+        self._seen = self.values[~np.isnan(self.values)]
+        if stated.bounds:
+            self.note(
+                "`bounds` gives its range.", **{SIDES[s]: x for s, x in stated.bounds.items()}
+            )
+        if self.is_free:
+            self._guess_spikes()
+        replace(self.column, kind=self.entry.kind).check("observed", self.ordinary)
+
+    @property
+    def ordinary(self) -> Array:
+        """The values, with gaps for the spikes and for what lies at a bound."""
+        return ordinary_values(self.values, self.entry)
+
+    def _guess_spikes(self) -> None:
+        if codes := spikes.guess_codes(self._seen):
+            self.note(codes.why, spikes=codes.value, codes=codes.value)
+        found = spikes.guess_spikes(self._seen[~np.isin(self._seen, self.entry.codes)])
+        # A pile at a stated bound is that bound's, and so are zeros below a detection limit.
+        explained = [self.entry.lower, self.entry.upper]
+        if self.entry.lower is not None and self.entry.lower > 0:
+            explained.append(0)
+        self._spike_reason = found.why if found else ""
+        own = [x for x in found.value if x not in explained] if found else []
+        self.note("", spikes=tuple(sorted([*self.entry.codes, *own])))
+
+    def _guess_resolution(self, ordinary: Array) -> None:
+        if self.entry.kind == "count":
+            return
+        if self.stated.resolution is not None:
+            self.note("`resolution` gives its rounding.", resolution=self.stated.resolution)
+        elif found := guess_resolution(ordinary, self.entry.kind):
+            self.note(found.why, resolution=found.value)
+
+    def _guess_limit(self, ordinary: Array, side: int, pile: float) -> None:
+        """A lone spike beyond all other values may be their tail, cut off."""
+        is_log = self.entry.kind in LOG_KINDS
+        step = 1.0 if self.entry.kind == "count" else self.entry.resolution
+        rows = int(np.sum(self._seen == pile))
+        found = bounds.guess_limit(ordinary, side, pile, rows, is_log, step)
+        if found:
+            others = tuple(x for x in self.entry.spikes if x != pile)
+            self.note(found.why, spikes=others, **{SIDES[side]: found.value})
+
+    def _guess_end(self, ordinary: Array, side: int) -> Finding[float] | None:
+        # A follower ends where its sources make it end, unless it would pass a natural bound.
+        if not self.entry.follows and (abrupt := bounds.guess_abrupt_end(ordinary, side)):
+            return abrupt
+        if side == LOWER:
+            return bounds.guess_never_negative(ordinary)
+        return bounds.guess_whole(self.name, ordinary)
+
+    def _guess_bound(self, ordinary: Array, side: int) -> None:
+        extreme = np.max(side * ordinary)
+        piles = [x for x in self.entry.spikes if side * x > extreme and x not in self.entry.codes]
+        if len(piles) == 1 and not self.entry.follows:
+            self._guess_limit(ordinary, side, piles[0])
+        elif not piles and (found := self._guess_end(ordinary, side)):
+            is_the_scales_own = self.entry.kind in LOG_KINDS and found.value <= 0
+            if not is_the_scales_own:
+                self.note(found.why, **{SIDES[side]: found.value})
+
+    def finish(self) -> None:
+        """Guess what depends on the kind: the resolution, and then the bounds."""
+        if self.entry.follows and (atoms := spikes.guess_atoms(self._seen)):
+            self.note("", spikes=atoms.value)
+            self._spike_reason = atoms.why
+        ordinary = self.ordinary
+        ordinary = ordinary[~np.isnan(ordinary)]
+        self._guess_resolution(ordinary)
+        if not self.is_free:
+            return
+        for side in SIDES:
+            if self.entry.bound(side) is None:
+                self._guess_bound(ordinary, side)
+        if self.entry.spikes != self.entry.codes:
+            self.note(self._spike_reason)

@@ -1,0 +1,1 @@
+"""Finding the numbers that follow from others, exactly or to their rounding."""

@@ -1,0 +1,179 @@
+"""Which columns to try as the sources of which."""
+
+import math
+from collections.abc import Collection, Hashable, Iterator, Sequence
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.inputs.parameters import warn
+from pymc_oas.tables.codebook.formulas import relation_text
+from pymc_oas.tables.guesses.correlations import rank_correlations
+from pymc_oas.tables.guesses.relations.features import Feature, features_of
+from pymc_oas.tables.guesses.relations.fitting import SPARE_ROWS, Fitted, as_relation, fit
+from pymc_oas.tables.relations import FORMS, Relation
+
+_SEARCHED_ROWS, _CHECKED_ROWS = 400, 3000
+_MONOTONE = 0.85  # the least rank correlation of a copy with its source, given a few slips
+_MOST_ORIGINALS = 3  # that are tried for each copy
+_MOST_IN_A_SUM, _MOST_IN_A_PRODUCT = 40, 4
+_MOST_FOR_PRODUCTS = 60  # columns, beyond which those are not looked for
+_PROMISING = 0.1  # from this gain by its last source, a sum is put to the test
+_MOST_WARNED = 100  # columns
+
+
+def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array, Array]:
+    """Return the share of the target's residual that each candidate leaves, and the spare rows.
+
+    Each candidate is judged on the rows where it, the target and the chosen sources are all seen.
+    """
+    known = np.column_stack([np.ones(len(target)), chosen, target])
+    is_complete = ~np.isnan(known).any(axis=1)
+    known, candidates = known[is_complete], candidates[is_complete]
+    is_seen = ~np.isnan(candidates)
+    candidates = np.where(is_seen, candidates, 0.0)
+    size = known.shape[1]
+
+    # For each candidate, the sums of products of the known columns and itself.
+    products = (known[:, :, None] * known[:, None]).reshape(len(known), size * size)
+    gram = np.empty((candidates.shape[1], size + 1, size + 1))
+    gram[:, :size, :size] = (is_seen.T @ products).reshape(-1, size, size)
+    gram[:, size, :size] = gram[:, :size, size] = candidates.T @ known
+    gram[:, size, size] = np.sum(candidates**2, axis=0)
+
+    # What is left of the target and of the candidate, once the chosen sources are taken out.
+    weights = np.linalg.solve(gram[:, :-2, :-2] + 1e-10 * np.eye(size - 1), gram[:, :-2, -2:])
+    left = gram[:, -2:, -2:] - gram[:, -2:, :-2] @ weights
+    shares = 1 - left[:, 0, 1] ** 2 / np.maximum(left[:, 0, 0] * left[:, 1, 1], 1e-300)
+    spare_rows = is_seen.sum(axis=0) - size
+    is_usable = (spare_rows >= SPARE_ROWS) & (left[:, 1, 1] > 1e-9 * len(known))
+    return np.where(is_usable, np.clip(shares, 1e-300, 1), 1.0), np.maximum(spare_rows, 0)
+
+
+def _checked_fit(target: Feature, sources: Sequence[Feature]) -> Fitted | None:
+    """Return the fit to all rows, if that to the first ones holds."""
+    if len(target.values) > _SEARCHED_ROWS:
+        first = [x.first(_SEARCHED_ROWS) for x in (target, *sources)]
+        if fit(first[0], first[1:]) is None:
+            return None
+    return fit(target, sources)
+
+
+def _without_idle(fitted: Fitted) -> Fitted:
+    """Return the relation with each source dropped that it holds without."""
+    target, *sources = fitted.features
+    for idle in sources:
+        fewer = [x for x in fitted.features[1:] if x is not idle]
+        fitted = (_checked_fit(target, fewer) if fewer else None) or fitted
+    return fitted
+
+
+def _search_sum(target: Feature, pool: Sequence[Feature], most: int) -> Fitted | None:
+    """Add the source that explains most, until only rounding is left or none beats chance."""
+    pool = [x for x in pool if x.column != target.column]
+    if not pool:
+        return None
+    values = np.column_stack([x.values[:_SEARCHED_ROWS] for x in pool])
+    by_chance = 2 * math.log(len(pool))  # about the largest of so many chi-squares
+    chosen: list[int] = []
+    while len(chosen) < min(most, len(pool)):
+        shares, spare_rows = _shares_left(target.values[:_SEARCHED_ROWS], values[:, chosen], values)
+        if np.max(-spare_rows * np.log(shares)) <= by_chance:
+            return None
+        # On few rows a share is lower by chance, so it counts for less.
+        chosen.append(int(np.argmin(shares * (1 + 3 / np.maximum(spare_rows, 1)))))
+        is_promising = shares[chosen[-1]] < 1 - _PROMISING
+        if is_promising and (fitted := _checked_fit(target, [pool[i] for i in chosen])):
+            return _without_idle(fitted)
+    return None
+
+
+class _Search:
+    """Takes each follower out of the pool as it is found, so that no sum is in terms of one."""
+
+    def __init__(self, rows: Array, are_labels: Collection[int], forms: Sequence[str]) -> None:
+        usable = np.flatnonzero(np.sum(~np.isnan(rows), axis=0) > SPARE_ROWS).tolist()
+        self._pool: dict[int, list[Feature]] = {}
+        for c in usable:
+            own_forms = ["plain"] if c in are_labels else forms
+            self._pool[c] = list(features_of(c, rows[:, c], own_forms, is_exact=c in are_labels))
+        self._closeness = np.abs(rank_correlations(rows[:_SEARCHED_ROWS]))
+        self.found: list[Relation] = []
+
+    def _in_form(self, form: str) -> list[Feature]:
+        return [x for features in self._pool.values() for x in features if x.form == form]
+
+    def _copies(self, c: int) -> Iterator[Fitted | None]:
+        """Yield the fits of a column to the single columns that it rises or falls with."""
+        near = [x for x in self._pool if x != c and self._closeness[c, x] > _MONOTONE]
+        near.sort(key=lambda x: -self._closeness[c, x])
+        for source in (x for other in near[:_MOST_ORIGINALS] for x in self._pool[other]):
+            for target in self._pool[c]:
+                is_power = target.form == source.form == "log"
+                if target.form == "plain" or is_power:
+                    yield _checked_fit(target, [source])
+
+    def copy(self, c: int) -> Fitted | None:
+        """Return the column as a line, a logarithm, a square or a power of one other."""
+        fits = [x for x in self._copies(c) if x]
+        # A curve over a short range passes for a line, so the closest fit wins. A power can stand
+        # in for a line or a square, and so must be clearly closer.
+        is_power = [x.features[0].form == "log" for x in fits]
+        errors = [max(x.error, 1e-9) * (1 + own) for x, own in zip(fits, is_power, strict=True)]
+        return fits[int(np.argmin(errors))] if fits else None
+
+    def sum(self, c: int) -> Fitted | None:
+        """Return the column as a weighted sum of others."""
+        targets = (x for x in self._pool[c] if x.form == "plain")
+        fits = (_search_sum(x, self._in_form("plain"), _MOST_IN_A_SUM) for x in targets)
+        return next(fits, None)
+
+    def product(self, c: int) -> Fitted | None:
+        """Return the column as a product of powers of others, or as the logarithm of one."""
+        if len(self._pool) > _MOST_FOR_PRODUCTS:
+            return None
+        targets = (x for form in ("log", "plain") for x in self._pool[c] if x.form == form)
+        fits = (_search_sum(x, self._in_form("log"), _MOST_IN_A_PRODUCT) for x in targets)
+        return next(filter(None, fits), None)
+
+    def run(self, may_follow: Collection[int]) -> None:
+        """Look for copies, then sums, then products. Later columns tend to follow."""
+        for search in (self.copy, self.sum, self.product):
+            for c in sorted(may_follow, reverse=True):
+                if c in self._pool and (fitted := search(c)):
+                    self._take(fitted, may_follow)
+
+    def _take(self, fitted: Fitted, may_follow: Collection[int]) -> None:
+        relation = as_relation(fitted, may_follow)
+        if relation.sources:
+            self.found.append(relation)
+            del self._pool[relation.follower]
+
+
+def guess_relations(
+    rows: Array,
+    may_follow: Collection[int],
+    are_labels: Collection[int] = (),
+    forms: Sequence[str] = tuple(FORMS),
+) -> list[Relation]:
+    """Return the relations among these columns. One that can take no part is all NaN.
+
+    Columns that `are_labels` hold their labels' numbers, which are exact and have no other form.
+    """
+    shuffled = rows[np.random.default_rng(0).permutation(len(rows))]
+    taking_part = ~np.isnan(rows).all(axis=0)
+    fullest_first = np.argsort(np.isnan(shuffled[:, taking_part]).sum(axis=1), kind="stable")
+    search = _Search(shuffled[fullest_first[:_CHECKED_ROWS]], are_labels, forms)
+    search.run(may_follow)
+    return search.found
+
+
+def warn_of_relations(variates: Array, names: Sequence[Hashable], remedy: str) -> None:
+    """Warn of sums among columns that a full covariance will take as they are."""
+    if not 1 < len(names) <= _MOST_WARNED:
+        return
+    for relation in guess_relations(variates, range(len(names)), forms=["plain"]):
+        warn(
+            f"In `observed`, {names[relation.follower]} = {relation_text(relation, names)}. The "
+            f"rows have no spread along that, which can merge all clusters into one. {remedy}"
+        )

@@ -1,0 +1,88 @@
+"""Labels that one category fixes: a code's name, a shop's city, or a category's dummies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_oas._types import Array
+
+
+@dataclass(frozen=True)
+class Recoding:
+    """A category, and the columns whose labels are a function of it."""
+
+    source: int | None  # among the kept columns. None for dummies, as no column holds the category
+    followers: tuple[int, ...]
+    codes: tuple[tuple[int, ...], ...]  # each follower's code, at each level of the category
+
+    @classmethod
+    def of_dummies(cls, columns: Sequence[int], has_rest: bool) -> Self:
+        """Return the category with a level for each dummy, and with a last one if none is set."""
+        codes = np.eye(len(columns), len(columns) + has_rest, dtype=int)
+        return cls(None, tuple(columns), tuple(map(tuple, codes.tolist())))
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """Return the recoding that `dataclasses.asdict` made this record of."""
+        return cls(record["source"], record["followers"], record["codes"])
+
+    @property
+    def size(self) -> int:
+        """The number of the category's levels."""
+        return len(self.codes[0])
+
+    @property
+    def members(self) -> list[int]:
+        """All columns that tell of the category."""
+        return [*self.followers] if self.source is None else [*self.followers, self.source]
+
+    @property
+    def member_codes(self) -> Array:
+        """The code of each of those at each level."""
+        own = [] if self.source is None else [range(self.size)]
+        return np.array([*self.codes, *own], float)
+
+    def conflicts(self, rows: Array) -> Array:
+        """Return, row by level, how many of the row's labels speak against that level."""
+        counts = np.zeros((len(rows), self.size), int)
+        for seen, codes in zip(rows[:, self.members].T, self.member_codes, strict=True):
+            counts += (seen[:, None] != codes) & ~np.isnan(seen[:, None])
+        return counts
+
+    def allowed(self, rows: Array) -> Array:
+        """Return, row by level, whether the row may have that level.
+
+        A new row may contradict itself. It then has those levels that it contradicts least.
+        """
+        conflicts = self.conflicts(rows)
+        return np.asarray(conflicts == conflicts.min(axis=1, keepdims=True))
+
+    def level_in(self, rows: Array) -> Array:
+        """Return each row's level, or NaN where it has a choice."""
+        allowed = self.allowed(rows)
+        return np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), np.nan)
+
+    def is_partly_known(self, rows: Array) -> Array:
+        """Return which rows rule some levels out, but leave more than one."""
+        choices = self.allowed(rows).sum(axis=1)
+        return np.asarray((choices > 1) & (choices < self.size))
+
+    def filled(self, rows: Array, levels: Array) -> Array:
+        """Return the rows, with the gaps that these levels fill. A level may be NaN."""
+        with_unknown = np.vstack([self.member_codes.T, np.full(len(self.members), np.nan)])
+        implied = with_unknown[np.nan_to_num(levels, nan=-1).astype(int)]
+        seen = rows[:, self.members]
+        rows = rows.copy()
+        rows[:, self.members] = np.where(np.isnan(seen), implied, seen)
+        return rows
+
+    def level_chances(self, chances: Sequence[Array]) -> Array:
+        """Return each level's chance, from those of each kept column's labels on a last axis."""
+        if self.source is not None:
+            return chances[self.source]
+        of_dummies = np.stack([chances[c][..., 1] for c in self.followers], axis=-1)
+        total = chances[self.followers[0]].sum(axis=-1, keepdims=True)
+        rest = np.maximum(total - of_dummies.sum(axis=-1, keepdims=True), 0)
+        return np.concatenate([of_dummies, rest], axis=-1)[..., : self.size]
