@@ -46,12 +46,16 @@ GUESSES = {
 
 def simulated(rows, columns):
     rng = np.random.default_rng(0)
-    z = rng.normal(size=(rows, 3)) @ rng.normal(size=(3, columns)) + rng.normal(size=(rows, columns))
+    z = rng.normal(size=(rows, 3)) @ rng.normal(size=(3, columns)) + rng.normal(
+        size=(rows, columns)
+    )
     ratings = np.digitize(z, [-2, -1, 1, 2])
     kinds = [z.round(2), np.exp(z / 4).round(1), ratings, np.array(list("abcde"))[ratings], z > 0]
     mixed = pd.DataFrame({c: kinds[c % len(kinds)][:, c] for c in range(columns)})
     tables = {"positive numbers": pd.DataFrame(np.exp(z / 4).round(3)), "mixed": mixed}
-    return tables | {f"{k}, with gaps": x.mask(rng.random(x.shape) < 0.1) for k, x in tables.items()}
+    return tables | {
+        f"{k}, with gaps": x.mask(rng.random(x.shape) < 0.1) for k, x in tables.items()
+    }
 
 
 def speed():

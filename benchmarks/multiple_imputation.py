@@ -3,9 +3,9 @@
 Usage: python benchmarks/multiple_imputation.py [replicates] [names of studies and of methods]
 
 Values are hidden at random given a column that is always there. "effects" and "plain" are
-TableKernel with and without effects, from one short chain. The wages are a real table, hidden anew
-each time, so their truth is the whole table's estimate, and only the variance between imputations
-counts.
+TableKernel with and without effects, from one short chain. "apart" is for the interaction. The
+wages are a real table, hidden anew each time, so their truth is the whole table's estimate, and
+only the variance between imputations counts.
 """
 
 import functools
@@ -77,6 +77,16 @@ def curved(rng):
     return hide(rng, table, table["z"], x=0.2, y=0.2)
 
 
+def interaction_terms(table):
+    return table[["x", "s"]].assign(**{"x s": table["x"] * table["s"]})
+
+
+def interaction(rng):
+    table = pd.DataFrame({"x": rng.normal(size=ROWS), "s": rng.integers(2, size=ROWS)})
+    table["y"] = interaction_terms(table) @ [0.3, 0.5, 0.4] + rng.normal(size=ROWS)
+    return table.assign(y=table["y"].mask(rng.random(ROWS) < 0.4))
+
+
 @functools.cache
 def whole_wages():
     table = from_r("AER", "CPS1985")
@@ -123,6 +133,14 @@ def ours(tables, effects):
         yield oas.impute(idata, draws=TABLES, random_seed=seed, progressbar=False)
 
 
+def by_label(tables):
+    """The manual's remedy for an interaction with a label: impute each label's rows apart."""
+    for table in tables:
+        parts = [part.drop(columns="s") for _, part in table.groupby("s")]
+        completed = zip(*ours(parts, effects=True), strict=True)
+        yield [pd.concat(each).join(table["s"]) for each in completed]
+
+
 def mice(tables):
     with tempfile.TemporaryDirectory() as folder:
         for number, table in enumerate(tables):
@@ -138,11 +156,13 @@ STUDIES = {
     "linear": (linear, main_terms, list(SLOPES.values())),
     "logistic": (logistic, main_terms, list(SLOPES.values())),
     "curved": (curved, curved_terms, [0.5] * 4),
+    "interaction": (interaction, interaction_terms, [0.3, 0.5, 0.4]),
     "wages": (wages, wage_terms, None),
 }
 METHODS = {
     "effects": functools.partial(ours, effects=True),
     "plain": functools.partial(ours, effects=False),
+    "apart": by_label,
     "mice": mice,
     "cases": lambda tables: ([table.dropna()] for table in tables),
 }
@@ -153,7 +173,7 @@ def study(name, methods, replicates):
     tables = [draw(np.random.default_rng(seed)) for seed in range(replicates)]
     is_population, results = truth is None, {}
     truth = regress(terms, whole_wages())[0] if is_population else np.array(truth)
-    for method in methods:
+    for method in (x for x in methods if x != "apart" or name == "interaction"):
         found, widths = np.transpose(
             [pool(terms, x, is_population) for x in METHODS[method](tables)], (1, 0, 2)
         )

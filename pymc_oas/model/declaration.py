@@ -4,6 +4,7 @@ The record hangs on the variables' operations, so it survives copying and pickli
 """
 
 import functools
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,6 +22,8 @@ from pymc_oas.priors.base import Prior
 from pymc_oas.tables.frames import NO_GAPS_IN_DATA, Frame, read_frame
 from pymc_oas.tables.labels import storable
 
+ROWS = "observed rows"
+
 
 @dataclass(eq=False)
 class Declaration:
@@ -37,6 +40,8 @@ class Declaration:
     roles: list[str] = field(default_factory=list)  # the suffixes of the variables it added
     sources: dict[str, str] = field(default_factory=dict)  # the variable behind each random input
     texts: dict[str, str] = field(default_factory=dict)  # the records that nothing can change
+    # The columns of each `pm.Data` that had names: by the kernel's key, and by ROWS for the rows.
+    data_columns: dict[str, list[Hashable]] = field(default_factory=dict)
 
     def __getitem__(self, role: str) -> str:
         return f"{self.name}_{role}"

@@ -1,17 +1,18 @@
 """The call that declares a mixture."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_oas.graph.column_names import column_names
 from pymc_oas.graph.values import evaluate, is_random, random_inputs
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Data, Hyperparameters
 from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.model import records
-from pymc_oas.model.declaration import Declaration
+from pymc_oas.model.declaration import ROWS, Declaration
 from pymc_oas.model.layout import Layout, current, read_dims, read_shape
 from pymc_oas.model.variables import Variables
 from pymc_oas.priors.base import Prior
@@ -80,6 +81,7 @@ def Mixture(
     found = (*current(size[:1]), *mixture.kernel.schema.row_shape)
     if frame and shape is not None and current(read_shape(model, shape, None)) != found:
         raise ValueError(f"`shape` is {shape}, but the data have {found}. Omit it.")
+    mixture.data_columns = _data_columns(model, mixture)
     mixture.texts = records.texts_of(mixture)
     _check_against_model(model, mixture)
     layout = Layout(model, mixture.name, mixture.kernel, frame, size[0], dims, max_clusters)
@@ -97,6 +99,15 @@ def declare(
     inputs = {key: pt.as_tensor(value) for key, value in hyper.inputs.items()}
     rows = bound.check_rows("observed", data.values) if data else None
     return Declaration(name, prior, kernel, bound, inputs, hyper.follows_data, frame, rows)
+
+
+def _data_columns(model: pm.Model, mixture: Declaration) -> dict[str, list[Hashable]]:
+    variables = {
+        key: mixture.inputs[key] for key in mixture.kernel.likelihood_keys if key in mixture.inputs
+    }
+    if mixture.frame is not None and mixture.frame.source is not None:
+        variables[ROWS] = mixture.frame.source
+    return {key: names for key, x in variables.items() if (names := column_names(model, x))}
 
 
 def _check_kinds(name: Any, prior: Any, kernel: Any) -> None:

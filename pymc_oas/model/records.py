@@ -2,6 +2,7 @@
 
 import contextlib
 import zlib
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,7 @@ class Description:
     latent: bool
     dims: dict[str, tuple[str, ...]]  # of the mixture's variable and of its atoms, by their names
     coords: dict[str, Array]
+    data_columns: dict[str, list[Hashable]]  # as a declaration has them
 
 
 def describe(site: Site, recorded: Values) -> Description:
@@ -45,7 +47,8 @@ def describe(site: Site, recorded: Values) -> Description:
     coords = {dim: site.labels_of(dim) for own in dims.values() for dim in own}
     varying = {key: site.declaration.sources.get(key) for key in site.random_inputs}
     varying |= {key: site.names[key] for key in site.kernel.learned}
-    return Description(site.kernel, site.fixed_inputs(recorded), varying, site.latent, dims, coords)
+    fixed, data_columns = site.fixed_inputs(recorded), site.declaration.data_columns
+    return Description(site.kernel, fixed, varying, site.latent, dims, coords, data_columns)
 
 
 def digest(rows: Array) -> int:
@@ -122,6 +125,7 @@ def records_of(site: Site) -> dict[str, Array]:
                 "coords": {
                     k: len(x) if is_default(pd.Index(x)) else x for k, x in model.coords.items()
                 },
+                "data_columns": model.data_columns,
                 "rows": None if rows is None else digest(rows),
                 "prior": _prior_record(site, int(evaluate(site.n))),
             }
@@ -159,7 +163,8 @@ class Records:
             key: self._recorded[f"{self._name}_input_{key}"] if x is None else x
             for key, x in model["fixed"].items()
         }
-        return Description(kernel, fixed, model["varying"], model["rows"] is None, dims, coords)
+        is_latent, data_columns = model["rows"] is None, model.get("data_columns", {})
+        return Description(kernel, fixed, model["varying"], is_latent, dims, coords, data_columns)
 
     def prior(self) -> Prior | dict[str, Any] | None:
         """The prior, or else tallies of k and m from it, up to some largest value."""

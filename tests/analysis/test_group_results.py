@@ -344,10 +344,11 @@ def test_spikes_totals_and_effects_count_in_a_groups_means():
     table["bonus"] = rng.normal(30 + 6 * table["kind"], 3) * (rng.random(400) < 0.5)
     table["tips"] = rng.normal(20, 3, 400)
     table["pay"] = table["wage"] + table["tips"]
+    table["all"] = table["wage"] + table["bonus"]
     idata = fit_table(table, 150, effects=True)
     posterior = oas.groups(idata, 2).posterior
     by_class = table.groupby(classes)
-    truth = np.array([[50, 0.5, 16.5, 20, 70], [90, 0.5, 16.5, 20, 110]])
+    truth = np.array([[50, 0.5, 16.5, 20, 70, 66.5], [90, 0.5, 16.5, 20, 110, 106.5]])
     errors = np.abs(posterior["mean"].mean(DRAWS) - truth)
     assert np.all(errors < -special.ndtri(FALSE_ALARM / truth.size) * posterior["mean"].std(DRAWS))
     np.testing.assert_allclose(posterior["sd"].median(DRAWS), by_class.std(), rtol=0.1)

@@ -1,15 +1,28 @@
 """The covariates of the points that a result is asked at."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.frames import Frame, is_table, read_frame
 
 _ALL = slice(None)
+
+
+def _in_order(given: Any, names: Sequence[Hashable] | None) -> Any:
+    """Return a table's columns in the order of those that `pm.Data` was given, if it has them."""
+    if not names or not (is_table(given) or isinstance(given, pd.Series)):
+        return given
+    if isinstance(given, pd.Series):  # one row
+        return given[names].to_numpy() if set(given.index) == set(names) else given
+    frame = read_frame("covariates", given)
+    if set(frame.names) != set(names):
+        return given
+    return frame.cells[names] if frame.labelled else frame.cells[names].to_numpy()
 
 
 def read_covariates(
@@ -30,7 +43,10 @@ def read_covariates(
             "the new points as `covariates`: an array if there is one, else a dict by name. "
             "Declare a covariate with pm.Data to choose its name."
         )
-    result = {k: kernel.read_covariate(given[name], values[k], rows) for name, k in keys.items()}
+    result = {}
+    for name, key in keys.items():
+        ordered = _in_order(given[name], fit.description.data_columns.get(key))
+        result[key] = kernel.read_covariate(ordered, values[key], rows)
     count = count or max(map(len, result.values()))
     for name, key in keys.items():
         if len(result[key]) not in (1, count):

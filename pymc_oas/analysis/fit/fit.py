@@ -13,7 +13,7 @@ from pymc_oas.analysis.fit import from_model
 from pymc_oas.analysis.fit.draws import ONLY_DRAWS, Draws
 from pymc_oas.graph.values import evaluate
 from pymc_oas.kernels.base import Bound
-from pymc_oas.model.declaration import Declaration
+from pymc_oas.model.declaration import ROWS, Declaration
 from pymc_oas.model.records import Description, digest
 from pymc_oas.tables import saving
 from pymc_oas.tables.frames import Frame, read_frame
@@ -86,13 +86,18 @@ class Fit(Draws):
 
     @functools.cached_property
     def schema(self) -> Schema:
-        """The kernel's. Columns also go by their coords, and a nameless vector by the mixture."""
+        """The kernel's. Columns also go by their coords, or by the names that `pm.Data` dropped.
+
+        A nameless vector goes by the mixture's name.
+        """
         schema = self.kernel.schema
         labels = next(
             iter(self.column_coords.values()), np.array([] if schema.named else [self.name])
         )
-        is_known = labels.tolist() == schema.labels.tolist()
-        return replace(schema, aliases=() if is_known else tuple(labels.tolist()))
+        if labels.tolist() != schema.labels.tolist():
+            return replace(schema, aliases=tuple(labels.tolist()))
+        of_data = self.description.data_columns.get(ROWS, ())
+        return replace(schema, aliases=tuple(of_data) if len(of_data) == len(schema.kept) else ())
 
     def read(self, argument: str, data: Any) -> tuple[Frame, Array]:
         """New rows: as they came, and as the model would hold them."""

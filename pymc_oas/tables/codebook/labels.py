@@ -1,12 +1,18 @@
 """A column of labels, read as a category or in order."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.guesses.screening import MOST_CATEGORIES, unreadable
 from pymc_oas.tables.reading import categories_of
+from pymc_oas.tables.relations import Relation
 from pymc_oas.tables.scales import Steps
+
+_DECIMALS = 9  # to which two sums are the same
 
 
 def category_column(frame: Frame, c: int) -> Column:
@@ -38,3 +44,22 @@ def ordinal_column(frame: Frame, c: int) -> Column:
         raise unreadable(column.name, 'is "ordinal", but has one label', 'Read it as "category"')
     scale = Steps.of_codes(column.encode(frame, c), len(column.levels))
     return replace(column, kind="ordinal", scale=scale)
+
+
+def with_every_sum(relation: Relation, columns: Sequence[Column]) -> Column:
+    """Return a follower with a last level for each sum of labels that no row happens to have."""
+    follower = columns[relation.follower]
+    if not all(columns[c].levels for c in relation.columns) or relation.terms[0].form != "plain":
+        return follower
+    sums = np.array([relation.constant])
+    for term in relation.terms[1:]:
+        source = columns[term.column]
+        own = term.of(np.arange(len(source.levels), dtype=float), source)
+        sums = np.unique(np.round(sums[:, None] + own, _DECIMALS))
+        if len(sums) > MOST_CATEGORIES:
+            return follower
+    distances = np.abs(sums[:, None] - follower.numbers).min(axis=1)
+    unseen = sums[distances > max(relation.slack, 10.0**-_DECIMALS)].tolist()
+    return replace(
+        follower, levels=(*follower.levels, *(int(x) if x % 1 == 0 else x for x in unseen))
+    )

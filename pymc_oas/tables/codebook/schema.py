@@ -11,7 +11,7 @@ from pymc_oas._types import Array
 from pymc_oas.tables.codebook import numbers
 from pymc_oas.tables.codebook.faults import CellError, Faults
 from pymc_oas.tables.codebook.following import Following
-from pymc_oas.tables.codebook.labels import category_column, ordinal_column
+from pymc_oas.tables.codebook.labels import category_column, ordinal_column, with_every_sum
 from pymc_oas.tables.codebook.sheet import entries_in
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.entries import LABELLED_KINDS, SIDES, Entry
@@ -69,7 +69,15 @@ def _assembled(
     if not texts:
         return schema
     following = Following(texts, schema.encode(frame), schema.kept, faults)
-    return replace(schema, relations=following.relations(), recodings=following.recodings())
+    relations = following.relations()
+    read = list(schema.kept)
+    for relation in relations:
+        read[relation.follower] = with_every_sum(relation, read)
+    by_name = {column.name: column for column in read}
+    columns = [by_name.get(column.name, column) for column in columns]
+    return replace(
+        schema, columns=tuple(columns), relations=relations, recodings=following.recodings()
+    )
 
 
 def schema_of_entries(

@@ -17,7 +17,7 @@ from pymc_oas.tables.guesses.findings import Finding
 from pymc_oas.tables.guesses.spikes import LEAST_ROWS
 
 _FEWEST_IN_A_HALF = 16  # of the values, from which the shape of a tail can be told
-_CLEARLY = 0.6  # of the misfit as a spike, below which a pile is rather a tail cut off
+_CLEARLY = 0.5  # of the misfit as a spike, below which a pile is rather a tail cut off
 _BESIDE_A_LIMIT = 15  # values. A pile further out than their range is a code, and not the limit
 _PILE_SHARE = 0.02  # of a column, at an end where it stops abruptly
 _OF_THE_NEXT = 0.25  # and at least this share of the rows at the next value

@@ -62,10 +62,17 @@ class NumericDraft(Draft):
         own = [x for x in found.value if x not in explained] if found else []
         self.note("", spikes=tuple(sorted([*self.entry.codes, *own])))
 
+    def _guess_heaps_of_counts(self, ordinary: Array) -> None:
+        """Counts take no resolution, so those that are heaped are amounts on the log scale."""
+        is_guessed = self.stated.kind is None and self.stated.resolution is None
+        found = guess_resolution(ordinary, "real") if is_guessed else None
+        if found and found.value > 1:
+            self.note(found.why, kind="positive", resolution=found.value)
+
     def _guess_resolution(self, ordinary: Array) -> None:
         if self.entry.kind == "count":
-            return
-        if self.stated.resolution is not None:
+            self._guess_heaps_of_counts(ordinary)
+        elif self.stated.resolution is not None:
             self.note("`resolution` gives its rounding.", resolution=self.stated.resolution)
         elif found := guess_resolution(ordinary, self.entry.kind):
             self.note(found.why, resolution=found.value)

@@ -99,9 +99,10 @@ class Related(CompiledKernel[interfaces.Kernel]):
     @functools.cached_property
     def extension(self) -> Extension:
         """What gives the trace's atoms from the core's."""
-        return Extension(
-            self.shown, Regression(self.slopes, self.by_level, self.offsets, self.noise)
-        )
+        # A record does not keep the shape of a matrix with no rows.
+        slopes = self.slopes.reshape(len(self.offsets), len(self.core.numeric))
+        by_level = self.by_level.reshape(len(self.offsets), len(self.core.frequencies))
+        return Extension(self.shown, Regression(slopes, by_level, self.offsets, self.noise))
 
     def fitted_to(self, rows: Array) -> Self:
         """Return the kernel with the frequencies and the regression of these rows."""

@@ -93,6 +93,7 @@ class _Search:
 
     def __init__(self, rows: Array, are_labels: Collection[int], forms: Sequence[str]) -> None:
         usable = np.flatnonzero(np.sum(~np.isnan(rows), axis=0) > SPARE_ROWS).tolist()
+        self._are_labels = are_labels
         self._pool: dict[int, list[Feature]] = {}
         for c in usable:
             own_forms = ["plain"] if c in are_labels else forms
@@ -145,7 +146,9 @@ class _Search:
 
     def _take(self, fitted: Fitted, may_follow: Collection[int]) -> None:
         relation = as_relation(fitted, may_follow)
-        if relation.sources:
+        # Of a label and an amount, it is the amount that is computed.
+        has_amounts = any(c not in self._are_labels for c in relation.sources)
+        if relation.sources and not (has_amounts and relation.follower in self._are_labels):
             self.found.append(relation)
             del self._pool[relation.follower]
 
