@@ -1,7 +1,7 @@
 """Traces that a release wrote must go on opening and working. Never replace a file in `saved/`.
 
 A new format adds a file:
-`PYTHONPATH=tests/support python tests/test_saved_traces.py 4` writes one.
+`PYTHONPATH=tests/support python tests/test_saved_traces.py 5` writes one.
 """
 
 import sys
@@ -21,6 +21,8 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import pymc_oas as oas
+from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.model.declaration import declarations_in
 
 FOLDER = Path(__file__).with_name("saved")
 ROWS = {"y": Y, "pairs": PAIRS, "counts": COUNTS, "codes": CODES, "line": Y, "custom": Y}
@@ -183,7 +185,62 @@ def test_format_3():
     check_density_of_size(idata)
 
 
+def shop_table():
+    """It has a total, a spike, a detection limit, a copy, a fixed label and dummies."""
+    rng, n = np.random.default_rng(0), 120
+    shop, z = rng.integers(4, size=n), rng.normal(size=n)
+    table = pd.DataFrame(
+        {
+            "wage": (50 + 5 * z).round(2),
+            "bonus": rng.normal(12, 3, n).round(2) * (rng.random(n) < 0.5),
+            "lead": np.where(z < -0.6, 0, 10 + 2 * z + rng.random(n) / 9),
+            "shop": shop,
+            "name": np.array(list("dcab"))[shop],
+            "city": np.array(list("xxyy"))[shop],
+            "rating": np.digitize(z + rng.normal(size=n), [-1, 0, 1]),
+        }
+    )
+    table["pay"] = table["wage"] + table["bonus"]
+    table = table.join(pd.get_dummies(rng.choice(list("pqr"), n), dtype=float))
+    return table.mask(rng.random(table.shape) < 0.05)
+
+
+def declare_shops(**options):
+    with pm.Model() as model:
+        kernel = oas.TableKernel(effects=True, **options)
+        oas.Mixture("y", kernel=kernel, observed=shop_table(), max_clusters=12)
+    return model
+
+
+@pytest.mark.parametrize("file", ["format_3_related.nc", "format_4.nc"])
+def test_a_table_whose_columns_follow_from_others(file):
+    idata, table = az.from_netcdf(FOLDER / file), shop_table()
+    book = oas.codebook(idata)
+    assert book["follows"][["name", "pay"]].tolist() == ["shop", "wage + bonus"]
+    assert book["follows"][["city", "p"]].notna().all() == (file == "format_4.nc")
+    for filled in (oas.impute(idata), *oas.impute(idata, draws=1, random_seed=1)):
+        np.testing.assert_allclose(filled["wage"] + filled["bonus"], filled["pay"])
+        assert (filled["name"] == np.array(list("dcab"))[filled["shop"].astype(int)]).all()
+    pay = oas.predict(idata, 500, random_seed=1).sel(y_column="pay").astype(float)
+    error = 4 * np.sqrt(0.25 / pay.size)
+    assert oas.cdf(idata, {"pay": [55]}).mean() == pytest.approx((pay < 55).mean(), abs=error)
+    assert np.isfinite(oas.compute_log_likelihood(idata).log_likelihood["y"]).all()
+    means = oas.groups(idata, 1).posterior["mean"].mean(["chain", "draw", "cluster"])
+    assert means.sel(column="pay") == pytest.approx(table["pay"].mean(), abs=1)
+
+    # Its codebook gives its model again, and today's guesses keep its variables and their labels.
+    again = declarations_in(declare_shops(codebook=book))[0].kernel.schema.kept
+    for then, now in zip(Fit(idata, None, None).schema.kept, again, strict=True):
+        assert (then.kind, then.spikes, then.levels) == (now.kind, now.spikes, now.levels)
+        edges = [[end.edge for _, end in x.scale.ends] for x in (then, now)]
+        assert edges[0] == pytest.approx(edges[1])
+    today = declare_shops()
+    for name, draws in idata.posterior.items():
+        assert draws.dims[2:] == tuple(today.named_vars_to_dims.get(name, ()))
+        for dim in set(draws.dims[2:]) - {"y_cluster", "y_obs"}:
+            assert set(draws[dim].values) <= set(today.coords[dim])
+
+
 if __name__ == "__main__":
-    declared = declare_whole()
-    trace = pm.sample(20, tune=100, chains=2, model=declared, random_seed=1)
+    trace = pm.sample(10, tune=100, chains=2, model=declare_shops(), random_seed=1)
     trace.to_netcdf(FOLDER / f"format_{sys.argv[1]}.nc")

@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas._types import Array
+from pymc_oas.tables.entries import LOWER, UPPER
 from pymc_oas.tables.frames import LARGEST, Frame
 from pymc_oas.tables.labels import name_rows
 from pymc_oas.tables.plain import Dtype, plain
-from pymc_oas.tables.scales import Scale, equal
+from pymc_oas.tables.scales import End, Scale, equal
 from pymc_oas.tables.times import Clock
+
+_ROOM_BELOW = 1000  # times below its least value, that a relation may take a positive column
 
 
 def check_whole(argument: str, values: Array, remedy: str) -> Array:
@@ -95,6 +98,13 @@ class Column:
         return self.scale.width or float(self.whole)
 
     @property
+    def bounds(self) -> dict[int, End]:
+        """The scale's ends by side, less any that only keeps the other values from a spike."""
+        true_spikes = np.array([x for x in self.spikes if x not in self.codes])
+        ends = self.scale.ends
+        return {x: end for x, end in ends if end.is_stated or all(x * true_spikes <= x * end.value)}
+
+    @property
     def is_ordered(self) -> bool:
         """Whether the user's dtype gives the labels an order."""
         return bool(getattr(self.dtype, "ordered", False))
@@ -104,11 +114,11 @@ class Column:
             return "constant" if self.constant else f"{self.kind} of {len(self.levels)}"
         parts = [self.kind + " (log scale)" * self.scale.log + " (days)" * bool(self.clock)]
         parts += [f"to the nearest {self.resolution:.3g}"] * (self.resolution > 0)
-        for sign, end in self.scale.ends:
-            limit = f"{'at most' if sign > 0 else 'at least'} {end.value:g}"
-            if not any(sign * x > sign * end.value for x in self.spikes if x not in self.codes):
-                meaning = f" (read as {end.value:g} or {'more' if sign > 0 else 'less'})"
-                parts.append(limit + meaning if end.is_atom else limit)
+        for side, end in self.bounds.items():
+            extreme, beyond = ("at least", "less") if side == LOWER else ("at most", "more")
+            limit = self.scale.limit_of(side, end)
+            meaning = f" (read as {limit:g} or {beyond})" if end.is_atom else ""
+            parts.append(f"{extreme} {end.value:g}{meaning}")
         spikes = ", ".join(f"{x:g}" for x in self.spikes)
         return ", ".join(parts + [f"with a spike at {spikes}"] * bool(spikes))
 
@@ -236,24 +246,29 @@ class Column:
             found[equal(values, spike)] = code
         return found
 
+    def _range(self, is_rounded: bool) -> tuple[float, float]:
+        """Return the least and the largest value that the column can have, but for its codes."""
+        scale, true_spikes = self.scale, [x for x in self.spikes if x not in self.codes]
+        # An end that only keeps draws from a spike does not hold a value that a relation gives.
+        ends = {x: end.value for x, end in scale.ends}
+        ends |= {x: x * max(x * np.array(true_spikes)) for x in ends.keys() - self.bounds.keys()}
+        if not scale.log:
+            least = -np.inf
+        elif scale.has_zeros:
+            least = 0.0
+        elif is_rounded and self.step:
+            least = self.step * math.ceil(scale.zero / self.step)
+        else:
+            least = scale.zero / _ROOM_BELOW
+        return ends.get(LOWER, least), ends.get(UPPER, LARGEST)
+
     def nearest(self, values: Array, is_rounded: bool, slack: Array | float) -> Array:
         """Values that the column could have. One within `slack` of a spike or an end is that."""
-        scale, step = self.scale, self.step
+        phase, step = self.scale.phase, self.step
         if is_rounded and step:
-            values = np.round(
-                scale.phase + step * np.round((values - scale.phase) / step),
-                9 - math.floor(math.log10(step)),
-            )
-        least = (
-            scale.lower.value
-            if scale.lower
-            else (0 if scale.has_zeros else scale.zero)
-            if scale.log
-            else -np.inf
-        )
-        if is_rounded and step and scale.log and not scale.lower:
-            least = step * math.ceil(least / step)
-        within = np.clip(values, least, scale.upper.value if scale.upper else LARGEST)
+            values = phase + step * np.round((values - phase) / step)
+            values = np.round(values, 9 - math.floor(math.log10(step)))
+        within = np.clip(values, *self._range(is_rounded))
         for special in (x for x in self.jumps if x not in self.codes):
             is_nearer = np.abs(values - special) <= np.maximum(np.abs(values - within), slack)
             within = np.where(is_nearer, special, within)

@@ -104,6 +104,12 @@ class Scale:
         """Each with the sign of its direction."""
         return [(sign, end) for sign, end in ((-1, self.lower), (1, self.upper)) if end]
 
+    def limit_of(self, sign: int, end: End) -> float:
+        """Return where an end lies. The data may have another value for it, such as 0."""
+        limit = float(self._opened(np.array(end.edge))) + sign * self.width / 2
+        is_another = sign * (end.value - limit) > max(self.width / 2, 1e-6 * abs(limit))
+        return limit if end.is_atom and is_another else end.value
+
     @property
     def is_linear(self) -> bool:
         """Whether the value's mean is the variate's."""
@@ -135,6 +141,7 @@ class Scale:
         return values - self.width * sum(passed) if self.holes else values
 
     def _opened(self, closed: Array) -> Array:
+        """Return values whose holes were closed, with those open again."""
         knots = self._closed(np.array(self.holes) - self.width)
         passed = (np.clip((closed - knot) / self.width, 0, 1) for knot in knots)
         return closed + self.width * sum(passed) if self.holes else closed

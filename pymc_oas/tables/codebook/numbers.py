@@ -16,7 +16,6 @@ from pymc_oas.tables.times import Clock
 _MOST_FINER = 0.75  # of the values. Beyond it, a resolution is taken as coarsening all of them
 _MOST_DECIMALS = 6
 _STAND_IN_ROWS = 5  # from which one value beyond a bound is a code for it, and not a slip
-_ROOM_OF_A_FOLLOWER = 1000  # times below its least value, that one on the log scale may fall
 
 
 def snapped(value: float, seen: Array) -> float:
@@ -141,8 +140,6 @@ def numeric_column(column: Column, values: Array, entry: Entry, firm: Collection
     scale = _with_ends(column, values, entry, firm)
     if scale.log and scale.upper:
         scale = replace(scale, cap=max(scale.cap, min(scale.upper.edge + 1, 2 * seen.max() + 2)))
-    if entry.follows and scale.log and not (scale.width or scale.has_zeros):
-        scale = replace(scale, zero=scale.zero / _ROOM_OF_A_FOLLOWER)
     is_whole = not np.any(seen % 1) and (len(values) > 1 or entry.kind == "count")
     column = replace(column, scale=scale, whole=is_whole and not column.clock)
     column.check("observed", values)

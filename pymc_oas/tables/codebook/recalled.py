@@ -2,7 +2,7 @@
 
 from pymc_oas.tables.codebook import formulas
 from pymc_oas.tables.columns import Column
-from pymc_oas.tables.entries import Entry
+from pymc_oas.tables.entries import LOWER, UPPER, Entry
 from pymc_oas.tables.schema import Schema
 
 _WHY = "The kernel read it so, and recorded no reason."
@@ -18,13 +18,17 @@ def _formulas_of(schema: Schema) -> dict[int, str]:
     return texts
 
 
+def _bound_of(column: Column, side: int) -> float | None:
+    end = column.bounds.get(side)
+    return None if end is None else column.scale.limit_of(side, end)
+
+
 def _entry_of(column: Column, follows: str) -> Entry:
-    lower, upper = column.scale.lower, column.scale.upper
     return Entry(
         kind="count" if column.kind == "integer" else column.kind,
         resolution=column.resolution,
-        lower=lower.value if lower else None,
-        upper=upper.value if upper else None,
+        lower=_bound_of(column, LOWER),
+        upper=_bound_of(column, UPPER),
         spikes=tuple(column.spikes),
         codes=tuple(column.codes),
         follows=follows,
