@@ -27,9 +27,9 @@ from pymc_oas.model.declaration import declarations_in
 TABLES, HIDDEN = 500, 0.15
 SHAPES = ((10_000, 50), (50, 200))
 GUESSES = {
-    "log scale": "nearer to normal on the log scale(?<!no nearer to normal on the log scale)",
+    "log scale": "the log scale suits",
     "one scale for a sort": "nearly proportional",
-    "resolution": "tied on a grid",
+    "resolution": "rounded to steps",
     "heaps": "are multiples of",
     "spike": "far more than any nearby",
     "code for a gap": "code for a missing",

@@ -140,7 +140,7 @@ def alarms(book, shapes, table):
     kinds = {shape: numbers["kind"][[x is shape for x in shapes.values()]] for shape in SHAPES}
     is_heaped = np.array([shape is heaped for shape in shapes.values()])
     # Counts and amounts that come down to 0 do end there.
-    stops_above_zero = why.str.contains(r"stop at (?!0,)")
+    stops_above_zero = why.str.contains(r"stop at (?!0 )")
     is_continuous = np.array([table[x].dropna().is_unique for x in shapes])
     return {
         "log scale": kinds[symmetric] != "real",

@@ -18,7 +18,6 @@ import pandas as pd
 import pymc as pm
 from codebooks import GUESSES
 from public_data import at_random
-from scipy import stats
 
 import pymc_oas as oas
 
@@ -64,18 +63,28 @@ def column_loss(truth, drawn, is_numeric):
 
 
 def losses(whole, table, book, numeric, effects):
-    """Return each column's loss, and the mean number of clusters."""
+    """Return each column's loss, the mean number of clusters, and the imputed cells."""
     with pm.Model() as model:
         oas.Mixture("y", kernel=oas.TableKernel(codebook=book, effects=effects), observed=table)
     idata = sample(model, DRAWS, DRAWS, chains=2)
     tables = oas.impute(idata, draws=IMPUTATIONS, random_seed=1, progressbar=False)
+    imputed = pd.concat(each[table.isna()] for each in tables)
     found = {}
     for name in book.index[book["kind"] != "ignore"]:
         is_hidden = table[name].isna() & whole[name].notna()
         drawn = np.array([each[name][is_hidden].to_numpy() for each in tables])
         loss = column_loss(whole[name][is_hidden].to_numpy(), drawn, name in numeric)
         found[name] = loss / whole[name].std() if name in numeric else loss
-    return pd.Series(found), idata.posterior["y_n_clusters"].mean().item()
+    return pd.Series(found), idata.posterior["y_n_clusters"].mean().item(), imputed
+
+
+def percent_beyond(book, imputed):
+    """Of these imputed cells, against the codebook's bounds."""
+    book = book.loc[imputed.columns]
+    is_bounded = book[["lower", "upper"]].notna().any(axis=1)
+    values, book = imputed.loc[:, is_bounded].astype(float), book[is_bounded]
+    is_beyond = ((values < book["lower"]) | (values > book["upper"])) & (values != 0)
+    return 100 * is_beyond.sum().sum() / max(values.count().sum(), 1)
 
 
 def compare(whole, wanted):
@@ -89,13 +98,16 @@ def compare(whole, wanted):
             columns = book.index[book["why"].str.contains(GUESSES[guess])]
             if len(columns):
                 with_all = with_all or losses(whole, table, book, numeric, effects)
-                loss, k = losses(whole, table, without(book, guess, columns), numeric, effects)
+                loss, k, imputed = losses(
+                    whole, table, without(book, guess, columns), numeric, effects
+                )
                 yield (
                     guess,
                     {
                         "loss in its columns": with_all[0][columns].sum() / loss[columns].sum(),
                         "loss in all": with_all[0].sum() / loss.sum(),
                         "clusters": with_all[1] / k,
+                        "% beyond its bounds": percent_beyond(book, imputed[columns]),
                     },
                 )
 
@@ -117,7 +129,7 @@ def study(seed, each):
     for guess, ratios in ((guess, pd.DataFrame(x)) for guess, x in results.items() if x):
         better = (ratios["loss in its columns"] < 1).sum()
         summary[guess] = {"tables": len(ratios), "better on": better, **ratios.median()}
-        summary[guess]["geometric mean, in all"] = stats.gmean(ratios["loss in all"])
+        summary[guess]["mean % beyond its bounds"] = ratios["% beyond its bounds"].mean()
     show("With each guess over without it: medians", pd.DataFrame(summary).T)
 
 

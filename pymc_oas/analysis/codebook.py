@@ -62,6 +62,10 @@ def codebook(
         schema = Fit(data, var_name, model).kernel.schema
     else:
         kernel = TableKernel() if kernel is None else kernel
+        if isinstance(kernel, pd.DataFrame):
+            raise TypeError(
+                "`kernel` is a table. Pass a codebook as oas.TableKernel(codebook=...)."
+            )
         if not isinstance(kernel, Kernel):
             raise TypeError(
                 f"`kernel` must be a kernel such as oas.TableKernel(), with the parentheses, not "

@@ -9,16 +9,13 @@ import numpy as np
 from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 
-TABLE_SIZE = 4096
-
 
 @dataclass(frozen=True)
 class Lookup:
-    """A function of one of a row's cells, as a table on an even grid."""
+    """A function of one of a row's cells, as a table. The nearest knot gives its value."""
 
     cell: int  # beyond the row's own cells come the sums of the earlier checks
-    start: float
-    step: float
+    knots: Floats  # ascending
     values: Floats
     # A label whose entry in `exceptions` takes the table's place, unless that entry is NaN.
     label_cell: int = -1
@@ -47,8 +44,8 @@ class Ties(Struct):
 
     ends: Ints  # of each check's lookups
     cells: Ints  # these go by lookup
-    starts: Floats
-    steps: Floats
+    sizes: Ints
+    midpoints: Matrix  # between the knots
     tables: Matrix
     label_cells: Ints
     exceptions: Matrix
@@ -64,8 +61,8 @@ class Ties(Struct):
             first_level=first_level,
             ends=np.cumsum([len(of_check) for of_check in lookups], dtype=np.int64),
             cells=np.array([x.cell for x in every], np.int64),
-            starts=np.array([x.start for x in every]),
-            steps=np.array([x.step for x in every]),
+            sizes=np.array([len(x.knots) for x in every], np.int64),
+            midpoints=_padded_rows([(x.knots[1:] + x.knots[:-1]) / 2 for x in every]),
             tables=_padded_rows([x.values for x in every]),
             label_cells=np.array([x.label_cell for x in every], np.int64),
             exceptions=_padded_rows([x.exceptions for x in every]),
@@ -81,10 +78,14 @@ def _look_up(ties: Ties, lookup: int, row: Floats) -> float:
             return exception
     cell = ties.cells[lookup]
     value = row[cell] if cell < len(row) else ties.sums[cell - len(row)]
-    place = (value - ties.starts[lookup]) / ties.steps[lookup] + 0.5
-    if not 0 <= place < ties.tables.shape[1]:
-        return math.nan
-    return ties.tables[lookup, int(place)]
+    midpoints, first, last = ties.midpoints[lookup], 0, ties.sizes[lookup] - 1
+    while first < last:
+        middle = (first + last) // 2
+        if value > midpoints[middle]:
+            first = middle + 1
+        else:
+            last = middle
+    return ties.tables[lookup, first]
 
 
 @compiled
@@ -98,6 +99,7 @@ def meets(ties: Ties, tied: int, row: Floats) -> bool:
                 total += _look_up(ties, lookup, row)
         first, ties.sums[check] = ties.ends[check], total
         lower, upper = ties.lower[tied, check], ties.upper[tied, check]
-        if lower > -math.inf and not lower <= total <= upper:
+        is_binding = lower > -math.inf or upper < math.inf
+        if is_binding and not lower <= total <= upper:
             return False
     return True

@@ -48,18 +48,27 @@ def _deduce_term(schema: Schema, relation: Relation, term: Term, rows: Array) ->
     if not len(gaps):
         return gaps
     parts = relation.parts(rows[gaps], schema.kept)
+    # Where a factor of 0 explains a product of 0, another factor may be anything.
     is_alone = np.isnan(parts).sum(axis=1) == 1
+    if term.column != relation.follower:
+        is_alone &= ~np.isinf(parts[:, 1:]).any(axis=1)
     wanted = -relation.constant - np.nansum(parts[is_alone], axis=1)
     column = schema.kept[term.column]
     rows[gaps[is_alone], term.column] = term.value_for(wanted, column, True, relation.slack)
     return np.asarray(gaps[is_alone])
 
 
-def deduction(schema: Schema, rows: Array) -> Deduction:
-    """Return the rows with all that follows from their cells, and what gave each new cell."""
+def deduction(schema: Schema, rows: Array, recorded: bool = True) -> Deduction:
+    """Return the rows with all that follows from their cells, and what gave each new cell.
+
+    In rows that were `recorded` as the data were, a score that skipped some gaps is itself a gap.
+    """
     filled = np.full((len(rows), len(schema.relations)), NO_COLUMN)
     ways = _ways_to_deduce(schema.relations)
     rows = rows.copy()
+    for relation in (x for x in schema.relations if x.skips_gaps and recorded):
+        is_partial = np.isnan(relation.parts(rows, schema.kept)[:, 1:]).any(axis=1)
+        rows[is_partial, relation.follower] = np.nan
     while True:
         gaps_before = np.isnan(rows).sum()
         for recoding in schema.recodings:
@@ -70,9 +79,9 @@ def deduction(schema: Schema, rows: Array) -> Deduction:
             return Deduction(rows, filled)
 
 
-def deduce(schema: Schema, rows: Array) -> Array:
+def deduce(schema: Schema, rows: Array, recorded: bool = True) -> Array:
     """Return the rows, with each gap filled that the relations leave no choice in."""
-    return deduction(schema, rows).rows if schema.followers else rows
+    return deduction(schema, rows, recorded).rows if schema.followers else rows
 
 
 class _Reconciler:
@@ -120,12 +129,19 @@ class _Reconciler:
 
     def _excess(self, relation: Relation) -> Array:
         """Return each row's sum of the terms, or 0 where that is near enough."""
-        excess = relation.constant + relation.parts(self._rows, self._columns).sum(axis=1)
+        excess = relation.excess(self._rows, self._columns)
         slack = relation.slack
         if relation.follower in self._misses:
             excess += self._misses[relation.follower]
             slack = self._columns[relation.follower].step / 2
-        return np.where(np.abs(excess) > slack, excess, 0.0)
+        return np.where(np.isfinite(excess) & (np.abs(excess) > slack), excess, 0.0)
+
+    def _make_a_factor_vanish(self, relation: Relation) -> None:
+        """Where a product is 0 and no factor is, the first free one that can be becomes so."""
+        for term in relation.terms[1:]:
+            if term.may_vanish and 0 in self._columns[term.column].jumps:
+                is_unexplained = relation.excess(self._rows, self._columns) == np.inf
+                self._rows[is_unexplained & self._is_free[:, term.column], term.column] = 0.0
 
     def _share_out(self, relation: Relation, may_move: Array, is_in_turn: bool) -> None:
         """Move these sources against the excess: in proportion, or each in turn by all it can."""
@@ -151,6 +167,7 @@ class _Reconciler:
             self._compute_follower(
                 relation, self._is_free[:, c] & (self._rows[:, c] == before[:, c])
             )
+            self._make_a_factor_vanish(relation)
             if not self._excess(relation).any():
                 continue
             is_free = self._is_free[:, relation.sources]

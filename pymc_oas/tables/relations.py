@@ -1,7 +1,7 @@
 """Numbers that follow from others: totals, means, products, logarithms and squares."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -35,6 +35,7 @@ class Term:
     weight: float
     form: str = "plain"
     spread: float = 1.0  # the standard deviation of the term, with its weight
+    may_vanish: bool = False  # for a product and its factors, whose logarithms are infinite at 0
 
     def of(self, values: Array, column: Column) -> Array:
         """Return the term for these values of its column, as the model holds them.
@@ -44,7 +45,8 @@ class Term:
         numbers = column.as_numbers(values) if column.levels else values
         with np.errstate(all="ignore"):
             term = self.weight * FORMS[self.form].apply(numbers)
-        return np.where(np.isfinite(term) & ~column.is_code(numbers), term, np.nan)
+        is_known = np.isfinite(term) | (self.may_vanish & (numbers == 0))
+        return np.where(is_known & ~column.is_code(numbers), term, np.nan)
 
     def slope(self, values: Array, column: Column) -> Array:
         """Return how much the term changes for each unit of its column, at these values."""
@@ -73,12 +75,24 @@ class Relation:
     error: float = 0.0  # the standard deviation that rounding leaves in the sum
     # Equally likely amounts by which a rounded follower differs from what its sources give.
     misses: tuple[float, ...] = ()
+    # Whether a row with gaps has a follower from its other sources alone, as pandas' `sum` gives.
+    skips_gaps: bool = False
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         """Return the relation that `dataclasses.asdict` made this record of."""
         terms = (Term(x["column"], x["weight"], x["form"], x["spread"]) for x in record["terms"])
-        return cls(tuple(terms), record["constant"], record["error"], record.get("misses", ()))
+        later = {name: record[name] for name in ("misses", "skips_gaps") if name in record}
+        relation = cls(tuple(terms), record["constant"], record["error"], **later)
+        return relation.with_vanishing_factors()
+
+    def with_vanishing_factors(self) -> Self:
+        """Return the relation, in which a factor of 0 makes a product 0."""
+        follower, *sources = self.terms
+        if follower.form != "log":
+            return self
+        sources = [replace(x, may_vanish=x.form == "log" and x.weight > 0) for x in sources]
+        return replace(self, terms=(replace(follower, may_vanish=True), *sources))
 
     @property
     def follower(self) -> int:
@@ -103,6 +117,14 @@ class Relation:
     def parts(self, rows: Array, columns: Sequence[Column]) -> Array:
         """Return each term in each row, with NaN where it is not known."""
         return np.column_stack([x.of(rows[:, x.column], columns[x.column]) for x in self.terms])
+
+    def excess(self, rows: Array, columns: Sequence[Column]) -> Array:
+        """Return each row's sum of the constant and the terms. It is NaN if a term is not known."""
+        parts = self.parts(rows, columns)
+        with np.errstate(invalid="ignore"):
+            excess = self.constant + parts.sum(axis=1)
+        is_zero_for_zero = np.isinf(parts[:, 0]) & np.isinf(parts[:, 1:]).any(axis=1)
+        return np.where(is_zero_for_zero, 0.0, excess)
 
     def follow(self, total: Array, columns: Sequence[Column], is_rounded: bool = True) -> Array:
         """Return the follower's value, where the terms of its sources add up to `total`."""

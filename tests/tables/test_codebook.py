@@ -191,7 +191,7 @@ def test_ways_to_write_a_product(text):
 
 def test_its_text_is_never_run(tmp_path):
     target = tmp_path / "touched"
-    with pytest.raises(ValueError, match="no sum or product"):
+    with pytest.raises(ValueError, match="no formula"):
         declare(edited(("pay", "follows", f"open({str(target)!r}, 'w').write('x')")))
     assert not target.exists()
 
@@ -231,6 +231,11 @@ FAULTS = {
     ("tips", "kind", "count"): "fractional",
     ("name", "kind", "category"): "limit is 200",
     ("city", "kind", "ordinal"): "no order",
+    ("tips", "resolution", "0,1"): "decimal comma",
+    ("pay", "follows", "`wage ($)` + tips + 1"): "off by 1 in most rows",
+    ("pay", "follows", "`wage ($)` + tip"): "Is it 'tips'",
+    ("pay", "follows", "name"): "kind of 'name' is .ignore",
+    ("region", "spikes", "7 (missing"): "no list of numbers",
     ("tips", "resolution", -1): "no width",
     ("tips", "lower", "low"): "no value",
     ("tips", "lower", 5): "beyond its bound of 5.*Clip",
@@ -239,10 +244,10 @@ FAULTS = {
     ("hours", "spikes", "forty"): "no list of numbers",
     ("hours", "spikes", "40.5"): "no row has",
     ("pay", "follows", "wage + tips"): "'wage' is no column.*backticks",
-    ("pay", "follows", "tips +"): "no sum or product",
-    ("pay", "follows", "tips / 0"): "no sum or product",
-    ("pay", "follows", "(" * 500): "no sum or product",
-    ("pay", "follows", "2 * tips"): "off by about",
+    ("pay", "follows", "tips +"): "no formula",
+    ("pay", "follows", "tips / 0"): "no formula",
+    ("pay", "follows", "(" * 500): "no formula",
+    ("pay", "follows", "2 * tips"): "does not hold, as in row",
     ("pay", "follows", "pay + tips"): "the column itself",
     ("pay", "follows", "shop + tips"): "'shop' has labels",
     ("age", "follows", "hours"): "codes for a missing",
@@ -278,6 +283,9 @@ def test_one_error_lists_every_fault():
         (lambda: oas.TableKernel(codebook="book.csv"), "must be a DataFrame.*read_csv"),
         (lambda: oas.TableKernel(codebook=BOOK.drop(columns="upper")), "each of the columns"),
         (lambda: oas.TableKernel({"age": "real"}, codebook=BOOK), "all that `kinds` could"),
+        (lambda: oas.TableKernel(codebook=BOOK.assign(uper=9)), "'uper'.*meant 'upper'"),
+        (lambda: oas.TableKernel(BOOK), "as `codebook=`"),
+        (lambda: declare(edited(("age", "kind", "ordinal"))), "'spikes'.*only a numeric kind"),
         (lambda: declare(BOOK.reset_index()), "index_col=0"),
         (lambda: declare(BOOK.assign(kind="ignore", why="")), '`codebook` says "ignore" for every'),
         (lambda: declare(pd.concat([BOOK, BOOK[1:2]])), "several rows for 'hours'"),

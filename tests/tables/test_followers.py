@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from harness import flat, model_of, sample
+from harness import chain_of, flat, model_of, run, sample
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
@@ -63,6 +63,34 @@ def test_items_with_their_score(rng, score, effects):
     if score == "count":
         chances = idata.posterior["y_p"].sel(y_level=[f"score={x}" for x in range(6)])
         np.testing.assert_allclose(chances[:, :, 0].sum("y_level"), 1)
+
+
+SCORES = {
+    "sum": lambda items: items.sum(axis=1),
+    "mean": lambda items: items.mean(axis=1).round(2),
+    "reversed": lambda items: items.assign(a=6 - items["a"]).sum(axis=1),
+}
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_a_score_of_the_answered_items_tells_nothing_of_the_others(rng, score):
+    items = hidden(rng, pd.DataFrame(rng.integers(1, 6, (300, 5)), columns=list("abcde")), 0.1)
+    table = items.assign(score=SCORES[score](items))
+    with pytest.warns(UserWarning, match=r"\['score'\] came from the answered.*skipna"):
+        idata = fit(table, 60)
+    assert oas.codebook(idata)["follows"]["score"].startswith("of_answers(")
+    filled = pd.concat(x[items.isna()] for x in oas.impute(idata, draws=20, random_seed=1))
+    shares = filled[items.columns].stack().value_counts(normalize=True)
+    assert shares.values == pytest.approx([0.2] * 5, abs=0.04)
+    whole = SCORES[score](items.dropna())
+    assert oas.quantile(idata, 0.5, column="score").mean() == pytest.approx(whole.median(), rel=0.1)
+
+
+def test_a_follower_of_single_precision_has_its_spike(rng):
+    wage = np.where(rng.random(300) < 0.2, 3, rng.lognormal(1.5, 0.5, 300))
+    idata = fit(pd.DataFrame({"wage": wage, "log": np.log(wage).astype(np.float32)}))
+    share = oas.density(idata, {"log": [np.log(3)]}).mean()
+    assert share == pytest.approx(np.mean(wage == 3), abs=0.02)
 
 
 @pytest.mark.parametrize("options", [{}, {"effects": True}, {"covariance": "diagonal"}], ids=str)
@@ -131,6 +159,53 @@ def test_a_curve_of_another_shape_is_not_computed_as_a_line(rng):
     age = rng.integers(30, 42, 300)
     table = pd.DataFrame({"age": age, "curve": 50 * age + np.round(9 * np.sin(age))})
     assert oas.codebook(table)["follows"].isna()["curve"]
+
+
+def test_a_factor_of_zero_makes_a_product_zero(rng):
+    hours = rng.lognormal(3.5, 0.2, 400) * (rng.random(400) > 0.15)
+    whole = pd.DataFrame({"hours": hours, "wage": rng.lognormal(3, 0.3, 400)})
+    whole["pay"] = whole["hours"] * whole["wage"]
+    table = hidden(rng, whole, 0.25)
+    book = oas.codebook(table)
+    book.loc["pay", "follows"] = "hours * wage"
+    idata = fit(table, codebook=book)
+    for found in (oas.impute(idata), drawn(idata, count=3), predicted(idata)):
+        np.testing.assert_allclose(found["hours"] * found["wage"], found["pay"], rtol=1e-6)
+        assert found["wage"].min() > 1
+    share = np.mean(hours == 0)
+    assert oas.density(idata, {"pay": [0]}).mean() == pytest.approx(share, abs=0.02)
+
+
+def test_a_total_tells_of_a_part_that_is_a_code_for_a_gap(rng):
+    table = pd.DataFrame(rng.normal([50, 30], 10, (300, 2)), columns=["a", "b"])
+    table = table.assign(total=table.sum(axis=1), x=table["a"] + rng.normal(size=300))
+    table.loc[:20, "a"] = -999
+    new = pd.DataFrame({"a": -999, "b": 30.0, "total": [100.0, 60], "x": np.nan})
+    assert oas.impute(fit(table), new)["x"].values == pytest.approx([70, 30], abs=2)
+
+
+@pytest.mark.parametrize("oddity", ["an outlier", "a spike of its own"])
+def test_the_sampler_keeps_the_totals_of_an_odd_table(rng, oddity):
+    table = pd.DataFrame(rng.normal([50, 30], 10, (300, 2)), columns=["a", "b"])
+    if oddity == "an outlier":
+        table.loc[299, "a"] = 1e5
+    else:
+        table.loc[::3, "b"] = 100 - table["a"]
+    table["total"] = table.sum(axis=1).round(9)
+    table.loc[:99, ["a", "b"]] = np.nan
+    book = oas.codebook(table).assign(kind="real", follows=[None, None, "a + b"])
+    chain, moves = chain_of(model_of("dp", oas.TableKernel(codebook=book), table))
+    run(chain, moves, 1)
+    assert np.median(np.abs(chain.rows[:100].sum(axis=1) - table["total"][:100])) < 1.5
+
+
+def test_a_dummy_that_a_sum_gives_tells_of_its_category(rng):
+    table = pd.get_dummies(rng.choice(list("pqr"), 300), dtype=float)
+    table["a"], table["x"] = rng.normal(50, 10, 300), 10 * table["p"] + rng.normal(size=300)
+    table["total"] = table["a"] + 20 * table["p"]
+    given = {"a": 50.0, "total": [50.0, 70]}
+    medians = oas.quantile(fit(table), 0.5, column="x", given=given).mean(DRAWS)
+    assert medians.values == pytest.approx([0, 10], abs=0.4)
 
 
 # Labels.

@@ -114,6 +114,8 @@ def test_codes_for_a_gap(rng):
     assert spikes.guess_codes(np.append(ages, [-999, 999])).value == (-999, 999)
     assert spikes.guess_codes(np.append(ages, [-1] * 9)).value == (-1,)
     assert spikes.guess_codes(np.append(ages + 30, [99] * 9)) is None
+    assert spikes.guess_codes(rng.choice([1.0, 2, 3, 4, 5, 6, 9], N)).value == (9,)
+    assert spikes.guess_codes(rng.integers(1, 10, N) * 1.0) is None
     assert spikes.guess_codes(ages - ages.min() - 1) is None
 
 

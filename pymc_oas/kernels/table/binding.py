@@ -116,7 +116,10 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Mi
         bound = _with_effects(bound)
     core = bound.core if isinstance(bound, Related) else bound
     if core.numeric and core.covariance == "full" and settings.warns_of_relations:
-        remedy = "Drop that column, or let it follow from the others, as in oas.codebook(table)."
+        remedy = (
+            "Any column on the log scale counts by its logarithm there. Drop that column, or let "
+            "it follow from the others, as in oas.codebook(table)."
+        )
         warn_of_relations(_variates(bound, rows), core.normals.schema.titles, remedy)
     if core.numeric:
         prefix = bound.dim_prefix if isinstance(bound, Related) else ""

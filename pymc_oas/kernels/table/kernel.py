@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_oas.inputs.parameters import real_number, warn
 from pymc_oas.kernels.base import Kernel
@@ -79,6 +80,8 @@ class TableKernel(Kernel):
             raise ValueError(
                 f'`covariance` must be "auto", "full" or "diagonal", not {covariance!r}.'
             )
+        if isinstance(kinds, pd.DataFrame):
+            raise TypeError("The first argument is `kinds`. Pass a codebook as `codebook=`.")
         if not (kinds is None or is_mapping(kinds) or isinstance(kinds, str)):
             raise TypeError(
                 f'`kinds` must map columns to kinds, as in {{"age": "count"}}, not {kinds!r}.'
@@ -131,6 +134,7 @@ class TableKernel(Kernel):
         if self._sheet is None:
             cautions.warn_of_columns_left_out(schema)
             cautions.warn_of_lone_spikes(schema, rows)
+            cautions.warn_of_partial_scores(schema)
         cautions.warn_of_repeated_rows(schema, frame, rows)
         return schema
 

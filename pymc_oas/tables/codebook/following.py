@@ -14,9 +14,12 @@ from pymc_oas.tables.columns import Column
 from pymc_oas.tables.labels import name_rows
 from pymc_oas.tables.recodings import Recoding
 from pymc_oas.tables.relations import Relation
+from pymc_oas.tables.schema import Schema
 
 SLIPS = 0.02  # the share of rows that may break a relation
 _LARGEST_ERROR = 0.4  # of a relation, as a share of its follower's standard deviation
+_FEW_ROWS = 0.1  # at either end of the misses, which do not count toward their range
+_SLIGHT = 0.01  # of the follower's standard deviation: an offset that does no harm
 _MISSES = 100  # quantiles that stand for their law
 _LARGEST_MISS = 4  # times the error, beyond a step of the grid. A larger one is a slip
 
@@ -45,35 +48,45 @@ def _check_terms(relation: Relation, rows: Array, columns: Sequence[Column]) -> 
     for term in relation.terms:
         column = columns[term.column]
         if column.levels and not column.numbers:
-            raise FormulaError(f"but {column.name!r} has labels, and no numbers. Empty the cell")
+            raise FormulaError(f"but {column.name!r} has labels, and no numbers. Set it to None")
         values = column.as_numbers(rows[:, term.column]) if column.levels else rows[:, term.column]
         if term.form == "square" and np.any((values < 0) & ~column.is_code(values)):
-            raise FormulaError(f"but {column.name!r} is negative in places. Empty the cell")
+            raise FormulaError(f"but {column.name!r} is negative in places. Set it to None")
     follower = columns[relation.follower]
     if follower.codes:
         raise FormulaError("but the column has codes for a missing value. Make those NaN")
     if follower.kind == "ordinal":
-        raise FormulaError('but the column is "ordinal". Make it "category", or empty the cell')
+        raise FormulaError('but the column is "ordinal". Make it "category", or set it to None')
+
+
+def _check_centred(excess: Array, spread: float, follower: Column) -> None:
+    """Refuse a formula that is off by the same amount in most rows, as with a wrong constant."""
+    if not len(excess := excess[np.isfinite(excess)]):
+        return
+    low, middle, high = np.quantile(excess, [_FEW_ROWS, 0.5, 1 - _FEW_ROWS])
+    if abs(middle) > max(2 * (high - low), 0.75 * follower.step, _SLIGHT * spread):
+        raise FormulaError(f"which is off by {middle:.3g} in most rows. Mend it, or set it to None")
 
 
 def _fitted(relation: Relation, rows: Array, columns: Sequence[Column]) -> Relation:
     """Return the relation with its spreads, its error and its misses in these rows."""
     _check_terms(relation, rows, columns)
+    relation = relation.with_vanishing_factors()
     parts = relation.parts(rows, columns)
+    parts[np.isinf(parts)] = np.nan
     if np.isnan(parts).all(axis=0).any():
-        raise FormulaError("which has no value in any row. Mend it, or empty the cell")
+        raise FormulaError("which has no value in any row. Mend it, or set it to None")
     spreads = np.maximum(np.nanstd(parts, axis=0), 1e-150).tolist()
     terms = (replace(x, spread=spread) for x, spread in zip(relation.terms, spreads, strict=True))
-    excess = np.abs(relation.constant + parts.sum(axis=1))
+    excess = np.abs(relation.excess(rows, columns))
     is_complete = ~np.isnan(excess)
     kept = np.sort(excess[is_complete])[: round(is_complete.sum() * (1 - SLIPS))]
     error = float(np.sqrt(np.mean(kept**2))) if len(kept) else 0.0
     if error > _LARGEST_ERROR * spreads[0]:
-        raise FormulaError(
-            f"which is off by about {error:.3g}, as in {name_rows(excess >= error)}. Mend it, or "
-            "empty the cell"
-        )
-    relation = Relation(tuple(terms), relation.constant, error)
+        rows_named = name_rows(excess >= error)
+        raise FormulaError(f"which does not hold, as in {rows_named}. Mend it, or set it to None")
+    _check_centred(relation.excess(rows, columns), spreads[0], columns[relation.follower])
+    relation = replace(relation, terms=tuple(terms), error=error)
     return replace(relation, misses=_misses_of(relation, parts[is_complete], columns))
 
 
@@ -85,7 +98,7 @@ def _codes_by_level(source: int, follower: int, rows: Array, columns: Sequence[C
         label = columns[source].levels[unfixed[0]]
         raise FormulaError(
             f"but rows where {columns[source].name!r} is {label!r} differ in this column. Mend "
-            "them, or empty the cell"
+            "them, or set it to None"
         )
     return np.where(counts.any(axis=1), counts.argmax(axis=1), counts.sum(axis=0).argmax())
 
@@ -93,9 +106,9 @@ def _codes_by_level(source: int, follower: int, rows: Array, columns: Sequence[C
 class Following:
     """Reads `follows`, whose texts are by kept column. Faults are noted, and left out."""
 
-    def __init__(
-        self, texts: dict[int, str], rows: Array, columns: Sequence[Column], faults: Faults
-    ) -> None:
+    def __init__(self, texts: dict[int, str], rows: Array, schema: Schema, faults: Faults) -> None:
+        columns = schema.kept
+        ignored = [column.name for column in schema.columns if column.kind == "ignore"]
         self._texts = texts
         self._rows = rows
         self._columns = columns
@@ -104,7 +117,7 @@ class Following:
         names = [column.name for column in columns]
         for c, text in texts.items():
             try:
-                self._parsed[c] = formulas.parse(text, c, names)
+                self._parsed[c] = formulas.parse(text, c, names, ignored)
             except FormulaError as error:
                 self._note(c, error)
         self._order = self._sources_first()
@@ -124,7 +137,7 @@ class Following:
             except graphlib.CycleError as error:
                 circle = error.args[1][:-1]
                 names = [self._columns[c].name for c in circle]
-                self._note(circle[0], f"so {names} follow each other. Empty one of their cells")
+                self._note(circle[0], f"so {names} follow each other. Set one to None")
                 del found[circle[0]]
 
     def _is_recoded(self, relation: Relation) -> bool:
@@ -154,7 +167,7 @@ class Following:
             root = roots.get(relation.sources[0], relation.sources[0])
             try:
                 if root in self._parsed:
-                    raise FormulaError("but that is a dummy or a sum. Empty the cell")
+                    raise FormulaError("but that is a dummy or a sum. Set it to None")
                 codes = _codes_by_level(root, c, self._rows, self._columns)
             except FormulaError as error:
                 self._note(c, error)
@@ -175,7 +188,9 @@ class Following:
                 raise FormulaError(f"but that of {column.name!r} differs. Give all the same text")
         number_set = np.nansum(self._rows[:, members], axis=1)
         if (number_set > 1).any():
-            raise FormulaError(f"but several are set in {name_rows(number_set > 1)}. Empty them")
+            raise FormulaError(
+                f"but several are set in {name_rows(number_set > 1)}. Set theirs to None"
+            )
         has_none = self._rows[:, members].sum(axis=1) == 0
         if has_none.any() and not dummies.has_rest:
             raise FormulaError(f"but none is set in {name_rows(has_none)}. Use at_most_one_of")

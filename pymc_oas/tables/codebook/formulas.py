@@ -1,18 +1,20 @@
 """The text in a codebook's `follows`. It is parsed as arithmetic, and never evaluated."""
 
 import ast
+import difflib
 import keyword
 import math
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from pymc_oas.tables.relations import Relation, Term
 
 EXAMPLES = '"a + b", "(a + b + c) / 3", "a / b ** 2", "log(a)", "shop" or "one_of(a, b, c)"'
 _EXACTLY_ONE, _AT_MOST_ONE = "one_of", "at_most_one_of"
+_OF_ANSWERS = "of_answers"
 _QUOTED = re.compile(r"`((?:[^`]|``)*)`")
 _PLACEHOLDER = "column_"
 _LARGEST_DENOMINATOR = 100
@@ -82,6 +84,8 @@ def _product_text(relation: Relation, names: Sequence[Hashable]) -> str:
 
 def relation_text(relation: Relation, names: Sequence[Hashable]) -> str:
     """Return the follower as a formula of its sources."""
+    if relation.skips_gaps:
+        return f"{_OF_ANSWERS}({relation_text(replace(relation, skips_gaps=False), names)})"
     if relation.terms[0].form == "plain":
         return _sum_text(relation, names)
     if all(term.form == "log" for term in relation.terms):
@@ -135,13 +139,15 @@ class _Sum:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Sequence[Hashable]) -> None:
+    def __init__(self, text: str, names: Sequence[Hashable], ignored: Sequence[Hashable]) -> None:
+        self._ignored = [str(name) for name in ignored]
         self._places = {str(name): c for c, name in enumerate(names)}
         self._quoted: dict[str, str] = {}
         self._prefix = _PLACEHOLDER
         while self._prefix in text:
             self._prefix += "_"
         source = _QUOTED.sub(self._stand_in_for, text).replace("^", "**")
+        source = re.sub(r"\b(np\.log|ln)\(", "log(", source)
         self.tree = ast.parse(source.strip(), mode="eval").body
 
     def _stand_in_for(self, quoted: re.Match[str]) -> str:
@@ -153,10 +159,13 @@ class _Parser:
         if not isinstance(node, ast.Name):
             raise _OtherShapeError
         name = self._quoted.get(node.id, node.id)
+        if name in self._ignored:
+            raise FormulaError(f'but the kind of {name!r} is "ignore". Set this cell to None')
         if name not in self._places:
+            near = difflib.get_close_matches(name, self._places, 1)
+            remedy = f"Is it {near[0]!r}? " if near else ""
             raise FormulaError(
-                f"but {name!r} is no column that is read. Put a name with spaces or signs in "
-                'backticks, and name no column whose kind is "ignore"'
+                f"but {name!r} is no column. {remedy}Put a name with spaces or signs in backticks"
             )
         return self._places[name]
 
@@ -208,11 +217,11 @@ class _Parser:
         raise _OtherShapeError
 
 
-def _as_relation(parser: _Parser, follower: int) -> Relation:
+def _as_relation(parser: _Parser, node: ast.expr, follower: int) -> Relation:
     try:
-        form, total = "plain", parser.sum(parser.tree)
+        form, total = "plain", parser.sum(node)
     except _OtherShapeError:
-        form, total = "log", parser.logarithm(parser.tree)
+        form, total = "log", parser.logarithm(node)
     sources = [Term(c, weight, shape) for (c, shape), weight in total.weights.items() if weight]
     if not sources or not all(map(math.isfinite, [total.constant, *total.weights.values()])):
         raise _OtherShapeError
@@ -222,18 +231,24 @@ def _as_relation(parser: _Parser, follower: int) -> Relation:
     return relation
 
 
-def parse(text: str, follower: int, names: Sequence[Hashable]) -> Relation | Dummies:
+def parse(
+    text: str, follower: int, names: Sequence[Hashable], ignored: Sequence[Hashable]
+) -> Relation | Dummies:
     """Return what a formula says of a column. The name of one other is a relation of one term."""
     if text in map(str, names):
         text = name_text(text)
     try:
-        parser = _Parser(text, names)
+        parser = _Parser(text, names, ignored)
         match parser.tree:
             case ast.Call(ast.Name(name), columns, []) if name in (_EXACTLY_ONE, _AT_MOST_ONE):
                 members = sorted({parser.column(column) for column in columns})
                 return Dummies(tuple(members), has_rest=name == _AT_MOST_ONE)
-        return _as_relation(parser, follower)
+            case ast.Call(ast.Name(name), [formula], []) if name == _OF_ANSWERS:
+                return replace(_as_relation(parser, formula, follower), skips_gaps=True)
+        return _as_relation(parser, parser.tree, follower)
     except FormulaError:
         raise
     except (_OtherShapeError, ArithmeticError, RecursionError, SyntaxError, ValueError):
-        raise FormulaError(f"which is no sum or product. Write it as {EXAMPLES}") from None
+        raise FormulaError(
+            f"which is no formula that can be read. Write it as {EXAMPLES}"
+        ) from None

@@ -68,7 +68,7 @@ def _assembled(
     texts = {c: entry.follows for c, entry in enumerate(kept) if entry.follows}
     if not texts:
         return schema
-    following = Following(texts, schema.encode(frame), schema.kept, faults)
+    following = Following(texts, schema.encode(frame), schema, faults)
     relations = following.relations()
     read = list(schema.kept)
     for relation in relations:
@@ -110,7 +110,7 @@ def _check_for_data_variable(name: Hashable, entry: Entry, faults: Faults) -> No
     if entry.kind in (*LABELLED_KINDS, "ignore"):
         faults.add(CellError(name, "kind", f"is {entry.kind!r}, {cause}. Pass the table itself"))
     if entry.follows:
-        faults.add(CellError(name, "follows", f"is {entry.follows!r}, {cause}. Empty the cell"))
+        faults.add(CellError(name, "follows", f"is {entry.follows!r}, {cause}. Set it to None"))
 
 
 def _without_misfits(frame: Frame, c: int, entry: Entry, faults: Faults) -> Entry:
@@ -122,12 +122,12 @@ def _without_misfits(frame: Frame, c: int, entry: Entry, faults: Faults) -> Entr
         column = replace(column, kind=entry.kind, spikes=entry.spikes)
         column.check("observed", values)
     if entry.kind == "count" and entry.resolution not in (0, 1):
-        problem = f"is {entry.resolution:g}, but counts take none. Empty the cell"
+        problem = f"is {entry.resolution:g}, but counts take none. Set it to None"
         faults.add(CellError(name, "resolution", f'{problem}, or make the kind "positive"'))
     if absent := [x for x in entry.spikes if x not in values and x not in entry.codes]:
         faults.add(CellError(name, "spikes", f"has {absent}, which no row has. Drop those"))
     elif np.isin(values[~np.isnan(values)], entry.spikes).all():
-        problem = 'has every value of the column. Empty the cell, and make the kind "category"'
+        problem = 'has every value of the column. Set it to None, and make the kind "category"'
         faults.add(CellError(name, "spikes", problem))
     if entry.lower is not None and entry.upper is not None and entry.lower >= entry.upper:
         faults.add(CellError(name, "lower", f"is {entry.lower:g}, and not below `upper`. Mend one"))

@@ -20,6 +20,7 @@ from pymc_oas.tables.times import Clock
 
 FIELDS = ("kind", "resolution", "lower", "upper", "spikes", "follows", "why")
 _ONLY_FOR_NUMBERS = ("resolution", "lower", "upper", "spikes")
+_NEARLY_THE_SAME = 0.8  # by difflib, from which a column of the user's own is rather a slip
 _MISSING = "(missing)"  # after a spike that is a code for a missing value
 
 
@@ -65,6 +66,12 @@ def check_sheet(sheet: Any) -> pd.DataFrame:
             f"{sheet.columns.tolist()}. Start from oas.codebook(table), and read a saved one with "
             "pd.read_csv(path, index_col=0)."
         )
+    for own in (str(x) for x in sheet.columns if x not in FIELDS):
+        if near := difflib.get_close_matches(own.strip().lower(), FIELDS, 1, _NEARLY_THE_SAME):
+            raise ValueError(
+                f"`codebook` has a column {own!r}, which would not be read. If you meant "
+                f"{near[0]!r}, move its cells there. Else rename it."
+            )
     return sheet.copy()
 
 
@@ -86,7 +93,8 @@ def _rows_by_column(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> dict[i
     if not set(labels) & set(names):
         raise ValueError(
             f"The index of `codebook` is {sheet.index[:5].tolist()}, and has none of the table's "
-            f"columns, such as {frame.names[:5]}. Read a saved codebook with `index_col=0`."
+            f"columns, such as {frame.names[:5]}. Save a codebook with its index, read it with "
+            "`index_col=0`, and pass the table with its names."
         )
     for label in dict.fromkeys(labels):
         if label not in names:
@@ -127,10 +135,12 @@ class _RowReader:
 
     def _error(self, field: str, problem: str) -> CellError:
         shown = repr(self._cells[field]) if field in self._cells else "empty"
+        if re.fullmatch(r"'-?\d+,\d+'", shown):
+            problem = 'which has a decimal comma. Read the file with `decimal=","`'
         return CellError(self._name, field, f"is {shown}, {problem}")
 
     def kind(self) -> str:
-        kind = str(self._cells.get("kind")).strip()
+        kind = str(self._cells.get("kind", "")).strip()
         if kind not in KINDS:
             near = difflib.get_close_matches(kind.lower(), KINDS, 1)
             remedy = f"Is it {near[0]!r}? " if near else ""
@@ -140,13 +150,15 @@ class _RowReader:
     def check_unused(self, field: str) -> None:
         """A number that is read as a label may keep these cells, so that one edit will do."""
         if field in self._cells and not (is_numeric(self._values) or self._clock):
-            raise self._error(field, "but the column holds no numbers. Empty the cell")
+            raise self._error(field, "but the column holds no numbers. Set it to None")
+        if _MISSING in str(self._cells.get(field)).lower():
+            raise self._error(field, "but only a numeric kind has such codes. Make those cells NaN")
 
     def resolution(self) -> float:
         with contextlib.suppress(TypeError, ValueError):
             if 0 <= (width := float(self._cells.get("resolution", 0))) < math.inf:
                 return width
-        raise self._error("resolution", "which is no width. Give one above 0, or empty the cell")
+        raise self._error("resolution", "which is no width. Give one above 0, or set it to None")
 
     def bound(self, field: str) -> float | None:
         if field not in self._cells:
@@ -154,7 +166,7 @@ class _RowReader:
         try:
             value = read_value(self._cells[field], self._clock)
         except (TypeError, ValueError):
-            problem = "which is no value of that column. Give one, or empty the cell"
+            problem = "which is no value of that column. Give one, or set it to None"
             raise self._error(field, problem) from None
         return value if math.isfinite(value) else None
 
@@ -162,12 +174,12 @@ class _RowReader:
         """Return each spike, with whether it is a code for a missing value."""
         cell = self._cells.get("spikes", ())
         items = cell if pd.api.types.is_list_like(cell) else re.split(r";|, ", str(cell))
-        texts = [str(item).strip() for item in items]
+        texts = [str(item).strip().lower() for item in items]
         with contextlib.suppress(ValueError):
             spikes = {float(text.removesuffix(_MISSING)): text.endswith(_MISSING) for text in texts}
             if all(map(math.isfinite, spikes)):
                 return spikes
-        remedy = f'List them as in "0; 40; -999 {_MISSING}", or empty the cell'
+        remedy = f'List them as in "0; 40; -999 {_MISSING}", or set it to None'
         raise self._error("spikes", f"which is no list of numbers. {remedy}")
 
     def text(self, field: str) -> str:

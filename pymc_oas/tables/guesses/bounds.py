@@ -87,9 +87,7 @@ def guess_abrupt_end(values: Array, side: int) -> Finding[float] | None:
     if len(distinct) < 3:
         return None
     end = float(side * distinct[-1])
-    found = Finding(
-        end, f"Its values stop at {end:g}, which is read as that or {_direction(side)}."
-    )
+    found = Finding(end, f"Its values stop at {end:g} while still common, so that is a bound.")
     if (values.min(), values.max()) in _RATING_SCALES and not np.any(values % 0.5):
         return found
     last, next_to_last = counts[-1], counts[-2]

@@ -11,6 +11,7 @@ FEW = 6  # distinct numbers, up to which a column is a category
 _ROWS_FOR_EACH = 3  # on average, or the numbers are few only because the rows are
 _MOST_CODES = 15  # consecutive whole numbers, up to which they may well be codes for labels
 _FEWEST_STEPS = 3  # of a rating. Two labels have no order to keep
+_CODE_STEPS = 2  # from a scale's end, at which a number may be a code for no answer
 # Other columns must show a trend in the labels that is this many standard errors above chance, and
 # no more than this share of that besides.
 _BEYOND_CHANCE, _OF_THE_TREND = 3, 0.5
@@ -46,6 +47,13 @@ def are_labels(numbers: Array) -> Finding[bool]:
     return Finding(True, f"It has only {count} different numbers.")
 
 
+def _has_a_code(numbers: Array) -> bool:
+    """Return whether evenly spaced numbers have another far beyond them, such as 9 or -1."""
+    steps = np.diff(numbers)
+    is_far = steps >= _CODE_STEPS * steps.min()
+    return bool(is_far.sum() == 1 and (is_far[0] or is_far[-1]) and np.ptp(steps[~is_far]) == 0)
+
+
 def is_rating(column: Column) -> Finding[bool]:
     """Return whether a category's labels have an order, which a normal variate could carry."""
     if len(column.levels) < _FEWEST_STEPS:
@@ -53,6 +61,8 @@ def is_rating(column: Column) -> Finding[bool]:
     if column.is_ordered:
         return Finding(True, "Its labels have an order.")
     if column.numbers and column.dtype != "category":
+        if _has_a_code(np.sort(column.numbers)):
+            return Finding(False, "")
         return Finding(True, "Its numbers are taken to have an order, as ratings do.")
     return Finding(False, "")
 

@@ -88,3 +88,13 @@ def warn_of_repeated_rows(schema: Schema, frame: Frame, rows: Array) -> None:
             with contextlib.suppress(TypeError):  # lists are no keys
                 keys[column.name] = pd.factorize(frame.column(c))[0]
     warn_of_repeats(schema.measured(rows), keys)
+
+
+def warn_of_partial_scores(schema: Schema) -> None:
+    """`impute` changes no observed cell, so those would no longer match their items."""
+    if names := [schema.kept[x.follower].name for x in schema.relations if x.skips_gaps]:
+        warn(
+            f"In rows with gaps, {names} came from the answered items alone. The fit disregards "
+            "those values, and `impute` leaves them as they are. To have them filled from the "
+            "imputed items, make them NaN, as with `skipna=False`."
+        )

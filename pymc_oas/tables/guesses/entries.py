@@ -1,6 +1,7 @@
 """The codebook of a table as it comes: what the user stated of it, and guesses for the rest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from pymc_oas.tables.guesses import categories, labels, screening
 from pymc_oas.tables.guesses.drafts import Draft, NumericDraft
 from pymc_oas.tables.guesses.findings import Finding
 from pymc_oas.tables.guesses.kinds import guess_kinds, log_kind
+from pymc_oas.tables.guesses.relations.partial import skips_gaps
 from pymc_oas.tables.guesses.relations.search import guess_relations
 from pymc_oas.tables.guesses.stated import Stated
 from pymc_oas.tables.relations import Relation
@@ -153,8 +155,11 @@ def _note_relations(drafts: Sequence[Draft], n: int) -> list[Relation]:
     are_labels = {c for c in numbers if isinstance(drafts[c], LabelledDraft)}
     relations = guess_relations(rows, may_follow, are_labels)
     for relation in relations:
+        relation = replace(relation, skips_gaps=skips_gaps(relation, rows))
         text = formulas.relation_text(relation, [draft.name for draft in drafts])
         why = f"It is computed from other columns, to their rounding, {_COUNTS_ONCE}"
+        if relation.skips_gaps:
+            why += " Rows with gaps have it from their answers alone, so it tells nothing of those."
         drafts[relation.follower].note(why, follows=text)
     return relations
 
@@ -166,7 +171,9 @@ def _kinds_for_relations(
     found = {}
     for term in (term for relation in relations for term in relation.terms):
         if term.column in free and np.nanmin(values := free[term.column].ordinary) >= 0:
-            why = "It is on the log scale, as its logarithm is in a relation."
+            why = (
+                "It is on the log scale, as it is part of a product or has its logarithm beside it."
+            )
             if term.form == "log":
                 found[term.column] = Finding("positive", why)
             elif term.form == "log1p" and kinds[term.column] == "real":
@@ -221,7 +228,8 @@ def _note_ratings(drafts: Sequence[Draft], most_numeric: int) -> None:
         if not categories.keeps_order(draft.codes, np.delete(ranks, place, axis=1)):
             draft.note("Other columns do not rise or fall with it, so its order is not used.")
         else:
-            draft.note(f'{why} If they have none, make its kind "category".', kind="ordinal")
+            why = f'{why} If they have none, make its kind "category".'
+            draft.entry = replace(draft.entry, kind="ordinal", why=why)
 
 
 def guess_entries(frame: Frame, stated: Sequence[Stated], most_numeric: int) -> list[Entry]:

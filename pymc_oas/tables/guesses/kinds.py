@@ -76,10 +76,10 @@ def _kind_by(evidence: float, own_evidence: float, values: Array) -> Finding[str
     if (evidence > 0) != (own_evidence > 0):
         why = "It has the scale of the other columns that it is nearly proportional to."
     elif kind == "real":
-        why = "Its numbers are no nearer to normal on the log scale."
+        why = "Its numbers are not skewed enough for the log scale."
     else:
         what = "whole numbers" if kind == "count" else "numbers"
-        why = f"Its {what} are nearer to normal on the log scale."
+        why = f"Its {what} are skewed, so the log scale suits them."
     if abs(evidence) < _CLOSE and skewness(values) > _SLIGHTLY_SKEWED:
         other = log_kind(values) if kind == "real" else "real"
         why += f' {CLOSE_CALL}: "{other}" would fit about as well.'

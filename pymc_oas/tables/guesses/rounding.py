@@ -79,5 +79,5 @@ def guess_resolution(values: Array, kind: str) -> Finding[float] | None:
     if heaps and heaps.value > step:
         return heaps
     if step and step >= finest:
-        return Finding(step, f"Its values are tied on a grid of {step:.6g}.")
+        return Finding(step, f"Its values are rounded to steps of {step:.6g}.")
     return None

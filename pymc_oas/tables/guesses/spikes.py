@@ -37,11 +37,22 @@ def _is_code(value: float, rows: int, others: Array) -> bool:
     return bool(value < 0 <= others.min())
 
 
+def _stands_apart_from_a_scale(distinct: Array, counts: Array) -> bool:
+    """Return whether the largest value is a 9 beyond a rating scale, which has all its steps."""
+    if len(distinct) < 3 or distinct[-1] != 9 or min(counts[-2:]) < LEAST_ROWS:
+        return False
+    return bool(np.all(np.diff(distinct[:-1]) == 1) and distinct[0] in (0, 1) and distinct[-2] <= 7)
+
+
 def guess_codes(values: Array) -> Finding[tuple[float, ...]] | None:
     """Return values such as -999 that lie far outside the rest, or are its only negative ones."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= FEW:
         return None
+    if _stands_apart_from_a_scale(distinct, counts):
+        return Finding(
+            (9.0,), "Apart from the other answers, 9 looks like a code for a missing value."
+        )
     outermost = [0, 1, 2, -3, -2, -1]
     suspects = {
         value: rows

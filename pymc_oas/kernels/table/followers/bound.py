@@ -239,7 +239,7 @@ class Related(CompiledKernel[interfaces.Kernel]):
         return np.asarray(of_core * count_completions(self.free, rows) * of_ties)
 
     def particles_for(self, c: int, rows: Array) -> int:
-        widened = self.free.widen(deduce(self.schema, rows))
+        widened = self.free.widen(deduce(self.schema, rows, recorded=False))
         is_closed = c in self.free.places and np.isnan(widened[:, c]).all()
         return 1 if is_closed and not self.free.ties(widened).any() else FOR_POINTS
 

@@ -38,28 +38,32 @@ def _cell_widths(column: Column, values: Array) -> Array:
 def _log_for_deduced(
     free: FreeColumns, relation: Relation, term: Term, rows: Array, recorded: bool
 ) -> Array:
-    """Return the log factor from the result for a deduced source to that for its follower."""
+    """Return the log factor from the result for a deduced source to that for its follower.
+
+    The source's result is a density, or else a probability, and so is the follower's. A density
+    takes the Jacobian. A probability is passed on to the one value that it gives the follower, or
+    is spread over the range of the follower's values that round to that source.
+    """
     column, values = free.columns[term.column], rows[:, term.column]
+    followers = rows[:, relation.follower]
     slope = np.maximum(term.slope(values, column), 1e-300)
-    follower_slope = relation.terms[0].slope(
-        rows[:, relation.follower], free.columns[relation.follower]
-    )
-    log_jacobian = np.log(follower_slope / slope)
+    follower_slope = relation.terms[0].slope(followers, free.columns[relation.follower])
+    log_spread = np.log(follower_slope) - np.log(slope)
     log_passed_on = _log_given_sources(free, relation, rows, np.zeros(1), recorded)
     widths = _cell_widths(column, values)
 
     if column.levels or column.scale.count:
-        # Its probability is spread over all the follower's values that give it.
-        log_jacobian -= np.log(widths)
+        log_spread -= np.log(widths)
         if Follower(free, relation.follower).has_probabilities:
-            return np.asarray(log_passed_on + np.maximum(log_jacobian, 0))
-        is_passed_on = np.isin(rows[:, relation.follower], free.columns[relation.follower].jumps)
+            # Where several of the source's values round to one follower, they all count.
+            return np.asarray(log_passed_on + np.maximum(log_spread, 0))
+        is_passed_on = np.isin(followers, free.jumps_of(relation.follower))
     else:
         is_passed_on = np.isin(values, column.jumps)
     # A source that could not go as far as it had to leaves the relation broken.
-    excess = relation.constant + relation.parts(rows, free.columns).sum(axis=1)
-    is_broken = np.abs(excess) > relation.slack + _HALF_A_CELL * slope * widths
-    return np.where(is_passed_on | is_broken, log_passed_on, log_jacobian)
+    excess = np.abs(relation.excess(rows, free.columns))
+    is_broken = excess > relation.slack + _HALF_A_CELL * slope * widths
+    return np.where(is_passed_on | is_broken, log_passed_on, log_spread)
 
 
 def log_factors(free: FreeColumns, deduced: Deduction, recorded: bool) -> Array:

@@ -81,6 +81,22 @@ class FreeColumns:
         of_terms = (abs(term.weight) * self.step_of(term.column) for term in relation.terms[1:])
         return max(column.step, min(of_terms))
 
+    def has_atoms(self, c: int) -> bool:
+        """Return whether some of a column's values have a probability."""
+        column = self.columns[c]
+        is_cut_off = any(end.is_atom for end in column.bounds.values())
+        return bool(
+            column.levels or column.step or column.spikes or is_cut_off or column.scale.has_zeros
+        )
+
+    def jumps_of(self, c: int) -> list[float]:
+        """Return a follower's bounds, and its spikes if its sources can give one value often."""
+        column, terms = self.columns[c], self.relation_of[c].terms[1:]
+        may_vanish = any(x.may_vanish and 0 in self.columns[x.column].jumps for x in terms)
+        if all(self.has_atoms(term.column) for term in terms):
+            return column.jumps
+        return [x for x in column.jumps if x not in column.spikes or (x == 0 and may_vanish)]
+
     def is_copy(self, c: int) -> bool:
         """Return whether a column's labels are one to one with another's."""
         if c not in self.recoded:
@@ -123,8 +139,8 @@ class FreeColumns:
             return np.asarray(codes[values[place].astype(int)], float)
         relation = self.relation_of[c]
         terms = (x.of(values[x.column], self.columns[x.column]) for x in relation.terms[1:])
-        # A source with no logarithm, such as a rare 0, counts as 1.
-        total = sum(np.nan_to_num(term) for term in terms) + miss
+        # Where the follower has no value, as for a divisor of 0, that source counts as 1.
+        total = sum(np.where(np.isnan(term), 0.0, term) for term in terms) + miss
         return relation.follow(np.asarray(total), self.columns)
 
     def with_followers(self, widened: Array) -> Array:

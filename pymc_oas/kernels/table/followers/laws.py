@@ -83,7 +83,7 @@ class FollowerLaws(Laws):
             ends = np.cumsum(cloud.weights(batch)[:, None, :-1], axis=2)
             picked = np.sum(ends < levels[:, :, None], axis=2)
             for c, values in batch.values.items():
-                if c in self.free.places and np.isnan(points.rows[point[batch.pairs[0]], c]):
+                if c in self.free.places:
                     rows[batch.pairs, :, c] = values[batch.sets[:, None], picked]
         return rows
 

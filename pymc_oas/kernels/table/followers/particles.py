@@ -20,7 +20,7 @@ class Points:
 
     def __init__(self, free: FreeColumns, points: Cells) -> None:
         kept = len(free.schema.kept)
-        self.deduced = deduction(free.schema, points.values[:, :kept])
+        self.deduced = deduction(free.schema, points.values[:, :kept], points.recorded)
         self.rows = np.hstack([self.deduced.rows, points.values[:, kept:]])
         self.core = replace(points, values=self.rows[:, free.places])
         self.ties = free.ties(self.rows)

@@ -13,6 +13,7 @@ from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
 from pymc_oas.kernels.nodes import choose, log_sums, starts_of
 from pymc_oas.kernels.table.followers.free import FreeColumns
+from pymc_oas.tables.completing import deduce
 
 MOST_COMPLETIONS = 233  # of a point. Beyond that, as many stand for the rest
 _LOG_CONFLICT = np.log(1e-6)  # the chance of each label that a new row's others rule out
@@ -39,7 +40,18 @@ class _Completions:
         return replace(self, log_weight=self.log_weight + gain)[is_kept]
 
 
-def _complete(free: FreeColumns, rows: Array) -> _Completions:
+def _with_deduced_labels(free: FreeColumns, points: Cells) -> Array:
+    """Return the rows with each recoded label that a sum gives, as it tells of its category."""
+    members = [c for recoding in free.schema.recodings for c in recoding.members]
+    if not any(c in members for relation in free.schema.relations for c in relation.sources):
+        return points.values
+    rows = points.values.copy()
+    rows[:, members] = deduce(free.schema, rows, points.recorded)[:, members]
+    return rows
+
+
+def _complete(free: FreeColumns, points: Cells) -> _Completions:
+    rows = _with_deduced_labels(free, points)
     found = _Completions(free.widen(rows), np.arange(len(rows)), np.zeros(len(rows)))
     for place, recoding in free.categories.items():
         allowed = recoding.allowed(found.rows)
@@ -121,7 +133,7 @@ class RecodedLaws(Laws):
         return replace(points, values=completions.rows, needed=needed)
 
     def log_density(self, points: Cells) -> Array:
-        completions = _complete(self.free, points.values)
+        completions = _complete(self.free, points)
         logs = self.widened.log_density(self._cells(points, completions)) + completions.log_weight
         if len(completions.point) == len(points):
             return np.asarray(logs)
@@ -144,20 +156,20 @@ class RecodedLaws(Laws):
         return pair, completion, logs - log_sums(pair, logs)[pair]
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        completions = _complete(self.free, points.values)
+        completions = _complete(self.free, points)
         pair, completion, log_shares = self._weighed(points, completions, law, point)
         each = self.widened.means(self._cells(points, completions), law[pair], completion)
         return summed(each[: points.values.shape[1]], pair, np.exp(log_shares))
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
-        completions = _complete(self.free, points.values)
+        completions = _complete(self.free, points)
         pair, completion, log_shares = self._weighed(points, completions, law, point)
         chosen = completion[choose(pair, log_shares, rng)]
         rows = self.widened.draws(self._cells(points, completions), law, chosen, rng)
         return rows[:, : points.values.shape[1]]
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        completions = _complete(self.free, points.values)
+        completions = _complete(self.free, points)
         cells = self._cells(points, completions)
         each = self.widened.column(c, cells)
         if len(completions.point) == len(points):

@@ -3,6 +3,9 @@
 A follower counts to within a window about its value, so that proposals can meet it. The window is
 a quarter of the spread of the missing part at most, which adds a two-hundredth to that variance.
 A label counts exactly, and so do a spike and a sum of a few whole numbers.
+
+Columns go by four numberings here: in a widened row, among the free columns, in the core's wide
+row, which adds the hidden labels of its spikes, and in the engine's row.
 """
 
 from collections.abc import Callable
@@ -11,22 +14,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.engine.ties import TABLE_SIZE, Lookup, Ties
+from pymc_oas.engine.ties import Lookup, Ties
 from pymc_oas.kernels.table.bound import Mixed
 from pymc_oas.kernels.table.followers.free import FreeColumns
 from pymc_oas.tables.completing import deduce, reconcile
+from pymc_oas.tables.entries import LOWER, SIDES, UPPER
 from pymc_oas.tables.relations import Relation, Term
 
+_KNOTS = 2000  # in each of a table's three layers
+_REACH = 1.5  # times the range of the values, on either side of it
 _WINDOW = 0.25  # of the standard deviation of the terms that are missing
 _WINDOW_SHARE = 1 / 16  # and at most this share of the follower's values, which may be skewed
 
 
-def _tabulated(function: Callable[[Array], Array], seen: Array) -> tuple[float, float, Array]:
-    """Return the start, the step and the values of a table that reaches well beyond those seen."""
-    low, high = np.nanmin(seen), np.nanmax(seen)
-    reach = (high - low) or 1.0
-    grid = np.linspace(low - reach, high + reach, TABLE_SIZE)
-    return float(grid[0]), float(grid[1] - grid[0]), function(grid)
+def _tabulated(function: Callable[[Array], Array], seen: Array) -> tuple[Array, Array]:
+    """Return knots that are close where values were seen and reach well beyond, with a table."""
+    seen = seen[np.isfinite(seen)]
+    layers = [np.quantile(seen, np.linspace(0, 1, _KNOTS))]
+    for outside in (0.05, 0):  # the first is safe from outliers
+        low, high = np.quantile(seen, [outside, 1 - outside])
+        reach = _REACH * ((high - low) or 1.0)
+        layers.append(np.linspace(low - reach, high + reach, _KNOTS))
+    knots = np.unique(layers)
+    return knots, function(knots)
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,8 @@ class _Checks:
         self._numbers = {x.follower: n for n, x in enumerate(free.schema.relations)}
 
     def _of_category(self, place: int, values: Array) -> Lookup:
-        return Lookup(self._core.engine_column(self._free.places.index(place)), 0.0, 1.0, values)
+        cell = self._core.engine_column(self._free.places.index(place))
+        return Lookup(cell, np.arange(len(values), dtype=float), values)
 
     def _of_variate(self, term: Term) -> Lookup:
         core, column = self._core, self._free.columns[term.column]
@@ -83,27 +94,31 @@ class _Checks:
         return self._of_category(place, term.of(codes.astype(float), column))
 
     def _half_windows(self, relation: Relation, wanted: Array, is_open: Array) -> Array:
-        column = self._free.columns[relation.follower]
+        free = self._free
         spreads = np.array([term.spread for term in relation.terms[1:]])
         by_spread = _WINDOW * np.sqrt(is_open @ spreads**2)
-        seen = np.sort(wanted[~np.isnan(wanted)])
+        seen = np.sort(wanted[np.isfinite(wanted)])
         rank = (seen.searchsorted(wanted, "left") + seen.searchsorted(wanted, "right")) / 2
         reach = _WINDOW_SHARE * len(seen) / 2
         low, high = (np.interp(rank + x, np.arange(len(seen)) + 0.5, seen) for x in (-reach, reach))
-        is_jump = np.isin(self._rows[:, relation.follower], column.jumps)
-        half = np.where(is_jump, 0.0, np.minimum(by_spread, high - low) / 2)
-        return np.asarray(np.maximum(half, relation.slack))
+        # A common value must be met exactly, if the missing sources can give one value often.
+        is_jump = np.isin(self._rows[:, relation.follower], free.columns[relation.follower].jumps)
+        is_common = is_jump | (high == low)
+        can_be_met = ~(is_open & [not free.has_atoms(c) for c in relation.sources]).any(axis=1)
+        windows = np.where(is_common, by_spread * ~can_be_met, np.minimum(by_spread, high - low))
+        return np.asarray(np.maximum(windows / 2, relation.slack))
 
     def of_relation(self, relation: Relation, is_tied: Array) -> _Check:
         parts = relation.parts(self._rows, self._free.columns)
         is_open = self._is_unknown[:, relation.sources]
         wanted = -parts[:, 0] - relation.constant
-        half = np.where(is_tied, self._half_windows(relation, wanted, is_open), np.inf)
-        wanted = np.where(is_tied, wanted, 0.0)
+        half = self._half_windows(relation, wanted, is_open)
+        limits = {side: np.where(is_tied, wanted + side * half, side * np.inf) for side in SIDES}
+        for side, end in self._free.columns[relation.follower].bounds.items():
+            limits[side][self._rows[:, relation.follower] == end.value] = side * np.inf
         lookups = [self._lookup(term) for term in relation.terms[1:]]
-        return _Check(
-            lookups, is_open, np.nansum(parts[:, 1:], axis=1), wanted - half, wanted + half
-        )
+        known = np.nansum(parts[:, 1:], axis=1)
+        return _Check(lookups, is_open, known, limits[LOWER], limits[UPPER])
 
     def of_recoded(self, c: int, is_tied: Array) -> _Check:
         place, codes = self._free.recoded[c]
@@ -146,7 +161,9 @@ class TiedRows:
             rows[is_gap, c] = rng.choice(rows[~is_gap, c], is_gap.sum())
         rows, kept = free.with_followers(rows), len(free.schema.kept)
         rows[:, :kept] = reconcile(free.schema, rows[:, :kept], is_unknown[:, :kept], rng)
-        return np.where(self._is_tied, rows, self._widened)[:, free.places]
+        # A code such as -999 stays, since the engine knows it as a label.
+        is_filled = self._is_tied & np.isnan(self._widened)
+        return np.where(is_filled, rows, self._widened)[:, free.places]
 
     def _held_cells(self, width: int) -> Array:
         """Return, for these rows, the engine's cells that only the ties may move."""

@@ -44,6 +44,7 @@ class Follower:
     def __init__(self, free: FreeColumns, c: int) -> None:
         self._relation = free.relation_of[c]
         self._column = free.columns[c]
+        self._jumps = free.jumps_of(c)
         # Between its values as the model holds them, or 0.
         self.step = 1.0 if self._column.levels else free.step_of(c)
         self.has_probabilities = bool(self._column.levels or self._column.scale.count)
@@ -61,8 +62,12 @@ class Follower:
         Such a value has a probability, to which no other particle must add.
         """
         places = np.full(values.shape, np.nan)
-        for number, jump in enumerate(self._column.jumps, 1):
-            places[values == jump] = number * _APART
+        for number, jump in enumerate(self._jumps, 1):
+            slope = self._relation.terms[0].slope(np.array(jump), self._column)
+            reach = min(
+                self._relation.slack / max(float(slope), 1e-300), _OF_A_STEP * self.step or np.inf
+            )
+            places[np.abs(values - jump) <= reach] = number * _APART
         return places
 
     def _least_widths(self, values: Array) -> Array:
