@@ -167,6 +167,14 @@ def is_number(objects: Array) -> Array:
     return np.asarray(test(objects), bool)
 
 
+def is_numeric(column: pd.Series) -> bool:
+    """Return whether every value that is there is a number, and not a boolean or a categorical."""
+    if column.dtype == object:
+        values = column.dropna()
+        return bool(is_number(values.to_numpy()).all()) and values.infer_objects().dtype != bool
+    return column.dtype.kind in "iuf"
+
+
 def is_table(data: object) -> bool:
     """Whether this has named columns."""
     return isinstance(data, Mapping) or hasattr(data, "columns")

@@ -59,14 +59,26 @@ class Recoding:
         conflicts = self.conflicts(rows)
         return np.asarray(conflicts == conflicts.min(axis=1, keepdims=True))
 
+    def allowed_by_pattern(self, rows: Array) -> tuple[Array, Array]:
+        """Return `allowed` for each distinct pattern of labels, and each row's pattern."""
+        labels = np.nan_to_num(rows[:, self.members], nan=-1).astype(np.int16, order="C")
+        as_bytes = labels.view(np.dtype((np.void, labels.itemsize * labels.shape[1]))).ravel()
+        _, first, pattern = np.unique(as_bytes, return_index=True, return_inverse=True)
+        return self.allowed(rows[first]), pattern
+
     def level_in(self, rows: Array) -> Array:
         """Return each row's level, or NaN where it has a choice."""
-        allowed = self.allowed(rows)
-        return np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), np.nan)
+        allowed, pattern = self.allowed_by_pattern(rows)
+        return np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), np.nan)[pattern]
+
+    def choices(self, rows: Array) -> Array:
+        """Return how many levels each row may have."""
+        allowed, pattern = self.allowed_by_pattern(rows)
+        return np.asarray(allowed.sum(axis=1)[pattern])
 
     def is_partly_known(self, rows: Array) -> Array:
         """Return which rows rule some levels out, but leave more than one."""
-        choices = self.allowed(rows).sum(axis=1)
+        choices = self.choices(rows)
         return np.asarray((choices > 1) & (choices < self.size))
 
     def filled(self, rows: Array, levels: Array) -> Array:

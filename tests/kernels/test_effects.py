@@ -252,10 +252,8 @@ def test_absent_labels_are_summed_over(rows):
     table = pd.DataFrame(
         {"x": 3 * kind + town + rng.normal(0, 0.3, 200), "kind": kind, "town": town}
     )
-    idata, x = (
-        sample(model_of("dp", oas.TableKernel(effects=True), table), 20),
-        np.linspace(1, 8, rows),
-    )
+    kernel = oas.TableKernel({"kind": "category", "town": "category"}, effects=True)
+    idata, x = sample(model_of("dp", kernel, table), 20), np.linspace(1, 8, rows)
     each = sum(
         oas.density(idata, {"x": x, "kind": k, "town": t}) for k in range(3) for t in range(4)
     )

@@ -11,7 +11,16 @@ from sklearn.datasets import load_wine
 import pymc_oas as oas
 from pymc_oas.tables.codebook.formulas import Dummies
 from pymc_oas.tables.entries import LOWER, UPPER
-from pymc_oas.tables.guesses import bounds, categories, kinds, labels, rounding, spikes
+from pymc_oas.tables.guesses import (
+    bounds,
+    categories,
+    kinds,
+    labels,
+    repeats,
+    rounding,
+    screening,
+    spikes,
+)
 from pymc_oas.tables.guesses.findings import CLOSE_CALL
 from pymc_oas.tables.guesses.relations.search import guess_relations
 
@@ -59,18 +68,33 @@ def test_an_ordered_categorical_is_read_in_order_only_for_imputation(rng):
     assert found == ["category", "ordinal"]
 
 
+def test_what_counts_the_rows(rng):
+    assert screening.counts_the_rows("x", rng.permutation(N))
+    assert screening.counts_the_rows("x", np.flatnonzero(rng.random(N) < 0.8))
+    assert not screening.counts_the_rows("x", rng.permutation(3 * N)[:N])
+    assert screening.are_dates(np.array([20240131, 19991201]))
+    assert not screening.are_dates(np.array([20240131, 19991301]))
+
+
+def test_rows_that_repeat_each_other(rng):
+    height, weight = rng.integers(60, size=(2, N))
+    person = rng.integers(80, size=N)
+    assert repeats.repeat_together(height[person], weight[person], rng)
+    assert not repeats.repeat_together(height, weight, rng)
+
+
 def test_the_scale(rng):
-    z = rng.normal(size=(5, N))
+    z = rng.normal(size=(4, N))
     columns = [
         z[0],
         z[1] + 9,
         np.exp(z[2]),
         rng.poisson(np.exp(z[3] + 1)) * 1.0,
-        np.exp(0.31 * z[4]),
     ]
     found = kinds.guess_kinds(dict(enumerate(columns)))
     assert [found[c].value for c in range(4)] == ["real", "real", "positive", "count"]
-    assert [CLOSE_CALL in x.why for x in found.values()][:4] == [False] * 4
+    assert not any(CLOSE_CALL in x.why for x in found.values())
+    assert CLOSE_CALL in kinds.guess_kinds({0: rng.lognormal(0, 0.3, 50 * N)})[0].why
 
 
 def test_the_resolution(rng):

@@ -10,8 +10,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables.columns import check_whole
-from pymc_oas.tables.frames import Frame, read_frame
-from pymc_oas.tables.guesses.screening import is_numeric
+from pymc_oas.tables.frames import Frame, is_numeric, read_frame
 from pymc_oas.tables.labels import in_order, storable
 
 _MOST_LABELS = 50  # of an outcome

@@ -7,11 +7,12 @@ import numpy as np
 
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame
-from pymc_oas.tables.guesses.screening import MOST_CATEGORIES, unreadable
+from pymc_oas.tables.misreadings import unreadable
 from pymc_oas.tables.reading import categories_of
 from pymc_oas.tables.relations import Relation
 from pymc_oas.tables.scales import Steps
 
+MOST_CATEGORIES = 200
 _DECIMALS = 9  # to which two sums are the same
 
 

@@ -14,8 +14,7 @@ import pandas as pd
 from pymc_oas.tables.codebook.faults import CellError, Faults
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.entries import KINDS, NUMERIC_KINDS, SIDES, Entry
-from pymc_oas.tables.frames import Frame, read_frame
-from pymc_oas.tables.guesses.screening import is_numeric
+from pymc_oas.tables.frames import Frame, is_numeric, read_frame
 from pymc_oas.tables.times import Clock
 
 FIELDS = ("kind", "resolution", "lower", "upper", "spikes", "follows", "why")

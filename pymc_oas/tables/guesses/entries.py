@@ -12,7 +12,7 @@ from pymc_oas.tables.codebook.faults import Faults
 from pymc_oas.tables.codebook.labels import category_column
 from pymc_oas.tables.codebook.schema import MOST_COLUMNS, MOST_LEVELS, UNREADABLE, check_limit
 from pymc_oas.tables.entries import LABELLED_KINDS, LOG_KINDS, Entry
-from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.frames import Frame, is_numeric
 from pymc_oas.tables.guesses import categories, labels, screening
 from pymc_oas.tables.guesses.drafts import Draft, NumericDraft
 from pymc_oas.tables.guesses.findings import Finding
@@ -20,6 +20,7 @@ from pymc_oas.tables.guesses.kinds import guess_kinds, log_kind
 from pymc_oas.tables.guesses.relations.partial import skips_gaps
 from pymc_oas.tables.guesses.relations.search import guess_relations
 from pymc_oas.tables.guesses.stated import Stated
+from pymc_oas.tables.misreadings import check_layout
 from pymc_oas.tables.relations import Relation
 
 LEFT_OUT = "It is no measurement: "  # how the reason begins for a column that a guess ignores
@@ -54,7 +55,7 @@ def _sort_of(frame: Frame, c: int, stated: Stated) -> Finding[str]:
     is_measured = bool(_why_numeric(frame, stated)) or len(frame.names) == 1
     if why := screening.why_set_aside(frame, c, is_measured):
         return Finding("ignore", f"{LEFT_OUT}{why}.")
-    if not screening.is_numeric(frame.column(c)):
+    if not is_numeric(frame.column(c)):
         return Finding("category", "It holds labels.")
     if is_measured:
         return Finding("real", "")
@@ -238,7 +239,7 @@ def guess_entries(frame: Frame, stated: Sequence[Stated], most_numeric: int) -> 
     Ratings are read as "ordinal" if that makes no more than `most_numeric` numeric columns.
     """
     check_limit(sum(x.kind != "ignore" for x in stated), MOST_COLUMNS, "columns")
-    screening.check_layout(frame.cells.iloc[:, [x.kind is None for x in stated]])
+    check_layout(frame.cells.iloc[:, [x.kind is None for x in stated]])
     faults = Faults(UNREADABLE)
     drafts = []
     for c, own in enumerate(stated):

@@ -12,6 +12,8 @@ from pymc_oas.inputs.parameters import warn
 _FEWEST_VALUES = 10  # of a column that is taken for a measurement
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 60
 _MANY = 0.25  # of the rows repeat an earlier one, beyond what chance would give
+_NEARLY_AS_OFTEN = 0.9
+_FEWEST_COLLAPSED = 4  # clusters
 REMEDY = (
     "If they are several rows of one person or thing, fit one row for each, as from `groupby` and "
     '`mean`, or pass those columns as "ignore" in TableKernel\'s `kinds`. If rows are repeated as '
@@ -19,43 +21,54 @@ REMEDY = (
 )
 
 
-def _repeated(first: Array, second: Array) -> float:
-    """The share of rows whose pair of codes an earlier row has."""
+def _share_repeated(first: Array, second: Array) -> float:
+    """Return the share of rows whose pair of codes an earlier row has."""
     pairs = (first * len(second) + second)[(first >= 0) & (second >= 0)]
-    return 1 - len(pd.unique(pairs)) / len(pairs) if len(pairs) >= 2 * _FEWEST_VALUES else 0.0
+    if len(pairs) < 2 * _FEWEST_VALUES:
+        return 0.0
+    return 1 - len(pd.unique(pairs)) / len(pairs)
+
+
+def repeat_together(first: Array, second: Array, rng: np.random.Generator) -> bool:
+    """Return whether rows that share one column's code share the other's too, beyond chance."""
+    together = _share_repeated(first, second)
+    finer_alone = min(_share_repeated(first, first), _share_repeated(second, second))
+    # Correlation ties a pair too, but seldom nearly as often as its finer column alone.
+    if together <= _NEARLY_AS_OFTEN * finer_alone:
+        return False
+    return together - _share_repeated(first, rng.permutation(second)) > _MANY
+
+
+def _with_many_values(codes: Mapping[Hashable, Array]) -> dict[Hashable, Array]:
+    return {name: x[:_MOST_ROWS] for name, x in codes.items() if x.max() >= _FEWEST_VALUES - 1}
 
 
 def warn_of_repeats(measured: Mapping[Hashable, Array], others: Mapping[Hashable, Array]) -> None:
     """`measured` has NaN for gaps and spikes. `others` has codes of what may identify a person."""
-    codes = {name: pd.factorize(x[:_MOST_ROWS])[0] for name, x in measured.items()}
-    codes = dict(
-        [(k, x) for k, x in codes.items() if x.max() >= _FEWEST_VALUES - 1][:_MOST_COLUMNS]
-    )
-    codes = {name: x for name, x in codes.items() if _repeated(x, x) > _MANY}
-    keys = {name: x[:_MOST_ROWS] for name, x in others.items() if x.max() >= _FEWEST_VALUES - 1}
-    tied: dict[Hashable, None] = {}
+    codes = _with_many_values({k: pd.factorize(x[:_MOST_ROWS])[0] for k, x in measured.items()})
+    names = [x for x in list(codes)[:_MOST_COLUMNS] if _share_repeated(codes[x], codes[x]) > _MANY]
     rng = np.random.default_rng(0)
-    pairs = itertools.chain(
-        itertools.combinations(codes.items(), 2), itertools.product(codes.items(), keys.items())
-    )
-    for (name, first), (other, second) in pairs:
-        together, alone = _repeated(first, second), min(_repeated(x, x) for x in (first, second))
-        # Correlation ties a pair too, but seldom nearly as often as its finer column alone.
-        if together > 0.9 * alone and together - _repeated(first, rng.permutation(second)) > _MANY:
-            tied |= dict.fromkeys([name, other] if other in codes else [name])
+    tied: list[Hashable] = []
+    for first, second in itertools.combinations(names, 2):
+        if repeat_together(codes[first], codes[second], rng):
+            tied += [first, second]
+    for name, key in itertools.product(names, _with_many_values(others).values()):
+        if repeat_together(codes[name], key, rng):
+            tied.append(name)
     if tied:
         warn(
-            f"Many rows repeat each other's values in {list(tied)}, so each such set may become a "
-            f"cluster. {REMEDY}"
+            f"Many rows repeat each other's values in {list(dict.fromkeys(tied))}, so each such "
+            f"set may become a cluster. {REMEDY}"
         )
 
 
 def collapsed_columns(measured: Mapping[Hashable, Array], labels: Array) -> list[Hashable]:
-    """Those in which many clusters have just one value, though they have several rows."""
+    """Return those in which many clusters have just one value, though they have several rows."""
     found = []
     for name, values in measured.items():
-        groups = pd.Series(values).groupby(labels)
-        sizes = groups.count()[(groups.count() > 1) & (groups.max() == groups.min())]
-        if len(sizes) >= 4 and sizes.sum() > _MANY * len(labels):
+        by_cluster = pd.Series(values).groupby(labels)
+        sizes = by_cluster.count()
+        collapsed = sizes[(sizes > 1) & (by_cluster.max() == by_cluster.min())]
+        if len(collapsed) >= _FEWEST_COLLAPSED and collapsed.sum() > _MANY * len(labels):
             found.append(name)
     return found

@@ -41,8 +41,8 @@ _LEAST_CHANCE = 1e-16  # of no dummy being set, which the trace holds only as a 
 
 def _level_frequencies(recoding: Recoding, rows: Array) -> Array:
     """Return those of a category, where a row may only narrow its level down."""
-    allowed, repeats = np.unique(recoding.allowed(rows), axis=0, return_counts=True)
-    repeats = repeats * ~allowed.all(axis=1)
+    allowed, pattern = recoding.allowed_by_pattern(rows)
+    repeats = np.bincount(pattern) * ~allowed.all(axis=1)
     frequencies = np.full(recoding.size, 1 / recoding.size)
     for _ in range(_EM_STEPS):
         counts = (repeats / (allowed @ frequencies)) @ allowed * frequencies + PSEUDO_COUNT
@@ -170,9 +170,8 @@ class Related(CompiledKernel[interfaces.Kernel]):
                 own = atoms[name][:, numeric]
                 found[name] = own[:, :, numeric] if name == "cov" else own
         if self.shown.dummies:
-            found["p"] = abs(found["p"]) + _LEAST_CHANCE * (self.shown.gather_chances < 0).any(
-                axis=0
-            )
+            is_a_difference = (self.shown.gather_chances < 0).any(axis=0)
+            found["p"] = abs(found["p"]) + _LEAST_CHANCE * is_a_difference
         return found
 
     def join(self, atoms: Values) -> Array:
@@ -224,13 +223,13 @@ class Related(CompiledKernel[interfaces.Kernel]):
         rows[:, free.places] = spikes.gather(wide, with_codes=False)
         kept = len(self.schema.kept)
         rows = free.with_followers(rows)
-        rows[:, :kept] = reconcile(
-            self.schema, rows[:, :kept], np.ones((len(rows), kept), bool), rng
-        )
+        all_are_free = np.ones((len(rows), kept), bool)
+        rows[:, :kept] = reconcile(self.schema, rows[:, :kept], all_are_free, rng)
         # A follower has its value though a source is recorded as a code for a missing one.
         recorded = np.full(rows.shape, np.nan)
         recorded[:, free.places] = spikes.gather(wide, with_codes=True)
-        return np.where(free.is_unknown(recorded) & ~np.isnan(recorded), recorded, rows)[:, :kept]
+        is_code = free.is_unknown(recorded) & ~np.isnan(recorded)
+        return np.where(is_code, recorded, rows)[:, :kept]
 
     def terms(self, rows: Array) -> Array:
         widened = self.free.widen(deduce(self.schema, rows))

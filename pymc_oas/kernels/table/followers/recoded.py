@@ -70,7 +70,7 @@ def count_completions(free: FreeColumns, rows: Array) -> Array:
     """Return about how many each row has."""
     counts = np.ones(len(rows))
     for recoding in free.schema.recodings:
-        choices = recoding.allowed(rows).sum(axis=1)
+        choices = recoding.choices(rows)
         counts = np.minimum(
             counts * np.where(choices < recoding.size, choices, 1), MOST_COMPLETIONS
         )

@@ -154,8 +154,10 @@ class TiedRows:
         is_unknown = free.is_unknown(self._widened)
         rows = np.where(is_unknown, np.nan, self._widened)
         for place, recoding in free.categories.items():
-            allowed = recoding.allowed(rows)
-            rows[:, place] = np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
+            rows[:, place] = recoding.level_in(rows)
+            is_open = np.isnan(rows[:, place])
+            allowed = recoding.allowed(rows[is_open])
+            rows[is_open, place] = np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
         for c in free.places:
             is_gap = np.isnan(rows[:, c])
             rows[is_gap, c] = rng.choice(rows[~is_gap, c], is_gap.sum())

@@ -1,0 +1,93 @@
+"""Signs that a file was read with the wrong settings, so that a column is not what it seems."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pymc_oas._types import Array
+from pymc_oas.inputs.parameters import warn
+
+_FEW_NUMBERS = 6  # different ones among other text, which may be labels such as "2a"
+_FEWEST_IN_A_TOTAL = 8  # rows
+_SEPARATOR = re.compile(r"[;\t|]")
+_NUMBER = re.compile(r"[<>(]?[-+\u2212]?[$€£]?[-+]?[\d.,']*\d\.?(e[-+]?\d+)?[-%$€£)]?", re.I)
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d([^\W\d]{1,4})")
+
+
+def unreadable(name: Hashable, problem: str, remedy: str, kind: str = "") -> ValueError:
+    """Return the error for a column that would be misread. With a `kind`, the user may insist."""
+    if kind:
+        remedy += f', or pass TableKernel(kinds={{{name!r}: "{kind}"}}) if you mean it'
+    return ValueError(f"The column {name!r} of `observed` {problem}. {remedy}.")
+
+
+def refuse_whole_lines(name: Hashable, labels: int, rows: int) -> None:
+    """Refuse a column of text that has a separator in its name, and mostly different cells."""
+    if _SEPARATOR.search(str(name)) and labels > rows / 2:
+        problem = "looks like whole lines of a file"
+        raise unreadable(name, problem, "Read that again with the right `sep`", "category")
+
+
+def _have_the_commonest_unit(texts: list[str]) -> Array:
+    """Return which are a number with that unit. "171a" and "171b" are rather codes."""
+    units = [found[1] if found else "" for found in map(_WITH_UNIT.fullmatch, texts)]
+    commonest = max(sorted(set(units) - {""}), key=units.count, default=None)
+    return np.array([unit == commonest for unit in units], bool)
+
+
+def refuse_numbers_as_text(name: Hashable, counts: pd.Series, placeholders: list[str]) -> None:
+    """`counts` has the rows of each text that is not among the `placeholders` for a gap."""
+    texts = [str(label) for label in counts.index]
+    compact = ["".join(text.split()) for text in texts]
+    is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in compact], bool)
+    is_measured = is_number | _have_the_commonest_unit(compact)
+    are_all_numbers = is_number.any() and is_number.all()
+    are_most = counts[is_measured].sum() > counts.sum() / 2 and is_measured.sum() > _FEW_NUMBERS
+    if not (are_all_numbers or are_most):
+        return
+    odd = [x for x in texts if x != x.strip() or np.isnan(pd.to_numeric(x, errors="coerce"))]
+    examples = ", ".join(map(repr, ([*placeholders, *odd] or texts)[:3]))
+    if any(text.endswith("-") for text in odd):
+        remedy = "Move each minus sign to the front, convert it with pd.to_numeric"
+    else:
+        remedy = (
+            "Read the file with the right `decimal`, `thousands`, `na_values`, `skiprows` or "
+            "`skipinitialspace`, convert it with pd.to_numeric"
+        )
+    raise unreadable(name, f"holds numbers as text, such as {examples}", remedy, "category")
+
+
+def _refuse_fields_in_the_index(table: pd.DataFrame) -> None:
+    """Where the first line has too few fields, pandas puts all but the last ones in the index."""
+    index, count = table.index, table.shape[1]
+    if any(index.names) or not count:
+        return
+    first = table.columns[0]
+    # The labels that are left after dropping rows are whole numbers, and a misread file's are text.
+    if index.dtype.kind not in "iuM" and count == 1 and _SEPARATOR.search(str(first)):
+        problem = "has a whole line of a file as its name, and the ends of lines as its cells"
+        raise unreadable(first, problem, "Read it with the right `sep` and `decimal`", "real")
+    has_numbers = any(dtype.kind in "iuf" for dtype in table.dtypes)
+    if index.nlevels > 1 and count <= 2 and not has_numbers:
+        problem = f"stands beside an unnamed index of {index.nlevels} levels, as in a misread file"
+        remedy = "Read it with the right `sep`, `decimal` or `skiprows`"
+        raise unreadable(first, problem, remedy, "category")
+
+
+def _ends_in_a_total(column: pd.Series) -> bool:
+    values = column.to_numpy(float, na_value=np.nan)
+    above = values[:-1][np.isfinite(values[:-1]) & (values[:-1] != 0)]
+    if len(above) < _FEWEST_IN_A_TOTAL or above.min() < 0:
+        return False
+    return bool(abs(values[-1] / above.sum() - 1) < 1e-6)
+
+
+def check_layout(table: pd.DataFrame) -> None:
+    """Refuse a table whose header was taken for something else, and warn of a row of totals."""
+    _refuse_fields_in_the_index(table)
+    for name, column in table.items():
+        if column.dtype.kind in "iuf" and _ends_in_a_total(column):
+            warn(f"The last row of {name!r} is the sum of the others. If it is a total, drop it.")
+            return
