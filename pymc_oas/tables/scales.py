@@ -94,7 +94,9 @@ class Scale:
         edge = float(self._closed(np.array(value)))
         if self.width and is_atom:
             last_inner_step = math.ceil(sign * (edge - self.phase) / self.width - 1e-6) - 1
-            edge = self.phase + sign * self.width * (last_inner_step + 0.5)
+            on_grid = self.phase + sign * self.width * (last_inner_step + 0.5)
+            has_a_logarithm = on_grid + self.count > 0
+            edge = on_grid if has_a_logarithm or not self.log else edge
         recorded = float(value) if recorded_as is None else recorded_as
         end = End(recorded, edge, is_atom, is_stated, takes_zero)
         return replace(self, lower=end) if sign < 0 else replace(self, upper=end)

@@ -55,7 +55,8 @@ def _scale_of(ordinary: Array, entry: Entry) -> Scale:
     if not width:
         return plain
     distinct, counts = np.unique(ordinary, return_counts=True)
-    is_heaped = Scale(width=width, phase=distinct[counts.argmax()]).lie_on_grid(ordinary)
+    grids = (Scale(width=width, phase=phase) for phase in (0.0, distinct[counts.argmax()]))
+    is_heaped = max((grid.lie_on_grid(ordinary) for grid in grids), key=np.count_nonzero)
     finer_width = last_decimal_place(ordinary)
     if is_heaped.all() or finer_width >= width:
         return plain

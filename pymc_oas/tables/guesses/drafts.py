@@ -65,7 +65,7 @@ class NumericDraft(Draft):
     def _guess_heaps_of_counts(self, ordinary: Array) -> None:
         """Counts take no resolution, so those that are heaped are amounts on the log scale."""
         is_guessed = self.stated.kind is None and self.stated.resolution is None
-        found = guess_resolution(ordinary, "real") if is_guessed else None
+        found = guess_resolution(ordinary, "count") if is_guessed else None
         if found and found.value > 1:
             self.note(found.why, kind="positive", resolution=found.value)
 

@@ -13,6 +13,7 @@ from pymc_oas.tables.guesses.findings import CLOSE_CALL, Finding
 _LOG_GAIN = 0.1  # in log density a row, for which the log scale is worth taking
 _SKEWED = 1.0  # from this skewness on, the log scale need only fit as well
 _CLOSE = 0.02  # in log density a row
+_CLOSE_SKEWNESS = 0.15
 # A column piles up at 0 if it has this share of zeros, and at least this skewness.
 _MANY_ZEROS, _SLIGHTLY_SKEWED = 0.02, 0.3
 _COARSE = 10  # whole numbers are counts if their least is under so many spreads of the logarithm
@@ -80,7 +81,10 @@ def _kind_by(evidence: float, own_evidence: float, values: Array) -> Finding[str
     else:
         what = "whole numbers" if kind == "count" else "numbers"
         why = f"Its {what} are skewed, so the log scale suits them."
-    if abs(evidence) < _CLOSE and skewness(values) > _SLIGHTLY_SKEWED:
+    skew = skewness(values)
+    is_nearly_a_tie = abs(evidence) < _CLOSE and skew > _SLIGHTLY_SKEWED
+    hangs_on_the_skewness = abs(evidence) < _LOG_GAIN and abs(skew - _SKEWED) < _CLOSE_SKEWNESS
+    if is_nearly_a_tie or hangs_on_the_skewness:
         other = log_kind(values) if kind == "real" else "real"
         why += f' {CLOSE_CALL}: "{other}" would fit about as well.'
     return Finding(kind, why)

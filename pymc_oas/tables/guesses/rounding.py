@@ -5,12 +5,14 @@ from scipy import special
 
 from pymc_oas._types import Array
 from pymc_oas.tables.codebook.numbers import last_decimal_place
+from pymc_oas.tables.entries import LOG_KINDS
 from pymc_oas.tables.guesses.findings import Finding
 
 _FINE = 50  # rounding to less than the standard deviation over this is left out
 # A few values off the grid, such as means put in for gaps, do not count against it.
 _ON_GRID = 0.8  # the share of the gaps between distinct values that must be whole steps
 _STEP_QUANTILE = 0.3  # of those gaps
+_SMALL = 0.1  # the quantile that stands for a skewed column's small values
 _HEAPED = 0.35  # the least share of the values that heaps must hold, beyond chance
 _FEWEST_HEAPS = 4
 _AS_HEAPED = 0.8  # a coarser grid is taken if it has this share of the heaped values too
@@ -22,7 +24,7 @@ def _spread(values: Array, kind: str) -> float:
     if kind != "positive":
         return float(values.std())
     positive = values[values > 0]
-    return float(np.quantile(positive, 0.1) * np.log(positive).std())
+    return float(np.quantile(positive, _SMALL) * np.log(positive).std())
 
 
 def grid_step(values: Array) -> float:
@@ -46,13 +48,13 @@ def _round_steps(least: float, most: float) -> list[float]:
     return [step for step in steps if least <= step <= most]
 
 
-def heap_step(values: Array, finest: float) -> Finding[float] | None:
-    """Return a round step of at least `finest` that many values lie on, though others do not."""
+def heap_step(values: Array, finest: float, coarsest: float) -> Finding[float] | None:
+    """Return a round step between these that many values lie on, though others do not."""
     last_place = last_decimal_place(values)
-    if not 0 < finest < values.std() / 2:
+    if not 0 < finest < coarsest:
         return None
     found, found_share = 0.0, 0.0
-    for step in _round_steps(max(finest, 2 * last_place), values.std() / 2):
+    for step in _round_steps(max(finest, 2 * last_place), coarsest):
         heaped = values[np.abs(values / step - np.round(values / step)) < 1e-6]
         share = len(heaped) / len(values)
         by_chance = last_place / step
@@ -75,7 +77,11 @@ def guess_resolution(values: Array, kind: str) -> Finding[float] | None:
     finest = _spread(values, kind) / _FINE
     step = grid_step(values)
     # Small values are tied more often than any rounding explains, and 0 is on every grid.
-    heaps = heap_step(values[values != 0], finest)
+    others = values[values != 0]
+    coarsest = others.std() / 2
+    if kind in LOG_KINDS:  # a step beyond the small values would blur them
+        coarsest = min(coarsest, np.quantile(others, _SMALL))
+    heaps = heap_step(others, finest, coarsest)
     if heaps and heaps.value > step:
         return heaps
     if step and step >= finest:

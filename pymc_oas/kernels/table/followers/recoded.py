@@ -56,7 +56,7 @@ def _complete(free: FreeColumns, points: Cells) -> _Completions:
     for place, recoding in free.categories.items():
         allowed = recoding.allowed(found.rows)
         log_weight = found.log_weight + _LOG_CONFLICT * recoding.conflicts(found.rows).min(axis=1)
-        is_unknown = allowed.all(axis=1)
+        is_unknown = np.asarray(allowed.all(axis=1))
         allowed[is_unknown, 1:] = False
         old, level = np.nonzero(allowed)
         levels = np.where(is_unknown[old], np.nan, level)
