@@ -27,9 +27,9 @@ def new_chain(
     kernel.configure(native, values)
     numbers = kernel.engine_rows(native, values, rows)
     chain = Chain(fill_at_random(numbers), native, prior or interfaces.Prior(), slots)
-    if isinstance(kernel, CompiledKernel) and (
-        tied := kernel.ties(values, rows, np.isnan(numbers))
-    ):
+    is_gap = np.isnan(numbers)
+    tied = kernel.ties(values, rows, is_gap) if isinstance(kernel, CompiledKernel) else None
+    if tied:
         ties, start = tied
         chain.set(has_ties=True, ties=ties)
         chain.rows[ties.rows] = fill_at_random(start)[ties.rows]
@@ -51,8 +51,10 @@ def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
 
 def has_intervals(chain: Chain) -> bool:
     """Whether some cells are rounded or tied. Unlike gaps, they cannot be drawn in one step."""
-    if chain.has_ties or not chain.incomplete:
-        return chain.has_ties
+    if chain.has_ties:
+        return True
+    if not chain.incomplete:
+        return False
     return bool(
         np.any((chain.lower < chain.upper) & (np.isfinite(chain.lower) | np.isfinite(chain.upper)))
     )

@@ -98,11 +98,19 @@ class Column:
         return self.scale.width or float(self.whole)
 
     @property
+    def true_spikes(self) -> Array:
+        """The spikes that are no code for a missing value."""
+        return np.array([x for x in self.spikes if x not in self.codes])
+
+    @property
     def bounds(self) -> dict[int, End]:
         """The scale's ends by side, less any that only keeps the other values from a spike."""
-        true_spikes = np.array([x for x in self.spikes if x not in self.codes])
-        ends = self.scale.ends
-        return {x: end for x, end in ends if end.is_stated or all(x * true_spikes <= x * end.value)}
+        found = {}
+        for side, end in self.scale.ends:
+            has_a_spike_beyond = np.any(side * self.true_spikes > side * end.value)
+            if end.is_stated or not has_a_spike_beyond:
+                found[side] = end
+        return found
 
     @property
     def is_ordered(self) -> bool:
@@ -248,10 +256,11 @@ class Column:
 
     def _range(self, is_rounded: bool) -> tuple[float, float]:
         """Return the least and the largest value that the column can have, but for its codes."""
-        scale, true_spikes = self.scale, [x for x in self.spikes if x not in self.codes]
+        scale = self.scale
+        ends = {side: end.value for side, end in scale.ends}
         # An end that only keeps draws from a spike does not hold a value that a relation gives.
-        ends = {x: end.value for x, end in scale.ends}
-        ends |= {x: x * max(x * np.array(true_spikes)) for x in ends.keys() - self.bounds.keys()}
+        for side in ends.keys() - self.bounds.keys():
+            ends[side] = self.true_spikes.min() if side == LOWER else self.true_spikes.max()
         if not scale.log:
             least = -np.inf
         elif scale.has_zeros:

@@ -48,9 +48,9 @@ def _deduce_term(schema: Schema, relation: Relation, term: Term, rows: Array) ->
     if not len(gaps):
         return gaps
     parts = relation.parts(rows[gaps], schema.kept)
-    # Where a factor of 0 explains a product of 0, another factor may be anything.
     is_alone = np.isnan(parts).sum(axis=1) == 1
     if term.column != relation.follower:
+        # Where a factor of 0 explains a product of 0, another factor may be anything.
         is_alone &= ~np.isinf(parts[:, 1:]).any(axis=1)
     wanted = -relation.constant - np.nansum(parts[is_alone], axis=1)
     column = schema.kept[term.column]
@@ -164,9 +164,8 @@ class _Reconciler:
         for relation in reversed(self._relations):  # a source may itself follow from others
             # A free follower keeps up with its sources, unless it has just been moved as one.
             c = relation.follower
-            self._compute_follower(
-                relation, self._is_free[:, c] & (self._rows[:, c] == before[:, c])
-            )
+            is_unmoved = self._rows[:, c] == before[:, c]
+            self._compute_follower(relation, self._is_free[:, c] & is_unmoved)
             self._make_a_factor_vanish(relation)
             if not self._excess(relation).any():
                 continue

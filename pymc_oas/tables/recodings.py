@@ -9,6 +9,17 @@ import numpy as np
 from pymc_oas._types import Array
 
 
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Return the place of the first row of each kind, and each row's kind.
+
+    It compares bytes, which is much quicker than `np.unique` along an axis.
+    """
+    rows = np.ascontiguousarray(rows)
+    as_bytes = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
+    _, first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return first, kind
+
+
 @dataclass(frozen=True)
 class Recoding:
     """A category, and the columns whose labels are a function of it."""
@@ -61,9 +72,8 @@ class Recoding:
 
     def allowed_by_pattern(self, rows: Array) -> tuple[Array, Array]:
         """Return `allowed` for each distinct pattern of labels, and each row's pattern."""
-        labels = np.nan_to_num(rows[:, self.members], nan=-1).astype(np.int16, order="C")
-        as_bytes = labels.view(np.dtype((np.void, labels.itemsize * labels.shape[1]))).ravel()
-        _, first, pattern = np.unique(as_bytes, return_index=True, return_inverse=True)
+        labels = np.nan_to_num(rows[:, self.members], nan=-1).astype(np.int16)
+        first, pattern = distinct_rows(labels)
         return self.allowed(rows[first]), pattern
 
     def level_in(self, rows: Array) -> Array:

@@ -16,7 +16,7 @@ def _known_rows(grouping: Grouping) -> Array:
     schema = grouping.fit.schema
     rows = deduce(schema, grouping.fit.rows).copy()
     for c, column in enumerate(schema.kept):
-        rows[np.isin(rows[:, c], column.codes), c] = np.nan
+        rows[column.is_code(rows[:, c]), c] = np.nan
     return rows
 
 

@@ -113,7 +113,7 @@ def _with_ends(column: Column, values: Array, entry: Entry, firm: Collection[int
         # A bound at 0 says that there may be zeros, which the log scale has a place for.
         with_zeros = Scale.of(np.append(ordinary, 0), entry.kind, scale.width)
         scale = replace(scale, zero=with_zeros.zero, has_zeros=True)
-    true_spikes = [] if entry.follows else [x for x in entry.spikes if x not in entry.codes]
+    true_spikes = [] if entry.follows else column.true_spikes.tolist()
     if scale.width:
         inner = [x for x in entry.spikes if ordinary.min() < x < ordinary.max()]
         holes = [x for x in inner if scale.lie_on_grid(np.array(x)) and not entry.follows]

@@ -11,6 +11,7 @@ from pymc_oas.kernels.quasirandom import SETS, Quasirandom
 from pymc_oas.kernels.table.followers.free import FreeColumns
 from pymc_oas.kernels.table.followers.weights import Evidence, Follower, weigh
 from pymc_oas.tables.completing import deduction
+from pymc_oas.tables.recodings import distinct_rows
 
 _NUMBERS_AT_ONCE = 2**19
 
@@ -45,13 +46,6 @@ def _groups(keys: Array) -> list[Array]:
     """Return the places of the entries that share a key, each group in ascending order."""
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-
-
-def _numbered(rows: Array) -> Array:
-    """Return a number for each row, which equal rows share."""
-    rows = np.ascontiguousarray(rows)
-    as_bytes = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
-    return np.asarray(np.unique(as_bytes, return_inverse=True)[1])
 
 
 @dataclass(frozen=True)
@@ -116,7 +110,7 @@ class Cloud:
         relations = (self.free.relation_of[c] for c in columns if c in self.free.relation_of)
         telling = sorted({*self.free.places, *(c for x in relations for c in x.sources)})
         used, among_used = np.unique(point, return_inverse=True)
-        conditions = _numbered(np.nan_to_num(self.points.rows[used][:, telling], nan=np.inf))
+        _, conditions = distinct_rows(np.nan_to_num(self.points.rows[used][:, telling], nan=np.inf))
         return np.asarray(law * len(used) + conditions[among_used])
 
     def batches(self, law: Array, point: Array, also: Sequence[int] = ()) -> Iterator[Batch]:
@@ -124,7 +118,8 @@ class Cloud:
         if not len(law):
             return
         points = self.points
-        patterns = _numbered(np.hstack([points.ties, points.is_unknown, np.isnan(points.rows)]))
+        what_is_lacking = np.hstack([points.ties, points.is_unknown, np.isnan(points.rows)])
+        _, patterns = distinct_rows(what_is_lacking)
         for alike in _groups(patterns[point]):
             first = point[alike[0]]
             targets = self._tied_followers(first) + [c for c in also if points.is_unknown[first, c]]
