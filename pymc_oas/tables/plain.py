@@ -53,7 +53,7 @@ def _load_cells(dtype: Dtype, values: list[object]) -> pd.Series:
     return pd.Series(values, dtype=object).astype(dtype)
 
 
-def _load_index(name: object, dtype: Dtype, values: list[object]) -> pd.Index:
+def _restored_index(name: object, dtype: Dtype, values: list[object]) -> pd.Index:
     return pd.Index(_load_cells(dtype, values), dtype=dtype, name=name, tupleize_cols=False)
 
 
@@ -116,7 +116,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., object]]] 
         lambda x: [x.get_level_values(i) for i in range(x.nlevels)],
         lambda *levels: pd.MultiIndex.from_arrays(levels),
     ),
-    "index": (pd.Index, lambda x: [x.name, *_dump_cells(x)], _load_index),
+    "index": (pd.Index, lambda x: [x.name, *_dump_cells(x)], _restored_index),
     "categorical dtype": (
         pd.CategoricalDtype,
         lambda x: [x.categories, x.ordered],

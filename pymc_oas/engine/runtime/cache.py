@@ -40,6 +40,17 @@ def source_digest(path: Path) -> str:
     return hashlib.sha256(b"".join(sorted(_read(file)[0] for file in found))).hexdigest()
 
 
+def _index_or_nothing(load: Callable[[], dict[Any, str]]) -> dict[Any, str]:
+    """Return a cache's index. It is empty if an earlier release wrote it, with a type now gone.
+
+    Numba reads the types before it looks at the stamp.
+    """
+    try:
+        return load()
+    except (AttributeError, ImportError):
+        return {}
+
+
 def open_cache(function: Callable[..., Any]) -> Any:
     """The function's cache. None if there is nowhere to write, or Numba's internals have moved."""
     try:
@@ -50,7 +61,9 @@ def open_cache(function: Callable[..., Any]) -> Any:
         # Were either ignored, Numba would go on with its own stamp, and load stale code.
         if not isinstance(cache._cache_file, IndexDataCacheFile):
             return None
-        cache._cache_file = IndexDataCacheFile(cache._cache_path, cache._impl.filename_base, stamp)
-        return cache if cache._cache_file._source_stamp == stamp else None
+        file = IndexDataCacheFile(cache._cache_path, cache._impl.filename_base, stamp)
+        vars(file)["_load_index"] = functools.partial(_index_or_nothing, file._load_index)
+        cache._cache_file = file
+        return cache if file._source_stamp == stamp else None
     except (AttributeError, ImportError, OSError, RuntimeError, TypeError):
         return None

@@ -15,12 +15,37 @@ from pymc_oas.engine.runtime.cache import open_cache
 from pymc_oas.engine.runtime.native import compiled, entry
 
 
-def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(tmp_path):
-    """On a copy of the engine, which needs nothing else of the package."""
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the engine, which needs nothing else of the package."""
     package = tmp_path / "pymc_oas"
     source = Path(pymc_oas.__file__).parent / "engine"
     shutil.copytree(source, package / "engine", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "__init__.py").touch()
+    return package
+
+
+def output_of(code, package):
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, "-B", "-c", code]
+    printed = subprocess.check_output(command, cwd=package.parent, env=environment)
+    return tuple(map(float, printed.split()))
+
+
+def test_a_cache_that_names_a_type_of_an_earlier_release_is_ignored(package):
+    source = (
+        "from pymc_oas.engine.runtime.native import entry\n"
+        "from pymc_oas.engine.runtime.structs import Struct\n"
+        "class Old(Struct):\n    x: float\n"
+        "@entry\ndef read(record: Old) -> float:\n    return record.x\n"
+        "print(read(Old(x=2)))"
+    )
+    for name in ("Old", "New"):
+        (package / "reader.py").write_text(source.replace("Old", name))
+        assert output_of("import pymc_oas.reader", package) == (2,)
+
+
+def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(package):
     for name, source, imported, callee in [
         ("middle", "engine.numerics", "special", "special.log_add"),
         ("caller", "middle", "middle", "middle"),
@@ -35,11 +60,7 @@ def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(tmp_path):
 
     def run():
         code = "from pymc_oas.caller import caller as f; print(f(0., 0.), len(f.stats.cache_hits))"
-        environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-        printed = subprocess.check_output(
-            [sys.executable, "-c", code], cwd=tmp_path, env=environment
-        )
-        return tuple(map(float, printed.split()))
+        return output_of(code, package)
 
     assert run() == (math.log(2), 0)
     assert run() == (math.log(2), 1)
