@@ -72,7 +72,7 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     @property
     @abstractmethod
     def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
-        """Of each part of an atom, in the engine's order. "column" is the data's second dim."""
+        """Of each part of an atom in the trace. "column" is the data's second dim."""
 
     @property
     def coords(self) -> Mapping[str, Array]:
@@ -103,13 +103,8 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         """Of a flat atom."""
         return max(columns.stop for columns in self.atom_columns.values())
 
-    @property
-    def splits_into_views(self) -> bool:
-        """If not, `split` computes some of the parts."""
-        return True
-
     def split(self, flat: Array | Tensor) -> Values:
-        """Flat atoms, one per row, as named parts."""
+        """Return the engine's flat atoms, one per row, as named parts. Other methods take these."""
         return {
             name: flat[:, columns].reshape((flat.shape[0], *self.atom_shapes[name]))
             for name, columns in self.atom_columns.items()
@@ -119,6 +114,19 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         """The inverse of `split`, for arrays."""
         parts = [atoms[name].reshape(len(atoms[name]), -1) for name in self.atom_shapes]
         return np.ascontiguousarray(np.concatenate(parts, axis=1), dtype=float)
+
+    @property
+    def shows_its_own_atoms(self) -> bool:
+        """Whether the trace has just the parts that `split` gives."""
+        return True
+
+    def shown(self, atoms: Values, values: Values) -> Values:
+        """Return the trace's parts from the kernel's own, for arrays or for tensors."""
+        return {name: atoms[name] for name in self.atom_dims}
+
+    def own(self, parts: Values) -> Values:
+        """Return the kernel's own parts from the trace's. It reads only those that it needs."""
+        return {name: parts[name] for name in self.atom_dims}
 
     def are_valid(self, atoms: Values) -> bool:
         """Whether `initvals` has left atoms that the compiled form can start from."""

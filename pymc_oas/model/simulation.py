@@ -91,7 +91,7 @@ def atoms(mixture: Declaration, given: Given) -> Array:
 def rows(mixture: Declaration, given: Given) -> Array:
     """Each row from its cluster."""
     kernel, allocation = mixture.kernel, given.allocation
-    per_row = {name: given.atoms[name][allocation] for name in kernel.atom_dims}
+    per_row = {name: part[allocation] for name, part in kernel.own(given.atoms).items()}
     for key in kernel.shared_keys:
         per_row[key] = np.broadcast_to(given.hyper[key], (len(allocation), *given.hyper[key].shape))
     drawn = kernel.draw_rows(given.hyper, per_row, np.random.default_rng(int(given.seed)))
@@ -102,7 +102,7 @@ def deviance(mixture: Declaration, given: Given) -> float:
     """The paper's D_v."""
     kernel, counts = mixture.kernel, np.bincount(given.allocation)
     chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts))
-    flat = kernel.join({name: given.atoms[name][: len(counts)] for name in kernel.atom_dims})
+    flat = kernel.join(kernel.own(given.atoms))[: len(counts)]
     chain.clusters.k, chain.clusters.counts[: len(flat)], chain.atoms[: len(flat)] = (
         len(flat),
         counts,

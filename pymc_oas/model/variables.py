@@ -217,18 +217,19 @@ class Variables:
         flat_type = pt.TensorType("float64", (layout.static_slots, kernel.atom_size))
         fit = self._python(starts.atoms, flat_type)
         drawn = self._python(simulation.atoms, flat_type)(given.but(seed=random_seed()))
+        drawn = kernel.shown(kernel.split(drawn), given.hyper)
         last = list(kernel.atom_dims)[-1]
 
         def start(name: str, given: Given) -> Tensor:
-            return kernel.split(fit(given.but(atoms={})))[name]
+            return kernel.shown(kernel.split(fit(given.but(atoms={}))), given.hyper)[name]
 
         def logp(value: Tensor, given: Given) -> Tensor:
             parts = {k: _occupied(v, given) for k, v in {**given.atoms, last: value}.items()}
-            return kernel.atom_logp(given.hyper, parts).sum()
+            return kernel.atom_logp(given.hyper, kernel.own(parts)).sum()
 
         atoms: dict[str, Tensor] = {}
         for name, shape in kernel.atom_shapes.items():
-            inputs = given.but(drawn=kernel.split(drawn)[name], data=self.data)
+            inputs = given.but(drawn=drawn[name], data=self.data)
             atoms[name] = self._add(
                 name,
                 pt.TensorType("float64", (layout.static_slots, *shape)),
@@ -250,7 +251,7 @@ class Variables:
         draw = self._python(simulation.rows, kind)
 
         def logp(rows: Tensor, given: Given) -> Tensor:
-            per_row = {name: part[given.allocation] for name, part in given.atoms.items()}
+            per_row = {name: x[given.allocation] for name, x in kernel.own(given.atoms).items()}
             if isinstance(kernel, CompiledKernel) and mixture.is_incomplete:
                 return kernel.any_row_logp(given.hyper, rows.astype(mixture.dtype), per_row)
             return kernel.row_logp(given.hyper, rows.astype(mixture.dtype), per_row)

@@ -199,7 +199,7 @@ class Bridge:
         kernel, names, k = self.site.kernel, self.site.names, len(used)
         self._written = b""  # the chain is no longer the one behind it
         parts = {role: np.asarray(point[names[role]])[used] for role in kernel.atom_dims}
-        chain.atoms[:k] = kernel.join(parts)
+        chain.atoms[:k] = kernel.join(kernel.own(parts))
         if not kernel.are_valid(kernel.split(chain.atoms[:k])):
             chains.fit_atoms(chain)
 
@@ -268,16 +268,18 @@ class Bridge:
         self, point: Point, parts: Mapping[str, Array], k: int, m: float, deviance: float
     ) -> dict[str, Any]:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
-        chain, names = self.chain, self.site.names
+        chain, names, kernel = self.chain, self.site.names, self.site.kernel
         assert chain is not None
         written = {names["allocation"]: chain.labels.astype(self._label_type)}
         for name, part in parts.items():
             written[name] = part.copy()
-        if not self.site.kernel.splits_into_views:
-            for role, part in self.site.kernel.split(written.pop(_FLAT)[:k]).items():
-                written[names[role]] = padded(part, chain.max_clusters)
         if self._learners:
             written |= self._read_learned()
+        if not kernel.shows_its_own_atoms:
+            atoms = kernel.split(written.pop(_FLAT)[:k])
+            shared = {key: written[names[key]] for key in kernel.shared_keys}
+            for role, part in kernel.shown(atoms, shared).items():
+                written[names[role]] = padded(part, chain.max_clusters)
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
         self._written = b"".join([written[name].tobytes() for name in self._types])
@@ -298,7 +300,7 @@ class Bridge:
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:
         """Views of where a schedule writes the weights and atoms, by variable name."""
-        if not self.site.kernel.splits_into_views:
+        if not self.site.kernel.shows_its_own_atoms:
             return {self.site.names["weights"]: schedule.weights, _FLAT: schedule.atoms}
         parts = {"weights": schedule.weights, **self.site.kernel.split(schedule.atoms)}
         return {self.site.names[role]: part for role, part in parts.items()}

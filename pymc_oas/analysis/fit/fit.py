@@ -1,7 +1,7 @@
 """One mixture's draws, with the model that gives them meaning."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -138,13 +138,14 @@ class Fit(Draws):
             )
         return saving.restore(saved, self.schema, self.rows)
 
-    def _by_slot(self, role: str) -> Array:
+    def slots_of(self, role: str) -> Array:
+        """Return a variable as draw by slot, after a check that no slot was cut or moved."""
         room = len(self.description.coords[f"{self.name}_cluster"])
         return self.by_slot(role, self.description.dims.get(f"{self.name}_{role}", ()), room)
 
     def weights(self) -> tuple[Array, Array]:
         """The weights by slot, with NaN in the spare ones, and the leftover mass."""
-        weights = self._by_slot("weights")
+        weights = self.slots_of("weights")
         leftover = 1 - np.nansum(weights, axis=1)
         return weights, np.where(leftover > 1e-14, leftover, 0.0)  # the rest is rounding
 
@@ -154,7 +155,7 @@ class Fit(Draws):
 
     def atoms(self, where: Array) -> Array:
         """The flat atoms at these positions in a draw by slot array."""
-        return self.kernel.join({x: self._by_slot(x)[where] for x in self.kernel.atom_dims})
+        return self.kernel.join(self.kernel.own(_PartsAt(self, where)))
 
     def hyperparameters(self) -> tuple[Values, dict[str, Array]]:
         """The kernel's: those that are fixed, and those with a first axis of draws."""
@@ -177,3 +178,20 @@ class Fit(Draws):
     def some_values(self) -> Values:
         """The kernel's hyperparameters and covariates in the first draw."""
         return next(self.thinned(1).runs())[1]
+
+
+class _PartsAt(Mapping[str, Array]):
+    """Some atoms' parts in the trace. Each is read only if it is asked for, as some are large."""
+
+    def __init__(self, fit: Fit, where: Array) -> None:
+        self._fit = fit
+        self._where = where
+
+    def __getitem__(self, name: str) -> Array:
+        return np.asarray(self._fit.slots_of(name)[self._where])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fit.kernel.atom_dims)
+
+    def __len__(self) -> int:
+        return len(self._fit.kernel.atom_dims)

@@ -1,7 +1,7 @@
 """Normal components, bound to columns that each have their own `Scale`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -88,6 +88,24 @@ def _moments(column: Column, mu: Array, variance: Array) -> tuple[Array, Array, 
     return mean, values @ _GRID / len(_GRID) / sigma, values.var(axis=1)
 
 
+def in_units_of(columns: Sequence[Column], atoms: Values) -> Values:
+    """Return `mu`, with `cov` or `sigma`, of the columns' values. `atoms` has the variates'."""
+    scales = [column.scale for column in columns]
+    spread_name = "cov" if "cov" in atoms else "sigma"
+    if all(scale.is_linear for scale in scales):
+        return {"mu": atoms["mu"], spread_name: atoms[spread_name]}
+    variance = np.diagonal(atoms["cov"], 0, 1, 2) if "cov" in atoms else atoms["sigma"] ** 2
+    triples = zip(columns, atoms["mu"].T, variance.T, strict=True)
+    mu, slope, spread = np.stack([_moments(*each) for each in triples], axis=2)
+    if "cov" not in atoms:
+        return {"mu": mu, "sigma": np.sqrt(spread)}
+    is_log_normal = np.array([scale.log and not scale.ends for scale in scales])
+    both = is_log_normal[:, None] & is_log_normal
+    cov = np.where(both, np.expm1(np.minimum(atoms["cov"], 50) * both), atoms["cov"])
+    cov = cov * slope[:, None] * slope[:, :, None]
+    return {"mu": mu, "cov": np.where(np.eye(len(scales), dtype=bool), spread[:, None], cov)}
+
+
 @dataclass(frozen=True, eq=False)
 class Normals(CompiledKernel[Native]):
     """What the three share. In a table's kernel, its columns have a `dim` of their own."""
@@ -133,22 +151,7 @@ class Normals(CompiledKernel[Native]):
         return {"mu": np.column_stack(numbers).reshape(len(rows), *self.schema.row_shape)}
 
     def in_user_units(self, atoms: Values) -> Values:
-        if all(scale.is_linear for scale in self.scales):
-            return {name: atoms[name] for name in self.atom_dims}
-        cov = atoms["cov"] if "cov" in self.atom_dims else None
-        variance = atoms["sigma"] ** 2 if cov is None else np.diagonal(cov, 0, 1, 2)
-        triples = zip(self.schema.kept, atoms["mu"].T, variance.T, strict=True)
-        mu, slope, spread = np.stack([_moments(*each) for each in triples], axis=2)
-        if cov is None:
-            return {"mu": mu, "sigma": np.sqrt(spread)}
-        logged = np.array([scale.log and not scale.ends for scale in self.scales])
-        both = logged[:, None] & logged
-        cov = (
-            np.where(both, np.expm1(np.minimum(cov, 50) * both), cov)
-            * slope[:, None]
-            * slope[:, :, None]
-        )
-        return {"mu": mu, "cov": np.where(np.eye(len(logged), dtype=bool), spread[:, None], cov)}
+        return in_units_of(self.schema.kept, atoms)
 
 
 class Diagonal(Normals[IndependentNormals]):

@@ -10,8 +10,7 @@ from pymc_oas.inputs.parameters import real_number, warn
 from pymc_oas.kernels.base import Kernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.table.binding import Settings, bind_table, most_correlated
-from pymc_oas.kernels.table.bound import Mixed
-from pymc_oas.kernels.table.followers.bound import Related
+from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.codebook.schema import schema_of_entries, schema_of_sheet
 from pymc_oas.tables.codebook.sheet import check_sheet
 from pymc_oas.tables.frames import Frame
@@ -160,9 +159,7 @@ class TableKernel(Kernel):
             if (new.kind, new.resolution) != (old.kind, old.resolution):
                 warn(f"{change} would be read as {new}. The first reading stays. {again}")
 
-    def bind(
-        self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None
-    ) -> Mixed | Related:
+    def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Table:
         named = self.arguments["kinds"]
         was_told = named is not None or self._sheet is not None
         settings = Settings(

@@ -8,7 +8,7 @@ from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.categorical.native import Classes
 
 
-class Product(interfaces.Kernel):
+class SideBySide(interfaces.Kernel):
     """Rows, atoms and statistics hold the normal block's, then the classes'."""
 
     normals: interfaces.Kernel
@@ -40,70 +40,70 @@ class Product(interfaces.Kernel):
 
 
 @inline
-def _numbers(kernel: Product, block: Matrix) -> Matrix:
+def _numbers(kernel: SideBySide, block: Matrix) -> Matrix:
     return block[: kernel.classes.first_column]
 
 
 @compiled
-def _log_likelihood(kernel: Product, atom: Floats, block: Matrix, out: Floats) -> None:
+def _log_likelihood(kernel: SideBySide, atom: Floats, block: Matrix, out: Floats) -> None:
     kernel.normals.log_likelihood(atom, _numbers(kernel, block), out)
     kernel.classes.log_likelihood(atom, block, out)
 
 
 @compiled
-def _log_observed(kernel: Product, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+def _log_observed(kernel: SideBySide, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
     kernel.normals.log_observed(atoms, _numbers(kernel, block), size, out)
     kernel.classes.log_observed(atoms, block, size, out)
 
 
 @compiled
-def _accumulate(kernel: Product, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+def _accumulate(kernel: SideBySide, block: Matrix, labels: Labels, statistics: Matrix) -> None:
     kernel.normals.accumulate(_numbers(kernel, block), labels, statistics)
     kernel.classes.accumulate(block, labels, statistics)
 
 
 @compiled
-def _draw_atom(kernel: Product, rng: Random, statistics: Floats, atom: Floats) -> None:
+def _draw_atom(kernel: SideBySide, rng: Random, statistics: Floats, atom: Floats) -> None:
     kernel.normals.draw_atom(rng, statistics, atom)
     kernel.classes.draw_atom(rng, statistics, atom)
 
 
 @compiled
-def _log_marginal(kernel: Product, statistics: Floats) -> float:
+def _log_marginal(kernel: SideBySide, statistics: Floats) -> float:
     return kernel.normals.log_marginal(statistics) + kernel.classes.log_marginal(statistics)
 
 
 @compiled
-def _log_predictive(kernel: Product, statistics: Floats, block: Matrix, out: Floats) -> None:
+def _log_predictive(kernel: SideBySide, statistics: Floats, block: Matrix, out: Floats) -> None:
     kernel.normals.log_predictive(statistics, _numbers(kernel, block), out)
     kernel.classes.log_predictive(statistics, block, out)
 
 
 @compiled
-def _digest(kernel: Product, statistics: Floats, j: int) -> None:
+def _digest(kernel: SideBySide, statistics: Floats, j: int) -> None:
     kernel.normals.digest(statistics, j)
     kernel.classes.digest(statistics, j)
 
 
 @compiled
-def _redigest(kernel: Product, row: Floats, j: int, sign: float) -> bool:
+def _redigest(kernel: SideBySide, row: Floats, j: int, sign: float) -> bool:
     return kernel.normals.redigest(row, j, sign) & kernel.classes.redigest(row, j, sign)
 
 
 @compiled
-def _weigh_row(kernel: Product, known: Floats, own: int, out: Floats) -> bool:
+def _weigh_row(kernel: SideBySide, known: Floats, own: int, out: Floats) -> bool:
     return kernel.normals.weigh_row(known, own, out) & kernel.classes.weigh_row(known, own, out)
 
 
 @compiled
-def _draw_gaps(kernel: Product, rng: Random, known: Floats, j: int, row: Floats) -> None:
+def _draw_gaps(kernel: SideBySide, rng: Random, known: Floats, j: int, row: Floats) -> None:
     kernel.normals.draw_gaps(rng, known, j, row)
     kernel.classes.draw_gaps(rng, known, j, row)
 
 
 @compiled
 def _complete(
-    kernel: Product,
+    kernel: SideBySide,
     rng: Random,
     atoms: Matrix,
     labels: Labels,
@@ -116,6 +116,6 @@ def _complete(
 
 
 @compiled
-def _learn(kernel: Product, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+def _learn(kernel: SideBySide, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
     kernel.normals.learn(rng, statistics, scratch)
     kernel.classes.learn(rng, statistics, scratch)

@@ -1,4 +1,4 @@
-"""To the engine, a column with spikes is a hidden label, and a number with a gap at each spike."""
+"""The block of a table whose columns may have spikes, and the laws of its rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,57 +6,56 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Values
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
+from pymc_oas.kernels.profiles import Profile
 from pymc_oas.kernels.quasirandom import Quasirandom
-from pymc_oas.tables.columns import Column
+from pymc_oas.kernels.table import summaries
+from pymc_oas.kernels.table.arrangement import Arrangement, Spikes
+from pymc_oas.kernels.table.block import Around, Block
+from pymc_oas.kernels.table.profiles import Margins, profile_of
 
 
-@dataclass(frozen=True)
-class Spikes:
-    """The hidden labels follow all the table's own columns. Their code 0 is any other value."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spiked(Around):
+    """It has the table's own columns, and answers in the user's units. `wide` has wide rows."""
 
-    columns: Sequence[Column]
+    arranged: Arrangement
+    wide: Block
 
     @property
-    def at(self) -> list[int]:
-        """The columns that have spikes."""
-        return [c for c, column in enumerate(self.columns) if column.spikes]
+    def inner(self) -> Block:
+        return self.wide
 
-    @property
-    def hidden(self) -> list[Column]:
-        """A category for each."""
-        own = (self.columns[c] for c in self.at)
-        return [
-            Column(x.name, "category", levels=("other", *(f"{s:.12g}" for s in x.spikes)))
-            for x in own
-        ]
+    def inner_rows(self, rows: Array) -> Array:
+        return self.arranged.spikes.spread(rows)
 
-    def spread(self, rows: Array) -> Array:
-        """With the hidden labels."""
-        codes = [self.columns[c].spike_of(rows[:, c]) for c in self.at]
-        wide = np.column_stack([rows, *codes]).astype(float)
-        for c, own in zip(self.at, codes, strict=True):
-            wide[own > 0, c] = np.nan
-        return wide
+    def margins(self, atoms: Values) -> Margins:
+        """Return each column's moments, or the chances of its labels."""
+        return summaries.margins(self.arranged, self.moments(atoms))
 
-    def gather(self, wide: Array, with_codes: bool) -> Array:
-        """The inverse, of complete rows. Without codes for a missing value, the number is shown."""
-        rows = wide[:, : len(self.columns)].copy()
-        for c, codes in zip(self.at, wide[:, len(self.columns) :].T, strict=True):
-            for code, spike in enumerate(self.columns[c].spikes, 1):
-                if with_codes or spike not in self.columns[c].codes:
-                    rows[codes == code, c] = spike
-        return rows
+    def profile(self, atoms: Values) -> Profile:
+        return profile_of(self.schema.kept, self.margins(atoms))
 
-    def shares(self, c: int, chances: Array) -> tuple[Array, Array, Array]:
-        """That of the other values, and what the spikes add to the mean and to the mean square.
+    def in_user_units(self, atoms: Values) -> Values:
+        return summaries.in_user_units(self.arranged, self.moments(atoms))
 
-        A code for a missing value counts among the other values, as in `gather`.
-        """
-        spikes = np.array(self.columns[c].spikes)
-        own = chances[:, 1:] * ~np.isin(spikes, self.columns[c].codes)
-        return 1 - own.sum(axis=1), own @ spikes, own @ spikes**2
+    def as_centres(self, rows: Array) -> Values:
+        return summaries.as_centres(self.arranged, rows)
+
+    def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
+        wide = self.wide.draw_rows(values, atoms, rng)
+        return self.arranged.spikes.gather(wide, with_codes=True)
+
+    def _with_spikes(self, wide: Laws) -> Laws:
+        spikes = self.arranged.spikes
+        return SpikedLaws(spikes, wide) if spikes.at else wide
+
+    def laws(self, atoms: Values) -> Laws:
+        return self._with_spikes(self.wide.laws(atoms))
+
+    def base_laws(self, values: Values) -> Laws:
+        return self._with_spikes(self.wide.base_laws(values))
 
 
 @dataclass

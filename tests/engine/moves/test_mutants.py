@@ -40,9 +40,8 @@ from pymc_oas.kernels.normal import (
     wishart_learning,
     wishart_scan,
 )
-from pymc_oas.kernels.table import bound as table
-from pymc_oas.kernels.table import spikes
-from pymc_oas.kernels.table.effects import bound as effects
+from pymc_oas.kernels.table import arrangement
+from pymc_oas.kernels.table.effects import block as effects
 from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
 from pymc_oas.priors import learning, pitman_yor
@@ -131,7 +130,7 @@ BROKEN = {
     ),
     "a spike": (
         (LIMITS, "test_the_partitions", "spiked", None),
-        ("Spikes", spikes, "wide[own > 0, c] = np.nan", "pass"),
+        ("Spikes", arrangement, "wide[own > 0, c] = np.nan", "pass"),
     ),
     "a missing label's shift": (
         (EFFECTS, "test_the_partitions", "two_numbers", None),
@@ -234,7 +233,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, bound, table, effects, reading, pitman_yor, tests):
+    for place in (home, schedules, updates, bound, effects, reading, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):

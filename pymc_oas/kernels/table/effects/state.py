@@ -20,12 +20,12 @@ from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.categorical.native import Classes
 from pymc_oas.kernels.normal.independent import IndependentNormals
 from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
-from pymc_oas.kernels.table.native import Product
+from pymc_oas.kernels.table.native import SideBySide
 
 _ROWS_AT_ONCE = 1024
 
 
-class Shifted(Product):
+class Shifted(SideBySide):
     """A category has normal effects on a column, whose spread is `scales` times `units`."""
 
     is_full: bool

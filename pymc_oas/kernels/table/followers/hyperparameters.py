@@ -10,6 +10,7 @@ Those that the core does not sample are computed:
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -154,3 +155,9 @@ class ShownHyperprior(Hyperprior):
             return 0 * value.sum()
         core = self.view.of_core({**values, self.name: value})
         return self.law.logp(core[self.name], core)
+
+
+def core_laws(learned: Mapping[str, Hyperprior]) -> dict[str, Hyperprior]:
+    """Return the priors of the core's own hyperparameters, from those of the trace's."""
+    laws = {name: x.law if isinstance(x, ShownHyperprior) else x for name, x in learned.items()}
+    return {name: law for name, law in laws.items() if law is not None}

@@ -1,6 +1,8 @@
 """A follower's entries in the trace's atoms, from one regression that all clusters share.
 
 They are exact for a sum of real columns, and otherwise near. No result function depends on them.
+
+A *target* is each numeric column, and then each category that follows from numbers.
 """
 
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ from scipy import special
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.kernels.table.followers.shown import Shown
+from pymc_oas.tables.completing import deduce
 
 _THINNEST = 1e-3  # of a follower's spread: with any less error, a covariance would be singular
 _SPARE_ROWS = 3
@@ -19,7 +22,7 @@ _FAR = 1e6  # stands for an open end, where infinity would give NaN
 
 @dataclass(frozen=True)
 class Regression:
-    """It has a row for each numeric column, then for each category that follows from numbers."""
+    """It has a row for each target that follows from others. Format 3 has one for every target."""
 
     slopes: Array  # on the core's variates
     by_level: Array  # and on the core's levels
@@ -28,7 +31,7 @@ class Regression:
 
 
 def targets_of(shown: Shown) -> list[int]:
-    """Return the column of each row of the regression."""
+    """Return the column of each target."""
     numeric = shown.whole.numeric
     return numeric + [c for c in shown.computed_labels if c not in numeric]
 
@@ -60,13 +63,13 @@ def _leaves(shown: Shown, c: int) -> list[int]:
 def _inputs(shown: Shown, c: int) -> Array:
     """Return combinations of the core's variates and levels, as rows, that bear on a follower."""
     core, columns = shown.core, shown.free.columns
-    unit = np.eye(len(core.numeric) + len(shown.spread_chances))
-    of_variate, of_level = unit[: len(core.numeric)], unit[len(core.numeric) :]
+    variates, levels = len(core.numeric), len(shown.spread_chances)
+    of_level = np.eye(levels, variates + levels, variates)
     inputs = []
     for leaf in _leaves(shown, c):
         own = shown.in_core[leaf]
         if own in core.numeric:
-            inputs.append(of_variate[core.numeric.index(own)])
+            inputs.append(np.eye(1, variates + levels, core.numeric.index(own))[0])
         else:
             inputs.append(
                 shown.spread_chances[:, shown.levels[leaf]] @ columns[leaf].numbers @ of_level
@@ -95,22 +98,31 @@ def _design(shown: Shown, core_rows: Array, inputs: Array) -> Array:
     return design
 
 
-def fit_regression(shown: Shown, rows: Array, core_rows: Array) -> Regression:
-    """Return it for these rows, which have been through `deduce`."""
-    targets, core = targets_of(shown), shown.core
-    weights = np.zeros((len(targets), len(core.numeric) + len(shown.spread_chances)))
-    weights[shown.own_numeric, np.arange(len(core.numeric))] = 1
-    offsets, noise = np.zeros((2, len(targets)))
-    for at, c in enumerate(targets):
-        if c in shown.free.relation_of:
-            column, inputs = shown.free.columns[c], _inputs(shown, c)
-            target = (
-                column.as_numbers(rows[:, c]) if column.levels else column.scale.centre(rows[:, c])
-            )
-            offsets[at], own, noise[at] = _least_squares(target, _design(shown, core_rows, inputs))
-            weights[at] = own @ inputs
+def fit_regression(shown: Shown, rows: Array) -> Regression:
+    """Return it for these rows."""
+    free, core = shown.free, shown.core
+    rows = deduce(free.schema, rows)
+    core_rows = free.core_rows(rows)
+    followers = [c for c in targets_of(shown) if c in free.relation_of]
+    weights = np.zeros((len(followers), len(core.numeric) + len(shown.spread_chances)))
+    offsets, noise = np.zeros((2, len(followers)))
+    for at, c in enumerate(followers):
+        column, inputs = free.columns[c], _inputs(shown, c)
+        target = column.as_numbers(rows[:, c]) if column.levels else column.scale.centre(rows[:, c])
+        offsets[at], own, noise[at] = _least_squares(target, _design(shown, core_rows, inputs))
+        weights[at] = own @ inputs
     slopes, by_level = np.hsplit(weights, [len(core.numeric)])
     return Regression(slopes, by_level, offsets, noise)
+
+
+def _of_followers(recorded: Regression, shown: Shown, follows: Array) -> Regression:
+    """Return a regression as a trace records it, with only the rows of targets that follow."""
+    count = len(recorded.offsets)
+    rows = follows if count == len(follows) else slice(None)
+    # A record does not keep the shape of a matrix with no rows.
+    slopes = recorded.slopes.reshape(count, len(shown.core.numeric))
+    by_level = recorded.by_level.reshape(count, len(shown.spread_chances))
+    return Regression(slopes[rows], by_level[rows], recorded.offsets[rows], recorded.noise[rows])
 
 
 def _normal_cdf(z: Array | Tensor) -> Array | Tensor:
@@ -120,11 +132,17 @@ def _normal_cdf(z: Array | Tensor) -> Array | Tensor:
 class Extension:
     """Gives the trace's atoms from the core's. It suits arrays and tensors."""
 
-    def __init__(self, shown: Shown, regression: Regression) -> None:
-        self._shown, self._regression = shown, regression
-        self._acting = [x for x in shown.core.level_columns if regression.by_level[:, x].any()]
+    def __init__(self, shown: Shown, regression: Regression, is_full: bool) -> None:
         targets = targets_of(shown)
-        # Each level of a computed label is an interval of one row of the regression.
+        follows = np.array([c in shown.free.relation_of for c in targets], bool)
+        regression = _of_followers(regression, shown, follows)
+        self._shown = shown
+        self._regression = regression
+        self._is_full = is_full
+        # Of each target, among the core's variates and then the followers.
+        self._order = np.argsort(np.argsort(follows, kind="stable"))
+        self._acting = [x for x in shown.core.level_columns if regression.by_level[:, x].any()]
+        # Each level of a computed label is an interval of one target.
         self._rows, places, edges = list[int](), list[int](), [np.empty((0, 2))]
         for c in shown.computed_labels:
             column = shown.free.columns[c]
@@ -137,38 +155,51 @@ class Extension:
         self._lower, self._upper = np.concatenate(edges).T
         self._placing = np.eye(shown.spread_chances.shape[1])[places]
 
-    def moments(self, atoms: Values) -> tuple[Array | Tensor, Array | Tensor]:
-        """Return each row's mean, and its variance beyond that of the core's variates."""
+    def _of_followers(self, atoms: Values) -> tuple[Array | Tensor, Array | Tensor]:
+        """Return each follower's mean, and its variance beyond that of the core's variates."""
         regression = self._regression
         mean = regression.offsets
         if "mu" in atoms:
             mean = mean + atoms["mu"] @ regression.slopes.T
-        noise = regression.noise + 0 * mean
         if "p" in atoms:
             mean = mean + atoms["p"] @ regression.by_level.T
-            noise = noise + 0 * mean
+        noise = regression.noise + 0 * mean
         for levels in self._acting:
             chances, shifts = atoms["p"][:, levels], regression.by_level[:, levels].T
             noise = noise + abs(chances @ shifts**2 - (chances @ shifts) ** 2)
         return mean, noise
 
+    def _by_target(self, of_core: Array | Tensor | None, of_followers: Array | Tensor) -> Tensor:
+        """Return a column for each target, from those of the core's variates and the followers."""
+        if of_core is None:
+            return of_followers
+        join = np.concatenate if isinstance(of_core, np.ndarray) else pt.concatenate
+        return join([of_core, of_followers], axis=1)[:, self._order]
+
     def _covariance(self, atoms: Values, noise: Array | Tensor) -> Array | Tensor:
+        """Return that of all targets."""
+        identity = np.eye(len(self._order))
+        if "cov" not in atoms:
+            return noise[:, None] * identity
         slopes = self._regression.slopes
-        covariance = noise[:, None] * np.eye(len(slopes))
-        return covariance + slopes @ atoms["cov"] @ slopes.T if "cov" in atoms else covariance
+        slopes = np.vstack([np.eye(slopes.shape[1]), slopes])[self._order]
+        noise = self._by_target(0 * atoms["mu"], noise)
+        return noise[:, None] * identity + slopes @ atoms["cov"] @ slopes.T
 
     def __call__(self, atoms: Values) -> dict[str, Array | Tensor]:
         """Return every part that the trace may have."""
-        whole, count = self._shown.whole, len(self._shown.whole.numeric)
-        mean, variance = self.moments(atoms)
+        count = len(self._shown.whole.numeric)
+        mean, variance = self._of_followers(atoms)
+        mean = self._by_target(atoms.get("mu"), mean)
         found = {"mu": mean[:, :count]}
-        if whole.covariance == "full":
+        if self._is_full:
             covariance = self._covariance(atoms, variance)
             found["cov"] = covariance[:, :count, :count]
-            diagonal = np.arange(len(self._regression.slopes))
+            diagonal = np.arange(len(self._order))
             variance = covariance[:, diagonal, diagonal]
         elif "sigma" in atoms:
-            variance = variance + atoms["sigma"] ** 2 @ self._regression.slopes.T**2
+            of_core = atoms["sigma"] ** 2
+            variance = self._by_target(of_core, variance + of_core @ self._regression.slopes.T**2)
         spread = variance**0.5
         found["sigma"] = spread[:, :count]
         found["p"] = atoms["p"] @ self._shown.spread_chances if "p" in atoms else 0

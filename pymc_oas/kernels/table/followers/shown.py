@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.kernels.table.bound import Mixed
+from pymc_oas.kernels.table.arrangement import Arrangement, Spikes
 from pymc_oas.kernels.table.followers.free import FreeColumns
-from pymc_oas.kernels.table.spikes import Spikes
 
 
 @dataclass(frozen=True, eq=False)
-class Whole(Mixed):
-    """The layout of the trace's atoms. Nothing samples it."""
+class Whole(Arrangement):
+    """That of the trace's atoms."""
 
     rated: tuple[int, ...] = ()  # ordinal columns that are shown as categories too
 
@@ -34,9 +33,9 @@ class Whole(Mixed):
         return [c for c, column in columns if column.kind == "category" or c in self.rated]
 
 
-def levels_by_column(kernel: Mixed) -> dict[int, Array]:
+def levels_by_column(arranged: Arrangement) -> dict[int, Array]:
     """Return the places in `p` of each labelled column's levels."""
-    pairs = zip(kernel.labelled, kernel.level_columns, strict=True)
+    pairs = zip(arranged.labelled, arranged.level_columns, strict=True)
     return {c: np.arange(own.start, own.stop) for c, own in pairs}
 
 
@@ -46,7 +45,7 @@ class Shown:
 
     free: FreeColumns
     whole: Whole
-    core: Mixed
+    core: Arrangement
 
     @functools.cached_property
     def in_core(self) -> dict[int, int]:

@@ -15,8 +15,8 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.engine.ties import Lookup, Ties
-from pymc_oas.kernels.table.bound import Mixed
 from pymc_oas.kernels.table.followers.free import FreeColumns
+from pymc_oas.kernels.table.spikes import Spiked
 from pymc_oas.tables.completing import deduce, reconcile
 from pymc_oas.tables.entries import LOWER, SIDES, UPPER
 from pymc_oas.tables.relations import Relation, Term
@@ -51,14 +51,14 @@ class _Check:
 
 
 class _Checks:
-    def __init__(self, free: FreeColumns, core: Mixed, widened: Array, width: int) -> None:
+    def __init__(self, free: FreeColumns, core: Spiked, widened: Array, width: int) -> None:
         self._free, self._core, self._rows, self._width = free, core, widened, width
         self._is_unknown = free.is_unknown(widened)
-        self._variates = core.variates(widened[:, free.places])
+        self._variates = core.arranged.variates(widened[:, free.places])
         self._numbers = {x.follower: n for n, x in enumerate(free.schema.relations)}
 
     def _of_category(self, place: int, values: Array) -> Lookup:
-        cell = self._core.engine_column(self._free.places.index(place))
+        cell = self._core.engine_cells(self._free.places.index(place))[0]
         return Lookup(cell, np.arange(len(values), dtype=float), values)
 
     def _of_variate(self, term: Term) -> Lookup:
@@ -66,13 +66,14 @@ class _Checks:
         own = self._free.places.index(term.column)
         table = _tabulated(
             lambda variates: term.of(column.scale.value(variates), column),
-            self._variates[:, core.numeric.index(own)],
+            self._variates[:, core.arranged.numeric.index(own)],
         )
+        cell = core.engine_cells(own)[0]
         if not column.spikes:
-            return Lookup(core.engine_column(own), *table)
-        hidden = len(core.schema.kept) + core.spikes.at.index(own)
+            return Lookup(cell, *table)
+        hidden = len(core.schema.kept) + core.arranged.spikes.at.index(own)
         at_spikes = term.of(np.array([np.nan, *column.spikes]), column)
-        return Lookup(core.engine_column(own), *table, core.engine_column(hidden), at_spikes)
+        return Lookup(cell, *table, core.engine_cells(hidden)[0], at_spikes)
 
     def _of_follower(self, term: Term) -> Lookup:
         """It reads the sum of that follower's own check, which comes earlier."""
@@ -132,7 +133,7 @@ class _Checks:
 class TiedRows:
     """The rows of a table in which followers tell of gaps that they do not fill."""
 
-    def __init__(self, free: FreeColumns, core: Mixed, rows: Array) -> None:
+    def __init__(self, free: FreeColumns, core: Spiked, rows: Array) -> None:
         self._free, self._core = free, core
         self._widened = free.widen(deduce(free.schema, rows))
         self._by_relation = free.ties(self._widened)
@@ -169,14 +170,13 @@ class TiedRows:
 
     def _held_cells(self, width: int) -> Array:
         """Return, for these rows, the engine's cells that only the ties may move."""
-        core = self._core
+        spikes = self._core.arranged.spikes
         is_tied = self._is_tied[self.rows][:, self._free.places]
-        is_tied = np.hstack([is_tied, is_tied[:, core.spikes.at]])
-        is_tied &= np.isnan(core.spikes.spread(self._widened[self.rows][:, self._free.places]))
+        is_tied = np.hstack([is_tied, is_tied[:, spikes.at]])
+        is_tied &= np.isnan(spikes.spread(self._widened[self.rows][:, self._free.places]))
         held = np.zeros((len(self.rows), width), bool)
         for c, own in enumerate(is_tied.T):
-            held[:, core.engine_column(c)] = own
-            held[:, [*core.numeric, *core.labelled].index(c)] = own  # its residual, under effects
+            held[:, self._core.engine_cells(c)] = own[:, None]
         return held
 
     def for_engine(self, is_gap: Array) -> Ties:

@@ -1,0 +1,31 @@
+"""What sampling logs of how a table is read."""
+
+from pymc_oas.tables.codebook.recalled import entries_of
+from pymc_oas.tables.schema import Schema
+
+
+def _of_followers(schema: Schema) -> list[str]:
+    entries = [entry for entry in entries_of(schema) if entry.kind != "ignore"]
+    dummies = [x.followers for x in schema.recodings if x.source is None]
+    lines = [f"{entries[own[0]].follows}: these are read as one category." for own in dummies]
+    for c in sorted(schema.followers.difference(*dummies)):
+        verb = "=" if c in {x.follower for x in schema.relations} else "is fixed by"
+        lines.append(
+            f"{schema.kept[c].name} {verb} {entries[c].follows}: so it plays no part in the "
+            "clustering, and imputations keep to that."
+        )
+    return lines
+
+
+def note_on_reading(schema: Schema, of_model: list[str]) -> str:
+    """Return one note with a line for each way in which columns are read, and then `of_model`."""
+    by_reading: dict[str, list[str]] = {}
+    for column in schema.columns:
+        by_reading.setdefault(str(column), []).append(str(column.name))
+    lines = [f"{', '.join(names)}: {reading}" for reading, names in by_reading.items()]
+    lines += _of_followers(schema)
+    ordered = [x.name for x in schema.kept if x.kind == "category" and x.is_ordered]
+    if ordered:
+        lines.append(f'The labels of {ordered} have an order, which the kind "ordinal" would use.')
+    heading = "the columns are read as follows. oas.codebook says why, and can be edited."
+    return "\n  ".join([heading, *lines, *of_model])
