@@ -55,8 +55,9 @@ def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
 @vectorised
 def gather(chain: Chain, which: Labels, block: Matrix) -> None:
     """Fill a block with the given rows."""
-    rows = chain.rows
-    for column in range(len(block)):
+    rows, in_use = chain.rows, chain.kernel.cells_in_use
+    for place in range(len(in_use) or len(block)):
+        column = in_use[place] if len(in_use) else place
         target = block[column]
         for b in range(len(which)):
             target[b] = rows[which[b], column]
@@ -95,6 +96,8 @@ def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
     if chain.has_gaps or chain.kernel.restates:
         open_gaps(chain, start, work.block)
         chain.kernel.log_observed(atoms, work.block, size, work.log_likelihood)
+    elif chain.kernel.has_common_factor:
+        chain.kernel.log_observed(atoms, tile, size, work.log_likelihood)
     else:
         evaluate(work, atoms, tile, size)
     return size

@@ -8,6 +8,7 @@ In many columns a true split is seldom proposed well enough to be accepted, whil
 merges back. So the start favours splits, and less and less.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -107,8 +108,16 @@ def _settle(chain: Chain, sweeps: int) -> None:
         sweep(Schedule(chain, moves), math.ceil(sweeps / len(stages)))
 
 
-def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
-    """Replace a conjugate chain's state. `set_size` tells the prior how many rows there are."""
+def grow(
+    chain: Chain,
+    set_size: Callable[[int], None],
+    improve: Callable[[Chain, Callable[[], None]], None],
+) -> None:
+    """Replace a conjugate chain's state.
+
+    `set_size` tells the prior how many rows there are. `improve` is handed the search for clusters
+    at each size, which it runs beside any search of the kernel's own.
+    """
     order = np.random.default_rng(chain.rng.a).permutation(chain.n)
     halvings = int(math.log2(max(chain.n / FIRST_ROWS, 1)))
     placed = chain.n >> halvings
@@ -122,12 +131,14 @@ def grow(chain: Chain, set_size: Callable[[int], None]) -> None:
         if part.n >= _PRUNED_FROM and not (schedules.is_wide(part) or part.kernel.restates):
             prune(part)
         if remaining:
-            _settle(part, max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS))
+            sweeps = max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS)
+            improve(part, functools.partial(_settle, part, sweeps))
         chain.labels[rows], chain.rows[rows], placed = part.labels, part.rows, part.n
     prepare_rows(chain)
     if _is_searched(chain):
         affordable = _SEARCH_WORK / schedules.work_of(chain, max(chain.clusters.k, 10))
-        _settle(chain, int(min(affordable, 2 * chain.n, _MOST_SWEEPS)))
+        sweeps = int(min(affordable, 2 * chain.n, _MOST_SWEEPS))
+        improve(chain, functools.partial(_settle, chain, sweeps))
 
 
 def compile_for(chain: Chain) -> None:

@@ -115,6 +115,8 @@ class Kernel(Struct):
     # For the collapsed scan, the kernel holds a digest of each slot's rows. `known` is a row with
     # NaN in its gaps, which may lie only in the first so many columns. With 0 there is no scan.
     scanned_columns: int
+    # If so, the scan takes gaps as they were drawn, since cells that it ignores depend on them.
+    holds_gaps: bool
     # (statistics, slot)
     digest: Callable[[Floats, int], None]
     # (row, slot, 1 or -1): add a row or take it out. False if too many digits were lost
@@ -138,6 +140,16 @@ class Kernel(Struct):
     # every cluster. Rows may then change cluster, and `complete` must follow.
     restate: Callable[[Random, Matrix, Labels, Matrix, Matrix], None]
 
+    # A kernel may leave out of its densities a factor that is the same in every cluster, but for
+    # `log_observed`, which the deviance then needs.
+    has_common_factor: bool
+    # The moves may then have use for only some cells of a row. If this is empty, they take all.
+    cells_in_use: Ints
+    work_per_row: float  # that the other cells cost in a sweep, in the units of `work_of`
+    # (rng, rows): update parameters that the statistics say nothing of. The rows are complete.
+    learns_from_rows: bool
+    learn_from_rows: Callable[[Random, Matrix], None]
+
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int
     normalised: bool  # whether the density below can be trusted to integrate to 1
@@ -147,6 +159,17 @@ class Kernel(Struct):
 
     _on_demand: dict[str, Any]
     _scratch: ClassVar[tuple[str, ...]] = ("one_row",)
+
+    def __init__(self, **fields: Any) -> None:
+        super().__init__(**{"cells_in_use": np.empty(0, np.int64), **fields})
+
+    def nested(self) -> list["Kernel"]:
+        """Return this kernel, and all that it is made of."""
+        return [self]
+
+    def numbers_of_a_cluster(self) -> int:
+        """Return how many of an atom's numbers are its cluster's own, as things stand."""
+        return self.atom_size
 
     def require(self, *names: str) -> None:
         """Compile these functions, which the family lists in `_on_demand`."""

@@ -8,7 +8,7 @@ from pymc_oas.engine.moves.block_allocation import BlockAllocation
 from pymc_oas.engine.moves.collapsed import CollapsedAllocation
 from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.moves.indexes import PermuteIndexes, SwapWithUnoccupied
-from pymc_oas.engine.moves.learning import LearnKernel, LearnPrior
+from pymc_oas.engine.moves.learning import LearnFromRows, LearnKernel, LearnPrior
 from pymc_oas.engine.moves.marginal import MarginalAllocation
 from pymc_oas.engine.moves.metropolis import MoveAtoms
 from pymc_oas.engine.moves.ordered import OrderedAllocation
@@ -32,7 +32,11 @@ _MOST_MASSES = 2**25
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
     """Update the cells that are missing or rounded. The weights and atoms must be current."""
     moves: list[Move] = [MoveTiedRows(chain)] if chain.has_ties else []
-    return [*moves, Completion(chain, share)] if chain.incomplete else []
+    if chain.incomplete:
+        moves.append(Completion(chain, share))
+    if chain.kernel.learns_from_rows:
+        moves.append(LearnFromRows(chain))
+    return moves
 
 
 def _conjugate_atoms(chain: Chain) -> list[Move]:
@@ -99,9 +103,10 @@ def is_wide(chain: Chain) -> bool:
 
 def work_of(chain: Chain, k: float) -> float:
     """The cost of a sweep of `auto`, within a factor of two. Three million take a millisecond."""
-    return (chain.n * k + 4000) * (chain.kernel.atom_size + 60) + 150 * chain.rows.size * is_wide(
-        chain
-    )
+    kernel = chain.kernel
+    cells = len(kernel.cells_in_use) or chain.rows.shape[1]
+    per_row = kernel.work_per_row + (150 * cells if is_wide(chain) else 0)
+    return (chain.n * k + 4000) * (kernel.atom_size + 60) + chain.n * per_row
 
 
 def _share_to_scan(chain: Chain) -> float:
@@ -109,7 +114,9 @@ def _share_to_scan(chain: Chain) -> float:
     if not chain.kernel.scanned_columns or chain.n >= LARGE:
         return 0.0
     has_few_rows = is_wide(chain) and chain.n < 20 * chain.kernel.atom_size
-    return 1.0 if has_few_rows else 0.5 * chain.has_gaps
+    if has_few_rows:
+        return 1.0
+    return 0.5 if chain.has_gaps and not chain.kernel.holds_gaps else 0.0
 
 
 def _allocation(chain: Chain) -> list[Move]:
@@ -141,11 +148,15 @@ def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> l
 
 def _cells(chain: Chain, tuning: bool) -> list[Move]:
     """What `_allocation` leaves of the rows' own variables."""
+    kernel = chain.kernel
     if chain.n < LARGE:
-        # The scan lets rows with gaps move, but holds the labels that shift their numbers.
-        return completion(chain, 0.5 * chain.kernel.restates if _share_to_scan(chain) else 1)
+        if not _share_to_scan(chain):
+            return completion(chain)
+        # The scan lets rows with gaps move, unless it holds them, or labels that shift numbers.
+        return completion(chain, 0.5 if kernel.restates or kernel.holds_gaps else 0.0)
     has_room = chain.n * chain.slots <= _MOST_MASSES
-    keeps = is_wide(chain) and has_room and not (tuning or chain.has_gaps or chain.kernel.restates)
+    is_whole = not (chain.has_gaps or kernel.restates or kernel.has_common_factor)
+    keeps = is_wide(chain) and has_room and is_whole and not tuning
     return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
 
 

@@ -86,6 +86,9 @@ class Chain(Struct):
             statistics=reserve((slots, max(kernel.statistics_size, 1))),
             tuner=Tuner(scales=np.ones(free), shape=np.eye(free)),
         )
+        if kernel.has_common_factor:
+            kernel.require("log_observed")
+            kernel.make_room(slots)
 
     def snapshot(self) -> dict[str, Any]:
         saved = super().snapshot() | {"atoms": self.atoms[: self.clusters.k].copy()}

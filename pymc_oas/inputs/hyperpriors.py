@@ -12,6 +12,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas._types import Array, Tensor, Values
+from pymc_oas.graph.ops import call
+
+_OWN_VALUE = ""  # its key among the values that a law needs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,7 @@ class Hyperprior(ABC):
 
     dims: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
+    dtype: str = "float64"
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -37,6 +41,50 @@ class Hyperprior(ABC):
     @abstractmethod
     def logp(self, value: Tensor, values: Values) -> Tensor:
         """The symbolic log density."""
+
+
+class NumericHyperprior(Hyperprior):
+    """One that is written for arrays. No gradient passes through it, and none is needed."""
+
+    @abstractmethod
+    def typical(self, values: Values) -> Array | float:
+        """Return a value to start from."""
+
+    @abstractmethod
+    def log_density(self, value: Array, values: Values) -> float:
+        """Return the log density at a value."""
+
+    def start(self, values: Values) -> Tensor:
+        needed = {key: values[key] for key in self.needs}
+        return call(self.typical, needed, pt.TensorType(self.dtype, self.shape))
+
+    def logp(self, value: Tensor, values: Values) -> Tensor:
+        needed = {key: values[key] for key in self.needs}
+        return call(self._of_inputs, {_OWN_VALUE: value, **needed}, pt.dscalar)
+
+    def _of_inputs(self, inputs: Values) -> float:
+        return self.log_density(inputs[_OWN_VALUE], inputs)
+
+
+@dataclass(frozen=True)
+class Computed(NumericHyperprior):
+    """A function of other hyperparameters, which the trace shows beside them."""
+
+    function: Callable[[Values], Array]
+    inputs: tuple[str, ...]
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.inputs
+
+    def typical(self, values: Values) -> Array:
+        return self.function(values)
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Array:
+        return self.function(values)
+
+    def log_density(self, value: Array, values: Values) -> float:
+        return 0.0
 
 
 def where_positive(excess: Tensor, logp: Callable[[Tensor], Tensor]) -> Tensor:

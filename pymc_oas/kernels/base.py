@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -14,6 +14,7 @@ from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.evaluation import draw_base_atoms
 from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.state import Chain
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.inputs.parameters import Family, Ranged
 from pymc_oas.kernels.hyperparameters import Hyperparameters
@@ -73,6 +74,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     @abstractmethod
     def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
         """Of each part of an atom in the trace. "column" is the data's second dim."""
+
+    @property
+    def summary_dims(self) -> Mapping[str, tuple[str, ...]]:
+        """Of those parts that `in_user_units` gives."""
+        return self.atom_dims
 
     @property
     def coords(self) -> Mapping[str, Array]:
@@ -239,6 +245,10 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     def read_learned(self, native: Native) -> Values:
         """The current values of at least those that are learned."""
         return {}
+
+    def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
+        """Look for a better state to start from. `settle` searches for clusters."""
+        settle()
 
     def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
         """The numbers that it needs of each row."""

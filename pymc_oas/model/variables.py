@@ -135,7 +135,7 @@ class Variables:
         """A variable for each hyperparameter that a family learns. Return them with its inputs."""
         hyper = dict(inputs)
         for name, law in learned.items():
-            kind = pt.TensorType("float64", law.shape)
+            kind = pt.TensorType(law.dtype, law.shape)
             hyper[name] = self._add(
                 name,
                 kind,

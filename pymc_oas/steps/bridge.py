@@ -1,6 +1,6 @@
 """Keeps an engine chain and PyMC's point in agreement."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from weakref import WeakSet
 
@@ -163,9 +163,12 @@ class Bridge:
                 chain.prior, {**self._prior.values, **prior.read_learned(chain.prior)}, n
             )
 
+        def improve(part: Chain, settle: Callable[[], None]) -> None:
+            self.site.kernel.improve_start(part, self._kernel.values, settle)
+
         is_default = float(point[self.site.names["deviance"]]) == DEFAULT_START
         if is_default and not self._written and chain.kernel.conjugate and not self.site.latent:
-            growth.grow(chain, set_size)
+            growth.grow(chain, set_size, improve)
 
     def _is_start(self, point: Point) -> bool:
         return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
@@ -295,7 +298,8 @@ class Bridge:
         names = self.site.names
         for family, native in self._learners:
             values = family.read_learned(native)
-            learned |= {names[key]: np.array(values[key], order="C") for key in family.learned}
+            for key, law in family.learned.items():
+                learned[names[key]] = np.array(values[key], law.dtype, order="C")
         return learned
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:

@@ -46,7 +46,7 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
     followers = fit.schema.followers
     labelled = [c for c, x in enumerate(kept) if x.kind == "category" and c not in followers]
     numeric = [c for c, x in enumerate(kept) if x.kind != "category" and c not in followers]
-    if fit.kernel.shared_keys or not (
+    if "effects" in fit.kernel.shared_keys or not (
         labelled and numeric and f"{fit.name}_allocation" in fit.posterior
     ):
         return

@@ -62,7 +62,7 @@ def estimates_of(grouping: Grouping, tails: tuple[float, float]) -> dict[str, Ar
     fit, levels = grouping.fit, (0.5, *tails)
     weights, atoms = _draws(grouping)
     estimates = {"weight": np.quantile(weights, levels, axis=0)}
-    for atom in sorted(fit.kernel.atom_dims, key=lambda name: name in _SPREADS):
+    for atom in sorted(fit.kernel.summary_dims, key=lambda name: name in _SPREADS):
         by_entry = np.moveaxis(np.quantile(atoms[atom], levels, axis=0), (0, 1), (-2, -1))
         for name, place in _entries(fit, atom).items():
             if not _is_of_another_column(fit, atom, place):

@@ -62,7 +62,7 @@ class Pool:
         members = kernel.in_user_units(self.members)
         if not kernel.is_conjugate:
             members = unwrapped(self.fit, members, self._group)
-        pooled = {name: self.mean(members[name]) for name in kernel.atom_dims}
+        pooled = {name: self.mean(members[name]) for name in kernel.summary_dims}
         if kernel.is_conjugate:
             pooled |= self._spreads(members)
         return pooled

@@ -42,7 +42,7 @@ class CollapsedAllocation(Move):
         self.set(known=np.zeros(chain.rows.shape[1]), options=np.zeros(padded(chain.slots)))
         self.set(member=np.zeros(1, np.int32), member_label=np.zeros(1, np.int32))
         self.order = np.arange(chain.n)
-        if chain.has_gaps:
+        if chain.has_gaps and not chain.kernel.holds_gaps:
             gaps = (np.isinf(chain.lower) & np.isinf(chain.upper))[
                 :, : chain.kernel.scanned_columns
             ]
@@ -54,7 +54,7 @@ class CollapsedAllocation(Move):
 def _read(move: CollapsedAllocation, i: int) -> None:
     chain, known = move.chain, move.known
     copy(chain.rows[i], known)
-    if chain.has_gaps:
+    if chain.has_gaps and not chain.kernel.holds_gaps:
         lower, upper = chain.lower[i], chain.upper[i]
         for c in range(chain.kernel.scanned_columns):
             known[c] = np.nan if (lower[c] == -INF) & (upper[c] == INF) else known[c]
@@ -129,7 +129,7 @@ def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
         vacate(clusters, own)
     if clusters.counts[own] == 0 or not kernel.redigest(row, own, -1.0):
         _digest_afresh(move, own)
-    if chain.has_gaps:
+    if chain.has_gaps and not kernel.holds_gaps:
         kernel.draw_gaps(chain.rng, move.known, target, row)
         tile, b = tile_at(chain, i)[0], i % chain.block_rows
         for c in range(len(row)):

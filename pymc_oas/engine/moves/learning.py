@@ -24,6 +24,18 @@ class LearnKernel(Move):
         chain.kernel.make_room(chain.slots)
 
 
+class LearnFromRows(Move):
+    """Update what the kernel learns from the rows themselves, given their unknown cells."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain=chain, run=learn_from_rows)
+
+
+@compiled
+def learn_from_rows(move: Move) -> None:
+    move.chain.kernel.learn_from_rows(move.chain.rng, move.chain.rows)
+
+
 @compiled
 def learn_prior(move: Move) -> None:
     move.chain.prior.learn(move.chain.rng, move.chain.clusters)

@@ -43,6 +43,7 @@ class SplitMerge(Pairing):
     growth: float
     first_rows: int
     eagerness: float
+    eager_rows: int  # that count toward it
     halves: Matrix  # statistics
     merged: Matrix
     marginals: Matrix  # of each cluster and of each two together, or NaN where not yet known
@@ -58,6 +59,7 @@ class SplitMerge(Pairing):
         self.set(
             eagerness=eagerness, first_batch=1 if careful else 4, growth=1.4 if careful else 2.0
         )
+        self.eager_rows = chain.kernel.numbers_of_a_cluster()
         size, rows = chain.kernel.statistics_size, chain.block_rows
         self.set(halves=reserve((2, size)), merged=reserve((1, size)))
         self.marginals = reserve((min(chain.slots, _REMEMBERED),) * 2)
@@ -193,7 +195,7 @@ def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
     log_ratio += log_choice_ratio(move, halves[0, 0], halves[1, 0], False)
     log_ratio += kernel.log_marginal(halves[0]) + kernel.log_marginal(halves[1])
     log_ratio -= _log_marginal_of(move, j, j)
-    log_ratio += move.eagerness * min(halves[0, 0], halves[1, 0], kernel.atom_size)
+    log_ratio += move.eagerness * min(halves[0, 0], halves[1, 0], move.eager_rows)
     accept = log(uniform(chain.rng)) < log_ratio
     return proposed if accept and commit(move, j, j, rows, halves, chain.statistics) else evidence
 

@@ -40,6 +40,16 @@ def call_address(typingctx: Any, function: Any, struct: Any) -> Any:
 
 
 @intrinsic
+def struct_at(typingctx: Any, address: Any, like: Any) -> Any:
+    """Return the `Struct` at an address. It must be of the same class as `like`."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(like))
+
+    return like(types.int64, like), codegen
+
+
+@intrinsic
 def call_python(typingctx: Any, function_id: Any, argument: Any) -> Any:
     """Call the Python function with this `id` on a float. Its exceptions reach the user."""
 

@@ -33,7 +33,7 @@ from pymc_oas.engine.runtime.lanes import (
     zero_but_at,
 )
 from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled, entry, vectorised
+from pymc_oas.engine.runtime.native import compiled, entry, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 
 _MOST_ROWS = 1e8
@@ -89,7 +89,7 @@ class Classes(interfaces.Kernel):
             log_marginal=_log_marginal, log_predictive=_log_predictive, scanned_columns=columns
         )
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
-        self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+        self.offer(digest=digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
 
     def make_room(self, slots: int) -> None:
         self.counts = reserve((1 + len(self.shape), padded(slots)))
@@ -97,11 +97,12 @@ class Classes(interfaces.Kernel):
     def configure(self, alpha: Any) -> None:
         """Set the hyperparameters."""
         self.alpha[:] = alpha
-        _refresh(self)
+        refresh(self)
 
 
 @entry
-def _refresh(kernel: Classes) -> None:
+def refresh(kernel: Classes) -> None:
+    """Follow a new alpha."""
     least, most = 1.0, _MOST_ROWS
     for c in range(len(kernel.alpha)):
         kernel.totals[c] = 0.0
@@ -112,6 +113,12 @@ def _refresh(kernel: Classes) -> None:
         most = max(most, kernel.totals[c])
     kernel.columns_at_once = max(int(700 / (log(most) - log(least))), 1)
     kernel.is_vast = most > _MOST_ROWS
+    normalise(kernel)
+
+
+@compiled
+def normalise(kernel: Classes) -> None:
+    """Follow new `prior_terms` or `signs`."""
     fill(kernel.terms, 0.0)
     kernel.log_normaliser = _signed_log_gammas(kernel)
 
@@ -221,7 +228,8 @@ def _log_predictive(kernel: Classes, statistics: Floats, block: Matrix, out: Flo
 
 
 @compiled
-def _digest(kernel: Classes, statistics: Floats, j: int) -> None:
+def digest(kernel: Classes, statistics: Floats, j: int) -> None:
+    """Put a cluster's counts in its slot."""
     for v in range(len(kernel.counts)):
         kernel.counts[v, j] = statistics[kernel.first_statistic + v]
 
@@ -295,26 +303,37 @@ def _log_risings(start: float, steps: Floats, k: int) -> Lanes:
 
 
 @compiled
-def _alpha_target(kernel: Classes, k: int, c: int, u: float) -> float:
-    """Of the digests of the first k slots. A learned alpha is never vast."""
-    alpha, mass, total = math.exp(u), 0.0, splat(0.0)
+def log_evidence(kernel: Classes, k: int, c: int, alpha: float) -> float:
+    """Return that of one column, from the digests of the first k slots. alpha must not be vast."""
+    mass, total = 0.0, splat(0.0)
     for v in range(kernel.starts[c], kernel.starts[c + 1]):
         if kernel.shape[v] > 0:
             mass += kernel.shape[v]
             total += _log_risings(alpha * kernel.shape[v], kernel.counts[1 + v], k)
     total -= _log_risings(alpha * mass, kernel.counts[0], k)
-    kernel.alpha[c] = alpha
-    return sum_of(total) + log_density_of(kernel.alpha_prior, u)
+    return sum_of(total)
+
+
+@inline
+def _alpha_target(kernel: Classes, k: int, c: int, u: float) -> float:
+    kernel.alpha[c] = math.exp(u)
+    return log_evidence(kernel, k, c, kernel.alpha[c]) + log_density_of(kernel.alpha_prior, u)
+
+
+@compiled
+def draw_alpha(kernel: Classes, rng: Random, k: int, c: int) -> None:
+    """Update that of one column, from the digests of the first k slots."""
+    u = math.log(kernel.alpha[c])
+    begin(kernel.slicer, rng, u, 4.0, _alpha_target(kernel, k, c, u))
+    while rejects(kernel.slicer, rng, _alpha_target(kernel, k, c, kernel.slicer.x)):
+        pass
 
 
 @compiled
 def _learn(kernel: Classes, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
     k = len(statistics)
     for j in range(k):
-        _digest(kernel, statistics[j], j)
+        digest(kernel, statistics[j], j)
     for c in range(len(kernel.alpha)):
-        u = math.log(kernel.alpha[c])
-        begin(kernel.slicer, rng, u, 4.0, _alpha_target(kernel, k, c, u))
-        while rejects(kernel.slicer, rng, _alpha_target(kernel, k, c, kernel.slicer.x)):
-            pass
-    _refresh(kernel)
+        draw_alpha(kernel, rng, k, c)
+    refresh(kernel)

@@ -12,6 +12,7 @@ from pymc_oas.kernels.hyperparameters import Defaults, Hyperparameters
 from pymc_oas.kernels.normal.hyperpriors import (
     A0_PRIOR,
     LAM0_PRIOR,
+    OF_RHO,
     IndependentScales,
     WishartScale,
     degrees_of_freedom,
@@ -175,7 +176,7 @@ def settle_matrix(
     hyper.fix(nu0=2 * DEFAULT_SHAPE + (d - 1 if is_full else 0))
     if hyper.observed is not None and hyper.lacks("psi0"):
         if is_full:
-            hyper.learn("psi0_df", degrees_of_freedom(d, spread=2.0))
+            hyper.learn("psi0_df", degrees_of_freedom(d, OF_RHO))
             hyper.learn("psi0", WishartScale(dims=tuple(dims), shape=(d, d)))
         else:
             hyper.learn("psi0", IndependentScales("nu0", dims=tuple(dims), shape=(d,)))

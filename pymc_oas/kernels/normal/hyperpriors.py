@@ -12,11 +12,12 @@ from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positi
 
 LAM0_PRIOR = LogNormalAbove(0.1)
 A0_PRIOR = LogNormalAbove(1.0, least=0.5)
+OF_NU0, OF_RHO = 1.5, 2.0  # the log-normal spreads of the two degrees of freedom
 MEAN_SHARE = 0.5  # of a column's variance: the mean of an independent column's scale
 TYPICAL_SHARE = 0.2  # of the same: the scale of the inverse gamma under a Wishart scale
 
 
-def degrees_of_freedom(d: int, spread: float = 1.5) -> LogNormalAbove:
+def degrees_of_freedom(d: int, spread: float = OF_NU0) -> LogNormalAbove:
     """Above d, where the density of a new row would be Cauchy."""
     return LogNormalAbove(d + 1.0, spread, least=d)
 

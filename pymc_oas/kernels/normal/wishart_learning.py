@@ -100,7 +100,7 @@ def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
 
 
 @compiled
-def _log_scale_density(kernel: LearningNormals, rho: float, half_log_determinant: float) -> float:
+def log_scale_density(kernel: LearningNormals, rho: float, half_log_determinant: float) -> float:
     """Of M given rho, less its constant. The determinant is that of psi0."""
     d, nu0 = len(kernel.mu0), kernel.nu0
     total = (rho - d - 1) * (half_log_determinant - d / 2 * math.log(nu0))
@@ -116,7 +116,7 @@ def _log_scale_density(kernel: LearningNormals, rho: float, half_log_determinant
 @compiled
 def _rho_target(kernel: LearningNormals, half_log_determinant: float, u: float) -> float:
     kernel.rho = kernel.rho_prior.least + math.exp(u)
-    density = _log_scale_density(kernel, kernel.rho, half_log_determinant)
+    density = log_scale_density(kernel, kernel.rho, half_log_determinant)
     return density + log_density_of(kernel.rho_prior, u)
 
 
@@ -145,7 +145,7 @@ def _go(kernel: LearningNormals, direction: int, u: float) -> float:
     for c in range(d):
         if kernel.factor[c, c] ** 2 < kernel.nu0 * kernel.floor[c] * (1 - 1e-7):
             return -INF
-    return density + _log_scale_density(kernel, kernel.rho, half_log_determinant)
+    return density + log_scale_density(kernel, kernel.rho, half_log_determinant)
 
 
 @compiled

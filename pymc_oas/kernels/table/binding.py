@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.hyperparameters import Hyperparameters
+from pymc_oas.kernels.table.directions.choosing import choose_directions
+from pymc_oas.kernels.table.standardised import standardised
 from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.codebook.schema import check_limit
 from pymc_oas.tables.guesses.relations.search import warn_of_relations
@@ -22,6 +24,7 @@ class Settings:
     covariance: str
     smoothing: float | None
     effects: bool
+    select: bool
     named_kinds: frozenset[int]  # the kept columns in `kinds`
     warns_of_relations: bool  # whether the user may have kept one from being found
 
@@ -31,9 +34,12 @@ def most_correlated(covariance: str) -> int:
     return {"auto": _MOST_CORRELATED, "full": _MOST_IF_ASKED, "diagonal": 0}[covariance]
 
 
-def _covariance_for(numeric: int, asked: str) -> str:
+def _covariance_for(numeric: int, settings: Settings) -> str:
+    """Return the form in which the trace has the clusters' spreads."""
+    asked = settings.covariance
     if asked == "auto" or not numeric:
-        return "full" if 1 < numeric <= _MOST_CORRELATED else "diagonal"
+        fewest = 1 if settings.select else 2
+        return "full" if fewest <= numeric <= _MOST_CORRELATED else "diagonal"
     if asked == "full":
         check_limit(numeric, _MOST_IF_ASKED, 'numeric columns with covariance="full"')
     return asked
@@ -43,7 +49,7 @@ def _unfitted(schema: Schema, settings: Settings) -> Table:
     """Return the kernel without effects, and without what it takes from the rows."""
     kinds = [column.kind for column in schema.kept]
     numeric = sum(kind != "category" for kind in kinds)
-    covariance = _covariance_for(numeric, settings.covariance)
+    covariance = _covariance_for(numeric, settings)
     # Unless `kinds` says otherwise, a program may expect a rating among the categories.
     rated = tuple(
         c for c, x in enumerate(kinds) if x == "ordinal" and c not in settings.named_kinds
@@ -54,6 +60,7 @@ def _unfitted(schema: Schema, settings: Settings) -> Table:
         covariance=covariance,
         smoothing=settings.smoothing,
         rated=rated,
+        selects=settings.select,
         shows_sigma=is_lone and covariance == "full",
     )
 
@@ -67,6 +74,14 @@ def _with_effects(table: Table) -> Table:
         return table
     check_limit(len(core.numeric), _MOST_IF_ASKED, "numeric columns with effects=True")
     return replace(table, has_effects=True)
+
+
+def _with_directions(table: Table, rows: Array) -> Table:
+    """Return a wide table's kernel with its directions, if it has any."""
+    core = table.core
+    z, _ = standardised(core.numbers, core.spikes.spread(table.core_rows(rows))[:, core.numeric])
+    own, latent = choose_directions(z, table.selects)
+    return replace(table, own_columns=tuple(own), latent=latent)
 
 
 def _warn_of_relations(table: Table, rows: Array) -> None:
@@ -83,6 +98,9 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Ta
     rows = hyper.observed.values
     hyper.follows_data = True
     table = _unfitted(schema, settings).fitted_to(rows)
+    is_wide = table.covariance == "diagonal" and len(table.core.numeric) > 1
+    if settings.covariance == "auto" and is_wide:
+        table = _with_directions(table, rows)
     if settings.effects:
         table = _with_effects(table)
     if table.core.numeric and table.covariance == "full" and settings.warns_of_relations:

@@ -3,12 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
+from pymc_oas.engine.state import Chain
 from pymc_oas.engine.ties import Ties
 from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.hyperparameters import Hyperparameters
@@ -17,17 +18,18 @@ from pymc_oas.kernels.profiles import Profile
 
 # From the observed rows to a block's own columns. It is called again after `pm.set_data`.
 OwnRows = Callable[[Array], Array]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Then:
+class Then(Generic[Result]):
     """One map of the rows after another. Unlike a closure, it can be pickled with a model."""
 
     first: OwnRows
-    second: OwnRows
+    second: Callable[[Array], Result]
 
-    def __call__(self, rows: Array) -> Array:
-        """Return the rows after both."""
+    def __call__(self, rows: Array) -> Result:
+        """Return what the second gives."""
         return self.second(self.first(rows))
 
 
@@ -174,6 +176,9 @@ class Around(Block):
 
     def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:
         return self.inner.ties(self.inner_values(values), self.inner_rows(rows), is_gap)
+
+    def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
+        self.inner.improve_start(chain, self.inner_values(values), settle)
 
     @property
     def engine_width(self) -> int:

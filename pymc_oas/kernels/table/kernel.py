@@ -39,7 +39,8 @@ class TableKernel(Kernel):
         Maps a column to the width that its values are rounded to, or to 0 if they are exact. The
         others are guessed.
     covariance : {"auto", "full", "diagonal"}, default "auto"
-        "auto" is "full" for up to 40 numeric columns.
+        "auto" is "full" for up to 40 numeric columns. Beyond that, the columns keep their main
+        correlations through a few directions that all clusters share, and the mixture is on those.
     bounds : dict, optional
         Maps a column to ``(lower, upper)``, with None for an open end. A value at a bound stands
         for all beyond it, as at a detection limit or a top code. Nothing drawn or imputed
@@ -55,6 +56,10 @@ class TableKernel(Kernel):
     codebook : DataFrame, optional
         As `oas.codebook` gives it, with any edits. The table is read as it says, and nothing is
         guessed. It takes the place of `kinds`, `resolution` and `bounds`.
+    select : bool, default False
+        If true, each column either follows the clusters or has one law for all, and the posterior
+        decides. The trace's ``relevant`` says which. Use it where most columns may have nothing to
+        do with the groups.
 
     Examples
     --------
@@ -74,6 +79,7 @@ class TableKernel(Kernel):
         smoothing: float | None = None,
         effects: bool = False,
         codebook: Any = None,
+        select: bool = False,
     ) -> None:
         if covariance not in ("auto", "full", "diagonal"):
             raise ValueError(
@@ -93,8 +99,14 @@ class TableKernel(Kernel):
             raise ValueError(
                 f"`smoothing` must lie between 0 and 1, such as 0.1, not {smoothing!r}."
             )
-        if not isinstance(effects, bool | np.bool_):
-            raise TypeError(f"`effects` must be True or False, not {effects!r}.")
+        for name, flag in {"effects": effects, "select": select}.items():
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
+        if select and covariance == "diagonal":
+            raise ValueError(
+                '`select=True` cannot go with covariance="diagonal": idle columns that are '
+                "correlated would then pass for groups. Leave out `covariance`."
+            )
         given = {
             "kinds": kinds,
             "resolution": resolution,
@@ -112,6 +124,7 @@ class TableKernel(Kernel):
             smoothing=smoothing,
             effects=bool(effects),
             codebook=self._sheet,
+            select=bool(select),
             learn=True,
         )
         self._smoothing = smoothing
@@ -166,6 +179,7 @@ class TableKernel(Kernel):
             covariance=self.arguments["covariance"],
             smoothing=self._smoothing,
             effects=self.arguments["effects"],
+            select=self.arguments["select"],
             named_kinds=_named_in(named, schema),
             warns_of_relations=was_told or (frame is not None and frame.source is not None),
         )

@@ -1,5 +1,7 @@
 """The compiled product of a normal block and latent classes."""
 
+import numpy as np
+
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.runtime.lanes import padded
@@ -28,6 +30,23 @@ class SideBySide(interfaces.Kernel):
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+        self._take_after_normals()
+
+    def _take_after_normals(self) -> None:
+        normals = self.normals
+        self.set(holds_gaps=normals.holds_gaps, has_common_factor=normals.has_common_factor)
+        self.work_per_row = normals.work_per_row
+        if len(normals.cells_in_use):
+            codes = np.arange(self.classes.first_column, len(self.one_row))
+            self.cells_in_use = np.append(normals.cells_in_use, codes)
+        if normals.learns_from_rows:
+            self.set(learns_from_rows=True, learn_from_rows=_learn_from_rows)
+
+    def nested(self) -> list[interfaces.Kernel]:
+        return [self, *self.normals.nested(), self.classes]
+
+    def numbers_of_a_cluster(self) -> int:
+        return self.normals.numbers_of_a_cluster() + self.classes.numbers_of_a_cluster()
 
     def make_room(self, slots: int) -> None:
         self.normals.make_room(slots)
@@ -119,3 +138,8 @@ def _complete(
 def _learn(kernel: SideBySide, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
     kernel.normals.learn(rng, statistics, scratch)
     kernel.classes.learn(rng, statistics, scratch)
+
+
+@compiled
+def _learn_from_rows(kernel: SideBySide, rng: Random, rows: Matrix) -> None:
+    kernel.normals.learn_from_rows(rng, rows)

@@ -29,3 +29,13 @@ def note_on_reading(schema: Schema, of_model: list[str]) -> str:
         lines.append(f'The labels of {ordered} have an order, which the kind "ordinal" would use.')
     heading = "the columns are read as follows. oas.codebook says why, and can be edited."
     return "\n  ".join([heading, *lines, *of_model])
+
+
+def of_directions(own: int, latent: int, selects: bool) -> list[str]:
+    """Return the lines that say how a wide table's numbers are modelled."""
+    if selects:
+        return [f"Selection decides among the {own} most promising numeric columns."]
+    lines = [f"The numbers are correlated through {latent} direction(s) that all clusters share."]
+    if own:
+        lines.append(f"The clusters also follow {own} column(s) that show groups by themselves.")
+    return lines

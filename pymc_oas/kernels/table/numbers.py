@@ -1,12 +1,15 @@
 """The block of a table's numeric columns, with a full covariance or a diagonal one."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from pymc_oas._types import Array, Values
 from pymc_oas.kernels.base import Native
 from pymc_oas.kernels.hyperparameters import Hyperparameters
+from pymc_oas.kernels.nodes import scrambled
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals
 from pymc_oas.kernels.normal.defaults import settle_matrix
 from pymc_oas.kernels.normal.independent import IndependentNormals
@@ -15,8 +18,30 @@ from pymc_oas.kernels.table.block import Block, OwnRows, Then
 from pymc_oas.kernels.table.refitting import without_own_labels
 
 
+class Numbers(Block):
+    """What effects need to know of any block of numbers."""
+
+    variance_key: ClassVar[str] = "variance"  # the input that has each column's
+
+    def draw_shifted(
+        self, values: Values, atoms: Values, shifts: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return a row for each atom, whose variates are moved by these shifts."""
+        return self.draw_rows(values, {**atoms, "mu": atoms["mu"] + shifts}, rng)
+
+
+def stretches_of(lam0: Array, df: Array) -> Array:
+    """Return a factor for each law, that makes its psi0 the covariance of a new cluster's rows.
+
+    Their law is Student's, which is a normal one with a random factor. Each posterior draw takes
+    one, always the same, so that the mean over draws is right.
+    """
+    chi_square = 2 * special.gammaincinv(df / 2, scrambled(np.log(lam0)).clip(1e-6, 1 - 1e-6))
+    return np.asarray((1 + 1 / lam0) / chi_square)
+
+
 @dataclass(frozen=True, eq=False)
-class _Numbers(Normals[Native], Block):
+class _Numbers(Normals[Native], Numbers):
     """What the two share. `smoothing` is None for the default."""
 
     dim: str = "numeric"
@@ -33,6 +58,11 @@ class _Numbers(Normals[Native], Block):
 
 class FullNumbers(_Numbers[LearningNormals], Full):
     """Each cluster has its own correlations."""
+
+    def new_cluster(self, values: Values) -> tuple[Array, Array]:
+        """Return the mean and the covariance of a normal law that stands for a new cluster."""
+        stretches = stretches_of(values["lam0"], values["nu0"] - len(self.scales) + 1)
+        return values["mu0"], values["psi0"] * stretches[:, None, None]
 
 
 class DiagonalNumbers(_Numbers[IndependentNormals], Diagonal):

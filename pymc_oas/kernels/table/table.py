@@ -1,6 +1,7 @@
 """A table's kernel, bound: what a trace records of it, and the blocks that this stands for."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.kernels.table.arrangement import Arrangement
 from pymc_oas.kernels.table.block import Around, Block
+from pymc_oas.kernels.table.directions.block import DIM, Directions, schema_of_directions
 from pymc_oas.kernels.table.effects.block import Effects
 from pymc_oas.kernels.table.followers.block import Followers, frequencies_with_followers
 from pymc_oas.kernels.table.followers.free import FreeColumns
@@ -16,10 +18,14 @@ from pymc_oas.kernels.table.followers.hyperparameters import LabelHyperparameter
 from pymc_oas.kernels.table.followers.regression import Regression, fit_regression
 from pymc_oas.kernels.table.followers.shown import Shown, Whole
 from pymc_oas.kernels.table.labels import Labels
-from pymc_oas.kernels.table.notes import note_on_reading
-from pymc_oas.kernels.table.numbers import DiagonalNumbers, FullNumbers
+from pymc_oas.kernels.table.notes import note_on_reading, of_directions
+from pymc_oas.kernels.table.numbers import DiagonalNumbers, FullNumbers, Numbers
 from pymc_oas.kernels.table.product import Part, Product
+from pymc_oas.kernels.table.selection.block import Selection
+from pymc_oas.kernels.table.selection.labels import SelectedLabels
+from pymc_oas.kernels.table.selection.numbers import SelectedNumbers
 from pymc_oas.kernels.table.spikes import Spiked
+from pymc_oas.tables.schema import Schema
 
 
 def _no_numbers() -> Array:
@@ -36,6 +42,10 @@ class Table(Around):
     has_effects: bool = False  # whether the trace has, though they may all be 0
     rated: tuple[int, ...] = ()  # ordinal columns that the trace shows as categories too
     shows_sigma: bool = False  # beside `cov`, where ratings have joined a lone numeric column
+    selects: bool = False
+    # A wide table's directions. The first are some of the core's numeric columns themselves.
+    own_columns: tuple[int, ...] = ()
+    latent: int = 0
     # The followers' `Regression`.
     slopes: Array = field(default_factory=_no_numbers)
     by_level: Array = field(default_factory=_no_numbers)
@@ -78,26 +88,54 @@ class Table(Around):
 
     # The blocks, from the inside out.
 
-    def _numbers(self) -> Block:
-        family = FullNumbers if self.covariance == "full" else DiagonalNumbers
-        return family(self.core.numbers, self.learned, smoothing=self.smoothing)
+    @property
+    def has_directions(self) -> bool:
+        """Whether the mixture is on some directions, and not on all numeric columns."""
+        return len(self.own_columns) + self.latent > 0
+
+    def _correlated(self, schema: Schema, dim: str, candidates: int) -> FullNumbers:
+        if self.selects:
+            return SelectedNumbers(schema, self.learned, dim, self.smoothing, candidates)
+        return FullNumbers(schema, self.learned, dim, self.smoothing)
+
+    @functools.cached_property
+    def _numbers(self) -> Numbers:
+        numbers = self.core.numbers
+        if self.has_directions:
+            own = list(self.own_columns)
+            inner = self._correlated(schema_of_directions(numbers, own, self.latent), DIM, len(own))
+            return Directions(numbers, self.learned, inner=inner, own_columns=own)
+        if self.covariance == "full":
+            return self._correlated(numbers, "numeric", len(numbers.kept))
+        return DiagonalNumbers(numbers, self.learned, smoothing=self.smoothing)
+
+    @functools.cached_property
+    def _numeric_parts(self) -> list[int | None]:
+        """The core's column for each number that the clusters act on, or None for a latent one."""
+        if not self.has_directions:
+            return list(self.core.numeric)
+        return [*(self.core.numeric[c] for c in self.own_columns), *[None] * self.latent]
+
+    def _labels(self, frequencies: list[float]) -> Labels:
+        learned = core_laws(self.learned)
+        if self.selects:
+            return SelectedLabels(self.core.labels, learned, frequencies, len(self._numeric_parts))
+        return Labels(self.core.labels, learned, frequencies)
 
     def _of_core(self, frequencies: list[float]) -> Spiked:
         core = self.core
-        learned = core_laws(self.learned)
         parts = []
         if core.numeric:
-            parts.append(Part(core.numeric, self._numbers()))
+            parts.append(Part(core.numeric, self._numbers))
         if core.labelled:
-            parts.append(Part(core.labelled, Labels(core.labels, learned, frequencies)))
+            parts.append(Part(core.labelled, self._labels(frequencies)))
         if self.has_effects and core.labelled:
-            product: Block = Effects(core.wide, learned, parts, arranged=core)
+            product: Block = Effects(core.wide, parts=parts, arranged=core)
         else:
-            product = Product(core.wide, learned, parts)
-        return Spiked(core.schema, learned, arranged=core, wide=product)
+            product = Product(core.wide, parts=parts)
+        return Spiked(core.schema, arranged=core, wide=product)
 
-    @functools.cached_property
-    def inner(self) -> Block:
+    def _of_all_columns(self) -> Block:
         if not self._shows_more_than_the_core:
             return self._of_core(self.frequencies)
         view = LabelHyperparameters(self._shown, self.frequencies @ self._shown.gather_chances)
@@ -111,7 +149,20 @@ class Table(Around):
             spreads=self._spreads,
         )
 
+    @functools.cached_property
+    def inner(self) -> Block:
+        table = self._of_all_columns()
+        if not self.selects:
+            return table
+        parts = [*self._numeric_parts, *self.core.labelled]
+        return Selection(self.schema, self.learned, table=table, free=self._shown.free, parts=parts)
+
     # What only a whole table answers.
+
+    @property
+    def summary_dims(self) -> Mapping[str, tuple[str, ...]]:
+        # The directions turn from draw to draw, so their own atoms mean nothing when pooled.
+        return {name: dims for name, dims in self.atom_dims.items() if DIM not in dims}
 
     @property
     def is_discrete(self) -> bool:
@@ -123,7 +174,9 @@ class Table(Around):
 
     def notes(self) -> list[str]:
         of_model = []
-        if self.covariance == "diagonal" and len(self.core.numeric) > 1:
+        if self.has_directions:
+            of_model += of_directions(len(self.own_columns), self.latent, self.selects)
+        elif self.covariance == "diagonal" and len(self.core.numeric) > 1:
             of_model.append("The covariance is diagonal.")
         return [note_on_reading(self.schema, of_model)]
 

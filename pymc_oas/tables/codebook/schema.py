@@ -18,7 +18,7 @@ from pymc_oas.tables.entries import LABELLED_KINDS, SIDES, Entry
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
 
-MOST_COLUMNS = 500
+MOST_COLUMNS = 5000
 MOST_LEVELS = 1000  # of all categories together
 UNREADABLE = "columns of `observed` cannot be read"
 

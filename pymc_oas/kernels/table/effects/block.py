@@ -16,12 +16,14 @@ from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.table.arrangement import Arrangement
-from pymc_oas.kernels.table.block import Block, OwnRows
+from pymc_oas.kernels.table.block import OwnRows
+from pymc_oas.kernels.table.directions.laws import MeasuredLaws
 from pymc_oas.kernels.table.effects.laws import MOST_TERMS, ShiftedLaws, combinations
 from pymc_oas.kernels.table.effects.native import with_effects
 from pymc_oas.kernels.table.effects.state import Shifted
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 from pymc_oas.kernels.table.labels import Labels
+from pymc_oas.kernels.table.numbers import Numbers
 from pymc_oas.kernels.table.product import Product
 
 EFFECT_DIMS = {"effect_scale": ("categorical", "numeric"), "effects": ("level", "numeric")}
@@ -36,17 +38,18 @@ class _Effects(Hyperprior):
     category: tuple[int, ...]  # of each level
     frequencies: tuple[float, ...]
     shares: tuple[tuple[float, ...], ...]  # category by numeric column: of its spread, as the unit
+    variance_key: str
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return "effect_scale", "variance"
+        return "effect_scale", self.variance_key
 
     @property
     def _members(self) -> Array:
         return (np.array(self.category) == np.arange(len(self.shares))[:, None]).astype(float)
 
     def _spreads(self, values: Values) -> Tensor:
-        return values["effect_scale"] * np.array(self.shares) * values["variance"] ** 0.5
+        return values["effect_scale"] * np.array(self.shares) * values[self.variance_key] ** 0.5
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         raw = self._members.T @ self._spreads(values) * rng.standard_normal(self.shape)
@@ -73,8 +76,10 @@ class Effects(Product):
     arranged: Arrangement
 
     @property
-    def _numbers(self) -> Block:
-        return self.parts[0].block
+    def _numbers(self) -> Numbers:
+        numbers = self.parts[0].block
+        assert isinstance(numbers, Numbers)
+        return numbers
 
     @property
     def _labels(self) -> Labels:
@@ -107,6 +112,7 @@ class Effects(Product):
             category,
             tuple(self._labels.frequencies),
             tuple(map(tuple, self._shares)),
+            self._numbers.variance_key,
             dims=EFFECT_DIMS["effects"],
             shape=(len(category), len(self.arranged.numeric)),
         )
@@ -139,8 +145,8 @@ class Effects(Product):
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
         codes = self._labels.draw_rows(values, atoms, rng)
-        shifted = {**atoms, "mu": atoms["mu"] + self._shifts(codes, atoms["effects"])}
-        return self._in_order([self._numbers.draw_rows(values, shifted, rng), codes])
+        shifts = self._shifts(codes, atoms["effects"])
+        return self._in_order([self._numbers.draw_shifted(values, atoms, shifts, rng), codes])
 
     def terms(self, rows: Array) -> Array:
         sizes = [len(column.levels) for column in self.arranged.labels.kept]
@@ -181,7 +187,7 @@ class Effects(Product):
     def configure(self, native: interfaces.Kernel, values: Values) -> None:
         assert isinstance(native, Shifted)
         super().configure(native, values)
-        units = self._shares * np.sqrt(values["variance"])
+        units = self._shares * np.sqrt(values[self._numbers.variance_key])
         native.configure(values["effects"], values["effect_scale"], units)
 
     def read_learned(self, native: interfaces.Kernel) -> Values:
@@ -190,21 +196,23 @@ class Effects(Product):
         return {**super().read_learned(native), **own}
 
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
-        numbers = self._numbers.engine_rows(None, values, rows[:, self.arranged.numeric])
+        cells = self._numbers.engine_rows(None, values, rows[:, self.arranged.numeric])
+        numbers, latent = np.hsplit(cells, [len(self.arranged.numeric)])
         codes = self.parts[1].block.engine_rows(None, values, rows[:, self.arranged.labelled])
         effects = np.broadcast_to(values["effects"], (len(rows), *values["effects"].shape))
         residuals = numbers - self._shifts(codes, effects)
-        return np.hstack([residuals, codes, numbers, np.full(codes.shape, 0.5)])
+        return np.hstack([residuals, latent, codes, numbers, np.full(codes.shape, 0.5)])
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float]:
         """The residuals carry those of the numbers."""
         numbers = rows[:, self.arranged.numeric]
         codes = rows[:, self.arranged.labelled]
+        count = numbers.shape[1]
         # Without bounds, each number is its own variate.
         low, high, log_jacobian = self._numbers.bounds(numbers) or (numbers, numbers, 0.0)
-        low = np.hstack([low, codes, low, np.zeros(codes.shape)])
+        low = np.hstack([low, codes, low[:, :count], np.zeros(codes.shape)])
         # With an open end, a missing label's level counts in the deviance at its draw.
-        high = np.hstack([high, codes, high, np.where(np.isnan(codes), np.inf, 0.0)])
+        high = np.hstack([high, codes, high[:, :count], np.where(np.isnan(codes), np.inf, 0.0)])
         lower = np.where(np.isnan(low), -np.inf, low)
         upper = np.where(np.isnan(high), np.inf, high)
         return lower, upper, log_jacobian
@@ -226,6 +234,8 @@ class Effects(Product):
 
 def _ready_to_shift(normals: Laws) -> Elliptical | Uncorrelated:
     """Return the same laws in a form that takes a shift for each pair of a law and a point."""
+    if isinstance(normals, MeasuredLaws):
+        return normals.dense()
     parts = [laws for _, laws in normals.parts] if isinstance(normals, Independent) else [normals]
     own = [laws for laws in parts if isinstance(laws, Elliptical)]
     return own[0] if len(own) == 1 else Uncorrelated(own)

@@ -5,7 +5,6 @@ level along when it picks a cluster, and gets the label that has this level ther
 """
 
 import math
-from typing import Any
 
 from pymc_oas.engine.numerics.draws import Random, choose, uniform
 from pymc_oas.engine.numerics.linalg import dot, invert
@@ -14,19 +13,54 @@ from pymc_oas.engine.runtime.lanes import LANES
 from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.categorical.native import Classes
+from pymc_oas.kernels.normal.independent import IndependentNormals
 from pymc_oas.kernels.normal.wishart import read_covariance
-from pymc_oas.kernels.normal.wishart_gaps import centre, find_gaps, hold_atoms, write_densities
+from pymc_oas.kernels.normal.wishart_gaps import (
+    IncompleteNormals,
+    centre,
+    find_gaps,
+    hold_atoms,
+    write_densities,
+)
+from pymc_oas.kernels.table.directions.native import Measured, write_moments
 from pymc_oas.kernels.table.effects.state import Shifted, precision_of
 from pymc_oas.kernels.table.effects.updates import draw_effects
 
 
-def with_effects(normals: Any, classes: Classes) -> Shifted:
-    """The product of the two."""
+def with_effects(
+    normals: IncompleteNormals | IndependentNormals | Measured, classes: Classes
+) -> Shifted:
+    """Return the product of the two."""
     kernel = Shifted(normals, classes)
     kernel.offer(log_observed=_log_observed, complete=_complete, restate=_restate)
     kernel.offer(draw_open=_draw_open)
-    kernel.set(log_numbers=_log_correlated if kernel.is_full else _log_diagonal)
+    if isinstance(normals, IncompleteNormals):
+        kernel.set(log_numbers=_log_correlated, describe=_describe_full)
+    elif isinstance(normals, Measured):
+        kernel.set(log_numbers=_log_one_by_one, describe=_describe_measured)
+    else:
+        kernel.set(log_numbers=_log_one_by_one, describe=_describe_diagonal)
     return kernel
+
+
+@compiled
+def _describe_full(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    copy(atom[: len(mean)], mean)
+    read_covariance(atom, precision)
+    invert(precision, kernel.spare)
+
+
+@compiled
+def _describe_diagonal(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    copy(atom[: len(mean)], mean)
+    for a in range(len(mean)):
+        precision[a, a] = 1 / atom[len(mean) + a] ** 2
+
+
+@compiled
+def _describe_measured(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    write_moments(kernel.measured, atom, mean, precision)
+    invert(precision, kernel.spare)
 
 
 @inline
@@ -55,7 +89,10 @@ def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
         for first in range(0, len(atoms), LANES):
             centre(normals, first // LANES, normals.known, count)
             for c in range(columns):
-                level, is_missing = block[2 * d + columns + c, b], math.isnan(block[d + c, b])
+                level, is_missing = (
+                    block[kernel.first_level + c, b],
+                    math.isnan(block[kernel.first_code + c, b]),
+                )
                 for lane in range(min(LANES, len(atoms) - first) if is_missing else 0):
                     label = _label_at(_chances(kernel, atoms[first + lane], c), level)
                     residuals, effect = normals.residuals[lane:], kernel.effects[starts[c] + label]
@@ -65,15 +102,15 @@ def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
 
 
 @vectorised
-def _log_diagonal(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
     (columns, d), own, starts = kernel.scales.shape, kernel.own, kernel.classes.starts
     for j in range(len(atoms)):
         for a in range(d):
             copy(kernel.common[a][:size], own[a])
         for c in range(columns):
-            chances, levels = _chances(kernel, atoms[j], c), block[2 * d + columns + c]
+            chances, levels = _chances(kernel, atoms[j], c), block[kernel.first_level + c]
             for b in range(size):
-                if math.isnan(block[d + c, b]):
+                if math.isnan(block[kernel.first_code + c, b]):
                     effect = kernel.effects[starts[c] + _label_at(chances, levels[b])]
                     for a in range(d):
                         own[a, b] -= effect[a]
@@ -84,12 +121,14 @@ def _log_diagonal(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out:
 def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
     (columns, d), common, starts = kernel.scales.shape, kernel.common, kernel.classes.starts
     for a in range(d):
-        copy(block[d + columns + a][:size], common[a])
+        copy(block[kernel.first_number + a][:size], common[a])
     for c in range(columns):
         for b in range(size):
-            if block[d + c, b] >= 0:
+            if block[kernel.first_code + c, b] >= 0:
                 for a in range(d):
-                    common[a, b] -= kernel.effects[starts[c] + int(block[d + c, b]), a]
+                    common[a, b] -= kernel.effects[
+                        starts[c] + int(block[kernel.first_code + c, b]), a
+                    ]
     kernel.log_numbers(atoms, block, size, out)
     kernel.classes.log_observed(atoms, block, size, out)
 
@@ -98,15 +137,17 @@ def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out:
 def _restate(
     kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, upper: Matrix, rows: Matrix
 ) -> None:
-    columns, d = kernel.scales.shape
     for i in range(len(labels)):
-        for c in range(columns):
-            if upper[i, d + c] == INF:
-                chances, label = _chances(kernel, atoms[labels[i]], c), int(rows[i, d + c])
+        for c in range(len(kernel.scales)):
+            if upper[i, kernel.first_code + c] == INF:
+                chances, label = (
+                    _chances(kernel, atoms[labels[i]], c),
+                    int(rows[i, kernel.first_code + c]),
+                )
                 level = uniform(rng) * chances[label]
                 for v in range(label):
                     level += chances[v]
-                rows[i, 2 * d + columns + c] = level
+                rows[i, kernel.first_level + c] = level
 
 
 @compiled
@@ -114,7 +155,7 @@ def _shift(kernel: Shifted, row: Floats) -> Floats:
     (columns, d), shift = kernel.scales.shape, kernel.step
     fill(shift, 0.0)
     for c in range(columns):
-        effect = kernel.effects[kernel.classes.starts[c] + int(row[d + c])]
+        effect = kernel.effects[kernel.classes.starts[c] + int(row[kernel.first_code + c])]
         for a in range(d):
             shift[a] += effect[a]
     return shift
@@ -134,14 +175,14 @@ def _draw_numbers(
     (columns, d), low, high, numbers = kernel.scales.shape, kernel.low, kernel.high, kernel.numbers
     for i in range(len(labels)):
         for c in range(columns):
-            if upper[i, d + c] == INF:
-                rows[i, d + c] = _label_at(
-                    _chances(kernel, atoms[labels[i]], c), rows[i, 2 * d + columns + c]
+            if upper[i, kernel.first_code + c] == INF:
+                rows[i, kernel.first_code + c] = _label_at(
+                    _chances(kernel, atoms[labels[i]], c), rows[i, kernel.first_level + c]
                 )
         shift = _shift(kernel, rows[i])
         for a in range(d):
             low[i, a], high[i, a] = lower[i, a] - shift[a], upper[i, a] - shift[a]
-            numbers[i, a] = rows[i, d + columns + a] - shift[a]
+            numbers[i, a] = rows[i, kernel.first_number + a] - shift[a]
     kernel.normals.complete(rng, atoms, labels, low, high, numbers)
     for i in range(len(labels)):
         copy(numbers[i], rows[i])
@@ -150,10 +191,10 @@ def _draw_numbers(
 @compiled
 def _keep_numbers(kernel: Shifted, lower: Floats, upper: Floats, row: Floats) -> None:
     """Set the numbers whose residuals were drawn."""
-    (columns, d), shift = kernel.scales.shape, _shift(kernel, row)
-    for a in range(d):
+    shift = _shift(kernel, row)
+    for a in range(len(shift)):
         if lower[a] < upper[a]:
-            row[d + columns + a] = row[a] + shift[a]
+            row[kernel.first_number + a] = row[a] + shift[a]
 
 
 @compiled
@@ -177,7 +218,7 @@ def _draw_label(
     kernel: Shifted,
     rng: Random,
     atom: Floats,
-    precision: Matrix,
+    j: int,
     lower: Floats,
     upper: Floats,
     row: Floats,
@@ -185,22 +226,23 @@ def _draw_label(
 ) -> None:
     """A missing number moves with the label, or a large effect would hold both where they are."""
     d, chances, residual = len(kernel.mu0), _chances(kernel, atom, c), kernel.pull
+    mean, precision = kernel.means[j], precision_of(kernel, j)
     effects, logs, follows = (
         kernel.effects[kernel.classes.starts[c] :],
         kernel.logs[: len(chances)],
         kernel.drift,
     )
-    old = effects[int(row[d + c])]
+    old = effects[int(row[kernel.first_code + c])]
     for a in range(d):
         follows[a] = (lower[a] == -INF) & (upper[a] == INF)
     for v in range(len(chances)):
         logs[v] = log(chances[v])
         for a in range(d):
-            residual[a] = row[a] - atom[a] + (1 - follows[a]) * (old[a] - effects[v, a])
+            residual[a] = row[a] - mean[a] + (1 - follows[a]) * (old[a] - effects[v, a])
         for a in range(d):
             logs[v] -= residual[a] * dot(precision[a], residual) / 2
     choice = choose(rng, logs)
-    row[d + c] = label = choice if choice >= 0 else int(row[d + c])
+    row[kernel.first_code + c] = label = choice if choice >= 0 else int(row[kernel.first_code + c])
     for a in range(d):
         row[a] += (1 - follows[a]) * (old[a] - effects[label, a])
 
@@ -215,32 +257,20 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    columns, d = kernel.scales.shape
     for j in range(len(atoms)):
-        precision = precision_of(kernel, j)
-        if kernel.is_full:
-            read_covariance(atoms[j], precision)
-            invert(precision, kernel.spare)
-        for a in range(0 if kernel.is_full else d):
-            precision[a, a] = 1 / atoms[j, d + a] ** 2
+        kernel.describe(atoms[j], kernel.means[j], precision_of(kernel, j))
     for start in range(0, len(labels), len(kernel.numbers)):
-        end = start + len(kernel.numbers)
-        _draw_numbers(
-            kernel,
-            rng,
-            atoms,
-            labels[start:end],
-            lower[start:end],
-            upper[start:end],
-            rows[start:end],
-        )
+        own = slice(start, start + len(kernel.numbers))
+        _draw_numbers(kernel, rng, atoms, labels[own], lower[own], upper[own], rows[own])
     for i in range(len(labels)):
-        for c in range(columns):
-            if upper[i, d + c] == INF:
-                j = labels[i]
-                _draw_label(
-                    kernel, rng, atoms[j], precision_of(kernel, j), lower[i], upper[i], rows[i], c
-                )
+        j = labels[i]
+        for c in range(len(kernel.scales)):
+            if upper[i, kernel.first_code + c] == INF:
+                _draw_label(kernel, rng, atoms[j], j, lower[i], upper[i], rows[i], c)
         _keep_numbers(kernel, lower[i], upper[i], rows[i])
     draw_effects(kernel, rng, atoms, labels, rows)
     _restate(kernel, rng, atoms, labels, upper, rows)  # for the deviance
+    if kernel.first_code > len(kernel.mu0):  # the last two steps integrated latent cells out
+        for start in range(0, len(labels), len(kernel.numbers)):
+            own = slice(start, start + len(kernel.numbers))
+            _draw_open(kernel, rng, atoms, labels[own], lower[own], upper[own], rows[own])

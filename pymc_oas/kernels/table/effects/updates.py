@@ -1,11 +1,11 @@
-"""The draws of the effects and their scales, with the clusters' means integrated out."""
+"""The draws of the effects and their scales, with the clusters' means integrated out or held."""
 
 import math
 
 from pymc_oas.engine.numerics.draws import Random, normal
 from pymc_oas.engine.numerics.linalg import cholesky, copy_matrix, dot
 from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
-from pymc_oas.engine.numerics.special import copy, fill
+from pymc_oas.engine.numerics.special import INF, copy, fill
 from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.table.effects.state import Shifted, precision_of
@@ -13,6 +13,9 @@ from pymc_oas.kernels.table.effects.state import Shifted, precision_of
 
 @inline
 def _lam0(kernel: Shifted) -> float:
+    """Return the precision of the means' prior. It is infinite for means that are held."""
+    if kernel.holds_means:
+        return INF
     return kernel.full.lam0 if kernel.is_full else kernel.diagonal.lam0
 
 
@@ -38,10 +41,11 @@ def _tally(kernel: Shifted, k: int, labels: Labels, rows: Matrix, c: int) -> Non
             kernel.counts[j, v] = 0.0
             fill(kernel.sums[j * widest + v], 0.0)
     for i in range(len(labels)):
-        j, v = labels[i], int(rows[i, d + c])
+        j, v = labels[i], int(rows[i, kernel.first_code + c])
+        centre = kernel.means[j] if kernel.holds_means else kernel.mu0
         kernel.counts[j, v] += 1
         for a in range(d):
-            kernel.sums[j * widest + v, a] += rows[i, a] - kernel.mu0[a]
+            kernel.sums[j * widest + v, a] += rows[i, a] - centre[a]
     for j in range(k):
         for v in range(levels):
             kernel.sizes[j] += kernel.counts[j, v]
@@ -162,7 +166,7 @@ def _draw_category(
         for v in range(len(raw)):  # `raw` is left with the change
             effects[v, a], raw[v, a] = raw[v, a] - centre, raw[v, a] - centre - effects[v, a]
     for i in range(len(labels)):
-        change = raw[int(rows[i, d + c])]
+        change = raw[int(rows[i, kernel.first_code + c])]
         for a in range(d):
             rows[i, a] -= change[a]
 
@@ -173,6 +177,8 @@ def draw_effects(kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, ro
     d, step = len(kernel.mu0), kernel.step
     for c in range(len(kernel.scales)):
         _draw_category(kernel, rng, len(atoms), labels, rows, c)
+    if kernel.holds_means:
+        return
     for j in range(len(atoms)):
         weight = kernel.sizes[j] + _lam0(kernel)
         copy_matrix(precision_of(kernel, j), kernel.curvature)

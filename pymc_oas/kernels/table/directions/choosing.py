@@ -1,0 +1,80 @@
+"""Which directions a wide table gets: how many latent ones, and which of its own columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.kernels.table.directions.start import left_by_own, singular_values, some_rows
+from pymc_oas.tables.humps import shapes_of
+
+_MOST_LATENT = 20
+_MOST_LATENT_BESIDE_CANDIDATES = 10
+_MOST_CANDIDATES = 24
+_ROWS_PER_DIRECTION = 4
+_ROWS_FOR_SHAPES = 3000
+_LEAST_PROMISE = 4.0  # of a column that shows humps by itself
+_CLEAR_CORRELATION = 3.5  # standard errors
+_NEARLY_THE_SAME = 0.8  # a correlation with an earlier choice, at which a column adds little
+_COLUMNS_AT_ONCE = 500
+
+
+def _count_latent(z: Array, own: Sequence[int], most: int) -> int:
+    """Return how many principal components stand above the noise (Gavish and Donoho, 2014)."""
+    left = left_by_own(some_rows(z), own)
+    values = singular_values(left)[: max(len(left) - 1 - len(own), 1)]
+    aspect = min(left.shape) / max(left.shape)
+    factor = np.polyval([0.56, -0.95, 1.82, 1.43], aspect)  # their equation 5
+    # Where columns repeat each other, most values are rounding error.
+    threshold = max(factor * np.median(values), 1e-3 * values[0])
+    return int(min(np.sum(values > threshold), most, len(z) // _ROWS_PER_DIRECTION))
+
+
+def _closest_correlations(unit: Array) -> Array:
+    """Return each column's largest correlation with another. The columns have length 1."""
+    closest = []
+    for start in range(0, unit.shape[1], _COLUMNS_AT_ONCE):
+        correlations = np.abs(unit[:, start : start + _COLUMNS_AT_ONCE].T @ unit)
+        np.fill_diagonal(correlations[:, start:], 0)
+        closest.append(correlations.max(axis=1))
+    return np.concatenate(closest)
+
+
+def _with_humps(unit: Array, promise: Array, most: int) -> list[int]:
+    """Return the most promising columns, but for any that nearly repeat an earlier one."""
+    chosen: list[int] = []
+    for c in np.argsort(-promise, kind="stable").tolist():
+        if len(chosen) == most or promise[c] < _LEAST_PROMISE:
+            break
+        if np.all(np.abs(unit[:, c] @ unit[:, chosen]) < _NEARLY_THE_SAME):
+            chosen.append(c)
+    return chosen
+
+
+def _candidates(z: Array) -> list[int]:
+    """Return the columns among which selection decides, in order.
+
+    First come those that show humps. Groups make their columns go together, so next come those
+    that are correlated with the first, and last those that are with any.
+    """
+    z = some_rows(z, _ROWS_FOR_SHAPES)
+    seats = min(_MOST_CANDIDATES, max(len(z) // _ROWS_PER_DIRECTION, 1), z.shape[1] - 1)
+    filled = np.nan_to_num(z)
+    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
+    promise = shapes_of(z).promise
+    first = _with_humps(unit, promise, seats // 2)
+    with_first = np.abs(unit[:, first].T @ unit).max(axis=0, initial=0)
+    is_partner = with_first * np.sqrt(len(z)) > _CLEAR_CORRELATION
+    by_partner = np.argsort(-with_first, kind="stable")[: is_partner.sum()]
+    # Both terms are gains in log likelihood.
+    worth = np.maximum(promise, 0) + len(z) / 2 * _closest_correlations(unit) ** 2
+    ranked = [*first, *by_partner.tolist(), *np.argsort(-worth, kind="stable").tolist()]
+    return sorted(list(dict.fromkeys(ranked))[:seats])
+
+
+def choose_directions(z: Array, selects: bool) -> tuple[list[int], int]:
+    """Return the own columns, and how many latent directions there are. z is standardised."""
+    if selects:
+        own = _candidates(z)
+        return own, _count_latent(z, own, _MOST_LATENT_BESIDE_CANDIDATES)
+    return [], _count_latent(z, [], _MOST_LATENT)

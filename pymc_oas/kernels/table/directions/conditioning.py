@@ -1,0 +1,166 @@
+"""The law of a point's directions given its known cells, for results.
+
+Exact cells and gaps have a closed form. An interval that is narrow beside its column's noise counts
+as its centre. Other intervals are taken in turn, each under the moments that those before it leave
+(Mendell and Elston, 1974).
+"""
+
+import math
+
+import numpy as np
+
+from pymc_oas._types import Array
+from pymc_oas.engine.numerics.intervals import normal_interval
+from pymc_oas.engine.numerics.linalg import copy_matrix, dot, gram, invert_factor, square
+from pymc_oas.engine.numerics.special import INF, copy, log
+from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
+from pymc_oas.kernels.table.directions.measures import (
+    TILE,
+    Measures,
+    add_outer,
+    factor_of,
+    hold,
+    project,
+    solve_back,
+    take_row,
+    weigh,
+)
+
+_NARROW = 0.5  # of the noise's standard deviation
+
+
+class Points(Struct):
+    """Bounds on the variates of some points, and scratch for conditioning on them."""
+
+    measures: Measures
+    lower: Matrix
+    upper: Matrix
+    # For a tile of points.
+    members: Ints
+    intervals: Matrix  # their columns that are taken in turn
+    n_intervals: Ints
+    log_widths: Floats  # of those that count as their centres
+    # For a point.
+    covariance: Matrix
+    pull: Floats
+    inverses: Matrix  # the covariance that the exact cells leave, under each law
+    inverted_for: Ints
+
+    def __init__(self, measures: Measures, lower: Array, upper: Array, laws: int) -> None:
+        size = len(measures.centre)
+        measures.make_room(laws)
+        super().__init__(measures=measures, lower=lower, upper=upper)
+        self.set(members=np.zeros(TILE, np.int64), n_intervals=np.zeros(TILE, np.int64))
+        self.set(intervals=reserve((TILE, lower.shape[1])), log_widths=np.zeros(TILE))
+        self.set(covariance=square(size), pull=np.zeros(padded(size)))
+        self.set(
+            inverses=reserve((laws * size, padded(size))), inverted_for=np.zeros(laws, np.int64)
+        )
+
+
+@compiled
+def _read_point(points: Points, i: int, b: int) -> None:
+    work, lower, upper = points.measures, points.lower[i], points.upper[i]
+    count, log_widths = 0, 0.0
+    for c in range(len(lower)):
+        value = lower[c]
+        if lower[c] < upper[c]:
+            value = math.nan
+            if upper[c] - lower[c] < _NARROW * work.noise[c]:
+                value = (lower[c] + upper[c]) / 2
+                log_widths += log(upper[c] - lower[c])
+            elif lower[c] > -INF or upper[c] < INF:
+                points.intervals[b, count] = c
+                count += 1
+        work.residuals[b, c] = value - work.offsets[c]
+    points.members[b] = i
+    points.n_intervals[b] = count
+    points.log_widths[b] = log_widths
+
+
+@compiled
+def _set_moments(points: Points, j: int) -> None:
+    """Turn `white` into the mean, and set `covariance`, after `weigh`."""
+    work, size = points.measures, len(points.covariance)
+    solve_back(factor_of(work, j), work.white)
+    inverse = points.inverses[j * size : (j + 1) * size]
+    if points.inverted_for[j] != work.pattern:
+        points.inverted_for[j] = work.pattern
+        invert_factor(factor_of(work, j), work.spare)
+        gram(work.spare, inverse, False)
+    copy_matrix(inverse, points.covariance)
+
+
+@compiled
+def _take_interval(points: Points, c: int, low: float, high: float) -> float:
+    """Update the moments by one cell, and return its log probability."""
+    work, covariance, pull = points.measures, points.covariance, points.pull
+    loadings, mean = work.loadings[c], work.white[: len(covariance)]
+    for at in range(0, len(pull), LANES):
+        total = splat(0.0)
+        for a in range(len(covariance)):
+            total += loadings[a] * load(covariance[a], at)
+        store(pull, at, total)
+    centre = work.offsets[c] + dot(loadings, mean)
+    variance = max(dot(loadings, pull), 1e-300) + work.noise[c] ** 2
+    sigma = math.sqrt(variance)
+    log_chance, z, z_variance = normal_interval((low - centre) / sigma, (high - centre) / sigma)
+    for a in range(len(mean)):
+        mean[a] += pull[a] * z / sigma
+    add_outer(covariance, (z_variance - 1) / variance, pull, pull)
+    return log_chance
+
+
+@compiled
+def _condition(points: Points, j: int, with_moments: bool) -> float:
+    work = points.measures
+    b, i = work.row, points.members[work.row]
+    total = weigh(work, j) + points.log_widths[b]
+    if with_moments or points.n_intervals[b]:
+        _set_moments(points, j)
+    for place in range(points.n_intervals[b]):
+        c = int(points.intervals[b, place])
+        total += _take_interval(points, c, points.lower[i, c], points.upper[i, c])
+    return total
+
+
+@entry
+def condition(
+    points: Points,
+    laws: Matrix,
+    law: Ints,
+    point: Ints,
+    log_densities: Floats,
+    means: Matrix,
+    covariances: Matrix,
+) -> None:
+    """Fill the last three for pairs of a law and a point. `laws` are flat atoms.
+
+    The pairs of one point must come together. The means are about their centre. Either of the
+    last two may have no rows, and is then left out.
+    """
+    work, size = points.measures, len(points.covariance)
+    for j in range(len(laws)):
+        hold(work, j, laws[j], laws[j][size:])
+        points.inverted_for[j] = -1
+    pair = 0
+    while pair < len(law):
+        rows, end = 0, pair
+        while end < len(law) and rows < TILE:
+            _read_point(points, point[end], rows)
+            while end < len(law) and point[end] == points.members[rows]:
+                end += 1
+            rows += 1
+        project(work, rows)
+        for b in range(rows):
+            take_row(work, b)
+            while pair < end and point[pair] == points.members[b]:
+                log_densities[pair] = _condition(points, law[pair], len(means) > 0)
+                if len(means):
+                    copy(work.white[:size], means[pair])
+                for a in range(size if len(covariances) else 0):
+                    copy(points.covariance[a][:size], covariances[pair][a * size :])
+                pair += 1

@@ -1,0 +1,276 @@
+"""The compiled numbers of a wide table.
+
+A row holds the table's numbers, and then its latent directions, which are gaps to the engine. The
+moves see only the directions, through an `inner` kernel. Weighing a row with gaps integrates its
+directions out, and completing it draws them.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine import interfaces
+from pymc_oas.engine.numerics.draws import Random, fill_normal, normal_between
+from pymc_oas.engine.numerics.linalg import dot
+from pymc_oas.engine.numerics.special import INF
+from pymc_oas.engine.runtime.lanes import padded
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, inline, vectorised
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.state import BLOCK_ROWS
+from pymc_oas.kernels.table.directions.loadings import Regressions, draw_loadings
+from pymc_oas.kernels.table.directions.measures import (
+    TILE,
+    Measures,
+    factor_of,
+    hold,
+    law_precision,
+    outer_information,
+    project,
+    solve_back,
+    take_row,
+    weigh,
+)
+from pymc_oas.kernels.table.picking import pick_block, pick_row
+
+_OF_INNER = ("learn", "digest", "redigest", "weigh_row")  # the functions that are on demand
+_WORK_PER_CELL = 10  # in the units of `work_of`, and one more for each direction
+
+
+class Measured(interfaces.Kernel):
+    """Atoms and statistics are the inner kernel's."""
+
+    inner: interfaces.Kernel
+    measures: Measures
+    regressions: Regressions
+    mu0: Floats  # each column's centre
+    picked_block: Matrix
+    picked_row: Floats
+    noise: Floats
+    across: Floats
+    _scratch = ("one_row", "inner", "picked_block")
+
+    def __init__(self, inner: interfaces.Kernel, columns: int, own: list[int]) -> None:
+        directions = len(inner.one_row)
+        latent = directions - len(own)
+        super().__init__(inner=inner, measures=Measures(columns, directions, own))
+        self.regressions = Regressions(columns, directions)
+        self.mu0 = self.regressions.centres
+        self.cells_in_use = np.array([*own, *range(columns, columns + latent)], np.int64)
+        self.picked_block = reserve((directions, BLOCK_ROWS))
+        self.set(picked_row=np.zeros(directions), noise=np.zeros(padded(directions)))
+        self.across = np.zeros(directions)
+        self.make_conjugate(columns + latent, atom_size=inner.atom_size)
+        self.set(statistics_size=inner.statistics_size, scanned_columns=columns + latent)
+        self.set(holds_gaps=True, has_common_factor=True)
+        self.work_per_row = columns * (_WORK_PER_CELL + directions)
+        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
+        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.set(learns=True, learns_from_rows=True, learn_from_rows=_learn_from_rows)
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+        self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+
+    def nested(self) -> list[interfaces.Kernel]:
+        return [self, *self.inner.nested()]
+
+    def numbers_of_a_cluster(self) -> int:
+        return self.inner.numbers_of_a_cluster()
+
+    def make_room(self, slots: int) -> None:
+        self.inner.make_room(slots)
+        self.measures.make_room(slots)
+
+    def require(self, *names: str) -> None:
+        super().require(*names)
+        self.inner.require(*(name for name in names if name in _OF_INNER))
+
+
+# The inner kernel's own functions.
+
+
+@inline
+def _directions(kernel: Measured, block: Matrix, size: int) -> Matrix:
+    return pick_block(block, size, kernel.cells_in_use, kernel.picked_block)
+
+
+@compiled
+def _log_likelihood(kernel: Measured, atom: Floats, block: Matrix, out: Floats) -> None:
+    kernel.inner.log_likelihood(atom, _directions(kernel, block, len(out)), out)
+
+
+@compiled
+def _accumulate(kernel: Measured, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    kernel.inner.accumulate(_directions(kernel, block, len(labels)), labels, statistics)
+
+
+@compiled
+def _draw_atom(kernel: Measured, rng: Random, statistics: Floats, atom: Floats) -> None:
+    kernel.inner.draw_atom(rng, statistics, atom)
+
+
+@compiled
+def _log_marginal(kernel: Measured, statistics: Floats) -> float:
+    return kernel.inner.log_marginal(statistics)
+
+
+@compiled
+def _log_predictive(kernel: Measured, statistics: Floats, block: Matrix, out: Floats) -> None:
+    kernel.inner.log_predictive(statistics, _directions(kernel, block, len(out)), out)
+
+
+@compiled
+def _learn(kernel: Measured, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    kernel.inner.learn(rng, statistics, scratch)
+
+
+@compiled
+def _digest(kernel: Measured, statistics: Floats, j: int) -> None:
+    kernel.inner.digest(statistics, j)
+
+
+@compiled
+def _redigest(kernel: Measured, row: Floats, j: int, sign: float) -> bool:
+    return kernel.inner.redigest(pick_row(row, kernel.cells_in_use, kernel.picked_row), j, sign)
+
+
+@compiled
+def _weigh_row(kernel: Measured, known: Floats, own: int, out: Floats) -> bool:
+    return kernel.inner.weigh_row(pick_row(known, kernel.cells_in_use, kernel.picked_row), own, out)
+
+
+@compiled
+def _draw_gaps(kernel: Measured, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    """There are none to draw, since the scan holds them."""
+
+
+# Those of the whole row.
+
+
+@compiled
+def _learn_from_rows(kernel: Measured, rng: Random, rows: Matrix) -> None:
+    draw_loadings(kernel.regressions, kernel.measures, rng, rows, kernel.cells_in_use)
+
+
+@compiled
+def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matrix) -> None:
+    """Write those of all the numbers under an atom."""
+    work, across, offset = kernel.measures, kernel.across, kernel.picked_row
+    size = len(across)
+    for a in range(size):
+        offset[a] = atom[a] - work.centre[a]
+    for c in range(len(mean)):
+        loadings = work.loadings[c][:size]
+        mean[c] = work.offsets[c] + dot(loadings, offset)
+        for a in range(size):
+            across[a] = dot(atom[size + a * size :], loadings)
+        for other in range(c + 1):
+            covariance[c, other] = covariance[other, c] = dot(work.loadings[other], across)
+        covariance[c, c] += work.noise[c] ** 2
+
+
+@compiled
+def _hold_atoms(work: Measures, atoms: Matrix) -> None:
+    for j in range(len(atoms)):
+        hold(work, j, atoms[j], atoms[j][len(work.centre) :])
+
+
+@compiled
+def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    work = kernel.measures
+    _hold_atoms(work, atoms)
+    for start in range(0, size, TILE):
+        rows = min(TILE, size - start)
+        for c in range(len(work.offsets)):
+            values, offset = block[c][start:], work.offsets[c]
+            for b in range(rows):
+                work.residuals[b, c] = values[b] - offset
+        project(work, rows)
+        for b in range(rows):
+            take_row(work, b)
+            for j in range(len(atoms)):
+                out[j, start + b] = weigh(work, j)
+
+
+@vectorised
+def _read_row(work: Measures, lower: Floats, upper: Floats, row: Floats, out: Floats) -> None:
+    offsets = work.offsets
+    for c in range(len(out)):
+        is_gap = (lower[c] == -INF) & (upper[c] == INF)
+        out[c] = math.nan if is_gap else row[c] - offsets[c]
+
+
+@compiled
+def _draw_own(
+    work: Measures, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
+) -> None:
+    """Set the own cells, with `white` at a draw of the directions. A rounded one moves in turn."""
+    x, prior, information = (
+        work.white[: len(work.centre)],
+        law_precision(work, j),
+        outer_information(work),
+    )
+    for a, c in enumerate(work.own):
+        if math.isnan(work.residuals[work.row, c]):
+            row[c] = work.offsets[c] + x[a]
+        x[a] = row[c] - work.offsets[c]
+    for a, c in enumerate(work.own):
+        if lower[c] < upper[c] and not math.isnan(work.residuals[work.row, c]):
+            pull = work.pulls[work.row, a] + work.law_pulls[j, a]
+            pull -= dot(prior[a], x) + dot(information[a], x)
+            variance = 1 / (prior[a, a] + information[a, a])
+            mean = row[c] + variance * pull
+            row[c] = normal_between(rng, mean, math.sqrt(variance), lower[c], upper[c])
+            x[a] = row[c] - work.offsets[c]
+
+
+@vectorised
+def _count_unknown(lower: Floats, upper: Floats) -> int:
+    count = 0
+    for c in range(len(lower)):
+        count += lower[c] < upper[c]
+    return count
+
+
+@compiled
+def _complete_row(
+    kernel: Measured, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
+) -> None:
+    """The directions given the known cells, and then each unknown cell given those."""
+    work, columns = kernel.measures, len(kernel.mu0)
+    x = work.white[: len(work.centre)]
+    weigh(work, j)
+    fill_normal(rng, kernel.noise[: (len(x) + 1) & -2])
+    for a in range(len(x)):
+        x[a] += kernel.noise[a]
+    solve_back(factor_of(work, j), x)
+    _draw_own(work, rng, j, lower, upper, row)
+    for a in range(len(work.own), len(x)):
+        row[kernel.cells_in_use[a]] = work.centre[a] + x[a]
+    if not _count_unknown(lower[:columns], upper):
+        return
+    for c in range(columns):
+        if lower[c] < upper[c] and work.noise[c] > 0:
+            mean = work.offsets[c] + dot(work.loadings[c], x)
+            row[c] = normal_between(rng, mean, work.noise[c], lower[c], upper[c])
+
+
+@compiled
+def _complete(
+    kernel: Measured,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    work = kernel.measures
+    _hold_atoms(work, atoms)
+    for start in range(0, len(labels), TILE):
+        size = min(TILE, len(labels) - start)
+        for i in range(start, start + size):
+            _read_row(work, lower[i], upper[i], rows[i], work.residuals[i - start])
+        project(work, size)
+        for i in range(start, start + size):
+            take_row(work, i - start)
+            _complete_row(kernel, rng, labels[i], lower[i], upper[i], rows[i])

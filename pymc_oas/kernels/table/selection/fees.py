@@ -1,0 +1,95 @@
+"""What a column must gain from the clusters, beyond its idle law, before it counts as relevant.
+
+The idle laws are plain, so that they are conjugate. Clusters could beat them with no groups in the
+data, in two ways. The prior of the subset charges for both.
+
+- An idle law has a weak prior, and pays for learning its parameters. The clusters' base is centred
+  on the data, and pays less. So the fee is what the idle law loses against its true parameters.
+- A column that is flat, skewed or heavy-tailed fits better as several normal humps than as one. So
+  the fee is what the best law with one hump would gain.
+"""
+
+import numpy as np
+from scipy import special
+
+from pymc_oas._types import Array
+from pymc_oas.kernels.table.arrangement import level_slices
+from pymc_oas.kernels.table.standardised import standardised
+from pymc_oas.tables.humps import gain_of_one_hump, shapes_of
+from pymc_oas.tables.schema import Schema
+
+IDLE_ROWS = 2.0  # the weight of the idle numbers' prior, in rows
+IDLE_COUNT = 1.0  # that of an idle category's, for each of its labels
+_RIDGE = 1e-6  # of each variance, so that the prior's scale is never singular
+_CLEAR_CORRELATION = 3.5  # standard errors
+_BY_CHANCE = 0.5  # what fitting a parameter gains over its true value
+
+
+def idle_covariance(z: Array, spread: Array) -> Array:
+    """Return the centre of the idle numbers' prior: nearly the columns' own covariance."""
+    filled = np.nan_to_num(z)
+    n, d = z.shape
+    correlation = (filled.T @ filled + np.eye(d)) / (n + 1)
+    np.fill_diagonal(correlation, np.maximum(np.diag(correlation), 1) + _RIDGE)
+    return np.asarray(correlation * spread * spread[:, None])
+
+
+def size_fees(n: int, d: int) -> Array:
+    """Return, for 0 to d numeric columns, what their idle law loses by learning from n rows."""
+    counts = np.arange(d + 1)
+    degrees = IDLE_ROWS + counts
+    # The evidence, and the greatest likelihood, of rows whose covariance is the identity.
+    gammas = special.gammaln((degrees[1:] + n) / 2) - special.gammaln(degrees[1:] / 2)
+    evidence = np.append(0, np.cumsum(gammas))
+    evidence += counts / 2 * (degrees * np.log(IDLE_ROWS) - (degrees + n) * np.log(IDLE_ROWS + n))
+    evidence += counts / 2 * (np.log(IDLE_ROWS / (IDLE_ROWS + n)) - n * np.log(np.pi))
+    greatest = -counts * n / 2 * np.log(2 * np.pi * np.e)
+    parameters = counts * (counts + 3) / 2
+    return np.asarray(np.maximum(greatest - _BY_CHANCE * parameters - evidence, 0))
+
+
+def _residuals(z: Array) -> Array:
+    """Return each column less its regression on those that it is clearly correlated with."""
+    filled = np.nan_to_num(z)
+    products = filled.T @ filled
+    sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    is_clear = np.abs(products / sizes / sizes[:, None]) * np.sqrt(len(z)) > _CLEAR_CORRELATION
+    np.fill_diagonal(is_clear, False)
+    residuals = z.copy()
+    for c, others in enumerate(is_clear):
+        slopes = np.linalg.lstsq(products[np.ix_(others, others)], products[others, c])[0]
+        residuals[:, c] -= filled[:, others] @ slopes
+    return residuals
+
+
+def shape_fees(z: Array) -> Array:
+    """Return each column's. A shape that other columns explain, or several humps do, costs none."""
+    shapes = shapes_of(z)
+    fees = np.minimum(shapes.one_hump, gain_of_one_hump(_residuals(z)))
+    return np.where(shapes.several > shapes.one_hump, 0.0, fees)
+
+
+def of_numbers(schema: Schema, candidates: int, rows: Array) -> dict[str, Array]:
+    """Return what selection takes from the numeric columns. Only the first few may be relevant."""
+    z, spread = standardised(schema, rows)
+    fees = shape_fees(z)
+    fees[candidates:] = np.inf
+    return {
+        "idle_scale": IDLE_ROWS * idle_covariance(z, spread),
+        "numeric_fees": fees,
+        "size_fees": size_fees(*z.shape),
+        "fee_rows": np.array(len(z)),
+    }
+
+
+def of_labels(schema: Schema, frequencies: Array, rows: Array) -> dict[str, Array]:
+    """Return what each category's idle law loses against its frequencies."""
+    fees = []
+    for codes, levels in zip(rows.T, level_slices(schema.kept), strict=True):
+        own = frequencies[levels]
+        counts = np.bincount(codes[codes >= 0].astype(int), minlength=len(own))
+        prior = IDLE_COUNT * len(own) * own
+        evidence = np.sum(special.gammaln(prior + counts) - special.gammaln(prior))
+        evidence -= special.gammaln(prior.sum() + counts.sum()) - special.gammaln(prior.sum())
+        fees.append(counts @ np.log(own) - evidence)
+    return {"label_fees": np.array(fees)}

@@ -1,0 +1,160 @@
+"""How far each column is from normal, and whether that is by its shape or by several humps.
+
+Every figure is a gain in log likelihood over the best normal law. All columns are fitted at once,
+and may have gaps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_oas._types import Array
+
+_FEWEST_ROWS = 20
+_NARROWEST_BIN = 0.02  # in standard deviations, so that ties gain little
+_BY_CHANCE = 1.2  # times the log of the rows: what a histogram gains on normal values
+_POINTS = 100  # quantiles, which stand for a column's values in the fit of several humps
+_EM_STEPS = 60
+# The shares of the rows at which the humps first part.
+_FIRST_CUTS = ((0.5,), (0.15,), (0.85,), (1 / 3, 2 / 3))
+_THINNEST_HUMP = 0.1  # in standard deviations
+_LEAST_SHARE = 0.05  # of a hump that counts
+_OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
+_DOUBT = 3  # times what one hump gains beyond several, which counts against a column's promise
+_GRID = np.linspace(0, 1, 41)
+
+
+def _bin_edges(n: int) -> Array:
+    """Return ranks from 0 to n. Bins double in size from each end, up to twice the root of n."""
+    largest = 2 * round(n**0.5)
+    tail = [0, *(2**power for power in range(1, largest.bit_length()))]
+    inner = np.linspace(tail[-1], n - tail[-1], max(round((n - 2 * tail[-1]) / largest), 1) + 1)
+    return np.unique([*tail, *inner.round().astype(int), *(n - rank for rank in tail)])
+
+
+def _best_rising(counts: Array, widths: Array) -> Array:
+    """Return, for the first 0, 1, ... bins, the log likelihood of the best rising histogram.
+
+    Its last step is the densest run of bins that ends there. `widths` is bin by column.
+    """
+    rows = np.append(0, np.cumsum(counts))
+    lengths = np.vstack([np.zeros(widths.shape[1]), np.cumsum(widths, axis=0)])
+    columns = np.arange(widths.shape[1])
+    best = np.zeros(lengths.shape)
+    for end in range(1, len(rows)):
+        densities = (rows[end] - rows[:end, None]) / (lengths[end] - lengths[:end])
+        start = densities.argmax(axis=0)
+        last_step = (rows[end] - rows[start]) * np.log(densities[start, columns] / rows[-1])
+        best[end] = best[start, columns] + last_step
+    return best
+
+
+def _gain_of_one_hump(ranked: Array) -> Array:
+    """Return that of the best histogram which rises and then falls. The columns are sorted."""
+    n = len(ranked)
+    # An edge lies midway between two values, or as far beyond the last as the next is within.
+    between = (ranked[1:] + ranked[:-1]) / 2
+    places = np.vstack([2 * ranked[0] - between[0], between, 2 * ranked[-1] - between[-1]])
+    edges = _bin_edges(n)
+    counts = np.diff(edges)
+    widths = np.maximum(np.diff(places[edges], axis=0), _NARROWEST_BIN)
+    rising = _best_rising(counts, widths)
+    falling = _best_rising(counts[::-1], widths[::-1])[::-1]
+    fit = (rising + falling).max(axis=0)
+    return np.asarray(fit - n * _OF_A_NORMAL - _BY_CHANCE * np.log(n))
+
+
+@dataclass(frozen=True)
+class _Humps:
+    """Normal laws of one variance, mixed. Arrays are hump by column."""
+
+    shares: Array
+    means: Array
+    variance: Array
+
+    def log_terms(self, points: Array) -> Array:
+        """Return each hump's share times its density, as hump by point by column."""
+        squares = (points - self.means[:, None]) ** 2 / self.variance
+        return np.asarray(
+            np.log(self.shares[:, None]) - (squares + np.log(2 * np.pi * self.variance)) / 2
+        )
+
+    def dip(self) -> Array:
+        """Return how far the density falls between two humps, as a share of the lower one."""
+        counted = np.where(self.shares >= _LEAST_SHARE, self.means, np.nan)
+        first, last = np.nanmin(counted, axis=0), np.nanmax(counted, axis=0)
+        density = np.exp(self.log_terms(first + _GRID[:, None] * (last - first))).sum(axis=0)
+        before = np.maximum.accumulate(density)
+        after = np.maximum.accumulate(density[::-1])[::-1]
+        return np.asarray(1 - (density / np.minimum(before, after)).min(axis=0))
+
+
+def _fit_humps(points: Array, cuts: tuple[float, ...]) -> _Humps:
+    """Return them by EM. The points are sorted, and are first parted at these shares."""
+    first_hump = np.searchsorted(cuts, (np.arange(len(points)) + 0.5) / len(points))
+    is_member = first_hump == np.arange(len(cuts) + 1)[:, None]
+    chances = is_member[:, :, None] * np.ones(points.shape[1])
+    for _ in range(_EM_STEPS):
+        sizes = chances.sum(axis=1) + 1e-9
+        means = (chances * points).sum(axis=1) / sizes
+        variance = np.mean(points**2, axis=0) - np.sum(sizes * means**2, axis=0) / len(points)
+        humps = _Humps(sizes / len(points), means, np.maximum(variance, _THINNEST_HUMP**2))
+        chances = special.softmax(humps.log_terms(points), axis=0)
+    return humps
+
+
+def _ranked(values: Array) -> tuple[Array, Array]:
+    """Return the columns sorted and standardised, and the share of each that is there.
+
+    The values of a column with gaps are stretched over all rows.
+    """
+    counts = np.sum(~np.isnan(values), axis=0)
+    places = np.linspace(0, np.maximum(counts - 1, 0), len(values))
+    ordered = np.nan_to_num(np.sort(values, axis=0))
+    below = np.take_along_axis(ordered, np.floor(places).astype(int), axis=0)
+    above = np.take_along_axis(ordered, np.ceil(places).astype(int), axis=0)
+    ranked = below + (above - below) * (places % 1)
+    spread = ranked.std(axis=0)
+    can_tell = (counts >= _FEWEST_ROWS) & (spread > 0)
+    ranked = (ranked - ranked.mean(axis=0)) / np.where(can_tell, spread, np.inf)
+    return ranked, can_tell * counts / len(values)
+
+
+def gain_of_one_hump(values: Array) -> Array:
+    """Return each column's gain under the best law with one hump, of any shape."""
+    if len(values) < _FEWEST_ROWS:
+        return np.zeros(values.shape[1])
+    ranked, share = _ranked(values)
+    return np.asarray(np.maximum(_gain_of_one_hump(ranked), 0) * share)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """What each column shows by itself."""
+
+    one_hump: Array  # the gain of the best law with one hump, of any shape
+    several: Array  # that of two or three normal humps, less one for each further parameter
+    dip: Array  # between those humps, from 0 to 1
+
+    @property
+    def promise(self) -> Array:
+        """A score for showing groups: the gain of several humps, unless one explains it."""
+        return np.asarray(self.several - _DOUBT * np.maximum(self.one_hump - self.several, 0))
+
+
+def shapes_of(values: Array) -> Shapes:
+    """Return those of the columns."""
+    n, count = values.shape
+    several, dip = np.zeros((2, count))
+    if n < _FEWEST_ROWS:
+        return Shapes(np.zeros(count), several, dip)
+    ranked, share = _ranked(values)
+    points = ranked[((np.arange(_POINTS) + 0.5) * n / _POINTS).astype(int)]
+    for cuts in _FIRST_CUTS:
+        humps = _fit_humps(points, cuts)
+        fit = special.logsumexp(humps.log_terms(ranked), axis=0).sum(axis=0)
+        gain = (fit - n * _OF_A_NORMAL) * share - 2 * len(cuts)
+        dip = np.where(gain > several, humps.dip(), dip)
+        several = np.maximum(gain, several)
+    return Shapes(gain_of_one_hump(values), several, dip)
