@@ -140,8 +140,8 @@ class Kernel(Struct):
     # every cluster. Rows may then change cluster, and `complete` must follow.
     restate: Callable[[Random, Matrix, Labels, Matrix, Matrix], None]
 
-    # A kernel may leave out of its densities a factor that is the same in every cluster, but for
-    # `log_observed`, which the deviance then needs.
+    # A kernel may leave a factor out of each row's density, if it is the same in every cluster. It
+    # must then do so in all functions but `log_observed`, which the deviance needs.
     has_common_factor: bool
     # The moves may then have use for only some cells of a row. If this is empty, they take all.
     cells_in_use: Ints

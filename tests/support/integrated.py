@@ -154,3 +154,13 @@ def unknown_cells(u, lower, upper):
         else:
             values.append(low + (high - low) * u() if low < high else low)
     return values, log_weight
+
+
+def lone_wishart_scale(u, variance, floor):
+    """The same for one column: M, and a log weight for its floor."""
+    rho, typical = 1 + lognormal(u, 2, 2), 0.2 * variance
+    scale = typical / -np.log(u()) * 2 * special.gammaincinv(rho / 2, u()) / rho
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    least = floor * rho[:, None] / typical * -np.log((nodes + 1) / 2)
+    chance = special.gammaincc(rho[:, None] / 2, least / 2) @ weights / 2
+    return scale, np.where(scale > floor, -np.log(chance), -np.inf)

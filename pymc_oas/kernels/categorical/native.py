@@ -85,9 +85,7 @@ class Classes(interfaces.Kernel):
         )
         self.make_conjugate(columns, atom_size=size, statistics_size=1 + size)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
-        self.set(
-            log_marginal=_log_marginal, log_predictive=_log_predictive, scanned_columns=columns
-        )
+        self.set(log_marginal=log_marginal, log_predictive=_log_predictive, scanned_columns=columns)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
         self.offer(digest=digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
 
@@ -200,7 +198,8 @@ def _signed_log_gammas(kernel: Classes) -> float:
 
 
 @compiled
-def _log_marginal(kernel: Classes, statistics: Floats) -> float:
+def log_marginal(kernel: Classes, statistics: Floats) -> float:
+    """Return that of the columns whose `signs` are not 0."""
     own, size, terms = statistics[kernel.first_statistic :], len(kernel.shape), kernel.terms
     for v in range(size):
         terms[v] = own[1 + v]

@@ -9,7 +9,7 @@ from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.table.directions.choosing import choose_directions
 from pymc_oas.kernels.table.standardised import standardised
 from pymc_oas.kernels.table.table import Table
-from pymc_oas.tables.codebook.schema import check_limit
+from pymc_oas.tables.codebook.schema import MOST_LINKED_LEVELS, check_limit
 from pymc_oas.tables.guesses.relations.search import warn_of_relations
 from pymc_oas.tables.schema import Schema
 
@@ -73,6 +73,8 @@ def _with_effects(table: Table) -> Table:
     if not (core.numeric and has_labels):
         return table
     check_limit(len(core.numeric), _MOST_IF_ASKED, "numeric columns with effects=True")
+    levels = sum(len(x.levels) for x in table.schema.kept if x.kind == "category")
+    check_limit(levels, MOST_LINKED_LEVELS, "categories in all with effects=True")
     return replace(table, has_effects=True)
 
 

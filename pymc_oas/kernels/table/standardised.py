@@ -7,6 +7,7 @@ from pymc_oas.kernels.normal.defaults import centre_and_spread
 from pymc_oas.tables.scales import by_column
 from pymc_oas.tables.schema import Schema
 
+CLEAR_CORRELATION = 3.5  # standard errors, from which one is beyond doubt
 _BEYOND_AN_END = 0.4  # the mean distance of a value that is cut off, in standard deviations
 
 

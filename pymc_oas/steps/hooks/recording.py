@@ -22,6 +22,7 @@ from pymc_oas.model.declaration import (
     is_internal,
 )
 from pymc_oas.model.records import ROLES, records_of
+from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 
 
@@ -76,13 +77,16 @@ def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any)
         with _dims_labelled(model):
             return original(backend=backend, model=model, **arguments)
     recorded = arguments.get("trace_vars") or model.unobserved_value_vars
+    skipped = arguments.get("tune", 0) if _nobody_reads_tuning() else 0
+    point = arguments["initial_point"]
+    draws = arguments["chains"] * (arguments["expected_length"] - skipped)
+    check_room({v.name: np.asarray(point[v.name]) for v in recorded if v.name in point}, draws)
     if set(recorded) <= set(model.value_vars):
-        skipped = arguments.get("tune", 0) if _nobody_reads_tuning() else 0
         backend = _Recorder(
             model=model,
             vars=recorded,
             fn=_Picker([model.value_vars.index(v) for v in recorded], skipped),
-            var_shapes={v.name: np.shape(arguments["initial_point"][v.name]) for v in recorded},
+            var_shapes={v.name: np.shape(point[v.name]) for v in recorded},
             var_dtypes={v.name: np.dtype(v.dtype) for v in recorded},
         )
     return original(backend=backend, model=model, **arguments)
@@ -120,7 +124,7 @@ HOOKS = [
         mcmc,
         "init_traces",
         _init_traces,
-        ("backend", "model", "trace_vars", "initial_point", "tune"),
+        ("backend", "model", "trace_vars", "initial_point", "tune", "chains", "expected_length"),
     ),
     Hook(conversion, "find_constants", _find_constants, ("model",)),
     Hook(zarr, "find_constants", _find_constants, ("model",)),

@@ -19,7 +19,8 @@ from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
 
 MOST_COLUMNS = 5000
-MOST_LEVELS = 1000  # of all categories together
+MOST_LEVELS = 25_000  # of all categories together
+MOST_LINKED_LEVELS = 1000  # the same, in a table with effects or with columns that follow
 UNREADABLE = "columns of `observed` cannot be read"
 
 
@@ -68,6 +69,7 @@ def _assembled(
     texts = {c: entry.follows for c, entry in enumerate(kept) if entry.follows}
     if not texts:
         return schema
+    check_limit(levels, MOST_LINKED_LEVELS, "categories in all beside a column that follows")
     following = Following(texts, schema.encode(frame), schema, faults)
     relations = following.relations()
     read = list(schema.kept)

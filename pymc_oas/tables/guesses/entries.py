@@ -10,7 +10,13 @@ from pymc_oas._types import Array
 from pymc_oas.tables.codebook import formulas
 from pymc_oas.tables.codebook.faults import Faults
 from pymc_oas.tables.codebook.labels import category_column
-from pymc_oas.tables.codebook.schema import MOST_COLUMNS, MOST_LEVELS, UNREADABLE, check_limit
+from pymc_oas.tables.codebook.schema import (
+    MOST_COLUMNS,
+    MOST_LEVELS,
+    MOST_LINKED_LEVELS,
+    UNREADABLE,
+    check_limit,
+)
 from pymc_oas.tables.entries import LABELLED_KINDS, LOG_KINDS, Entry
 from pymc_oas.tables.frames import Frame, is_numeric
 from pymc_oas.tables.guesses import categories, labels, screening
@@ -96,16 +102,17 @@ def _categories_among(drafts: Sequence[Draft]) -> dict[int, LabelledDraft]:
     }
 
 
-def _make_room(drafts: Sequence[Draft]) -> None:
-    """Set the widest guessed categories aside, until the rest fit."""
+def _make_room(drafts: Sequence[Draft]) -> int:
+    """Set the widest guessed categories aside until the rest have few levels. Return how many."""
     widest_first = sorted(_categories_among(drafts).values(), key=lambda draft: -draft.size)
     levels = sum(draft.size for draft in widest_first)
     for draft in widest_first:
-        if levels > MOST_LEVELS and draft.is_free and draft.size > _MANY_LEVELS:
+        if levels > MOST_LINKED_LEVELS and draft.is_free and draft.size > _MANY_LEVELS:
             levels -= draft.size
-            why = f"{LEFT_OUT}{draft.size} labels, and the limit is {MOST_LEVELS:,} in all."
+            why = f"{LEFT_OUT}{draft.size} labels, with over {MOST_LINKED_LEVELS:,} in all."
             draft.entry = Entry("ignore", why=why)
     check_limit(levels, MOST_LEVELS, "categories in all")
+    return levels
 
 
 def _note_fixed_labels(drafts: Sequence[Draft]) -> None:
@@ -246,10 +253,12 @@ def guess_entries(frame: Frame, stated: Sequence[Stated], most_numeric: int) -> 
         with faults.noting():
             drafts.append(_first_draft(frame, c, own))
     faults.raise_any()
-    _make_room(drafts)
-    _note_fixed_labels(drafts)
-    _note_dummies(drafts)
-    _note_kinds(drafts, _note_relations(drafts, len(frame)))
+    relations = []
+    if _make_room(drafts) <= MOST_LINKED_LEVELS:
+        _note_fixed_labels(drafts)
+        _note_dummies(drafts)
+        relations = _note_relations(drafts, len(frame))
+    _note_kinds(drafts, relations)
     _note_ratings(drafts, most_numeric)
     for draft in drafts:
         if isinstance(draft, NumericDraft):

@@ -1,13 +1,14 @@
 """Whether a numeric column is nearer to normal as it is, or on the log scale."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from pymc_oas._types import Array
-from pymc_oas.tables.guesses.correlations import rank_correlations
+from pymc_oas.tables.guesses.correlations import closest_columns
 from pymc_oas.tables.guesses.findings import CLOSE_CALL, Finding
 
 _LOG_GAIN = 0.1  # in log density a row, for which the log scale is worth taking
@@ -20,6 +21,7 @@ _COARSE = 10  # whole numbers are counts if their least is under so many spreads
 # Columns of one sort have at least this rank correlation, and about the same relative spread.
 _ALIKE, _SPREAD_RATIO = 0.9, 1.25
 _MOST_ROWS = 2000
+_MOST_ALIKE = 100  # columns, that each is compared with
 
 
 def skewness(values: Array) -> float:
@@ -62,13 +64,13 @@ def sorts_of(columns: Mapping[int, Array]) -> dict[int, int]:
     rows = rows[:: 1 + len(rows) // _MOST_ROWS]
     logs = pd.DataFrame(np.log(np.where(rows > 0, rows, np.nan)))
     spreads = (logs.quantile(0.9) - logs.quantile(0.1)).to_numpy()
-    is_alike = rank_correlations(rows) >= _ALIKE
-    is_alike &= (spreads[:, None] < _SPREAD_RATIO * spreads) & (
-        spreads < _SPREAD_RATIO * spreads[:, None]
-    )
-    sorts = np.arange(len(columns))
-    for first, second in itertools.compress(np.ndindex(is_alike.shape), is_alike.ravel()):
-        sorts[sorts == sorts[second]] = sorts[first]
+    closest, correlations = closest_columns(rows, _MOST_ALIKE)
+    own, others = spreads[:, None], spreads[closest]
+    is_alike = (correlations >= _ALIKE) & (own < _SPREAD_RATIO * others)
+    is_alike &= others < _SPREAD_RATIO * own
+    pairs = np.nonzero(is_alike)[0], closest[is_alike]
+    links = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(columns), len(columns)))
+    sorts = csgraph.connected_components(links, directed=False)[1]
     return dict(zip(columns, sorts.tolist(), strict=True))
 
 
@@ -100,7 +102,7 @@ def guess_kinds(columns: Mapping[int, Array]) -> dict[int, Finding[str]]:
     could = [c for c, values in seen.items() if 0 <= values.min() < values.max()]
     evidence = {c: evidence_for_log(seen[c]) for c in could}
     sorts = sorts_of({c: columns[c] for c in could}) if could else {}
+    by_sort = pd.Series(evidence, dtype=float).groupby(sorts).median()
     for c in could:
-        of_its_sort = [evidence[other] for other in could if sorts[other] == sorts[c]]
-        kinds[c] = _kind_by(float(np.median(of_its_sort)), evidence[c], seen[c])
+        kinds[c] = _kind_by(float(by_sort[sorts[c]]), evidence[c], seen[c])
     return kinds

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.table.directions.start import left_by_own, singular_values, some_rows
+from pymc_oas.kernels.table.standardised import CLEAR_CORRELATION
 from pymc_oas.tables.humps import shapes_of
 
 _MOST_LATENT = 20
@@ -14,7 +15,6 @@ _MOST_CANDIDATES = 24
 _ROWS_PER_DIRECTION = 4
 _ROWS_FOR_SHAPES = 3000
 _LEAST_PROMISE = 4.0  # of a column that shows humps by itself
-_CLEAR_CORRELATION = 3.5  # standard errors
 _NEARLY_THE_SAME = 0.8  # a correlation with an earlier choice, at which a column adds little
 _COLUMNS_AT_ONCE = 500
 
@@ -64,7 +64,7 @@ def _candidates(z: Array) -> list[int]:
     promise = shapes_of(z).promise
     first = _with_humps(unit, promise, seats // 2)
     with_first = np.abs(unit[:, first].T @ unit).max(axis=0, initial=0)
-    is_partner = with_first * np.sqrt(len(z)) > _CLEAR_CORRELATION
+    is_partner = with_first * np.sqrt(len(z)) > CLEAR_CORRELATION
     by_partner = np.argsort(-with_first, kind="stable")[: is_partner.sum()]
     # Both terms are gains in log likelihood.
     worth = np.maximum(promise, 0) + len(z) / 2 * _closest_correlations(unit) ** 2

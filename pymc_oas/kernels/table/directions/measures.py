@@ -11,9 +11,16 @@ import math
 
 import numpy as np
 
-from pymc_oas.engine.numerics.linalg import cholesky, copy_matrix, dot, invert, square
+from pymc_oas.engine.numerics.linalg import (
+    cholesky,
+    copy_matrix,
+    dot,
+    invert,
+    invert_factor,
+    square,
+)
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, copy, fill, log
-from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store
+from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store, sum_of
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
@@ -46,6 +53,7 @@ class Measures(Struct):
     law_pulls: Matrix
     law_constants: Floats
     factors: Matrix  # of the posterior precision: for complete rows, and for the last with gaps
+    inverse_factors: Matrix  # those for complete rows, inverted
     factored_for: Ints  # the pattern of each of those
     half_log_determinants: Floats
 
@@ -65,13 +73,14 @@ class Measures(Struct):
     last_pattern: int
     information: Matrix  # for those last gaps
     log_constant: float
+    pull: Floats  # the posterior's precision times its mean
     white: Floats  # the posterior's factor times its mean
     spare: Matrix
 
     def __init__(self, columns: int, directions: int, own: list[int]) -> None:
         super().__init__(own=np.array(own, np.int64), own_precisions=np.zeros(len(own)))
         width = padded(directions)
-        self.set(centre=np.zeros(directions), white=np.zeros(width))
+        self.set(centre=np.zeros(directions), pull=np.zeros(width), white=np.zeros(width))
         for name in ("offsets", "noise", "precisions", "log_constants"):
             self.set(**{name: np.zeros(columns)})
         self.set(loadings=reserve((columns, width)), weighted=reserve((columns, width)))
@@ -87,6 +96,7 @@ class Measures(Struct):
         directions, width = self.spare.shape
         self.law_precisions = reserve((laws * directions, width))
         self.set(law_pulls=reserve((laws, width)), law_constants=np.zeros(laws))
+        self.inverse_factors = reserve((laws * directions, width))
         self.factors = reserve((2 * laws * directions, width))
         self.set(
             factored_for=np.zeros(2 * laws, np.int64), half_log_determinants=np.zeros(2 * laws)
@@ -268,6 +278,12 @@ def factor_of(work: Measures, j: int) -> Matrix:
     return work.factors[slot * size : (slot + 1) * size]
 
 
+@inline
+def _inverse_factor_of(work: Measures, j: int) -> Matrix:
+    size = len(work.centre)
+    return work.inverse_factors[j * size : (j + 1) * size]
+
+
 @compiled
 def _factorise(work: Measures, j: int) -> None:
     factor, prior, information = factor_of(work, j), law_precision(work, j), outer_information(work)
@@ -279,6 +295,32 @@ def _factorise(work: Measures, j: int) -> None:
             factor[a, a] += work.own_precisions[a]
     work.half_log_determinants[_slot_of(work, j)] = cholesky(factor)
     work.factored_for[_slot_of(work, j)] = work.pattern
+    if not work.pattern:
+        inverse = _inverse_factor_of(work, j)
+        invert_factor(factor, work.spare)
+        for a in range(len(factor)):
+            for b in range(a, len(factor)):
+                inverse[a, b] = work.spare[b, a]
+
+
+@inline
+def _whiten(work: Measures, j: int) -> None:
+    """Set `white` from `pull`. Most rows are complete, and a product is quicker than solving."""
+    factor, white = factor_of(work, j), work.white
+    if not work.pattern:
+        inverse = _inverse_factor_of(work, j)
+        for at in range(0, len(white), LANES):
+            total = splat(0.0)
+            for a in range(min(at + LANES, len(inverse))):
+                total += work.pull[a] * load(inverse[a], at)
+            store(white, at, total)
+        return
+    copy(work.pull, white)
+    for a in range(len(factor)):
+        value = white[a] / factor[a, a]
+        for at in range(a - a % LANES, len(white), LANES):
+            store(white, at, load(white, at) - value * load(factor[a], at))
+        white[a] = value
 
 
 @compiled
@@ -286,24 +328,22 @@ def weigh(work: Measures, j: int) -> float:
     """Return the log density of this row's known cells under law j, and set `white`."""
     if work.factored_for[_slot_of(work, j)] != work.pattern:
         _factorise(work, j)
-    factor, white, squares = factor_of(work, j), work.white, work.squares
+    pull, squares = work.pull, work.squares
     total = work.log_constant if work.pattern else work.all_log_constants
     total += work.law_constants[j] - work.half_log_determinants[_slot_of(work, j)]
-    for at in range(0, len(white), LANES):
-        store(white, at, load(work.pulls[work.row], at) + load(work.law_pulls[j], at))
+    for at in range(0, len(pull), LANES):
+        store(pull, at, load(work.pulls[work.row], at) + load(work.law_pulls[j], at))
     for a, c in enumerate(work.own):
         value = work.residuals[work.row, c]
         if not math.isnan(value):
-            white[a] += work.own_precisions[a] * value
+            pull[a] += work.own_precisions[a] * value
             squares += work.own_precisions[a] * value * value
             total += log(work.own_precisions[a]) / 2 - HALF_LOG_TWO_PI
-    for a in range(len(factor)):
-        value = white[a] / factor[a, a]
-        for at in range(a - a % LANES, len(white), LANES):
-            store(white, at, load(white, at) - value * load(factor[a], at))
-        white[a] = value
-        squares -= value * value
-    return total - squares / 2
+    _whiten(work, j)
+    explained = splat(0.0)
+    for at in range(0, len(pull), LANES):
+        explained += load(work.white, at) * load(work.white, at)
+    return total - (squares - sum_of(explained)) / 2
 
 
 @compiled

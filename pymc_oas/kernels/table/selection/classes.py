@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pymc_oas.engine.numerics.draws import Random, log_gamma, normal, uniform
+from pymc_oas.engine.numerics.linalg import dot
 from pymc_oas.engine.numerics.special import INF, exp, fill, log, log_add, log_rising
 from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
@@ -17,6 +18,7 @@ from pymc_oas.kernels.categorical.native import (
     digest,
     draw_alpha,
     log_evidence,
+    log_marginal,
     normalise,
     refresh,
 )
@@ -29,18 +31,20 @@ _COLUMNS_AT_ONCE = 8  # whose product of such counts is still a float
 
 
 class SelectedClasses(Classes):
-    """`log_marginal` is of the relevant categories alone."""
+    """Its densities are of all categories."""
 
     subset: Subset
     first_part: int
     fees: Floats
     idle_chances: Floats  # 0 for the levels of a relevant category
+    log_idle_chances: Floats  # and 0 there too
     all_counts: Floats  # by level
 
     def __init__(self, sizes: Ints, shape: Floats, first_part: int) -> None:
         super().__init__(sizes, shape)
         self.set(first_part=first_part, fees=np.zeros(len(sizes)))
         self.set(idle_chances=np.zeros(len(shape)), all_counts=np.zeros(len(shape)))
+        self.set(log_idle_chances=np.zeros(len(shape)), log_marginal=_log_marginal)
         self.offer(learn=_learn)
 
     def numbers_of_a_cluster(self) -> int:
@@ -52,6 +56,7 @@ def follow_subset(kernel: SelectedClasses) -> None:
     """Follow new hyperparameters, or a new subset."""
     refresh(kernel)
     size = len(kernel.shape)
+    fill(kernel.log_idle_chances, 0.0)
     for c in range(len(kernel.alpha)):
         is_relevant = kernel.subset.relevant[kernel.first_part + c]
         fill(kernel.signs[kernel.starts[c] : kernel.starts[c + 1]], is_relevant)
@@ -60,9 +65,16 @@ def follow_subset(kernel: SelectedClasses) -> None:
             kernel.totals[c] = _WITHOUT_END
             for v in range(kernel.starts[c], kernel.starts[c + 1]):
                 kernel.prior_counts[v] = _WITHOUT_END * kernel.idle_chances[v]
+                kernel.log_idle_chances[v] = log(kernel.idle_chances[v])
     kernel.columns_at_once = min(kernel.columns_at_once, _COLUMNS_AT_ONCE)
     kernel.is_vast = False  # a learned alpha never is
     normalise(kernel)
+
+
+@compiled
+def _log_marginal(kernel: SelectedClasses, statistics: Floats) -> float:
+    of_idle = dot(statistics[kernel.first_statistic + 1 :], kernel.log_idle_chances)
+    return log_marginal(kernel, statistics) + of_idle
 
 
 @compiled
@@ -89,7 +101,7 @@ def _log_odds_against_idle(kernel: SelectedClasses, c: int) -> float:
 def log_odds_of_subset(kernel: SelectedClasses, statistics: Matrix) -> float:
     """Return what `log_marginal` lacks for comparing chains whose relevant categories differ."""
     _count_all(kernel, statistics)
-    total = 0.0
+    total = -dot(kernel.all_counts, kernel.log_idle_chances)
     for c in range(len(kernel.alpha)):
         if kernel.subset.relevant[kernel.first_part + c]:
             total += _log_odds_against_idle(kernel, c)

@@ -5,6 +5,7 @@ data, in two ways. The prior of the subset charges for both.
 
 - An idle law has a weak prior, and pays for learning its parameters. The clusters' base is centred
   on the data, and pays less. So the fee is what the idle law loses against its true parameters.
+  But the base must learn a clear correlation too, so a column gets a little back for those.
 - A column that is flat, skewed or heavy-tailed fits better as several normal humps than as one. So
   the fee is what the best law with one hump would gain.
 """
@@ -14,14 +15,15 @@ from scipy import special
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.table.arrangement import level_slices
-from pymc_oas.kernels.table.standardised import standardised
+from pymc_oas.kernels.table.standardised import CLEAR_CORRELATION, standardised
 from pymc_oas.tables.humps import gain_of_one_hump, shapes_of
 from pymc_oas.tables.schema import Schema
 
 IDLE_ROWS = 2.0  # the weight of the idle numbers' prior, in rows
 IDLE_COUNT = 1.0  # that of an idle category's, for each of its labels
 _RIDGE = 1e-6  # of each variance, so that the prior's scale is never singular
-_CLEAR_CORRELATION = 3.5  # standard errors
+_REBATE = 1.5  # for each clear correlation of a column
+_MOST_REBATES = 4
 _BY_CHANCE = 0.5  # what fitting a parameter gains over its true value
 
 
@@ -48,13 +50,19 @@ def size_fees(n: int, d: int) -> Array:
     return np.asarray(np.maximum(greatest - _BY_CHANCE * parameters - evidence, 0))
 
 
-def _residuals(z: Array) -> Array:
+def _clear_correlations(z: Array) -> Array:
+    """Return whether each two columns are correlated beyond doubt."""
+    filled = np.nan_to_num(z)
+    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
+    is_clear = np.abs(unit.T @ unit) * np.sqrt(len(z)) > CLEAR_CORRELATION
+    np.fill_diagonal(is_clear, False)
+    return np.asarray(is_clear)
+
+
+def _residuals(z: Array, is_clear: Array) -> Array:
     """Return each column less its regression on those that it is clearly correlated with."""
     filled = np.nan_to_num(z)
     products = filled.T @ filled
-    sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
-    is_clear = np.abs(products / sizes / sizes[:, None]) * np.sqrt(len(z)) > _CLEAR_CORRELATION
-    np.fill_diagonal(is_clear, False)
     residuals = z.copy()
     for c, others in enumerate(is_clear):
         slopes = np.linalg.lstsq(products[np.ix_(others, others)], products[others, c])[0]
@@ -62,17 +70,19 @@ def _residuals(z: Array) -> Array:
     return residuals
 
 
-def shape_fees(z: Array) -> Array:
+def column_fees(z: Array) -> Array:
     """Return each column's. A shape that other columns explain, or several humps do, costs none."""
+    is_clear = _clear_correlations(z)
     shapes = shapes_of(z)
-    fees = np.minimum(shapes.one_hump, gain_of_one_hump(_residuals(z)))
-    return np.where(shapes.several > shapes.one_hump, 0.0, fees)
+    of_shape = np.minimum(shapes.one_hump, gain_of_one_hump(_residuals(z, is_clear)))
+    of_shape[shapes.several > shapes.one_hump] = 0.0
+    return np.asarray(of_shape - _REBATE * np.minimum(is_clear.sum(axis=1), _MOST_REBATES))
 
 
 def of_numbers(schema: Schema, candidates: int, rows: Array) -> dict[str, Array]:
     """Return what selection takes from the numeric columns. Only the first few may be relevant."""
     z, spread = standardised(schema, rows)
-    fees = shape_fees(z)
+    fees = column_fees(z)
     fees[candidates:] = np.inf
     return {
         "idle_scale": IDLE_ROWS * idle_covariance(z, spread),

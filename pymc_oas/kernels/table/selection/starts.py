@@ -26,6 +26,7 @@ _MOST_ROWS = 5000  # beyond which a subsample has been searched already
 _LONE_NUMBERS = 3  # that each get a trial
 _NUMBERS_TOGETHER = 4
 _COMMON_LABELS = 3  # of each category, by which pairs of them are compared
+_MOST_COMPARED = 3000  # labels in all, or else one of each category
 _HELD_SWEEPS = 15  # of a trial, for the clusters to follow its first columns
 _FREE_SWEEPS = 40
 _SCORES = 5  # whose mean judges a trial
@@ -47,10 +48,11 @@ def _known_cells(chain: Chain, cells: Sequence[int]) -> Array:
 def _closest_pair(codes: Array) -> Array:
     """Return the two categories whose common labels go together most."""
     indicators, owners = [], []
+    common = np.clip(_MOST_COMPARED // codes.shape[1], 1, _COMMON_LABELS)
     for c, own in enumerate(codes.T):
         is_seen = ~np.isnan(own)
         counts = np.bincount(own[is_seen].astype(int), minlength=1)
-        for code in np.argsort(-counts)[:_COMMON_LABELS]:
+        for code in np.argsort(-counts)[:common]:
             centred = ((own == code) - counts[code] / max(counts.sum(), 1)) * is_seen
             indicators.append(centred / (np.linalg.norm(centred) or 1.0))
             owners.append(c)

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables.codebook.formulas import relation_text
-from pymc_oas.tables.guesses.correlations import rank_correlations
+from pymc_oas.tables.guesses.correlations import closest_columns
 from pymc_oas.tables.guesses.relations.features import Feature, features_of
 from pymc_oas.tables.guesses.relations.fitting import SPARE_ROWS, Fitted, as_relation, fit
 from pymc_oas.tables.relations import FORMS, Relation
@@ -18,6 +18,8 @@ _MONOTONE = 0.85  # the least rank correlation of a copy with its source, given 
 _MOST_ORIGINALS = 3  # that are tried for each copy
 _MOST_IN_A_SUM, _MOST_IN_A_PRODUCT = 40, 4
 _MOST_FOR_PRODUCTS = 60  # columns, beyond which those are not looked for
+# In a wide table, a sum's sources are looked for among this many closest columns and neighbours.
+_MOST_CLOSE, _MOST_BESIDE = 100, 20
 _PROMISING = 0.1  # from this gain by its last source, a sum is put to the test
 _MOST_WARNED = 100  # columns
 
@@ -98,16 +100,19 @@ class _Search:
         for c in usable:
             own_forms = ["plain"] if c in are_labels else forms
             self._pool[c] = list(features_of(c, rows[:, c], own_forms, is_exact=c in are_labels))
-        self._closeness = np.abs(rank_correlations(rows[:_SEARCHED_ROWS]))
+        self._closest, self._correlations = closest_columns(rows[:_SEARCHED_ROWS], _MOST_CLOSE)
         self.found: list[Relation] = []
 
-    def _in_form(self, form: str) -> list[Feature]:
-        return [x for features in self._pool.values() for x in features if x.form == form]
+    def _sources_for(self, c: int, form: str) -> list[Feature]:
+        """Return the features of one form that a column may be a sum of."""
+        near = {*self._closest[c].tolist(), *range(c - _MOST_BESIDE, c + _MOST_BESIDE + 1)}
+        features = (self._pool[other] for other in sorted(near) if other in self._pool)
+        return [x for own in features for x in own if x.form == form]
 
     def _copies(self, c: int) -> Iterator[Fitted | None]:
         """Yield the fits of a column to the single columns that it rises or falls with."""
-        near = [x for x in self._pool if x != c and self._closeness[c, x] > _MONOTONE]
-        near.sort(key=lambda x: -self._closeness[c, x])
+        monotone = self._closest[c][np.abs(self._correlations[c]) > _MONOTONE].tolist()
+        near = [x for x in monotone if x != c and x in self._pool]
         for source in (x for other in near[:_MOST_ORIGINALS] for x in self._pool[other]):
             for target in self._pool[c]:
                 is_power = target.form == source.form == "log"
@@ -126,7 +131,7 @@ class _Search:
     def sum(self, c: int) -> Fitted | None:
         """Return the column as a weighted sum of others."""
         targets = (x for x in self._pool[c] if x.form == "plain")
-        fits = (_search_sum(x, self._in_form("plain"), _MOST_IN_A_SUM) for x in targets)
+        fits = (_search_sum(x, self._sources_for(c, "plain"), _MOST_IN_A_SUM) for x in targets)
         return next(fits, None)
 
     def product(self, c: int) -> Fitted | None:
@@ -134,7 +139,7 @@ class _Search:
         if len(self._pool) > _MOST_FOR_PRODUCTS:
             return None
         targets = (x for form in ("log", "plain") for x in self._pool[c] if x.form == form)
-        fits = (_search_sum(x, self._in_form("log"), _MOST_IN_A_PRODUCT) for x in targets)
+        fits = (_search_sum(x, self._sources_for(c, "log"), _MOST_IN_A_PRODUCT) for x in targets)
         return next(filter(None, fits), None)
 
     def run(self, may_follow: Collection[int]) -> None:

@@ -1,0 +1,31 @@
+"""A quick refusal of a trace that cannot fit in memory. Otherwise the draws would be lost."""
+
+import os
+from collections.abc import Mapping
+
+from pymc_oas._types import Array
+
+_COPIES = 2  # of the draws, while PyMC joins the chains
+_GIB = 2**30
+
+
+def _physical_memory() -> float:
+    """Return it in bytes, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        return float("inf")
+
+
+def check_room(point: Mapping[str, Array], draws: int) -> None:
+    """Refuse to record these variables so many times, over all chains."""
+    sizes = {name: draws * value.nbytes for name, value in point.items()}
+    needed = _COPIES * sum(sizes.values())
+    if needed <= (memory := _physical_memory()):
+        return
+    largest = sorted(sizes, key=lambda name: -sizes[name])[:2]
+    raise ValueError(
+        f"{draws:,} draws need {needed / _GIB:,.1f} GiB while the trace is made, and this machine "
+        f"has {memory / _GIB:,.1f}. The largest variables are {largest}. Lower `draws` or "
+        "`chains`, or `max_clusters` in oas.Mixture."
+    )
