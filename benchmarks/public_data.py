@@ -150,6 +150,38 @@ FOR_GROUPS = {
     "urine": _labelled("boot", "urine", "r"),
 }
 
+
+def _at_most(rows, load):
+    def load_some():
+        table, classes = load()
+        table = table.sample(min(rows, len(table)), random_state=0)
+        return table, classes[table.index]
+
+    return load_some
+
+
+def _cell_lines():
+    """Only the first thousand of its 6,830 genes."""
+    table, classes = _numeric(from_r("ISLR", "NCI60"), "labs")
+    return table.iloc[:, :1000], classes
+
+
+# Tables of over 40 numeric columns. The first four chose the defaults for those.
+WIDE = {
+    "tissues": _labelled("dslabs", "tissue_gene_expression", "y"),
+    "pixels": _at_most(600, lambda: datasets.load_digits(**_FRAME)),
+    "Sonar": _from_mlbench("Sonar", "Class"),
+    "flavia": _at_most(600, _labelled("modeldata", "leaf_id_flavia", "species")),
+}
+WIDE_UNSEEN = {
+    "cell lines": _cell_lines,
+    "Alzheimer": _labelled("modeldata", "ad_data", "Class"),
+    "cells": _at_most(600, _labelled("modeldata", "cells", "class")),
+    "speech": _labelled("modeldata", "pd_speech", "class"),
+    "liver": _labelled("modeldata", "hepatic_injury_qsar", "class"),
+    "counties": _labelled("plm", "Crime", "region", "county", "year"),
+}
+
 TABLES = {
     "penguins": oas.datasets.penguins,
     "crabs": lambda: from_r("MASS", "crabs").drop(columns="index"),

@@ -179,7 +179,7 @@ UNREADABLE = {
     "infinite": (SOME.assign(x=[np.inf, *RNG.random(29)]), r"infinite.*\['x'\]"),
     "twins": (pd.concat([SOME, SOME.sex], axis=1), r"several columns named \['sex'\]"),
     "sparse": (sparse.eye(9), "sparse.*toarray"),
-    "columns": (RNG.random((3, 501)), "501 columns.*limit is 500"),
+    "columns": (RNG.random((3, 5001)), "5,001 columns.*limit is 5,000"),
     "categories": (pd.DataFrame({"x": pd.Categorical(range(201))}), "No column.*'x'.*limit is 200"),
 }
 

@@ -11,6 +11,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.collapse import warn_of_collapse
 from pymc_oas.analysis.groups.disagreement import warn_of_disagreement
 from pymc_oas.analysis.groups.grouping import Grouping, LabelledGrouping, PlainGrouping
+from pymc_oas.analysis.groups.hidden import warn_of_hidden_groups
 from pymc_oas.analysis.groups.outcomes import means_by_group
 from pymc_oas.analysis.groups.outside import read_labels, read_outcomes
 from pymc_oas.analysis.groups.pieces import find_pieces, force_pieces
@@ -52,6 +53,7 @@ class Groups:
 
     def __init__(self, search: Search, count: int | None) -> None:
         self._first_search = search  # from which every cut starts
+        is_automatic = count is None
         count = count or search.tree.automatic
         is_beyond_tree = count > len(search.pieces)
         if is_beyond_tree:
@@ -60,6 +62,8 @@ class Groups:
         self._grouping = search.cut(count)
         self._posterior: xr.Dataset | None = None
         self._warn_if_unsupported(count)
+        if is_automatic and count == 1:
+            warn_of_hidden_groups(search.fit)
         warn_of_disagreement(search.fit, search.agreement(count), lambda: self._first_search, count)
 
     def _warn_if_unsupported(self, count: int) -> None:

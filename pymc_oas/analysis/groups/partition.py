@@ -10,6 +10,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.collapse import warn_of_collapse
 from pymc_oas.analysis.groups.disagreement import warn_of_disagreement
 from pymc_oas.analysis.groups.groups import groups_of, read_count, search_of
+from pymc_oas.analysis.groups.hidden import is_one_group, warn_of_hidden_groups
 from pymc_oas.analysis.groups.plain import best_partition, check_loss
 
 
@@ -61,5 +62,7 @@ def partition(
     labels = best_partition(fit, loss, progressbar)
     warn_of_collapse(fit, labels)
     count = labels.max() + 1
+    if is_one_group(labels):
+        warn_of_hidden_groups(fit)
     warn_of_disagreement(fit, partition_agreement(fit), lambda: search_of(fit, progressbar), count)
     return fit.label_rows(labels, "cluster")

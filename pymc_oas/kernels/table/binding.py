@@ -7,7 +7,6 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.table.directions.choosing import choose_directions
-from pymc_oas.kernels.table.standardised import standardised
 from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.codebook.schema import MOST_LINKED_LEVELS, check_limit
 from pymc_oas.tables.guesses.relations.search import warn_of_relations
@@ -80,9 +79,7 @@ def _with_effects(table: Table) -> Table:
 
 def _with_directions(table: Table, rows: Array) -> Table:
     """Return a wide table's kernel with its directions, if it has any."""
-    core = table.core
-    z, _ = standardised(core.numbers, core.spikes.spread(table.core_rows(rows))[:, core.numeric])
-    own, latent = choose_directions(z, table.selects)
+    own, latent = choose_directions(table.standardised_numbers(rows), table.selects)
     return replace(table, own_columns=tuple(own), latent=latent)
 
 

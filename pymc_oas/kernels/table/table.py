@@ -25,6 +25,7 @@ from pymc_oas.kernels.table.selection.block import Selection
 from pymc_oas.kernels.table.selection.labels import SelectedLabels
 from pymc_oas.kernels.table.selection.numbers import SelectedNumbers
 from pymc_oas.kernels.table.spikes import Spiked
+from pymc_oas.kernels.table.standardised import standardised
 from pymc_oas.tables.schema import Schema
 
 
@@ -79,6 +80,11 @@ class Table(Around):
         """Return the core's columns of some rows."""
         return self._shown.free.core_rows(rows) if self._shows_more_than_the_core else rows
 
+    def standardised_numbers(self, rows: Array) -> Array:
+        """Return the core's numeric columns of some rows, with a gap at each spike."""
+        wide = self.core.spikes.spread(self.core_rows(rows))
+        return standardised(self.core.numbers, wide[:, self.core.numeric])[0]
+
     def fitted_to(self, rows: Array) -> Self:
         """Return the kernel with the frequencies and the regression of these rows."""
         if not self._shows_more_than_the_core:
@@ -93,10 +99,13 @@ class Table(Around):
         """Whether the mixture is on some directions, and not on all numeric columns."""
         return len(self.own_columns) + self.latent > 0
 
-    def _correlated(self, schema: Schema, dim: str, candidates: int) -> FullNumbers:
+    def _correlated(self, schema: Schema, dim: str, columns: int) -> FullNumbers:
+        """Return the block of these numbers, of which the first few are columns of the table."""
         if self.selects:
-            return SelectedNumbers(schema, self.learned, dim, self.smoothing, candidates)
-        return FullNumbers(schema, self.learned, dim, self.smoothing)
+            return SelectedNumbers(schema, self.learned, dim, self.smoothing, columns)
+        # Latent directions have no ties to be smoothed, and their clusters may be truly thin.
+        smoothing = 0.0 if self.smoothing is None and not columns else self.smoothing
+        return FullNumbers(schema, self.learned, dim, smoothing)
 
     @functools.cached_property
     def _numbers(self) -> Numbers:

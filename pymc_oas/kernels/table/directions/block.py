@@ -205,9 +205,9 @@ class Directions(Numbers):
         if not np.array_equal(np.flatnonzero(~(values["noise"] > 0)), own):
             raise ValueError("`noise` must be positive, but 0 for a direction. Change `initvals`.")
         self.inner.configure(native.inner, _as_inner(values))  # type: ignore[arg-type]
-        regression = (values[key] for key in self.shared_keys)
+        offsets, loadings, noise = (values[key] for key in self.shared_keys)
         native.measures.centre[:] = self._centre(values)
-        native.measures.configure(*regression, values["column_variance"][own])
+        native.measures.configure(offsets, loadings, noise, values["column_variance"][own])
         fit = native.regressions
         fit.centres[:] = values["column_mean"]
         fit.noise_scales[:] = priors.NOISE_SHARE * values["column_variance"]

@@ -22,12 +22,12 @@ from pymc_oas.kernels.table.directions.measures import (
     Measures,
     add_outer,
     factor_of,
-    hold,
     project,
     solve_back,
     take_row,
     weigh,
 )
+from pymc_oas.kernels.table.directions.side_by_side import AllLaws, hold_all, weigh_all
 
 _NARROW = 0.5  # of the noise's standard deviation
 
@@ -36,6 +36,7 @@ class Points(Struct):
     """Bounds on the variates of some points, and scratch for conditioning on them."""
 
     measures: Measures
+    laws: AllLaws
     lower: Matrix
     upper: Matrix
     # For a tile of points.
@@ -51,8 +52,7 @@ class Points(Struct):
 
     def __init__(self, measures: Measures, lower: Array, upper: Array, laws: int) -> None:
         size = len(measures.centre)
-        measures.make_room(laws)
-        super().__init__(measures=measures, lower=lower, upper=upper)
+        super().__init__(measures=measures, laws=AllLaws(measures, laws), lower=lower, upper=upper)
         self.set(members=np.zeros(TILE, np.int64), n_intervals=np.zeros(TILE, np.int64))
         self.set(intervals=reserve((TILE, lower.shape[1])), log_widths=np.zeros(TILE))
         self.set(covariance=square(size), pull=np.zeros(padded(size)))
@@ -115,12 +115,12 @@ def _take_interval(points: Points, c: int, low: float, high: float) -> float:
 
 
 @compiled
-def _condition(points: Points, j: int, with_moments: bool) -> float:
+def _condition(points: Points, j: int) -> float:
+    """Return the log density of this row under law j, and leave its directions' moments."""
     work = points.measures
     b, i = work.row, points.members[work.row]
-    total = weigh(work, j) + points.log_widths[b]
-    if with_moments or points.n_intervals[b]:
-        _set_moments(points, j)
+    total = weigh(work, j)
+    _set_moments(points, j)
     for place in range(points.n_intervals[b]):
         c = int(points.intervals[b, place])
         total += _take_interval(points, c, points.lower[i, c], points.upper[i, c])
@@ -143,8 +143,8 @@ def condition(
     last two may have no rows, and is then left out.
     """
     work, size = points.measures, len(points.covariance)
+    hold_all(points.laws, laws)
     for j in range(len(laws)):
-        hold(work, j, laws[j], laws[j][size:])
         points.inverted_for[j] = -1
     pair = 0
     while pair < len(law):
@@ -157,8 +157,13 @@ def condition(
         project(work, rows)
         for b in range(rows):
             take_row(work, b)
+            is_plain = not (len(means) or points.n_intervals[b])
+            if is_plain:
+                weigh_all(points.laws)
             while pair < end and point[pair] == points.members[b]:
-                log_densities[pair] = _condition(points, law[pair], len(means) > 0)
+                j = law[pair]
+                own = points.laws.log_densities[j] if is_plain else _condition(points, j)
+                log_densities[pair] = own + points.log_widths[b]
                 if len(means):
                     copy(work.white[:size], means[pair])
                 for a in range(size if len(covariances) else 0):

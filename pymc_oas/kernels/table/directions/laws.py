@@ -144,7 +144,7 @@ class MeasuredLaws(Laws):
                 pair, column = np.nonzero(own)
                 variance[column, run.pairs[pair]] = self._variances_at(run, own)
         found = list(mean)
-        for c in np.flatnonzero(is_curved):
+        for c in np.flatnonzero(is_curved).tolist():
             at = np.flatnonzero(is_wanted[point, c])
             of_gaps = scales[c].mean(mean[c, at], variance[c, at])
             found[c] = np.zeros((len(law), *of_gaps.shape[1:]))

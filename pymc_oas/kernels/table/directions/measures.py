@@ -4,7 +4,8 @@ Directions are taken about a `centre`. A row's exact cells give a precision and 
 to a law's own. Rows with the same gaps have the same precision, so its factors are kept.
 
 The order of calls is `follow_loadings`, `hold` for each law, and then for each tile of rows:
-fill `residuals` and call `project`. Then `take_row`, and `weigh` for any law.
+fill `residuals` and call `project`. Then `take_row`, and `weigh` for any law. `side_by_side.py`
+weighs a row under all laws at once.
 """
 
 import math
@@ -16,11 +17,10 @@ from pymc_oas.engine.numerics.linalg import (
     copy_matrix,
     dot,
     invert,
-    invert_factor,
     square,
 )
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, copy, fill, log
-from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store, sum_of
+from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
@@ -53,7 +53,6 @@ class Measures(Struct):
     law_pulls: Matrix
     law_constants: Floats
     factors: Matrix  # of the posterior precision: for complete rows, and for the last with gaps
-    inverse_factors: Matrix  # those for complete rows, inverted
     factored_for: Ints  # the pattern of each of those
     half_log_determinants: Floats
 
@@ -73,7 +72,9 @@ class Measures(Struct):
     last_pattern: int
     information: Matrix  # for those last gaps
     log_constant: float
-    pull: Floats  # the posterior's precision times its mean
+    own_information: Floats  # the precision that its own cells give each direction
+    pull: Floats  # its cells' precision times their mean
+    log_at_zero: float
     white: Floats  # the posterior's factor times its mean
     spare: Matrix
 
@@ -87,6 +88,7 @@ class Measures(Struct):
         for name in ("all_information", "information", "spare"):
             self.set(**{name: square(directions)})
         self.set(residuals=reserve((TILE, columns)), filled=reserve((TILE, columns)))
+        self.own_information = np.zeros(directions)
         self.pulls = reserve((TILE, width))
         self.set(gaps=np.zeros(columns + 1, np.int64), last_gaps=np.zeros(columns, np.int64))
         self.make_room(1)
@@ -96,7 +98,6 @@ class Measures(Struct):
         directions, width = self.spare.shape
         self.law_precisions = reserve((laws * directions, width))
         self.set(law_pulls=reserve((laws, width)), law_constants=np.zeros(laws))
-        self.inverse_factors = reserve((laws * directions, width))
         self.factors = reserve((2 * laws * directions, width))
         self.set(
             factored_for=np.zeros(2 * laws, np.int64), half_log_determinants=np.zeros(2 * laws)
@@ -237,12 +238,7 @@ def _has_last_gaps(work: Measures) -> bool:
 
 
 @compiled
-def take_row(work: Measures, b: int) -> None:
-    """Turn to a row of the tile."""
-    work.row = b
-    work.n_gaps = work.pattern = 0
-    if not _sum_squares(work, b):
-        return
+def _follow_gaps(work: Measures, b: int) -> None:
     count = 0
     for c in range(len(work.noise)):
         work.gaps[count] = c
@@ -258,6 +254,32 @@ def take_row(work: Measures, b: int) -> None:
             work.log_constant -= work.log_constants[c]
             add_outer(work.information, -1.0, work.loadings[c], work.weighted[c])
     work.pattern = work.last_pattern
+
+
+@compiled
+def _set_pull(work: Measures) -> float:
+    """Set `pull` and `own_information` by this row's cells. Return its log density where x is 0."""
+    copy(work.pulls[work.row], work.pull)
+    total = work.log_constant if work.pattern else work.all_log_constants
+    total -= work.squares / 2
+    for a, c in enumerate(work.own):
+        value, precision = work.residuals[work.row, c], work.own_precisions[a]
+        work.own_information[a] = 0.0
+        if not math.isnan(value):
+            work.own_information[a] = precision
+            work.pull[a] += precision * value
+            total += (log(precision) - precision * value * value) / 2 - HALF_LOG_TWO_PI
+    return total
+
+
+@compiled
+def take_row(work: Measures, b: int) -> None:
+    """Turn to a row of the tile."""
+    work.row = b
+    work.pattern = 0
+    if _sum_squares(work, b):
+        _follow_gaps(work, b)
+    work.log_at_zero = _set_pull(work)
 
 
 @inline
@@ -278,49 +300,16 @@ def factor_of(work: Measures, j: int) -> Matrix:
     return work.factors[slot * size : (slot + 1) * size]
 
 
-@inline
-def _inverse_factor_of(work: Measures, j: int) -> Matrix:
-    size = len(work.centre)
-    return work.inverse_factors[j * size : (j + 1) * size]
-
-
 @compiled
 def _factorise(work: Measures, j: int) -> None:
     factor, prior, information = factor_of(work, j), law_precision(work, j), outer_information(work)
     for a in range(len(factor)):
         for at in range(0, factor.shape[1], LANES):
             store(factor[a], at, load(prior[a], at) + load(information[a], at))
-    for a, c in enumerate(work.own):
-        if not math.isnan(work.residuals[work.row, c]):
-            factor[a, a] += work.own_precisions[a]
+    for a in range(len(factor)):
+        factor[a, a] += work.own_information[a]
     work.half_log_determinants[_slot_of(work, j)] = cholesky(factor)
     work.factored_for[_slot_of(work, j)] = work.pattern
-    if not work.pattern:
-        inverse = _inverse_factor_of(work, j)
-        invert_factor(factor, work.spare)
-        for a in range(len(factor)):
-            for b in range(a, len(factor)):
-                inverse[a, b] = work.spare[b, a]
-
-
-@inline
-def _whiten(work: Measures, j: int) -> None:
-    """Set `white` from `pull`. Most rows are complete, and a product is quicker than solving."""
-    factor, white = factor_of(work, j), work.white
-    if not work.pattern:
-        inverse = _inverse_factor_of(work, j)
-        for at in range(0, len(white), LANES):
-            total = splat(0.0)
-            for a in range(min(at + LANES, len(inverse))):
-                total += work.pull[a] * load(inverse[a], at)
-            store(white, at, total)
-        return
-    copy(work.pull, white)
-    for a in range(len(factor)):
-        value = white[a] / factor[a, a]
-        for at in range(a - a % LANES, len(white), LANES):
-            store(white, at, load(white, at) - value * load(factor[a], at))
-        white[a] = value
 
 
 @compiled
@@ -328,22 +317,17 @@ def weigh(work: Measures, j: int) -> float:
     """Return the log density of this row's known cells under law j, and set `white`."""
     if work.factored_for[_slot_of(work, j)] != work.pattern:
         _factorise(work, j)
-    pull, squares = work.pull, work.squares
-    total = work.log_constant if work.pattern else work.all_log_constants
-    total += work.law_constants[j] - work.half_log_determinants[_slot_of(work, j)]
-    for at in range(0, len(pull), LANES):
-        store(pull, at, load(work.pulls[work.row], at) + load(work.law_pulls[j], at))
-    for a, c in enumerate(work.own):
-        value = work.residuals[work.row, c]
-        if not math.isnan(value):
-            pull[a] += work.own_precisions[a] * value
-            squares += work.own_precisions[a] * value * value
-            total += log(work.own_precisions[a]) / 2 - HALF_LOG_TWO_PI
-    _whiten(work, j)
-    explained = splat(0.0)
-    for at in range(0, len(pull), LANES):
-        explained += load(work.white, at) * load(work.white, at)
-    return total - (squares - sum_of(explained)) / 2
+    factor, white = factor_of(work, j), work.white
+    total = work.log_at_zero + work.law_constants[j] - work.half_log_determinants[_slot_of(work, j)]
+    for at in range(0, len(white), LANES):
+        store(white, at, load(work.pull, at) + load(work.law_pulls[j], at))
+    for a in range(len(factor)):
+        value = white[a] / factor[a, a]
+        for at in range(a - a % LANES, len(white), LANES):
+            store(white, at, load(white, at) - value * load(factor[a], at))
+        white[a] = value
+        total += value * value / 2
+    return total
 
 
 @compiled

@@ -23,7 +23,6 @@ from pymc_oas.kernels.table.directions.measures import (
     TILE,
     Measures,
     factor_of,
-    hold,
     law_precision,
     outer_information,
     project,
@@ -31,6 +30,7 @@ from pymc_oas.kernels.table.directions.measures import (
     take_row,
     weigh,
 )
+from pymc_oas.kernels.table.directions.side_by_side import AllLaws, hold_all, weigh_all
 from pymc_oas.kernels.table.picking import pick_block, pick_row
 
 _OF_INNER = ("learn", "digest", "redigest", "weigh_row")  # the functions that are on demand
@@ -42,6 +42,7 @@ class Measured(interfaces.Kernel):
 
     inner: interfaces.Kernel
     measures: Measures
+    laws: AllLaws
     regressions: Regressions
     mu0: Floats  # each column's centre
     picked_block: Matrix
@@ -78,7 +79,7 @@ class Measured(interfaces.Kernel):
 
     def make_room(self, slots: int) -> None:
         self.inner.make_room(slots)
-        self.measures.make_room(slots)
+        self.laws = AllLaws(self.measures, slots)
 
     def require(self, *names: str) -> None:
         super().require(*names)
@@ -169,15 +170,9 @@ def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matr
 
 
 @compiled
-def _hold_atoms(work: Measures, atoms: Matrix) -> None:
-    for j in range(len(atoms)):
-        hold(work, j, atoms[j], atoms[j][len(work.centre) :])
-
-
-@compiled
 def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
     work = kernel.measures
-    _hold_atoms(work, atoms)
+    hold_all(kernel.laws, atoms)
     for start in range(0, size, TILE):
         rows = min(TILE, size - start)
         for c in range(len(work.offsets)):
@@ -187,8 +182,8 @@ def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out
         project(work, rows)
         for b in range(rows):
             take_row(work, b)
-            for j in range(len(atoms)):
-                out[j, start + b] = weigh(work, j)
+            for j, log_density in enumerate(weigh_all(kernel.laws)):
+                out[j, start + b] = log_density
 
 
 @vectorised
@@ -204,11 +199,8 @@ def _draw_own(
     work: Measures, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
     """Set the own cells, with `white` at a draw of the directions. A rounded one moves in turn."""
-    x, prior, information = (
-        work.white[: len(work.centre)],
-        law_precision(work, j),
-        outer_information(work),
-    )
+    x = work.white[: len(work.centre)]
+    prior, information = law_precision(work, j), outer_information(work)
     for a, c in enumerate(work.own):
         if math.isnan(work.residuals[work.row, c]):
             row[c] = work.offsets[c] + x[a]
@@ -265,7 +257,7 @@ def _complete(
     rows: Matrix,
 ) -> None:
     work = kernel.measures
-    _hold_atoms(work, atoms)
+    hold_all(kernel.laws, atoms)
     for start in range(0, len(labels), TILE):
         size = min(TILE, len(labels) - start)
         for i in range(start, start + size):

@@ -78,8 +78,13 @@ class Selection(Around):
         prior = SubsetPrior(self._numeric, columns, dims=("part",), shape=shape, dtype="int8")
         hyper.learn(RELEVANT, prior)
         super().settle(hyper, own_rows)
-        dims, shape = self.column_dims, self.schema.row_shape
-        by_column = Computed(self._by_column, (RELEVANT,), dims=dims, shape=shape, dtype="int8")
+        by_column = Computed(
+            self._by_column,
+            (RELEVANT,),
+            dims=self.column_dims,
+            shape=self.schema.row_shape,
+            dtype="int8",
+        )
         hyper.learn("relevant", by_column)
 
     def build(self) -> interfaces.Kernel:

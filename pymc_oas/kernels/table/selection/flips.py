@@ -115,7 +115,7 @@ def _scatter(kernel: SelectedNormals, statistics: Floats, a: int, b: int) -> flo
 
 @inline
 def _square_of(scratch: Floats, size: int) -> Matrix:
-    return matrix_at(scratch, 0, size, (size + LANES - 1) & -LANES)  # type: ignore[no-any-return]
+    return matrix_at(scratch, 0, size, (size + LANES - 1) & -LANES)
 
 
 @compiled

@@ -121,7 +121,7 @@ def relevant_columns(kernel: SelectedNormals) -> Ints:
 @inline
 def part_for(kernel: SelectedNormals, size: int) -> LearningNormals:
     """Return the plain kernel of so many columns."""
-    return struct_at(kernel.parts[size], kernel.any_part)  # type: ignore[no-any-return]
+    return struct_at(kernel.parts[size], kernel.any_part)
 
 
 @compiled
