@@ -15,6 +15,7 @@ from pymc_oas.engine.moves.ordered import OrderedAllocation
 from pymc_oas.engine.moves.peel import Peel
 from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.slice import SliceAllocation
+from pymc_oas.engine.moves.sometimes import Sometimes
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.split_merge_atoms import SplitMergeWithAtoms
 from pymc_oas.engine.moves.tied_rows import MoveTiedRows
@@ -27,6 +28,8 @@ LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
 _MOST_MASSES = 2**25
+# A kernel's work on whole rows gets about this share of a sweep, but runs at least so often.
+_SHARE_FOR_ROWS, _LEAST_CHANCE = 0.25, 0.3
 
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
@@ -160,6 +163,14 @@ def _cells(chain: Chain, tuning: bool) -> list[Move]:
     return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
 
 
+def _chance_of_cells(chain: Chain, k: float) -> float:
+    """Many columns pin their few directions down, so the partition is what needs the time."""
+    on_rows = chain.n * chain.kernel.work_per_row
+    if not on_rows or chain.n >= LARGE:
+        return 1.0
+    return max(_SHARE_FOR_ROWS * work_of(chain, k) / on_rows, _LEAST_CHANCE)
+
+
 def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0) -> list[Move]:
     """Allocation, then moves of whole clusters, set up for about k of them."""
     moves = [*_allocation(chain), *_whole_clusters(chain, k, tuning, eagerness)]
@@ -168,7 +179,10 @@ def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0)
     # The hyperparameters hold k back, and cost little.
     moves += [LearnKernel(chain)] if is_wide(chain) and chain.kernel.learns else []
     moves += _conjugate_atoms(chain) if chain.kernel.conjugate else [MoveAtoms(chain)]
-    return moves + _cells(chain, tuning)
+    cells = _cells(chain, tuning)
+    if (chance := _chance_of_cells(chain, k)) < 1:
+        cells = [Sometimes(chain, cells, chance)]
+    return moves + cells
 
 
 METHODS: dict[str, Callable[[Chain], list[Move]]] = {

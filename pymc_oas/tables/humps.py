@@ -19,9 +19,13 @@ _EM_STEPS = 60
 # The shares of the rows at which the humps first part.
 _FIRST_CUTS = ((0.5,), (0.15,), (0.85,), (1 / 3, 2 / 3))
 _THINNEST_HUMP = 0.1  # in standard deviations
-_LEAST_SHARE = 0.05  # of a hump that counts
+_LEAST_SHARE, _FEWEST_IN_A_HUMP = 0.05, 6  # of the rows, in a hump that counts
 _OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
 _DOUBT = 3  # times what one hump gains beyond several, which counts against a column's promise
+# Beyond doubt, a column shows groups if several humps gain this much, and more than one of any
+# shape does, and if the density between them falls by this share.
+_LEAST_GAIN = 15.0
+_LEAST_DIP = 0.4
 _GRID = np.linspace(0, 1, 41)
 
 
@@ -80,9 +84,10 @@ class _Humps:
             np.log(self.shares[:, None]) - (squares + np.log(2 * np.pi * self.variance)) / 2
         )
 
-    def dip(self) -> Array:
+    def dip(self, n: int) -> Array:
         """Return how far the density falls between two humps, as a share of the lower one."""
-        counted = np.where(self.shares >= _LEAST_SHARE, self.means, np.nan)
+        least = max(_LEAST_SHARE, _FEWEST_IN_A_HUMP / n)
+        counted = np.where(self.shares >= least, self.means, np.nan)
         first, last = np.nanmin(counted, axis=0), np.nanmax(counted, axis=0)
         density = np.exp(self.log_terms(first + _GRID[:, None] * (last - first))).sum(axis=0)
         before = np.maximum.accumulate(density)
@@ -138,6 +143,12 @@ class Shapes:
     dip: Array  # between those humps, from 0 to 1
 
     @property
+    def with_groups(self) -> list[int]:
+        """The columns that show groups beyond doubt, the clearest first."""
+        shows = (self.several > np.maximum(self.one_hump, _LEAST_GAIN)) & (self.dip > _LEAST_DIP)
+        return [c for c in np.argsort(-self.several, kind="stable").tolist() if shows[c]]
+
+    @property
     def promise(self) -> Array:
         """A score for showing groups: the gain of several humps, unless one explains it."""
         return np.asarray(self.several - _DOUBT * np.maximum(self.one_hump - self.several, 0))
@@ -155,6 +166,6 @@ def shapes_of(values: Array) -> Shapes:
         humps = _fit_humps(points, cuts)
         fit = special.logsumexp(humps.log_terms(ranked), axis=0).sum(axis=0)
         gain = (fit - n * _OF_A_NORMAL) * share - 2 * len(cuts)
-        dip = np.where(gain > several, humps.dip(), dip)
+        dip = np.where(gain > several, humps.dip(n), dip)
         several = np.maximum(gain, several)
     return Shapes(gain_of_one_hump(values), several, dip)

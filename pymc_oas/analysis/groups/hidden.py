@@ -13,24 +13,11 @@ from pymc_oas.tables.humps import shapes_of
 
 _MOST_ROWS = 3000
 _MOST_NAMED = 5
-# A column shows groups if several humps gain this much over a normal law, and more than one hump of
-# any shape does, and if the density between them falls by this share.
-_LEAST_GAIN = 15.0
-_LEAST_DIP = 0.4
 
 
 def is_one_group(labels: Array) -> bool:
     """Return whether at most one of these clusters is large enough to be a group."""
     return bool(np.sum(np.bincount(labels) >= fewest_rows(len(labels))) <= 1)
-
-
-def columns_with_groups(table: Table, rows: Array) -> list[str]:
-    """Return the names of the numeric columns that have several humps, the clearest first."""
-    shapes = shapes_of(table.standardised_numbers(rows))
-    shows = shapes.several > np.maximum(shapes.one_hump, _LEAST_GAIN)
-    shows &= shapes.dip > _LEAST_DIP
-    names = table.core.numbers.titles
-    return [str(names[c]) for c in np.argsort(-shapes.several) if shows[c]]
 
 
 def warn_of_hidden_groups(fit: Fit) -> None:
@@ -39,7 +26,8 @@ def warn_of_hidden_groups(fit: Fit) -> None:
         return
     if table.selects or not table.core.numeric or len(table.core.schema.kept) < 2:
         return
-    if names := columns_with_groups(table, fit.rows[evenly_spaced(fit.n, _MOST_ROWS)]):
+    numbers = table.standardised_numbers(fit.rows[evenly_spaced(fit.n, _MOST_ROWS)])
+    if names := [table.core.numbers.titles[c] for c in shapes_of(numbers).with_groups]:
         warn(
             f"The fit of {fit.name!r} has one group, but the column(s) {names[:_MOST_NAMED]} show "
             "several by themselves. Columns that have nothing to do with the groups can drown "

@@ -79,7 +79,7 @@ def scale_floors(rows: Array, variance: Array) -> Array:
 
 
 def learning_scales(
-    rows: Array, smoothing: float | None = 0.0, is_full: bool = False
+    rows: Array, smoothing: float | Array | None = 0.0, is_full: bool = False
 ) -> dict[str, Array]:
     """What the prior of a learned scale takes from the data. `smoothing` may be the default."""
     defaults = scaled_defaults(rows)
@@ -163,7 +163,7 @@ def settle_matrix(
     d: int,
     dims: Sequence[str],
     variates: Callable[[Array], Array],
-    smoothing: float | None = 0.0,
+    smoothing: float | Array | None = 0.0,
 ) -> None:
     """All of several columns, with two `dims` for a full covariance and one for a diagonal."""
     is_full = len(dims) == 2

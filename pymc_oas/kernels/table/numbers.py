@@ -45,7 +45,7 @@ class _Numbers(Normals[Native], Numbers):
     """What the two share. `smoothing` is None for the default."""
 
     dim: str = "numeric"
-    smoothing: float | None = None
+    smoothing: float | Array | None = None
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
         variates = Then(own_rows, self.variates)

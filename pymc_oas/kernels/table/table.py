@@ -10,7 +10,12 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.kernels.table.arrangement import Arrangement
 from pymc_oas.kernels.table.block import Around, Block
-from pymc_oas.kernels.table.directions.block import DIM, Directions, schema_of_directions
+from pymc_oas.kernels.table.directions.block import (
+    DIM,
+    Directions,
+    default_smoothing,
+    schema_of_directions,
+)
 from pymc_oas.kernels.table.effects.block import Effects
 from pymc_oas.kernels.table.followers.block import Followers, frequencies_with_followers
 from pymc_oas.kernels.table.followers.free import FreeColumns
@@ -103,8 +108,9 @@ class Table(Around):
         """Return the block of these numbers, of which the first few are columns of the table."""
         if self.selects:
             return SelectedNumbers(schema, self.learned, dim, self.smoothing, columns)
-        # Latent directions have no ties to be smoothed, and their clusters may be truly thin.
-        smoothing = 0.0 if self.smoothing is None and not columns else self.smoothing
+        smoothing: float | Array | None = self.smoothing
+        if self.has_directions and smoothing is None:
+            smoothing = default_smoothing(columns, self.latent)
         return FullNumbers(schema, self.learned, dim, smoothing)
 
     @functools.cached_property

@@ -24,6 +24,7 @@ from pymc_oas.tables.scales import by_column
 from pymc_oas.tables.schema import Schema
 
 DIM = "direction"
+_OWN_SMOOTHING = 0.1
 # The trace keeps these names for the columns, so the directions' own get a prefix.
 _RENAMED = {name: f"{DIM}_{name}" for name in ("mu", "cov", "psi0")}
 
@@ -32,6 +33,11 @@ def schema_of_directions(numbers: Schema, own: list[int], latent: int) -> Schema
     """Return one with the own columns, and then a real column for each latent direction."""
     of_latent = (Column(f"{DIM} {number}") for number in range(latent))
     return Schema((*(numbers.kept[c] for c in own), *of_latent))
+
+
+def default_smoothing(own: int, latent: int) -> Array:
+    """Return each direction's. A latent one has no ties to smooth, and its clusters may be thin."""
+    return np.append(np.full(own, _OWN_SMOOTHING), np.zeros(latent))
 
 
 def _as_inner(values: Values) -> Values:

@@ -5,13 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.kernels.table.directions.start import left_by_own, singular_values, some_rows
+from pymc_oas.kernels.table.directions.start import (
+    leading_scores,
+    left_by_own,
+    singular_values,
+    some_rows,
+)
 from pymc_oas.kernels.table.standardised import CLEAR_CORRELATION
 from pymc_oas.tables.humps import shapes_of
 
 _MOST_LATENT = 20
 _MOST_LATENT_BESIDE_CANDIDATES = 10
 _MOST_CANDIDATES = 24
+_MOST_OWN = 6  # without selection
+_MOST_EXPLAINED = 0.5  # of a column's variance by the latent directions, which then speak for it
 _ROWS_PER_DIRECTION = 4
 _ROWS_FOR_SHAPES = 3000
 _LEAST_PROMISE = 4.0  # of a column that shows humps by itself
@@ -51,6 +58,13 @@ def _with_humps(unit: Array, promise: Array, most: int) -> list[int]:
     return chosen
 
 
+def _partners(unit: Array, first: list[int]) -> list[int]:
+    """Return the columns that are clearly correlated with any of some, the closest first."""
+    closeness = np.abs(unit[:, first].T @ unit).max(axis=0, initial=0)
+    count = np.sum(closeness * np.sqrt(len(unit)) > CLEAR_CORRELATION)
+    return list(np.argsort(-closeness, kind="stable")[:count].tolist())
+
+
 def _candidates(z: Array) -> list[int]:
     """Return the columns among which selection decides, in order.
 
@@ -63,13 +77,29 @@ def _candidates(z: Array) -> list[int]:
     unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
     promise = shapes_of(z).promise
     first = _with_humps(unit, promise, seats // 2)
-    with_first = np.abs(unit[:, first].T @ unit).max(axis=0, initial=0)
-    is_partner = with_first * np.sqrt(len(z)) > CLEAR_CORRELATION
-    by_partner = np.argsort(-with_first, kind="stable")[: is_partner.sum()]
     # Both terms are gains in log likelihood.
     worth = np.maximum(promise, 0) + len(z) / 2 * _closest_correlations(unit) ** 2
-    ranked = [*first, *by_partner.tolist(), *np.argsort(-worth, kind="stable").tolist()]
+    ranked = [*first, *_partners(unit, first), *np.argsort(-worth, kind="stable").tolist()]
     return sorted(list(dict.fromkeys(ranked))[:seats])
+
+
+def _left_out(z: Array) -> list[int]:
+    """Return the columns that show groups which the other columns' directions do not explain.
+
+    Those that are clearly correlated with them come along, if there is room.
+    """
+    z = some_rows(z)
+    clearest = shapes_of(z).with_groups[: 2 * _MOST_OWN]
+    if not clearest:
+        return []
+    filled = left_by_own(z, [])
+    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
+    others = np.delete(filled, clearest, axis=1)
+    scores = leading_scores(others, _count_latent(others, [], _MOST_LATENT))
+    explained = np.sum((scores.T @ unit) ** 2, axis=0) / len(z)
+    first = [c for c in clearest if explained[c] < _MOST_EXPLAINED]
+    seats = min(_MOST_OWN, len(z) // _ROWS_PER_DIRECTION)
+    return sorted(list(dict.fromkeys([*first, *_partners(unit, first)]))[:seats])
 
 
 def choose_directions(z: Array, selects: bool) -> tuple[list[int], int]:
@@ -77,4 +107,5 @@ def choose_directions(z: Array, selects: bool) -> tuple[list[int], int]:
     if selects:
         own = _candidates(z)
         return own, _count_latent(z, own, _MOST_LATENT_BESIDE_CANDIDATES)
-    return [], _count_latent(z, [], _MOST_LATENT)
+    own = _left_out(z)
+    return own, _count_latent(z, own, _MOST_LATENT)

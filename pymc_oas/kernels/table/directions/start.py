@@ -46,7 +46,7 @@ def singular_values(z: Array) -> Array:
     return np.sqrt(np.maximum(np.linalg.eigvalsh(_gram(z))[::-1], 0))
 
 
-def _leading_scores(z: Array, count: int) -> Array:
+def leading_scores(z: Array, count: int) -> Array:
     """Return the first principal components, each with a mean square of 1."""
     if not count:
         return np.empty((len(z), 0))
@@ -73,10 +73,10 @@ def first_fit(z: Array, own: Sequence[int], latent: int) -> FirstFit:
     is_outer = ~np.isin(np.arange(z.shape[1]), own)
     is_gap = np.isnan(z[:, is_outer])
     left = left_by_own(z, own)
-    scores = _leading_scores(left, latent)
+    scores = leading_scores(left, latent)
     for _ in range(_REFILLS if is_gap.any() else 0):
         left = np.where(is_gap, left - _less_regression(left, scores), left)
-        scores = _leading_scores(left, latent)
+        scores = leading_scores(left, latent)
 
     x = np.hstack([_tamed(z)[:, own], scores])
     inverse = np.linalg.inv(x.T @ x + np.eye(x.shape[1]))

@@ -40,11 +40,12 @@ def _part(columns: int) -> LearningNormals:
 def _log_base(values: Values) -> Array:
     """Return each atom's density, which is that of its relevant columns."""
     used = priors.relevant_numbers(values)
+    psi0 = values["psi0"][np.ix_(used, used)]
     logs = np.zeros(len(values["mu"]))
     for j in range(len(logs) if used.any() else 0):
         cov = values["cov"][j][np.ix_(used, used)]
         offsets = (values["mu"][j] - values["mu0"])[None, used]
-        logs[j] = stats.invwishart.logpdf(cov, values["nu0"], values["psi0"][np.ix_(used, used)])
+        logs[j] = stats.invwishart.logpdf(cov, float(values["nu0"]), psi0)
         logs[j] += priors.log_normal(offsets, cov / values["lam0"])
     return logs
 

@@ -21,17 +21,15 @@ _MOST_FOR_PRODUCTS = 60  # columns, beyond which those are not looked for
 # In a wide table, a sum's sources are looked for among this many closest columns and neighbours.
 _MOST_CLOSE, _MOST_BESIDE = 100, 20
 _PROMISING = 0.1  # from this gain by its last source, a sum is put to the test
+_RIDGE = 1e-10
 _MOST_WARNED = 100  # columns
 
 
-def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array, Array]:
-    """Return the share of the target's residual that each candidate leaves, and the spare rows.
+def _left_with_gaps(known: Array, candidates: Array) -> tuple[Array, Array, Array]:
+    """Return the sums of squares of the target and of each candidate, and their products.
 
-    Each candidate is judged on the rows where it, the target and the chosen sources are all seen.
+    They are of what is left once the chosen sources are taken out. The target is last in `known`.
     """
-    known = np.column_stack([np.ones(len(target)), chosen, target])
-    is_complete = ~np.isnan(known).any(axis=1)
-    known, candidates = known[is_complete], candidates[is_complete]
     is_seen = ~np.isnan(candidates)
     candidates = np.where(is_seen, candidates, 0.0)
     size = known.shape[1]
@@ -43,12 +41,35 @@ def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array
     gram[:, size, :size] = gram[:, :size, size] = candidates.T @ known
     gram[:, size, size] = np.sum(candidates**2, axis=0)
 
-    # What is left of the target and of the candidate, once the chosen sources are taken out.
-    weights = np.linalg.solve(gram[:, :-2, :-2] + 1e-10 * np.eye(size - 1), gram[:, :-2, -2:])
+    weights = np.linalg.solve(gram[:, :-2, :-2] + _RIDGE * np.eye(size - 1), gram[:, :-2, -2:])
     left = gram[:, -2:, -2:] - gram[:, -2:, :-2] @ weights
-    shares = 1 - left[:, 0, 1] ** 2 / np.maximum(left[:, 0, 0] * left[:, 1, 1], 1e-300)
-    spare_rows = is_seen.sum(axis=0) - size
-    is_usable = (spare_rows >= SPARE_ROWS) & (left[:, 1, 1] > 1e-9 * len(known))
+    return left[:, 0, 0], left[:, 1, 1], left[:, 0, 1]
+
+
+def _left_of_complete(known: Array, candidates: Array) -> tuple[Array, Array, Array]:
+    """Return the same where the candidates have no gaps, so that one regression serves all."""
+    sources = known[:, :-1]
+    others = np.hstack([known[:, -1:], candidates])
+    gram = sources.T @ sources + _RIDGE * np.eye(sources.shape[1])
+    left = others - sources @ (np.linalg.inv(gram) @ (sources.T @ others))
+    squares = np.einsum("ij,ij->j", left, left)
+    return squares[0], squares[1:], left[:, 0] @ left[:, 1:]
+
+
+def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array, Array]:
+    """Return the share of the target's residual that each candidate leaves, and the spare rows.
+
+    Each candidate is judged on the rows where it, the target and the chosen sources are all seen.
+    """
+    known = np.column_stack([np.ones(len(target)), chosen, target])
+    is_complete = ~np.isnan(known).any(axis=1)
+    known, candidates = known[is_complete], candidates[is_complete]
+    gaps = np.count_nonzero(np.isnan(candidates), axis=0)
+    left_of = _left_with_gaps if gaps.any() else _left_of_complete
+    of_target, of_candidates, products = left_of(known, candidates)
+    shares = 1 - products**2 / np.maximum(of_target * of_candidates, 1e-300)
+    spare_rows = len(known) - gaps - known.shape[1]
+    is_usable = (spare_rows >= SPARE_ROWS) & (of_candidates > 1e-9 * len(known))
     return np.where(is_usable, np.clip(shares, 1e-300, 1), 1.0), np.maximum(spare_rows, 0)
 
 
