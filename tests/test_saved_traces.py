@@ -241,6 +241,36 @@ def test_a_table_whose_columns_follow_from_others(file):
             assert set(draws[dim].values) <= set(today.coords[dim])
 
 
+def wide_table():
+    """Two groups in its first two columns, beside 42 others with a factor, and an idle label."""
+    rng, side = np.random.default_rng(0), np.arange(80) % 2
+    numbers = rng.normal(size=(80, 44)) + rng.normal(size=(80, 1)) * (np.arange(44) > 1)
+    numbers[:, :2] += 8 * side[:, None]
+    table = pd.DataFrame(numbers.round(4)).add_prefix("x").assign(town=rng.choice(list("pq"), 80))
+    return table.mask(rng.random(table.shape) < 0.02), side
+
+
+def declare_wide():
+    with pm.Model() as model:
+        oas.Mixture(
+            "y", kernel=oas.TableKernel(select=True), observed=wide_table()[0], max_clusters=6
+        )
+    return model
+
+
+def test_a_wide_table_with_selection():
+    idata, side = az.from_netcdf(FOLDER / "format_4_wide.nc"), wide_table()[1]
+    assert list(idata.posterior["y_relevant"].mean(["chain", "draw"]) > 0.5) == [1, 1] + [0] * 43
+    np.testing.assert_array_equal(oas.groups(idata, 2).labels, side)
+    new = pd.DataFrame({"x0": [0, 8], "x1": np.nan, "x2": np.nan})
+    np.testing.assert_allclose(oas.impute(idata, new)["x1"], [0, 8], atol=1)
+    assert np.isfinite(oas.compute_log_likelihood(idata).log_likelihood["y"]).all()
+    assert oas.predict(idata, 1).shape[-1] == 45
+
+
 if __name__ == "__main__":
-    trace = pm.sample(10, tune=100, chains=2, model=declare_shops(), random_seed=1)
+    model = declare_wide() if "wide" in sys.argv[1] else declare_shops()
+    trace = pm.sample(
+        3 if "wide" in sys.argv[1] else 10, tune=100, chains=2, model=model, random_seed=1
+    )
     trace.to_netcdf(FOLDER / f"format_{sys.argv[1]}.nc")

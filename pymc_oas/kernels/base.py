@@ -81,6 +81,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         return self.atom_dims
 
     @property
+    def nuisances(self) -> tuple[str, ...]:
+        """The hyperparameters whose meaning changes between draws, so that none is summarised."""
+        return ()
+
+    @property
     def coords(self) -> Mapping[str, Array]:
         """The labels of each dim but "column"."""
         return {}

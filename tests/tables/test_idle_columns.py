@@ -110,6 +110,7 @@ def test_a_wide_table_keeps_the_columns_that_plainly_show_groups(noise):
 def test_c3_a_wide_cloud_is_one_group(select):
     idata = fit(factors(np.random.default_rng(0), 60), select=select)
     assert len(oas.groups(idata)) == 1
+    assert oas.summary(idata)["density_agreement"].max() > 0.8
     assert idata.posterior["y_sigma"].dims[2:] == ("y_cluster", "y_numeric")
     assert idata.posterior["y_psi0"].dims[2:] == ("y_numeric",)
     if select:
@@ -189,7 +190,9 @@ def test_every_result_answers_for_every_column(numbers, select, effects, tmp_pat
     assert np.isfinite(oas.compute_log_likelihood(idata).log_likelihood["y"]).all()
     np.testing.assert_allclose(oas.classify(idata, table[:5], partition=found).sum("cluster"), 1)
     assert oas.predict(idata, 2).shape == (2, 30, 2, table.shape[1])
-    assert oas.summary(idata)["density_agreement"].max() > 0.8
+    diagnostics = oas.summary(idata)
+    assert diagnostics["density_agreement"].notna().any()
+    assert not diagnostics.index.str.contains("direction|loadings|idle").any()
     assert oas.codebook(idata).equals(oas.codebook(table, oas.TableKernel(effects=effects)))
     oas.plot_density(idata, columns=["a", "n3"])
     for plot in (oas.plot_profiles, oas.plot_clusters, oas.plot_hierarchy):

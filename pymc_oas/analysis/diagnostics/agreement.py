@@ -18,7 +18,8 @@ from pymc_oas.tables.completing import deduce
 LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
 _ROWS, _DRAWS = 300, 1000  # for each chain
 _NUMBERS = 200_000  # rows times those in a draw's atoms, for the density
-_TABLES = 6  # likewise
+_COLUMNS = 40  # likewise, at most
+_TABLES = 6  # for each chain
 
 
 def by_chain(fit: Fit, values: Array) -> list[Array]:
@@ -81,6 +82,15 @@ def imputation_agreement(fit: Fit) -> float:
     return float(min(ratios.mean(), 1)) if len(ratios) else 1.0
 
 
+def _in_few_columns(fit: Fit, rows: Array) -> Array:
+    """Return these rows, with only some of a wide table's columns. All would be too noisy."""
+    values = fit.rows[rows]
+    if fit.kernel.is_conjugate:
+        is_kept = np.isin(np.arange(values.shape[1]), evenly_spaced(values.shape[1], _COLUMNS))
+        values = np.where(is_kept, values, np.nan)
+    return np.asarray(values)
+
+
 def density_agreement(fit: Fit) -> float:
     """1 less the mean of |f - g| / (f + g) over the rows, for the two chains that differ most.
 
@@ -90,7 +100,7 @@ def density_agreement(fit: Fit) -> float:
     rows = evenly_spaced(fit.n, int(np.clip(_NUMBERS / fit.numbers_in_a_draw(), _ROWS // 5, _ROWS)))
     terms = min(fit.kernel.terms(fit.rows[rows]).mean(), 5)
     fit = fit.thinned(int(_DRAWS / 4 / terms) * fit.shape[0])
-    points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows))
+    points = points_at(fit, _in_few_columns(fit, rows), observed_covariates(fit, rows))
     points.is_careful = False  # all chains err alike
     logs = [part.mean(axis=0) for part in by_chain(fit, log_density_at(fit, points))]
     gaps = (np.tanh(np.abs(a - b) / 2).mean() for a, b in itertools.combinations(logs, 2))

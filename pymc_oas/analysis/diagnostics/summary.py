@@ -48,6 +48,15 @@ def _glance(table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     return _verdict(table), small.rename(index=shortened)
 
 
+def _nuisances(idata: Any, mixtures: list[str], model: pm.Model | None) -> set[str]:
+    """Return the variables whose diagnostics would mean nothing, as the kernels name them."""
+    names: set[str] = set()
+    for mixture in mixtures:
+        with contextlib.suppress(TypeError, ValueError):  # the trace lacks its model
+            names |= {f"{mixture}_{key}" for key in Fit(idata, mixture, model).kernel.nuisances}
+    return names
+
+
 def summary(
     idata: Any, *, var_name: str | None = None, model: pm.Model | None = None
 ) -> pd.DataFrame:
@@ -79,6 +88,7 @@ def summary(
     scalars = ("n_clusters", "n_components", "deviance")
     roles = (*scalars, "allocation", "weight_summary")
     internal = {f"{mixture}_{role}" for mixture in everyone for role in roles}
+    internal |= _nuisances(idata, everyone, model)
     slots = {f"{mixture}_cluster" for mixture in everyone}
     names = [f"{m}_{role}" for m in chosen for role in scalars if f"{m}_{role}" in posterior]
     for name, values in posterior.items():

@@ -180,6 +180,15 @@ class Table(Around):
         return {name: dims for name, dims in self.atom_dims.items() if DIM not in dims}
 
     @property
+    def nuisances(self) -> tuple[str, ...]:
+        of_directions = ("direction_psi0", "psi0_df", "offsets", "loadings", "noise")
+        of_selection = ("relevant_parts", "idle_mu", "idle_slopes", "idle_cov", "idle_p")
+        return (
+            *(of_directions if self.has_directions else ()),
+            *(of_selection if self.selects else ()),
+        )
+
+    @property
     def is_discrete(self) -> bool:
         return False
 

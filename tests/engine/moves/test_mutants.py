@@ -40,10 +40,15 @@ from pymc_oas.kernels.normal import (
     wishart_learning,
     wishart_scan,
 )
-from pymc_oas.kernels.table import arrangement
+from pymc_oas.kernels.table import arrangement, table
+from pymc_oas.kernels.table.directions import block as directions
+from pymc_oas.kernels.table.directions import loadings, side_by_side
+from pymc_oas.kernels.table.directions import native as measured
 from pymc_oas.kernels.table.effects import block as effects
 from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
+from pymc_oas.kernels.table.selection import classes, flips
+from pymc_oas.kernels.table.selection import labels as selected_labels
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 from pymc_oas.tables import scales
@@ -54,6 +59,7 @@ ALONE = "engine/moves/test_conditionals.py"
 GAPS, LIMITS, EFFECTS, TIES = (
     f"kernels/test_{x}.py" for x in ("gaps", "limits", "effects", "ties")
 )
+SELECTION, DIRECTIONS = "kernels/test_selection.py", "kernels/test_directions.py"
 QUICK = ("ordered", "swap as the paper prints it", "split-merge")
 
 # fmt: off
@@ -149,6 +155,23 @@ BROKEN = {
         ("MoveTiedRows", tied_rows, "> move.log_proposed[b] - move.log_current[b]",
          "> move.log_current[b] - move.log_proposed[b]"),
     ),
+    "a reversible jump": (
+        (SELECTION, "test_sweeps_keep_the_joint_law_of_many_columns", False, None),
+        ("update_all", flips, "math.log(spread * pivot) - log_determinant",
+         "math.log(spread * pivot)"),
+    ),
+    "an idle category": (
+        (SELECTION, "test_the_subsets_and_the_imputations"),
+        ("SelectedLabels", classes, "- evidence - kernel.fees[c]", "- evidence", selected_labels),
+    ),
+    "the loadings": (
+        (DIRECTIONS, "test_sweeps_keep_the_joint_law_of_many_directions", "", None),
+        ("Measured", loadings, "white[a] += work.noise[c] * fit.noise[a]", "pass", measured),
+    ),
+    "directions integrated out": (
+        (DIRECTIONS, "test_the_partitions", "a_latent_direction", None),
+        ("Measured", side_by_side, "0.5 * log_determinant", "log_determinant", measured),
+    ),
     "birth and death": (
         (MOVES, "test_births_and_deaths_alone", "py", None),
         ("BirthDeath", birth_death, " / (1 - share) / mortal", " / mortal"),
@@ -233,7 +256,8 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    for place in (home, schedules, updates, bound, effects, reading, pitman_yor, tests):
+    blocks_of_tables = (effects, directions, table)
+    for place in (home, schedules, updates, bound, *blocks_of_tables, reading, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):
