@@ -76,12 +76,13 @@ def simulated_tables(rng):
     yield "one cloud, 60", pd.DataFrame(factors(rng, 60)), np.zeros(ROWS), 0
 
 
-def fit(table, select, chains=2):
+def fit(table, select, chains=2, seed=1):
     """Return the trace, and the CPU seconds from the declaration on."""
     start = time.process_time()
     with pm.Model() as model:
         oas.Mixture("y", kernel=oas.TableKernel(select=select), observed=table)
-    return sample(model, DRAWS, DRAWS, chains=chains), time.process_time() - start
+    idata = sample(model, DRAWS, DRAWS, chains=chains, random_seed=seed)
+    return idata, time.process_time() - start
 
 
 def scores_of_peers(table, classes):
@@ -142,6 +143,20 @@ def coverage():
     show(f"Coverage over {COVERAGE_TABLES} tables", pd.DataFrame(held).mean().to_frame("held").T)
 
 
+def both_ways(table, classes, seed):
+    """Return the ARI of the automatic groups and of as many as there are classes, and the time."""
+    scores, seconds = {}, {}
+    for method in ("default", "select"):
+        idata, seconds[method] = fit(table, method == "select", seed=seed)
+        found = oas.groups(idata, progressbar=False)
+        scores[method] = adjusted_rand_score(classes, found.labels)
+        count = min(len(set(classes)), int(idata.posterior["y_n_clusters"].max()))
+        scores[f"{method}, told"] = adjusted_rand_score(classes, found.cut(count).labels)
+    scores["time ratio"] = seconds["select"] / seconds["default"]
+    scores["share relevant"] = idata.posterior["y_relevant"].mean().item()
+    return scores
+
+
 def compare(title, sets):
     results = {}
     for name, loaded in sets:
@@ -149,13 +164,8 @@ def compare(title, sets):
             continue
         rows = np.sort(np.random.default_rng(0).permutation(len(loaded[0]))[:MOST_ROWS])
         table, classes = loaded[0].iloc[rows], np.asarray(loaded[1])[rows]
-        scores, seconds = {}, {}
-        for method in ("default", "select"):
-            idata, seconds[method] = fit(table, method == "select")
-            scores[method] = adjusted_rand_score(classes, oas.groups(idata).labels)
-        scores["time ratio"] = seconds["select"] / seconds["default"]
-        scores["share relevant"] = idata.posterior["y_relevant"].mean().item()
-        results[name] = scores | scores_of_peers(table, classes)
+        by_seed = pd.DataFrame([both_ways(table, classes, seed) for seed in SEEDS])
+        results[name] = by_seed.mean().to_dict() | scores_of_peers(table, classes)
     table = pd.DataFrame(results).T
     summary = table.agg(["mean", "median", "max", "count"])
     show(f"ARI on {title}", pd.concat([table, summary]).round(3))

@@ -128,7 +128,9 @@ def grow(
         _place(part, Workspace(part), Labeller(part), placed, -1)
         sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
         # A snapshot does not hold what clusters share, such as effects.
-        if part.n >= _PRUNED_FROM and not (schedules.is_wide(part) or part.kernel.restates):
+        if part.n >= _PRUNED_FROM and not (
+            schedules.is_wide(part) or part.kernel.shares_parameters()
+        ):
             prune(part)
         if remaining:
             sweeps = max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS)

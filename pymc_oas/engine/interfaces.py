@@ -171,6 +171,10 @@ class Kernel(Struct):
         """Return how many of an atom's numbers are its cluster's own, as things stand."""
         return self.atom_size
 
+    def shares_parameters(self) -> bool:
+        """Return whether a row's density depends on something that moves, beside its atom."""
+        return self.restates or self.has_common_factor
+
     def require(self, *names: str) -> None:
         """Compile these functions, which the family lists in `_on_demand`."""
         offered = {"draw_open": self._on_demand.get("complete"), **self._on_demand}

@@ -166,7 +166,8 @@ def _cells(chain: Chain, tuning: bool) -> list[Move]:
 def _chance_of_cells(chain: Chain, k: float) -> float:
     """Many columns pin their few directions down, so the partition is what needs the time."""
     on_rows = chain.n * chain.kernel.work_per_row
-    if not on_rows or chain.n >= LARGE:
+    # Under effects, the deviance needs the cells that the last move leaves.
+    if not on_rows or chain.n >= LARGE or chain.kernel.restates:
         return 1.0
     return max(_SHARE_FOR_ROWS * work_of(chain, k) / on_rows, _LEAST_CHANCE)
 

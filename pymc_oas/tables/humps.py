@@ -7,6 +7,7 @@ and may have gaps.
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pymc_oas._types import Array
@@ -26,6 +27,7 @@ _DOUBT = 3  # times what one hump gains beyond several, which counts against a c
 # shape does, and if the density between them falls by this share.
 _LEAST_GAIN = 15.0
 _LEAST_DIP = 0.4
+_FAR = 3  # times the range of the middle eight tenths, beyond either end of it
 _GRID = np.linspace(0, 1, 41)
 
 
@@ -124,6 +126,13 @@ def _ranked(values: Array) -> tuple[Array, Array]:
     can_tell = (counts >= _FEWEST_ROWS) & (spread > 0)
     ranked = (ranked - ranked.mean(axis=0)) / np.where(can_tell, spread, np.inf)
     return ranked, can_tell * counts / len(values)
+
+
+def without_outliers(values: Array) -> Array:
+    """Return the columns with a gap for each far value, beside which no humps would show."""
+    low, high = pd.DataFrame(values).quantile([0.1, 0.9]).to_numpy()
+    reach = np.where(high > low, _FAR * (high - low), np.inf)
+    return np.where((values < low - reach) | (values > high + reach), np.nan, values)
 
 
 def gain_of_one_hump(values: Array) -> Array:

@@ -209,3 +209,23 @@ def test_the_trace_shows_each_column_as_the_directions_give_it():
     np.testing.assert_allclose(draws["sigma"][:k] ** 2, variance)
     typical = draws["direction_psi0"][0] * slopes[0] ** 2 + draws["nu0"] * draws["noise"] ** 2
     np.testing.assert_allclose(draws["psi0"], typical)
+
+
+def test_the_deviance_integrates_the_directions_and_the_gaps_out():
+    """With over eight clusters and over 256 rows, so that several lanes and blocks are used."""
+    rng = np.random.default_rng(0)
+    centres = 6 * rng.normal(size=(10, 3))[np.arange(270) % 10]
+    numbers = (centres + rng.normal(size=(270, 3))) @ rng.normal(size=(3, 9))
+    table = pd.DataFrame(numbers + rng.normal(size=(270, 9))).mask(rng.random((270, 9)) < 0.1)
+    idata = sample(with_directions(table, [2], 2), 1, 30)
+    draws = {name[2:]: flat(idata, name)[-1] for name in idata.posterior.data_vars}
+    k, loadings = draws["n_clusters"], draws["loadings"]
+    assert k > 8
+    covariances = loadings @ draws["direction_cov"][:k] @ loadings.T + np.diag(draws["noise"] ** 2)
+    total = 0.0
+    for row in table.to_numpy():
+        seen = ~np.isnan(row)
+        laws = zip(draws["mu"][:k, seen], covariances[:, seen][:, :, seen], strict=True)
+        logs = [stats.multivariate_normal.logpdf(row[seen], *law) for law in laws]
+        total += special.logsumexp(logs, b=np.bincount(draws["allocation"]) / 270)
+    assert draws["deviance"] == pytest.approx(-2 * total, abs=0.01)

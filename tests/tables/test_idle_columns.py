@@ -132,6 +132,21 @@ def test_gaps_are_filled_from_a_wide_tables_correlations():
     assert np.sqrt(np.mean(errors**2)) < 1.15
 
 
+def test_outliers_hide_no_columns_groups_and_uneven_noise_adds_no_directions():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(factors(rng, 80, 3)).add_prefix("n")
+    table["a"] = rng.normal(7 * (CLASSES == 0)) + 1000 * (np.arange(300) < 3)
+    model = model_of("dp", oas.TableKernel({"a": "real"}), table)
+    assert model.coords["y_direction"] == ("a", "direction 0", "direction 1", "direction 2")
+
+
+@pytest.mark.slow
+def test_selection_takes_a_wide_table_whose_columns_all_follow_from_one():
+    a = np.random.default_rng(0).normal(size=60)
+    idata = fit(pd.DataFrame({f"x{i}": a * (i + 1) + i for i in range(42)}), 5, select=True)
+    assert (flat(idata, "y_relevant").sum(axis=1) == 1).all()
+
+
 def test_a_diagonal_covariance_stays():
     model = model_of("dp", oas.TableKernel(covariance="diagonal"), beside("three of 150"))
     assert "y_sigma" in model.named_vars

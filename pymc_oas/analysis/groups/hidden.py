@@ -9,7 +9,7 @@ from pymc_oas.analysis.groups.pieces import fewest_rows
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.kernels.table.table import Table
-from pymc_oas.tables.humps import shapes_of
+from pymc_oas.tables.humps import shapes_of, without_outliers
 
 _MOST_ROWS = 3000
 _MOST_NAMED = 5
@@ -27,7 +27,8 @@ def warn_of_hidden_groups(fit: Fit) -> None:
     if table.selects or not table.core.numeric or len(table.core.schema.kept) < 2:
         return
     numbers = table.standardised_numbers(fit.rows[evenly_spaced(fit.n, _MOST_ROWS)])
-    if names := [table.core.numbers.titles[c] for c in shapes_of(numbers).with_groups]:
+    titles = table.core.numbers.titles
+    if names := [titles[c] for c in shapes_of(without_outliers(numbers)).with_groups]:
         warn(
             f"The fit of {fit.name!r} has one group, but the column(s) {names[:_MOST_NAMED]} show "
             "several by themselves. Columns that have nothing to do with the groups can drown "

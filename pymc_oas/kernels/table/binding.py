@@ -97,7 +97,8 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Ta
     rows = hyper.observed.values
     hyper.follows_data = True
     table = _unfitted(schema, settings).fitted_to(rows)
-    is_wide = table.covariance == "diagonal" and len(table.core.numeric) > 1
+    fewest = 1 if settings.select else 2
+    is_wide = table.covariance == "diagonal" and len(table.core.numeric) >= fewest
     if settings.covariance == "auto" and is_wide:
         table = _with_directions(table, rows)
     if settings.effects:

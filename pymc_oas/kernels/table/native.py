@@ -48,6 +48,9 @@ class SideBySide(interfaces.Kernel):
     def numbers_of_a_cluster(self) -> int:
         return self.normals.numbers_of_a_cluster() + self.classes.numbers_of_a_cluster()
 
+    def shares_parameters(self) -> bool:
+        return super().shares_parameters() or self.classes.shares_parameters()
+
     def make_room(self, slots: int) -> None:
         self.normals.make_room(slots)
         self.classes.make_room(slots)

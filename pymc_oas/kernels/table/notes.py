@@ -3,6 +3,13 @@
 from pymc_oas.tables.codebook.recalled import entries_of
 from pymc_oas.tables.schema import Schema
 
+_MOST_NAMES = 30  # in a line
+
+
+def _listed(names: list[str]) -> str:
+    others = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {others:,} more" if others > 0 else "")
+
 
 def _of_followers(schema: Schema) -> list[str]:
     entries = [entry for entry in entries_of(schema) if entry.kind != "ignore"]
@@ -22,7 +29,7 @@ def note_on_reading(schema: Schema, of_model: list[str]) -> str:
     by_reading: dict[str, list[str]] = {}
     for column in schema.columns:
         by_reading.setdefault(str(column), []).append(str(column.name))
-    lines = [f"{', '.join(names)}: {reading}" for reading, names in by_reading.items()]
+    lines = [f"{_listed(names)}: {reading}" for reading, names in by_reading.items()]
     lines += _of_followers(schema)
     ordered = [x.name for x in schema.kept if x.kind == "category" and x.is_ordered]
     if ordered:

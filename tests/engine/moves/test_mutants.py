@@ -40,15 +40,14 @@ from pymc_oas.kernels.normal import (
     wishart_learning,
     wishart_scan,
 )
-from pymc_oas.kernels.table import arrangement, table
+from pymc_oas.kernels.table import arrangement
 from pymc_oas.kernels.table.directions import block as directions
-from pymc_oas.kernels.table.directions import loadings, side_by_side
+from pymc_oas.kernels.table.directions import loadings
 from pymc_oas.kernels.table.directions import native as measured
 from pymc_oas.kernels.table.effects import block as effects
 from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
-from pymc_oas.kernels.table.selection import classes, flips
-from pymc_oas.kernels.table.selection import labels as selected_labels
+from pymc_oas.kernels.table.selection import flips, subsets
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 from pymc_oas.tables import scales
@@ -160,17 +159,17 @@ BROKEN = {
         ("update_all", flips, "math.log(spread * pivot) - log_determinant",
          "math.log(spread * pivot)"),
     ),
-    "an idle category": (
+    "the prior of a subset": (
         (SELECTION, "test_the_subsets_and_the_imputations"),
-        ("SelectedLabels", classes, "- evidence - kernel.fees[c]", "- evidence", selected_labels),
+        ("log_size_weights", subsets, "columns - sizes + 1)", "1)"),
     ),
     "the loadings": (
         (DIRECTIONS, "test_sweeps_keep_the_joint_law_of_many_directions", "", None),
         ("Measured", loadings, "white[a] += work.noise[c] * fit.noise[a]", "pass", measured),
     ),
-    "directions integrated out": (
-        (DIRECTIONS, "test_the_partitions", "a_latent_direction", None),
-        ("Measured", side_by_side, "0.5 * log_determinant", "log_determinant", measured),
+    "a row's directions": (
+        (DIRECTIONS, "test_sweeps_keep_the_joint_law_of_many_directions", "", None),
+        ("Measured", measured, "work.white[a] + kernel.noise[a]", "work.white[a]"),
     ),
     "birth and death": (
         (MOVES, "test_births_and_deaths_alone", "py", None),
@@ -256,7 +255,7 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    blocks_of_tables = (effects, directions, table)
+    blocks_of_tables = (effects, directions)
     for place in (home, schedules, updates, bound, *blocks_of_tables, reading, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)

@@ -2,7 +2,8 @@
 
 A row has a short vector x, and the mixture is on that, with a full covariance. Its numbers are
 `offsets + loadings (x - centre)` plus independent noise. This is the mixture of common factor
-analysers of Baek, McLachlan and Flack (2010), as Chandra, Canale and Dunson (2023) sample it.
+analysers of Baek, McLachlan and Flack (2010), to which Chandra, Canale and Dunson give a Dirichlet
+process (arXiv:2006.02700).
 
 Some entries of x may be columns of the table itself, its *own* columns. Their centre is their
 offset. The other entries are *latent*, with a centre of 0.

@@ -12,7 +12,7 @@ from pymc_oas.kernels.table.directions.start import (
     some_rows,
 )
 from pymc_oas.kernels.table.standardised import CLEAR_CORRELATION
-from pymc_oas.tables.humps import shapes_of
+from pymc_oas.tables.humps import shapes_of, without_outliers
 
 _MOST_LATENT = 20
 _MOST_LATENT_BESIDE_CANDIDATES = 10
@@ -23,18 +23,41 @@ _ROWS_PER_DIRECTION = 4
 _ROWS_FOR_SHAPES = 3000
 _LEAST_PROMISE = 4.0  # of a column that shows humps by itself
 _NEARLY_THE_SAME = 0.8  # a correlation with an earlier choice, at which a column adds little
+_LEAST_NOISE = 0.1  # in a column's standard deviations
 _COLUMNS_AT_ONCE = 500
 
 
-def _count_latent(z: Array, own: Sequence[int], most: int) -> int:
-    """Return how many principal components stand above the noise (Gavish and Donoho, 2014)."""
-    left = left_by_own(some_rows(z), own)
-    values = singular_values(left)[: max(len(left) - 1 - len(own), 1)]
-    aspect = min(left.shape) / max(left.shape)
-    factor = np.polyval([0.56, -0.95, 1.82, 1.43], aspect)  # their equation 5
+def _of_unit_length(columns: Array) -> Array:
+    return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
+
+
+def _count_above_noise(z: Array, free_rows: int) -> int:
+    """Return how many principal components stand above even noise (Gavish and Donoho, 2014)."""
+    values = singular_values(z)[:free_rows]
+    aspect = min(z.shape) / max(z.shape)
+    factor = np.polyval([0.56, -0.95, 1.82, 1.43], aspect)  # their approximation of it
     # Where columns repeat each other, most values are rounding error.
-    threshold = max(factor * np.median(values), 1e-3 * values[0])
-    return int(min(np.sum(values > threshold), most, len(z) // _ROWS_PER_DIRECTION))
+    return int(np.sum(values > max(factor * np.median(values), 1e-3 * values[0])))
+
+
+def _count_latent(z: Array, own: Sequence[int], most: int) -> int:
+    """Return how many latent directions the other columns have beside the own ones."""
+    left = left_by_own(some_rows(z), own)
+    if not left.size:
+        return 0
+    free_rows = max(len(left) - 1 - len(own), 1)
+    most = min(_count_above_noise(left, free_rows), most, len(z) // _ROWS_PER_DIRECTION)
+    # Columns with much noise of their own pass for directions. So even out the noise that ever more
+    # directions leave, until no further ones show.
+    tried, evened = 1, left
+    while tried < most:
+        scores = leading_scores(evened, tried)
+        noise = np.std(left - scores @ (scores.T @ left) / len(left), axis=0)
+        evened = left / np.maximum(noise, _LEAST_NOISE)
+        if (count := _count_above_noise(evened, free_rows)) <= tried:
+            return max(count, 1)
+        tried += max(tried // 2, 1)
+    return most
 
 
 def _closest_correlations(unit: Array) -> Array:
@@ -72,10 +95,9 @@ def _candidates(z: Array) -> list[int]:
     that are correlated with the first, and last those that are with any.
     """
     z = some_rows(z, _ROWS_FOR_SHAPES)
-    seats = min(_MOST_CANDIDATES, max(len(z) // _ROWS_PER_DIRECTION, 1), z.shape[1] - 1)
-    filled = np.nan_to_num(z)
-    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
-    promise = shapes_of(z).promise
+    seats = max(min(_MOST_CANDIDATES, len(z) // _ROWS_PER_DIRECTION), 1)
+    unit = _of_unit_length(left_by_own(z, []))
+    promise = shapes_of(without_outliers(z)).promise
     first = _with_humps(unit, promise, seats // 2)
     # Both terms are gains in log likelihood.
     worth = np.maximum(promise, 0) + len(z) / 2 * _closest_correlations(unit) ** 2
@@ -89,11 +111,11 @@ def _left_out(z: Array) -> list[int]:
     Those that are clearly correlated with them come along, if there is room.
     """
     z = some_rows(z)
-    clearest = shapes_of(z).with_groups[: 2 * _MOST_OWN]
+    clearest = shapes_of(without_outliers(z)).with_groups[: 2 * _MOST_OWN]
     if not clearest:
         return []
     filled = left_by_own(z, [])
-    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
+    unit = _of_unit_length(filled)
     others = np.delete(filled, clearest, axis=1)
     scores = leading_scores(others, _count_latent(others, [], _MOST_LATENT))
     explained = np.sum((scores.T @ unit) ** 2, axis=0) / len(z)

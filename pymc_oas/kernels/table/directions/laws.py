@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pymc_oas.kernels.table.directions.conditioning import Points, condition
 from pymc_oas.kernels.table.directions.measures import Measures
 from pymc_oas.tables.scales import Scale, by_column
 
+_Wanted = Literal["density", "mean", "covariance"]  # each comes with those before it
 _NUMBERS_AT_ONCE = 2**22
 _JITTER = 1e-10  # of each variance, for laws that rounding has made singular
 
@@ -75,15 +77,15 @@ class MeasuredLaws(Laws):
         differs |= np.any(self.noise[1:] != self.noise[:-1], axis=1)
         return np.flatnonzero([True, *differs, True])
 
-    def _runs(self, points: Cells, law: Array, point: Array, moments: int) -> Iterator[_Run]:
-        """Yield the pairs in runs, with no moments, or the mean, or the covariance too."""
+    def _runs(self, points: Cells, law: Array, point: Array, wanted: _Wanted) -> Iterator[_Run]:
+        """Yield the pairs in runs. `law` must be sorted."""
         lower, upper, factor = self.bounds.of(points)
         count, size = self.mean.shape
         firsts = self._first_laws()
         measures = Measures(lower.shape[1], size, self.own)
         work = Points(measures, lower, upper, int(np.diff(firsts).max()))
         atoms = np.hstack([self.mean, self.covariance.reshape(count, -1)])
-        step = _NUMBERS_AT_ONCE // (size**2 + lower.shape[1]) if moments else len(law)
+        step = len(law) if wanted == "density" else _NUMBERS_AT_ONCE // (size**2 + lower.shape[1])
         ends = np.searchsorted(law, firsts)
         for first, last, start, end in zip(firsts, firsts[1:], ends, ends[1:], strict=False):
             if start == end:
@@ -94,8 +96,8 @@ class MeasuredLaws(Laws):
             by_point = start + np.argsort(point[start:end], kind="stable")
             for pairs in np.split(by_point, range(step, len(by_point), step)):
                 logs = np.empty(len(pairs))
-                means = np.empty((len(pairs) if moments > 0 else 0, size))
-                covariances = np.empty((len(pairs) if moments > 1 else 0, size**2))
+                means = np.empty((0 if wanted == "density" else len(pairs), size))
+                covariances = np.empty((len(pairs) if wanted == "covariance" else 0, size**2))
                 which = (law[pairs] - first).astype(np.int64), point[pairs].astype(np.int64)
                 condition(work, atoms[first:last], *which, logs, means, covariances)
                 logs += factor[point[pairs]]
@@ -129,7 +131,7 @@ class MeasuredLaws(Laws):
         if isinstance(points.needed, np.ndarray):
             law, point = np.nonzero(points.needed)
         result = np.zeros((len(self.mean), len(points)))
-        for run in self._runs(points, law, point, moments=0):
+        for run in self._runs(points, law, point, "density"):
             result[law[run.pairs], point[run.pairs]] = run.log_density
         return result
 
@@ -138,7 +140,7 @@ class MeasuredLaws(Laws):
         is_curved = np.array([not scale.is_linear for scale in scales])
         is_wanted = np.isnan(points.values) & is_curved
         mean, variance = np.zeros((2, len(scales), len(law)))
-        for run in self._runs(points, law, point, moments=2 if is_wanted.any() else 1):
+        for run in self._runs(points, law, point, "covariance" if is_wanted.any() else "mean"):
             mean[:, run.pairs] = self._means_of(run, slice(None)).T
             if (own := is_wanted[point[run.pairs]]).any():
                 pair, column = np.nonzero(own)
@@ -154,7 +156,7 @@ class MeasuredLaws(Laws):
     def _moments(self, points: Cells, law: Array, point: Array, wanted: Sequence[int]) -> Moments:
         mean = np.empty((len(law), len(wanted)))
         covariance = np.empty((len(law), len(wanted), len(wanted)))
-        for run in self._runs(points, law, point, moments=2):
+        for run in self._runs(points, law, point, "covariance"):
             mean[run.pairs] = self._means_of(run, wanted)
             covariance[run.pairs] = self._covariances_of(run, wanted)
         return Moments(mean, covariance, np.full(len(law), np.inf))
@@ -174,7 +176,7 @@ class MeasuredLaws(Laws):
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
         variates = rng.standard_normal((len(law), self.noise.shape[1]))
-        for run in self._runs(points, law, point, moments=2):
+        for run in self._runs(points, law, point, "covariance"):
             offsets = draw_offsets(run.covariance, rng) @ self.loadings[run.first_law].T
             variates[run.pairs] *= self.noise[run.first_law]
             variates[run.pairs] += self._means_of(run, slice(None)) + offsets

@@ -196,10 +196,9 @@ def _read_row(work: Measures, lower: Floats, upper: Floats, row: Floats, out: Fl
 
 @compiled
 def _draw_own(
-    work: Measures, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
+    work: Measures, rng: Random, j: int, x: Floats, lower: Floats, upper: Floats, row: Floats
 ) -> None:
-    """Set the own cells, with `white` at a draw of the directions. A rounded one moves in turn."""
-    x = work.white[: len(work.centre)]
+    """Set the own cells, from a draw x of the directions. A rounded one moves in turn."""
     prior, information = law_precision(work, j), outer_information(work)
     for a, c in enumerate(work.own):
         if math.isnan(work.residuals[work.row, c]):
@@ -229,13 +228,13 @@ def _complete_row(
 ) -> None:
     """The directions given the known cells, and then each unknown cell given those."""
     work, columns = kernel.measures, len(kernel.mu0)
-    x = work.white[: len(work.centre)]
+    x = kernel.picked_row
     weigh(work, j)
     fill_normal(rng, kernel.noise[: (len(x) + 1) & -2])
     for a in range(len(x)):
-        x[a] += kernel.noise[a]
+        x[a] = work.white[a] + kernel.noise[a]
     solve_back(factor_of(work, j), x)
-    _draw_own(work, rng, j, lower, upper, row)
+    _draw_own(work, rng, j, x, lower, upper, row)
     for a in range(len(work.own), len(x)):
         row[kernel.cells_in_use[a]] = work.centre[a] + x[a]
     if not _count_unknown(lower[:columns], upper):

@@ -93,7 +93,7 @@ def first_fit(z: Array, own: Sequence[int], latent: int) -> FirstFit:
     noise = np.zeros(z.shape[1])
     noise[is_outer] = left_over
     # Sampling alone gives the slopes some variance, which is no part of their prior's.
-    variances = np.mean(slopes**2 / left_over, axis=1) - np.diag(inverse)
+    variances = np.sum(slopes**2 / left_over, axis=1) / max(len(left_over), 1) - np.diag(inverse)
     return FirstFit(loadings, noise, np.sqrt(np.maximum(variances, _LEAST_WEIGHT / len(z))))
 
 
@@ -106,6 +106,6 @@ def latent_scores(offsets: Array, loadings: Array, noise: Array, own: Sequence[i
     of_latent = loadings[is_outer, len(own) :]
     weighted = of_latent / noise[is_outer, None]
     # A row is taken to lack an even share of the information.
-    shares = np.maximum(is_seen.mean(axis=1, keepdims=True), 1 / is_seen.shape[1])
+    shares = np.maximum(is_seen.sum(axis=1, keepdims=True), 1) / max(is_seen.shape[1], 1)
     precision = of_latent.T @ weighted + np.eye(of_latent.shape[1])
     return np.asarray((left * is_seen) @ weighted @ np.linalg.inv(precision) / shares)

@@ -270,7 +270,8 @@ def _complete(
         _keep_numbers(kernel, lower[i], upper[i], rows[i])
     draw_effects(kernel, rng, atoms, labels, rows)
     _restate(kernel, rng, atoms, labels, upper, rows)  # for the deviance
-    if kernel.first_code > len(kernel.mu0):  # the last two steps integrated latent cells out
+    has_latent_cells = kernel.first_code > len(kernel.mu0)
+    if has_latent_cells:  # the draws of the labels and the effects integrated them out
         for start in range(0, len(labels), len(kernel.numbers)):
             own = slice(start, start + len(kernel.numbers))
             _draw_open(kernel, rng, atoms, labels[own], lower[own], upper[own], rows[own])

@@ -47,6 +47,9 @@ class SelectedClasses(Classes):
         self.set(log_idle_chances=np.zeros(len(shape)), log_marginal=_log_marginal)
         self.offer(learn=_learn)
 
+    def shares_parameters(self) -> bool:
+        return True
+
     def numbers_of_a_cluster(self) -> int:
         return int(np.sum(self.signs > 0))
 

@@ -24,6 +24,7 @@ IDLE_COUNT = 1.0  # that of an idle category's, for each of its labels
 _RIDGE = 1e-6  # of each variance, so that the prior's scale is never singular
 _REBATE = 1.5  # for each clear correlation of a column
 _MOST_REBATES = 4
+_LEAST_DIP = 0.1  # between humps that waive the fee for a shape
 _BY_CHANCE = 0.5  # what fitting a parameter gains over its true value
 
 
@@ -75,7 +76,8 @@ def column_fees(z: Array) -> Array:
     is_clear = _clear_correlations(z)
     shapes = shapes_of(z)
     of_shape = np.minimum(shapes.one_hump, gain_of_one_hump(_residuals(z, is_clear)))
-    of_shape[shapes.several > shapes.one_hump] = 0.0
+    # A hump of a few outliers has no dip.
+    of_shape[(shapes.several > shapes.one_hump) & (shapes.dip > _LEAST_DIP)] = 0.0
     return np.asarray(of_shape - _REBATE * np.minimum(is_clear.sum(axis=1), _MOST_REBATES))
 
 

@@ -6,6 +6,9 @@ relevant columns alone: their evidence in the clusters, over their evidence in o
 
 The base's scale gains or loses a row with each column, so these are reversible jumps (Green, 1995).
 A new row is a regression on the other relevant columns, proposed from near its posterior.
+
+Each score and each proposal first loads the part of its size, and so spoils what that part held.
+`follow_subset` loads the current one again.
 """
 
 import math
@@ -154,17 +157,15 @@ def _sum_misfits(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
 
 @compiled
 def _approximate(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int) -> float:
-    """Return the variance that column c has left. `whitened` then has the slopes' law.
+    """Return the variance that column c has left. `slopes_factor` then has the slopes' law.
 
     It is a factor U, such that U (b, 1) is normal with that variance, but for its last entry.
     """
     size, part = len(base), part_for(kernel, len(base))
     rows = kernel.all_statistics[0] - len(statistics) + 1
     own_variance = max(_sum_misfits(kernel, statistics, base, c) / rows, kernel.floor[c])
-    quadratic, factor = (
-        _square_of(kernel.quadratic, size + 1),
-        _square_of(kernel.whitened, size + 1),
-    )
+    quadratic = _square_of(kernel.quadratic, size + 1)
+    factor = _square_of(kernel.slopes_factor, size + 1)
     variance = own_variance
     for _ in range(2):  # the prior's weight depends on the answer
         copy_matrix(quadratic, factor)
@@ -193,7 +194,7 @@ def _propose_row(
 ) -> None:
     """Draw column c's entries of the scale, after `_approximate`."""
     size, part, slopes = len(base), part_for(kernel, len(base)), kernel.picked_row
-    factor = _square_of(kernel.whitened, size + 1)
+    factor = _square_of(kernel.slopes_factor, size + 1)
     for a in range(size - 1, -1, -1):
         value = _WIDENING * math.sqrt(variance) * normal(rng) - factor[a, size]
         for b in range(a + 1, size):
@@ -230,7 +231,7 @@ def _log_proposal(
 
     z = math.log(pivot / (part.nu0 + 1) / variance) / spread
     total = -z * z / 2 - math.log(spread * pivot) - log_determinant
-    factor, width = _square_of(kernel.whitened, size + 1), _WIDENING * math.sqrt(variance)
+    factor, width = _square_of(kernel.slopes_factor, size + 1), _WIDENING * math.sqrt(variance)
     for a in range(size):
         z = factor[a, size]
         for b in range(a, size):

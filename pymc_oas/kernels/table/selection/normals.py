@@ -60,9 +60,10 @@ class SelectedNormals(IncompleteNormals):
     all_statistics: Floats
     other_columns: Ints
     fewer_columns: Ints
-    quadratic: Floats  # these three, for matrices of one more than the relevant columns
+    quadratic: Floats  # these four, for matrices of one more than the relevant columns
     right_side: Floats
     whitened: Floats
+    slopes_factor: Floats
     _scratch = ("one_row", "picked_block", "picked_atom")
 
     def __init__(self, parts: list[LearningNormals], candidates: int, d: int) -> None:
@@ -78,7 +79,7 @@ class SelectedNormals(IncompleteNormals):
             self.set(**{name: np.zeros(d)})
         for name in ("scale", "idle_slopes", "idle_cov"):
             self.set(**{name: square(d)})
-        for name in ("quadratic", "right_side", "whitened"):
+        for name in ("quadratic", "right_side", "whitened", "slopes_factor"):
             self.set(**{name: reserve(d * padded(d))})
         self.set(size_fees=np.zeros(d + 1), all_statistics=reserve(self.statistics_size))
         self.set(picked_block=reserve((d, BLOCK_ROWS)), picked_atom=np.zeros(self.atom_size))

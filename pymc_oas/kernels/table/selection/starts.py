@@ -20,7 +20,7 @@ from pymc_oas.kernels.table.selection import classes, flips
 from pymc_oas.kernels.table.selection.classes import SelectedClasses
 from pymc_oas.kernels.table.selection.normals import SelectedNormals
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
-from pymc_oas.tables.humps import shapes_of
+from pymc_oas.tables.humps import shapes_of, without_outliers
 
 _MOST_ROWS = 5000  # beyond which a subsample has been searched already
 _LONE_NUMBERS = 3  # that each get a trial
@@ -68,7 +68,8 @@ def _seeds(chain: Chain, cells: Sequence[int | None], numeric: int) -> Iterator[
     if len(of_numbers) + len(of_labels) < 2:
         return
     if of_numbers:
-        ranked = np.argsort(-shapes_of(_known_cells(chain, of_numbers)).promise)
+        numbers = without_outliers(_known_cells(chain, of_numbers))
+        ranked = np.argsort(-shapes_of(numbers).promise)
         yield from ranked[:_LONE_NUMBERS, None]
         if len(ranked) > 1:
             yield ranked[:_NUMBERS_TOGETHER]
