@@ -80,8 +80,9 @@ def _bound(chain: Chain, kernel: Bound, rows: Array, numbers: Array) -> None:
         lower[:, :width], upper[:, :width], chain.log_jacobian = bounds
     if chain.has_ties:  # a cell whose bounds agree is left as it is
         tied, is_held = chain.ties.rows, chain.ties.is_held > 0
-        lower[tied] = np.where(is_held, 0.0, lower[tied])
-        upper[tied] = np.where(is_held, 0.0, upper[tied])
+        is_gap = chain.ties.is_gap > 0  # their move draws all gaps with no bounds
+        lower[tied] = np.where(is_held, 0.0, np.where(is_gap, -np.inf, lower[tied]))
+        upper[tied] = np.where(is_held, 0.0, np.where(is_gap, np.inf, upper[tied]))
     if (lower < upper).any() or chain.kernel.restates or chain.has_ties:
         chain.bound(lower, upper)
 

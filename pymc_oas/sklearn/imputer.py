@@ -15,7 +15,7 @@ from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, imputation_
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
-from pymc_oas.kernels.table.kernel import TableKernel
+from pymc_oas.kernels.table.kernel import KernelForImputing
 from pymc_oas.sklearn.base import MixtureEstimator
 from pymc_oas.tables.frames import read_frame
 from pymc_oas.tables.writing import fill
@@ -37,7 +37,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
     prior : optional
         As in `pymc_oas.Mixture`.
     kernel : optional
-        By default ``TableKernel(effects=True)``.
+        By default ``TableKernel(effects=True)``, but with no effects if the table is too wide.
     draws, tune, chains : int, default 50, 50 and 2
         As in ``pm.sample``. The chains run one after another.
     random_state : int or RandomState, optional
@@ -84,7 +84,7 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior. `y` is ignored."""
-        self._sample(X, TableKernel(effects=True) if self.kernel is None else self.kernel)
+        self._sample(X, KernelForImputing() if self.kernel is None else self.kernel)
         self._fitted_table = _fingerprint(read_frame("X", self._table(X, reset=False)).cells)
         with self._as_verbose_as_asked():
             agreement = imputation_agreement(Fit(self.idata_, None, None))

@@ -100,6 +100,12 @@ class Relation:
         return self.terms[0].column
 
     @property
+    def is_a_name(self) -> bool:
+        """Whether the follower just equals one other column."""
+        is_plain = all(term.form == "plain" for term in self.terms)
+        return is_plain and not self.constant and [x.weight for x in self.terms] == [-1, 1]
+
+    @property
     def sources(self) -> list[int]:
         """Those others."""
         return [term.column for term in self.terms[1:]]

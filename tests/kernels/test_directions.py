@@ -32,7 +32,7 @@ def with_directions(table, own, latent, **options):
     """A model that treats these few columns as it would many."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(binding, "_MOST_CORRELATED", 1)
-        patch.setattr(binding, "choose_directions", lambda z, selects: (own, latent))
+        patch.setattr(binding, "choose_directions", lambda *_: (own, latent))
         kinds = dict.fromkeys(table, "category") | dict.fromkeys(
             table.select_dtypes("number"), "real"
         )

@@ -206,6 +206,12 @@ def test_labels_that_another_fixes(rng):
     assert not labels.guess_fixed_labels(few, {0: 10, 1: 2}, few)
 
 
+def test_a_label_that_nearly_copies_another_is_not_fixed_by_it(rng):
+    table = pd.DataFrame({"first": rng.integers(4, size=N)})
+    table["second"] = table["first"].where(table.index > 2, (table["first"] + 1) % 4)
+    assert oas.codebook(table)["follows"].isna().all()
+
+
 def test_dummies(rng):
     first, second = (np.eye(4)[rng.integers(4, size=N)] for _ in range(2))
     rare = rng.random((N, 6)) < 0.02

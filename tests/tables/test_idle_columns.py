@@ -16,6 +16,7 @@ import pymc_oas as oas
 from pymc_oas.engine import schedules
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.runtime import threads
+from pymc_oas.sklearn import MixtureImputer
 from pymc_oas.steps.hooks import room
 from pymc_oas.tables.humps import shapes_of
 
@@ -145,6 +146,45 @@ def test_selection_takes_a_wide_table_whose_columns_all_follow_from_one():
     a = np.random.default_rng(0).normal(size=60)
     idata = fit(pd.DataFrame({f"x{i}": a * (i + 1) + i for i in range(42)}), 5, select=True)
     assert (flat(idata, "y_relevant").sum(axis=1) == 1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("columns", [2, 45])
+def test_an_idle_outlier_draws_no_gap_to_a_vast_value(columns):
+    rng = np.random.default_rng(0)
+    table = three_groups(rng).join(pd.DataFrame(rng.normal(size=(300, columns))).add_prefix("n"))
+    table.loc[0, ["a", "n0"]] = np.nan, 15
+    drawn = pd.concat(oas.impute(fit(table, 500, select=True), draws=100, random_seed=1)).loc[0]
+    assert drawn["a"].between(-8, 12).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_nor_does_a_row_that_breaks_a_close_correlation():
+    rng = np.random.default_rng(0)
+    left = rng.normal(size=300)
+    table = three_groups(rng).assign(left=left, right=rng.normal(left, 0.2))
+    table.loc[0, ["a", "left", "right"]] = np.nan, -1.5, 1.5
+    drawn = pd.concat(oas.impute(fit(table, 500, select=True), draws=100, random_seed=1)).loc[0]
+    assert drawn["a"].between(-8, 12).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_number_that_a_category_shifts_can_be_relevant_in_a_wide_table():
+    rng, side = np.random.default_rng(0), np.arange(300) % 2
+    table = pd.DataFrame(3 * factors(rng, 60)).add_prefix("n")
+    table = table.assign(a=rng.normal(1.2 * side), b=rng.normal(1.2 * side), side=side == 1)
+    chances = fit(table, select=True).posterior["y_relevant"].mean(DRAWS)
+    assert chances.sel(y_column=["a", "b", "side"]).min() > 0.8
+
+
+@pytest.mark.slow
+def test_the_imputer_goes_without_effects_where_the_table_is_too_wide_for_them():
+    whole = pd.DataFrame(factors(np.random.default_rng(0), 101, n=100)).add_prefix("n")
+    table = whole.assign(n0=whole["n0"][10:], side=list("pq") * 50)
+    with pytest.raises(ValueError, match=r"101 numeric columns.*effects=True. Leave that out"):
+        model_of("dp", oas.TableKernel(effects=True), table)
+    filled = MixtureImputer(random_state=0).set_output(transform="pandas").fit_transform(table)
+    assert np.sqrt(np.mean((filled["n0"] - whole["n0"])[:10] ** 2)) < 2
 
 
 def test_a_diagonal_covariance_stays():

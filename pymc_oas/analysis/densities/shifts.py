@@ -7,6 +7,8 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
+from pymc_oas.kernels.table.binding import obstacle_to_effects
+from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.scales import by_column
 
 _DRAWS, _MOST_ROWS, _MOST_COLUMNS = 10, 2000, 60
@@ -50,6 +52,10 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
         labelled and numeric and f"{fit.name}_allocation" in fit.posterior
     ):
         return
+    if isinstance(fit.kernel, Table) and obstacle_to_effects(fit.kernel):
+        remedy = "Impute the rows of each label apart, as the table is too large for effects."
+    else:
+        remedy = "Sample again with TableKernel(effects=True)."
     numeric = sorted(numeric, key=lambda c: not has_gaps[c])[:_MOST_COLUMNS]
     which = evenly_spaced(fit.n, _MOST_ROWS)
     rows, allocation = fit.rows[which], fit.thinned(_DRAWS)["allocation"][:, which]
@@ -75,5 +81,5 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
     ]:
         warn(
             f"Within clusters, the categories still shift {shifted}. Imputed rows will lack much "
-            "of that, and bias a regression toward 0. Sample again with TableKernel(effects=True)."
+            f"of that, and bias a regression toward 0. {remedy}"
         )

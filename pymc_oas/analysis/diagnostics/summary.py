@@ -20,6 +20,7 @@ from pymc_oas.autocorrelation import estimate
 
 _AGREEMENTS = {"partition_agreement": partition_agreement, "density_agreement": density_agreement}
 _SETTLED, _NEARLY = 1.01, 1.05  # R-hats
+_ROUNDING = 1e6  # an R-hat
 _MOST_ROWS = 12  # at a glance
 
 
@@ -106,6 +107,8 @@ def summary(
             draws[name] = draws[name].dims[:3], np.diagonal(draws[name].values, 0, 2, 3)
     with np.errstate(divide="ignore", invalid="ignore"):  # k can be constant
         table = pd.concat([_compat.summary_table(draws[[name]]) for name in names])
+    # Where each chain is constant, as for a relevant column, only rounding error is left within it.
+    table["r_hat"] = table["r_hat"].mask(table["r_hat"] > _ROUNDING, np.inf)
     shape = draws.sizes["chain"], draws.sizes["draw"], -1
     series = (x for name in names for x in np.moveaxis(draws[name].values.reshape(shape), 2, 0))
     taus = [estimate(x)[0].tau if np.isfinite(x).all() else np.nan for x in series]

@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_oas.analysis.diagnostics.agreement import partition_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.collapse import warn_of_collapse
 from pymc_oas.analysis.groups.disagreement import warn_of_disagreement
@@ -64,7 +65,11 @@ class Groups:
         self._warn_if_unsupported(count)
         if is_automatic and count == 1:
             warn_of_hidden_groups(search.fit)
-        warn_of_disagreement(search.fit, search.agreement(count), lambda: self._first_search, count)
+        agreement = search.agreement(count)
+        if is_automatic and count == 1 and f"{search.fit.name}_relevant" in search.fit.posterior:
+            # Chains that follow different columns have no groups in common.
+            agreement = partition_agreement(search.fit)
+        warn_of_disagreement(search.fit, agreement, lambda: self._first_search, count)
 
     def _warn_if_unsupported(self, count: int) -> None:
         tree, whole = self._first_search.tree, self._grouping.matching.whole

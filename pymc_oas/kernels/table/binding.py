@@ -23,6 +23,7 @@ class Settings:
     covariance: str
     smoothing: float | None
     effects: bool
+    insists_on_effects: bool  # if not, a table that is too large for them goes without
     select: bool
     named_kinds: frozenset[int]  # the kept columns in `kinds`
     warns_of_relations: bool  # whether the user may have kept one from being found
@@ -64,22 +65,34 @@ def _unfitted(schema: Schema, settings: Settings) -> Table:
     )
 
 
-def _with_effects(table: Table) -> Table:
+def obstacle_to_effects(table: Table) -> str | None:
+    """Return what is too large for effects, if anything is."""
+    levels = sum(len(x.levels) for x in table.schema.kept if x.kind == "category")
+    if len(table.core.numeric) > _MOST_IF_ASKED:
+        return f"{len(table.core.numeric):,} numeric columns, and the limit is {_MOST_IF_ASKED}"
+    if levels > MOST_LINKED_LEVELS:
+        return f"{levels:,} categories in all, and the limit is {MOST_LINKED_LEVELS:,}"
+    return None
+
+
+def _with_effects(table: Table, insists: bool) -> Table:
     """Return the kernel with effects, if it has both numbers and labels."""
     core = table.core
     # Where only ratings are left of the labels, the trace still has their effects, as zeros.
     has_labels = bool(core.labelled) or 0 < len(table.rated) < len(core.numeric)
     if not (core.numeric and has_labels):
         return table
-    check_limit(len(core.numeric), _MOST_IF_ASKED, "numeric columns with effects=True")
-    levels = sum(len(x.levels) for x in table.schema.kept if x.kind == "category")
-    check_limit(levels, MOST_LINKED_LEVELS, "categories in all with effects=True")
-    return replace(table, has_effects=True)
+    if (obstacle := obstacle_to_effects(table)) and insists:
+        raise ValueError(
+            f"`observed` has {obstacle} with effects=True. Leave that out, or drop some columns."
+        )
+    return replace(table, has_effects=not obstacle)
 
 
 def _with_directions(table: Table, rows: Array) -> Table:
     """Return a wide table's kernel with its directions, if it has any."""
-    own, latent = choose_directions(table.standardised_numbers(rows), table.selects)
+    codes = table.core.spikes.spread(table.core_rows(rows))[:, table.core.labelled]
+    own, latent = choose_directions(table.standardised_numbers(rows), codes, table.selects)
     return replace(table, own_columns=tuple(own), latent=latent)
 
 
@@ -102,7 +115,7 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Ta
     if settings.covariance == "auto" and is_wide:
         table = _with_directions(table, rows)
     if settings.effects:
-        table = _with_effects(table)
+        table = _with_effects(table, settings.insists_on_effects)
     if table.core.numeric and table.covariance == "full" and settings.warns_of_relations:
         _warn_of_relations(table, rows)
     table.settle(hyper, np.asarray)

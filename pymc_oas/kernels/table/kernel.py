@@ -69,6 +69,8 @@ class TableKernel(Kernel):
     ...     idata = pm.sample()
     """
 
+    _insists_on_effects = True
+
     def __init__(
         self,
         kinds: Any = None,
@@ -179,6 +181,7 @@ class TableKernel(Kernel):
             covariance=self.arguments["covariance"],
             smoothing=self._smoothing,
             effects=self.arguments["effects"],
+            insists_on_effects=self._insists_on_effects,
             select=self.arguments["select"],
             named_kinds=_named_in(named, schema),
             warns_of_relations=was_told or (frame is not None and frame.source is not None),
@@ -187,6 +190,18 @@ class TableKernel(Kernel):
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", learn=True", "")
+
+
+class KernelForImputing(TableKernel):
+    """It has effects, unless the table is too large for them."""
+
+    _insists_on_effects = False
+
+    def __init__(self) -> None:
+        super().__init__(effects=True)
+
+    def __repr__(self) -> str:
+        return "TableKernel(effects=True)"
 
 
 def _named_in(kinds: Any, schema: Schema) -> frozenset[int]:

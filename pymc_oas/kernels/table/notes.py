@@ -38,11 +38,11 @@ def note_on_reading(schema: Schema, of_model: list[str]) -> str:
     return "\n  ".join([heading, *lines, *of_model])
 
 
-def of_directions(own: int, latent: int, selects: bool) -> list[str]:
+def of_directions(own: list[str], latent: int, selects: bool) -> list[str]:
     """Return the lines that say how a wide table's numbers are modelled."""
     if selects:
-        return [f"Selection decides among the {own} most promising numeric columns."]
+        return [f"Of the numeric columns, only these can be relevant: {_listed(own)}."]
     lines = [f"The numbers are correlated through {latent} direction(s) that all clusters share."]
     if own:
-        lines.append(f"The clusters also follow {own} column(s) that show groups by themselves.")
+        lines.append(f"These show groups by themselves, and count directly: {_listed(own)}.")
     return lines

@@ -1,5 +1,6 @@
 """The block of a table's numeric columns, with a full covariance or a diagonal one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,6 +17,9 @@ from pymc_oas.kernels.normal.independent import IndependentNormals
 from pymc_oas.kernels.normal.wishart_learning import LearningNormals
 from pymc_oas.kernels.table.block import Block, OwnRows, Then
 from pymc_oas.kernels.table.refitting import without_own_labels
+from pymc_oas.tables.schema import Schema
+
+CellBounds = tuple[Array, Array, float]  # lower, upper, and the log Jacobian
 
 
 class Numbers(Block):
@@ -58,6 +62,12 @@ class _Numbers(Normals[Native], Numbers):
 
 class FullNumbers(_Numbers[LearningNormals], Full):
     """Each cluster has its own correlations."""
+
+    def confined(
+        self, schema: Schema, rows: Array, columns: Sequence[int], bounds: CellBounds | None
+    ) -> CellBounds | None:
+        """Return the bounds on a table's variates, with any that it needs on its own columns."""
+        return bounds
 
     def new_cluster(self, values: Values) -> tuple[Array, Array]:
         """Return the mean and the covariance of a normal law that stands for a new cluster."""

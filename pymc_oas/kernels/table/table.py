@@ -199,7 +199,8 @@ class Table(Around):
     def notes(self) -> list[str]:
         of_model = []
         if self.has_directions:
-            of_model += of_directions(len(self.own_columns), self.latent, self.selects)
+            own = [str(self.core.numbers.kept[c].name) for c in self.own_columns]
+            of_model += of_directions(own, self.latent, self.selects)
         elif self.covariance == "diagonal" and len(self.core.numeric) > 1:
             of_model.append("The covariance is diagonal.")
         return [note_on_reading(self.schema, of_model)]

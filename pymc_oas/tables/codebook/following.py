@@ -142,10 +142,8 @@ class Following:
 
     def _is_recoded(self, relation: Relation) -> bool:
         """Return whether a category follows just the name of another."""
-        is_a_name = not relation.constant and [x.weight for x in relation.terms] == [-1, 1]
-        is_plain = all(term.form == "plain" for term in relation.terms)
         are_categories = all(self._columns[c].kind == "category" for c in relation.columns)
-        return is_a_name and is_plain and are_categories
+        return relation.is_a_name and are_categories
 
     def relations(self) -> tuple[Relation, ...]:
         """Return the sums and the products, each after those that give its sources."""

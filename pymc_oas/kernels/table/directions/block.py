@@ -235,7 +235,10 @@ class Directions(Numbers):
         return np.hstack([variates, latent])
 
     def bounds(self, rows: Array) -> tuple[Array, Array, float]:
-        lower, upper, log_jacobian = self._columns.bounds(rows) or (rows, rows, 0.0)
+        bounds = self.inner.confined(
+            self.schema, rows, self.own_columns, self._columns.bounds(rows)
+        )
+        lower, upper, log_jacobian = bounds or (rows, rows, 0.0)
         unknown = np.full((len(rows), self._latent), np.nan)
         lower, upper = np.hstack([lower, unknown]), np.hstack([upper, unknown])
         lower[np.isnan(lower)] = -np.inf

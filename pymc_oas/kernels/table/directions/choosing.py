@@ -81,27 +81,47 @@ def _with_humps(unit: Array, promise: Array, most: int) -> list[int]:
     return chosen
 
 
-def _partners(unit: Array, first: list[int]) -> list[int]:
-    """Return the columns that are clearly correlated with any of some, the closest first."""
-    closeness = np.abs(unit[:, first].T @ unit).max(axis=0, initial=0)
-    count = np.sum(closeness * np.sqrt(len(unit)) > CLEAR_CORRELATION)
+def _clearly_correlated(closeness: Array, n: int) -> list[int]:
+    count = np.sum(closeness * np.sqrt(n) > CLEAR_CORRELATION)
     return list(np.argsort(-closeness, kind="stable")[:count].tolist())
 
 
-def _candidates(z: Array) -> list[int]:
+def _partners(unit: Array, first: list[int]) -> list[int]:
+    """Return the columns that are clearly correlated with any of some, the closest first."""
+    return _clearly_correlated(np.abs(unit[:, first].T @ unit).max(axis=0, initial=0), len(unit))
+
+
+def _with_labels(unit: Array, codes: Array) -> list[int]:
+    """Return the columns that some category's commonest label clearly shifts, the most first."""
+    closeness = np.zeros(unit.shape[1])
+    for own in codes.T:
+        is_seen = ~np.isnan(own)
+        is_common = own == np.bincount(own[is_seen].astype(int), minlength=1).argmax()
+        centred = (is_common - is_common.sum() / max(is_seen.sum(), 1)) * is_seen
+        closeness = np.maximum(closeness, np.abs(_of_unit_length(centred) @ unit))
+    return _clearly_correlated(closeness, len(unit))
+
+
+def _candidates(z: Array, codes: Array) -> list[int]:
     """Return the columns among which selection decides, in order.
 
     First come those that show humps. Groups make their columns go together, so next come those
-    that are correlated with the first, and last those that are with any.
+    that go with a category or with the first, and last those that go with any column.
     """
-    z = some_rows(z, _ROWS_FOR_SHAPES)
+    z, codes = some_rows(z, _ROWS_FOR_SHAPES), some_rows(codes, _ROWS_FOR_SHAPES)
     seats = max(min(_MOST_CANDIDATES, len(z) // _ROWS_PER_DIRECTION), 1)
     unit = _of_unit_length(left_by_own(z, []))
     promise = shapes_of(without_outliers(z)).promise
     first = _with_humps(unit, promise, seats // 2)
     # Both terms are gains in log likelihood.
     worth = np.maximum(promise, 0) + len(z) / 2 * _closest_correlations(unit) ** 2
-    ranked = [*first, *_partners(unit, first), *np.argsort(-worth, kind="stable").tolist()]
+    shifted = _with_labels(unit, codes)[: seats // 3]
+    ranked = [
+        *first,
+        *shifted,
+        *_partners(unit, first),
+        *np.argsort(-worth, kind="stable").tolist(),
+    ]
     return sorted(list(dict.fromkeys(ranked))[:seats])
 
 
@@ -124,10 +144,13 @@ def _left_out(z: Array) -> list[int]:
     return sorted(list(dict.fromkeys([*first, *_partners(unit, first)]))[:seats])
 
 
-def choose_directions(z: Array, selects: bool) -> tuple[list[int], int]:
-    """Return the own columns, and how many latent directions there are. z is standardised."""
+def choose_directions(z: Array, codes: Array, selects: bool) -> tuple[list[int], int]:
+    """Return the own columns, and how many latent directions there are.
+
+    z has the standardised numbers, and `codes` the categories.
+    """
     if selects:
-        own = _candidates(z)
+        own = _candidates(z, codes)
         return own, _count_latent(z, own, _MOST_LATENT_BESIDE_CANDIDATES)
     own = _left_out(z)
     return own, _count_latent(z, own, _MOST_LATENT)

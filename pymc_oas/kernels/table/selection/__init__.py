@@ -8,5 +8,6 @@ is selected is a *part*: a number, or a category, which may be the hidden label 
 - `subsets.py` has the prior of which parts are relevant, and `fees.py` what it takes from the data.
 - `priors.py` has those of the other hyperparameters, given that.
 - `normals.py`, `flips.py` and `classes.py` are compiled.
+- `outliers.py` keeps outliers from drawing gaps to vast values.
 - `starts.py` searches for a good start.
 """

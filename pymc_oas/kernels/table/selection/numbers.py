@@ -1,6 +1,7 @@
 """The block of numeric columns of which some are idle."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,10 +22,12 @@ from pymc_oas.kernels.normal.hyperpriors import (
 from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.normal.wishart_learning import LearningNormals
 from pymc_oas.kernels.table.block import OwnRows, Then
-from pymc_oas.kernels.table.numbers import FullNumbers, stretches_of
+from pymc_oas.kernels.table.numbers import CellBounds, FullNumbers, stretches_of
 from pymc_oas.kernels.table.selection import fees, flips, priors
 from pymc_oas.kernels.table.selection.normals import SelectedNormals, follow_subset
+from pymc_oas.kernels.table.selection.outliers import with_outliers_confined
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
+from pymc_oas.tables.schema import Schema
 
 _OF_BASE = (RELEVANT, "mu0", "lam0", "nu0", "psi0")
 
@@ -98,6 +101,14 @@ class SelectedNumbers(FullNumbers):
 
     def base_laws(self, values: Values) -> Elliptical:
         return Elliptical(self.scales, *self.new_cluster(values))
+
+    def confined(
+        self, schema: Schema, rows: Array, columns: Sequence[int], bounds: CellBounds | None
+    ) -> CellBounds | None:
+        return with_outliers_confined(schema, rows, columns, bounds)
+
+    def bounds(self, rows: Array) -> CellBounds | None:
+        return self.confined(self.schema, rows, range(self.candidates), super().bounds(rows))
 
     def build(self) -> SelectedNormals:  # type: ignore[override]
         parts = [_part(columns) for columns in range(self.candidates + 1)]

@@ -174,7 +174,9 @@ class _Search:
         relation = as_relation(fitted, may_follow)
         # Of a label and an amount, it is the amount that is computed.
         has_amounts = any(c not in self._are_labels for c in relation.sources)
-        if relation.sources and not (has_amounts and relation.follower in self._are_labels):
+        # In a codebook, a label that follows just the name of another is fixed by it, with no slip.
+        is_refused = relation.follower in self._are_labels and (has_amounts or relation.is_a_name)
+        if relation.sources and not is_refused:
             self.found.append(relation)
             del self._pool[relation.follower]
 
