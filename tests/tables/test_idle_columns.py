@@ -330,3 +330,12 @@ def test_thousands_of_ratings_fit():
     table = pd.DataFrame(rng.binomial(2, chances[CLASSES[:90]])).add_prefix("locus")
     idata = fit(table, 20, kinds="category")
     assert adjusted_rand_score(CLASSES[:90], oas.groups(idata).labels) == 1
+
+
+@pytest.mark.slow
+def test_a_sum_of_many_categories_is_sampled():
+    items = pd.DataFrame(np.random.default_rng(0).integers(2, size=(300, 36))).add_prefix("q")
+    table = items.assign(total=items.sum(axis=1))
+    assert oas.codebook(table)["follows"].notna()["total"]
+    first = fit(table, 20).posterior["y_mu"].isel(y_cluster=0)
+    assert 15 < first.median() < 21

@@ -163,11 +163,13 @@ class Extension:
             mean = mean + atoms["mu"] @ regression.slopes.T
         if "p" in atoms:
             mean = mean + atoms["p"] @ regression.by_level.T
-        noise = regression.noise + 0 * mean
+        variance = regression.noise + 0 * mean
         for levels in self._acting:
             chances, shifts = atoms["p"][:, levels], regression.by_level[:, levels].T
-            noise = noise + abs(chances @ shifts**2 - (chances @ shifts) ** 2)
-        return mean, noise
+            # `abs` undoes rounding error. Around the sum, it also keeps PyTensor from making one
+            # addition of all terms, of which it can take only 32.
+            variance = abs(variance + chances @ shifts**2 - (chances @ shifts) ** 2)
+        return mean, variance
 
     def _by_target(self, of_core: Array | Tensor | None, of_followers: Array | Tensor) -> Tensor:
         """Return a column for each target, from those of the core's variates and the followers."""
