@@ -1,5 +1,6 @@
 """How a table is read, as a table that the user can see and edit."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,12 +13,14 @@ from pymc_oas.kernels.table.kernel import TableKernel
 from pymc_oas.tables.codebook.recalled import entries_of
 from pymc_oas.tables.codebook.sheet import as_sheet
 from pymc_oas.tables.frames import read_frame
+from pymc_oas.tables.unit_labels import read_units
 
 
 def codebook(
     data: Any,
     kernel: Any = None,
     *,
+    units: Any = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
@@ -31,6 +34,8 @@ def codebook(
     data : table, InferenceData or DataTree
     kernel : TableKernel, optional
         For a table: the kernel that would read it. By default ``TableKernel()``.
+    units : name or array-like, optional
+        For a table, as in `Mixture`. A column that no unit changes then counts once for each.
     var_name, model
         For a trace, as in `density`.
 
@@ -57,8 +62,11 @@ def codebook(
     ...     oas.Mixture("y", kernel=oas.TableKernel(codebook=book), observed=penguins)
     """
     if _compat.is_trace(data):
-        if kernel is not None:
-            raise ValueError("A trace's reading is settled, so it takes no `kernel`. Omit that.")
+        for name, given in {"kernel": kernel, "units": units}.items():
+            if given is not None:
+                raise ValueError(
+                    f"A trace's reading is settled, so it takes no `{name}`. Omit that."
+                )
         schema = Fit(data, var_name, model).kernel.schema
     else:
         kernel = TableKernel() if kernel is None else kernel
@@ -71,5 +79,8 @@ def codebook(
                 f"`kernel` must be a kernel such as oas.TableKernel(), with the parentheses, not "
                 f"{kernel!r}."
             )
-        schema = kernel.read_quietly(read_frame("observed", data))
+        frame = read_frame("observed", data)
+        if units is not None:
+            frame = replace(frame, units=read_units(units, frame, len(frame)))
+        schema = kernel.read_quietly(frame)
     return as_sheet(entries_of(schema), schema.columns)

@@ -99,7 +99,7 @@ class Kernel(Struct):
     statistics_size: int
     # (block, labels, statistics): add each row to the statistics that its label picks
     accumulate: Callable[[Matrix, Labels, Matrix], None]
-    # (statistics): also of those that are scaled down to a whole number of rows
+    # (statistics): also of those that are scaled down, as if each row counted for a fraction
     log_marginal: Callable[[Floats], float]
     # (statistics, block, out)
     log_predictive: Callable[[Floats, Matrix, Floats], None]
@@ -150,6 +150,9 @@ class Kernel(Struct):
     learns_from_rows: bool
     learn_from_rows: Callable[[Random, Matrix], None]
 
+    # A kernel on units holds their rows. This is what those cost for each, as in `work_per_row`.
+    work_per_unit: float
+
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int
     normalised: bool  # whether the density below can be trusted to integrate to 1
@@ -166,6 +169,17 @@ class Kernel(Struct):
     def nested(self) -> list["Kernel"]:
         """Return this kernel, and all that it is made of."""
         return [self]
+
+    def family(self) -> "Kernel":
+        """Return the kernel that has the hyperparameters."""
+        return self
+
+    def rounded_cells(self) -> Matrix | None:
+        """Return any rows that it holds whose rounded cells are part of the chain's state."""
+        return None
+
+    def follow_cells(self) -> None:
+        """Derive again what depends on those, after they have been written over."""
 
     def numbers_of_a_cluster(self) -> int:
         """Return how many of an atom's numbers are its cluster's own, as things stand."""

@@ -109,6 +109,7 @@ def work_of(chain: Chain, k: float) -> float:
     kernel = chain.kernel
     cells = len(kernel.cells_in_use) or chain.rows.shape[1]
     per_row = kernel.work_per_row + (150 * cells if is_wide(chain) else 0)
+    per_row += sum(part.work_per_unit for part in kernel.nested())
     return (chain.n * k + 4000) * (kernel.atom_size + 60) + chain.n * per_row
 
 

@@ -22,6 +22,7 @@ from pymc_oas.kernels.profiles import Profile
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
+from pymc_oas.tables.unit_labels import read_beside_units
 
 Native = TypeVar("Native", bound=interfaces.Kernel)
 
@@ -33,9 +34,13 @@ class Kernel(Family, ABC):
     def read(self, frame: Frame) -> Schema:
         """How to read the observed table."""
 
+    def read_observed(self, frame: Frame) -> Schema:
+        """The same, where one of its columns may have the labels of the units."""
+        return read_beside_units(frame, self.read)
+
     def read_quietly(self, frame: Frame) -> Schema:
         """The same, with no warning of what the codebook itself shows."""
-        return self.read(frame)
+        return self.read_observed(frame)
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
         """The same for a mixture with no data."""

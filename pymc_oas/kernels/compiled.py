@@ -9,13 +9,17 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_oas._types import Array, Tensor, Values
+from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.slicing import LogNormal
 from pymc_oas.engine.ties import Ties
 from pymc_oas.graph.ops import call
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.kernels.base import BoundKernel, Native
+from pymc_oas.kernels.engine_rows import EngineRows
 from pymc_oas.kernels.laws import Cells, Laws
+from pymc_oas.kernels.units.pooled import Pooled, log_marginals
 from pymc_oas.tables.schema import Schema
+from pymc_oas.tables.units import Units
 
 _FAMILIES: dict[str, type["Compiled"]] = {}
 
@@ -91,6 +95,10 @@ class CompiledKernel(BoundKernel[Native]):
         """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
         return None
 
+    def engine_cells_of(self, native: interfaces.Kernel, values: Values, rows: Array) -> EngineRows:
+        """Return `engine_rows` with their `bounds`."""
+        return EngineRows.of(self.engine_rows(native, values, rows), self.bounds(rows))  # type: ignore[arg-type]
+
     def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:
         """Return the conditions that gaps must meet, if any, and engine rows that meet them.
 
@@ -116,6 +124,54 @@ class CompiledKernel(BoundKernel[Native]):
     @abstractmethod
     def base_laws(self, values: Values) -> Laws:
         """That of a row in a new cluster. Each hyperparameter has a first axis, of one per law."""
+
+    # Units of several rows. Unless the kernel `has_levels`, those are independent given the atom.
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether it was bound to units, and gives each of them latent numbers of its own."""
+        return False
+
+    def engine_units(
+        self, native: interfaces.Kernel, values: Values, rows: Array, units: Units
+    ) -> EngineRows:
+        """Hand the compiled form the rows, and return the units as a chain has them."""
+        assert isinstance(native, Pooled)
+        return native.hold(self.engine_cells_of(native.inner, values, rows), units)
+
+    def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
+        """Return that of all the recorded rows of each unit, as atom by unit."""
+        return units.sums(self.laws(atoms).log_density(points).T).T
+
+    def new_unit_log_density(self, values: Values, points: Cells, units: Units) -> Array:
+        """Return the same in a new cluster. Each hyperparameter has a first axis, of one per law.
+
+        A row with gaps is taken as if it had a new cluster to itself.
+        """
+        is_complete = ~np.isnan(points.values).any(axis=1)
+        is_joint = is_complete & (units.sums(is_complete) > 1)[units.codes]
+        alone = self.base_laws(values).log_density(points)
+        total = units.sums(np.where(is_joint, 0.0, alone).T).T
+        if not is_joint.any():
+            return total
+        which, codes = np.unique(units.codes[is_joint], return_inverse=True)
+        joint, native = points[is_joint], Pooled(self.build())
+        for law, of_law in enumerate(total):
+            own = {key: x[law] for key, x in values.items()} | dict(joint.covariates)
+            self.configure(native.inner, own)  # type: ignore[arg-type]
+            if law == 0:
+                self.engine_units(native, own, joint.values, Units.of_codes(codes))
+            of_law[which] += log_marginals(native)
+        return total
+
+    def unit_atoms(
+        self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
+    ) -> Values:
+        """Draw the parts of an atom for each unit, under which its rows are independent.
+
+        `atoms` has each unit's cluster's. Any part that is not returned is the cluster's own.
+        """
+        return {}
 
     def _check_by_column(self, values: Values, *names: str) -> None:
         for name in names:

@@ -11,6 +11,7 @@ from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.ops import call
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.inputs.parameters import Family
+from pymc_oas.tables.units import Units
 
 Defaults = Callable[[Array], Mapping[str, Array]]
 
@@ -26,7 +27,8 @@ class Data:
 class Hyperparameters:
     """Filled in while a kernel is bound. Covariates count among the inputs."""
 
-    def __init__(self, declared: Family, observed: Data | None) -> None:
+    def __init__(self, declared: Family, observed: Data | None, units: Units | None = None) -> None:
+        self.units = units
         self.inputs: dict[str, Array | Tensor] = dict(declared.parameters)
         # Those that the compiled sweep samples, each after any that its law depends on.
         self.learned: dict[str, Hyperprior] = {}
@@ -42,6 +44,10 @@ class Hyperparameters:
         """Learn one that was left out, if the user asked for that."""
         if self._learns and self.lacks(name):
             self.learned[name] = hyperprior
+
+    def learn_all(self) -> None:
+        """From now on learn those that were left out, whatever the user asked for."""
+        self._learns = True
 
     def fix(self, **defaults: float) -> None:
         """Give these values to those that are still lacking."""

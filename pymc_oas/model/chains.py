@@ -14,36 +14,63 @@ from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
 from pymc_oas.kernels.base import Bound
 from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.engine_rows import EngineRows, fill_at_random
+from pymc_oas.kernels.units.pooled import Pooled
 from pymc_oas.tables.labels import name_rows
+from pymc_oas.tables.units import Units
 
 _MOST_CLUSTERS_AT_START = 12
 
 
+def _engine_rows(
+    native: interfaces.Kernel, kernel: Bound, values: Values, rows: Array, units: Units | None
+) -> EngineRows:
+    """Return the rows, or their units, as a chain has them."""
+    if not isinstance(kernel, CompiledKernel):
+        numbers = kernel.engine_rows(native, values, rows)
+        return EngineRows(numbers, numbers, numbers)
+    if units is None:
+        return kernel.engine_cells_of(native, values, rows)
+    return kernel.engine_units(native, values, rows, units)
+
+
 def new_chain(
-    kernel: Bound, values: Values, rows: Array, slots: int, prior: interfaces.Prior | None = None
+    kernel: Bound,
+    values: Values,
+    rows: Array,
+    slots: int,
+    prior: interfaces.Prior | None = None,
+    units: Units | None = None,
 ) -> Chain:
-    """A chain over these rows. Without a prior it can only evaluate the kernel and move atoms."""
+    """A chain over these rows. Without a prior it can only evaluate the kernel and move atoms.
+
+    With units, the chain has a row for each of those.
+    """
     native, rows = kernel.build(), rows.reshape(len(rows), -1)
     kernel.configure(native, values)
-    numbers = kernel.engine_rows(native, values, rows)
-    chain = Chain(fill_at_random(numbers), native, prior or interfaces.Prior(), slots)
-    is_gap = np.isnan(numbers)
-    tied = kernel.ties(values, rows, is_gap) if isinstance(kernel, CompiledKernel) else None
+    if units is not None and isinstance(kernel, CompiledKernel) and not kernel.has_levels:
+        native = Pooled(native)
+    cells = _engine_rows(native, kernel, values, rows, units)
+    chain = Chain(cells.filled(), native, prior or interfaces.Prior(), slots)
+    may_be_tied = isinstance(kernel, CompiledKernel) and units is None
+    tied = kernel.ties(values, rows, np.isnan(cells.numbers)) if may_be_tied else None  # type: ignore[attr-defined]
     if tied:
         ties, start = tied
         chain.set(has_ties=True, ties=ties)
         chain.rows[ties.rows] = fill_at_random(start)[ties.rows]
-    _bound(chain, kernel, rows, numbers)
+    _bound(chain, cells)
     prepare_rows(chain)
     return chain
 
 
-def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
+def set_rows(
+    chain: Chain, kernel: Bound, values: Values, rows: Array, units: Units | None = None
+) -> None:
     """Replace the rows, or refresh them after a change of hyperparameters."""
-    rows = rows.reshape(len(rows), -1)
-    numbers = kernel.engine_rows(chain.kernel, values, rows)
+    cells = _engine_rows(chain.kernel, kernel, values, rows.reshape(len(rows), -1), units)
+    numbers = cells.numbers
     if chain.incomplete:  # the unknown cells stay as they are
-        _bound(chain, kernel, rows, numbers)
+        _bound(chain, cells)
         numbers = np.where((chain.lower < chain.upper) | np.isnan(numbers), chain.rows, numbers)
     chain.rows[:] = numbers
     prepare_rows(chain)
@@ -51,7 +78,7 @@ def set_rows(chain: Chain, kernel: Bound, values: Values, rows: Array) -> None:
 
 def has_intervals(chain: Chain) -> bool:
     """Whether some cells are rounded or tied. Unlike gaps, they cannot be drawn in one step."""
-    if chain.has_ties:
+    if chain.has_ties or chain.holders_of_rounded_cells():
         return True
     if not chain.incomplete:
         return False
@@ -60,24 +87,9 @@ def has_intervals(chain: Chain) -> bool:
     )
 
 
-def fill_at_random(rows: Array) -> Array:
-    """Fill each gap with another value of its column, the same way every time."""
-    filled, rng = np.array(rows, dtype=float), np.random.default_rng(0)
-    for column in filled.reshape(len(filled), -1).T:
-        if (gaps := np.isnan(column)).any():
-            column[gaps] = 0.0 if gaps.all() else rng.choice(column[~gaps], gaps.sum())
-    return filled
-
-
-def _bound(chain: Chain, kernel: Bound, rows: Array, numbers: Array) -> None:
+def _bound(chain: Chain, cells: EngineRows) -> None:
     """Tell the chain of any cells that are not exact."""
-    if not isinstance(kernel, CompiledKernel):
-        return
-    gaps, bounds = np.isnan(numbers), kernel.bounds(rows)
-    lower, upper = np.where(gaps, -np.inf, numbers), np.where(gaps, np.inf, numbers)
-    if bounds is not None:
-        width = bounds[0].shape[1]
-        lower[:, :width], upper[:, :width], chain.log_jacobian = bounds
+    lower, upper, chain.log_jacobian = cells.lower, cells.upper, cells.log_jacobian
     if chain.has_ties:  # a cell whose bounds agree is left as it is
         tied, is_held = chain.ties.rows, chain.ties.is_held > 0
         is_gap = chain.ties.is_gap > 0  # their move draws all gaps with no bounds

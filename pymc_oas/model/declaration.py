@@ -21,6 +21,7 @@ from pymc_oas.model.given import Given
 from pymc_oas.priors.base import Prior
 from pymc_oas.tables.frames import NO_GAPS_IN_DATA, Frame, read_frame
 from pymc_oas.tables.labels import storable
+from pymc_oas.tables.units import Units
 
 ROWS = "observed rows"
 
@@ -37,6 +38,7 @@ class Declaration:
     follows_data: bool  # whether any of those came from the observed rows
     frame: Frame | None
     rows: Array | None
+    units: Units | None = None
     roles: list[str] = field(default_factory=list)  # the suffixes of the variables it added
     sources: dict[str, str] = field(default_factory=dict)  # the variable behind each random input
     texts: dict[str, str] = field(default_factory=dict)  # the records that nothing can change
@@ -63,6 +65,18 @@ class Declaration:
             self.gaps or self.kernel.has_intervals
         )
 
+    def count_members(self, n: int) -> int:
+        """Return how many things the prior shares out: n rows, or else their units."""
+        return n if self.units is None else len(self.units)
+
+    def by_member(self, allocation: Tensor) -> Tensor:
+        """Return the cluster of each of those, from that of each row."""
+        return allocation if self.units is None else allocation[self.units.first_rows]
+
+    def by_row(self, labels: Array) -> Array:
+        """The inverse of `by_member`."""
+        return labels if self.units is None else labels[self.units.codes]
+
     def has_rows(self, rows: Array) -> bool:
         """Whether these are the ones that it was declared with."""
         return self.rows is not None and np.array_equal(
@@ -73,12 +87,17 @@ class Declaration:
         """The variable's value as a matrix, checked in case `pm.set_data` has changed it."""
         if self.rows is not None and self.has_rows(rows):
             return self.rows
+        if self.units is not None and len(rows) != len(self.units.codes):
+            raise ValueError(
+                f"`observed` now has {len(rows):,} rows, but `units` has "
+                f"{len(self.units.codes):,}. Call oas.Mixture with the new data in a new model."
+            )
         frame = read_frame("observed", rows)
         frame = frame if self.is_incomplete else frame.refuse_gaps(NO_GAPS_IN_DATA)
         rows = self.kernel.check_rows("observed", frame.matrix())
         if self.frame is not None and self.frame.source is not None:
             self.declared.check_changed(
-                self.kernel.schema, replace(frame, source=self.frame.source)
+                self.kernel.schema, replace(frame, source=self.frame.source, units=self.units)
             )
         return rows
 
@@ -86,7 +105,12 @@ class Declaration:
         """What to log when sampling starts."""
         size = 0 if self.rows is None else self.rows.size
         missing = f"{self.gaps:,} of {size:,} cells are missing, and are integrated out."
-        return self.kernel.notes() + [missing] * bool(self.gaps)
+        notes = self.kernel.notes()
+        if (units := self.units) is not None:
+            fewest, most = units.sizes.min(), units.sizes.max()
+            each = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+            notes.insert(0, f"{len(units):,} units, of {each} rows each.")
+        return [*notes, missing] if self.gaps else notes
 
 
 def declaration_of(variable: Any) -> Declaration | None:

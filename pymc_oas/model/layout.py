@@ -14,6 +14,7 @@ from pymc_oas.graph.values import evaluate, is_random
 from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.kernels.base import Bound
 from pymc_oas.tables.frames import Frame
+from pymc_oas.tables.units import Units
 
 # The slots of one draw may take this many numbers: 125 MiB over 4,000 draws.
 _NUMBERS_PER_DRAW = 4096
@@ -72,6 +73,7 @@ class Layout:
         n: int | Tensor,
         dims: Sequence[str] | None,
         max_clusters: int | None,
+        units: Units | None,
     ) -> None:
         self._model, self._name, self._kernel = model, name, kernel
         rows = current([n])[0]
@@ -80,7 +82,7 @@ class Layout:
             limit = default_slots(rows, sum(map(math.prod, kernel.atom_shapes.values())))
         else:
             limit = whole_number("max_clusters", max_clusters)
-        most = limit if self.resizable else min(limit, rows)
+        most = limit if self.resizable else min(limit, rows if units is None else len(units))
         self.label_dtype = np.min_scalar_type(-most - 1).name
         self.n = pt.cast(n if self.resizable else rows, "int64")
         self.slots = pt.cast(pt.minimum(self.n, limit) if self.resizable else most, "int64")

@@ -1,6 +1,7 @@
 """The call that declares a mixture."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -18,6 +19,8 @@ from pymc_oas.model.variables import Variables
 from pymc_oas.priors.base import Prior
 from pymc_oas.priors.pitman_yor import DirichletProcess
 from pymc_oas.tables.frames import Frame, read_frame
+from pymc_oas.tables.unit_labels import read_units, refuse_one_unit
+from pymc_oas.tables.units import Units
 
 
 def Mixture(
@@ -29,6 +32,7 @@ def Mixture(
     shape: int | Sequence[int] | None = None,
     dims: str | Sequence[str] | None = None,
     max_clusters: int | None = None,
+    units: Any = None,
 ) -> pt.TensorVariable:
     """Add a mixture with an unknown number of components to the model in context.
 
@@ -53,6 +57,10 @@ def Mixture(
     max_clusters : int, optional
         How many clusters the trace has room for. By default the number of rows, which is exact,
         unless that would take too much memory. Sampling warns if the limit is ever reached.
+    units : name or array-like, optional
+        For repeated measures: the column that says whose each row is, or a label for each row. A
+        unit's rows then share one cluster, and sizes and weights count units. Under `TableKernel`
+        each unit has its own levels, and under `RegressionKernel` its own coefficients.
 
     Returns
     -------
@@ -77,28 +85,38 @@ def Mixture(
     else:
         frame = read_frame("observed", observed)
         size = [len(frame) if frame.source is None else frame.source.shape[0]]
-    mixture = declare(model.name_for(name), prior, kernel, frame, current(size))
+    if units is not None:
+        size[0] = current(size)[0]  # the rows can then be changed, but not their number
+        units = read_units(units, frame, size[0])
+        refuse_one_unit(units)
+    mixture = declare(model.name_for(name), prior, kernel, frame, current(size), units)
     found = (*current(size[:1]), *mixture.kernel.schema.row_shape)
     if frame and shape is not None and current(read_shape(model, shape, None)) != found:
         raise ValueError(f"`shape` is {shape}, but the data have {found}. Omit it.")
     mixture.data_columns = _data_columns(model, mixture)
     mixture.texts = records.texts_of(mixture)
     _check_against_model(model, mixture)
-    layout = Layout(model, mixture.name, mixture.kernel, frame, size[0], dims, max_clusters)
+    layout = Layout(model, mixture.name, mixture.kernel, frame, size[0], dims, max_clusters, units)
     return Variables(model, mixture, layout).add()
 
 
 def declare(
-    name: str, prior: Prior, kernel: Kernel, frame: Frame | None, shape: tuple[int, ...]
+    name: str,
+    prior: Prior,
+    kernel: Kernel,
+    frame: Frame | None,
+    shape: tuple[int, ...],
+    units: Units | None = None,
 ) -> Declaration:
     """Bind the kernel to the data, or else to the shape of a latent mixture."""
-    schema = kernel.read(frame) if frame else kernel.read_latent(shape[1:])
+    frame = replace(frame, units=units) if frame else None
+    schema = kernel.read_observed(frame) if frame else kernel.read_latent(shape[1:])
     data = Data(schema.encode(frame), frame.source) if frame else None
-    hyper = Hyperparameters(kernel, data)
+    hyper = Hyperparameters(kernel, data, units)
     bound = kernel.bind(schema, hyper, shape[0], frame)
     inputs = {key: pt.as_tensor(value) for key, value in hyper.inputs.items()}
     rows = bound.check_rows("observed", data.values) if data else None
-    return Declaration(name, prior, kernel, bound, inputs, hyper.follows_data, frame, rows)
+    return Declaration(name, prior, kernel, bound, inputs, hyper.follows_data, frame, rows, units)
 
 
 def _data_columns(model: pm.Model, mixture: Declaration) -> dict[str, list[Hashable]]:

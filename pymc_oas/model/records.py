@@ -21,9 +21,10 @@ from pymc_oas.tables import saving
 from pymc_oas.tables.labels import is_default
 from pymc_oas.tables.plain import from_json, to_json
 from pymc_oas.tables.schema import Schema
+from pymc_oas.tables.units import Units
 
 FORMAT = 4
-ROLES = ("format", "reading", "index", "table", "model")
+ROLES = ("format", "reading", "index", "table", "model", "units", "unit_labels")
 _LARGEST_K, _PRIOR_DRAWS = 200, 10_000  # of a prior that only draws can describe
 
 
@@ -66,6 +67,8 @@ def texts_of(mixture: Declaration) -> dict[str, str]:
             texts["index"] = to_json(index)
         if kernel.is_conjugate:
             texts["table"] = to_json(saving.record(kernel.schema, frame, mixture.rows))
+    if mixture.units is not None:
+        texts["unit_labels"] = to_json({"labels": mixture.units.labels, "name": mixture.units.name})
     return texts
 
 
@@ -106,6 +109,8 @@ def records_of(site: Site) -> dict[str, Array]:
     """By the names that they have in the trace."""
     mixture, kernel = site.declaration, site.kernel
     found: dict[str, object] = {"format": FORMAT, **mixture.texts}
+    if mixture.units is not None:
+        found["units"] = mixture.units.codes
     rows = None if site.latent else evaluate(site.rows)
     if isinstance(kernel, CompiledKernel):
         if rows is not None and not mixture.has_rows(rows):
@@ -127,7 +132,7 @@ def records_of(site: Site) -> dict[str, Array]:
                 },
                 "data_columns": model.data_columns,
                 "rows": None if rows is None else digest(rows),
-                "prior": _prior_record(site, int(evaluate(site.n))),
+                "prior": _prior_record(site, mixture.count_members(int(evaluate(site.n)))),
             }
         )
     return {mixture[role]: np.array(value) for role, value in found.items()}
@@ -165,6 +170,13 @@ class Records:
         }
         is_latent, data_columns = model["rows"] is None, model.get("data_columns", {})
         return Description(kernel, fixed, model["varying"], is_latent, dims, coords, data_columns)
+
+    def units(self) -> Units | None:
+        """Those of the rows, if the mixture had any."""
+        if self.format < 4 or (record := self["unit_labels"]) is None:
+            return None
+        codes = self._recorded[f"{self._name}_units"].astype(np.int32)
+        return Units(codes, record["labels"], record["name"])
 
     def prior(self) -> Prior | dict[str, Any] | None:
         """The prior, or else tallies of k and m from it, up to some largest value."""

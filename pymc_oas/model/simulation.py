@@ -12,6 +12,8 @@ from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.runner import Schedule, measure_deviance
 from pymc_oas.graph.values import Sampler, evaluate, is_random
 from pymc_oas.inputs.hyperpriors import Hyperprior
+from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.laws import Cells
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
@@ -70,7 +72,7 @@ def learned(law: Hyperprior, given: Given) -> Any:
 
 def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
     """The allocation, m, the weights and their summary."""
-    labels, slots = np.zeros(int(given.n), np.int32), int(given.slots)
+    labels, slots = np.zeros(mixture.count_members(int(given.n)), np.int32), int(given.slots)
     source = PriorDraws(mixture.prior, given.hyper, len(labels), slots, int(given.seed))
     clusters = source.clusters
     if not draw_partition(source.native, source.rng, clusters, labels, np.empty(slots)):
@@ -79,7 +81,8 @@ def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
             "Raise `max_clusters`."
         )
     weights = padded(np.exp(clusters.log_weights[: clusters.k]), slots)
-    return labels, clusters.m, weights, mixture.prior.summarise(source.native, clusters)
+    summary = mixture.prior.summarise(source.native, clusters)
+    return mixture.by_row(labels), clusters.m, weights, summary
 
 
 def atoms(mixture: Declaration, given: Given) -> Array:
@@ -89,19 +92,24 @@ def atoms(mixture: Declaration, given: Given) -> Array:
 
 
 def rows(mixture: Declaration, given: Given) -> Array:
-    """Each row from its cluster."""
-    kernel, allocation = mixture.kernel, given.allocation
-    per_row = {name: part[allocation] for name, part in kernel.own(given.atoms).items()}
+    """Each row from its cluster, by way of any latent numbers that its unit has."""
+    kernel, labels = mixture.kernel, mixture.by_member(given.allocation)
+    rng = np.random.default_rng(int(given.seed))
+    own = {name: part[labels] for name, part in kernel.own(given.atoms).items()}
     for key in kernel.shared_keys:
-        per_row[key] = np.broadcast_to(given.hyper[key], (len(allocation), *given.hyper[key].shape))
-    drawn = kernel.draw_rows(given.hyper, per_row, np.random.default_rng(int(given.seed)))
+        own[key] = np.broadcast_to(given.hyper[key], (len(labels), *given.hyper[key].shape))
+    if mixture.units is not None and isinstance(kernel, CompiledKernel):
+        nothing = np.full((len(given.allocation), len(kernel.schema.kept)), np.nan)
+        covariates = {key: given.hyper[key] for key in kernel.likelihood_keys}
+        own |= kernel.unit_atoms(own, Cells(nothing, covariates), mixture.units, rng)
+    drawn = kernel.draw_rows(given.hyper, {k: mixture.by_row(x) for k, x in own.items()}, rng)
     return drawn.reshape(len(drawn), *kernel.schema.row_shape)
 
 
 def deviance(mixture: Declaration, given: Given) -> float:
     """The paper's D_v."""
-    kernel, counts = mixture.kernel, np.bincount(given.allocation)
-    chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts))
+    kernel, counts = mixture.kernel, np.bincount(mixture.by_member(given.allocation))
+    chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts), units=mixture.units)
     flat = kernel.join(kernel.own(given.atoms))[: len(counts)]
     chain.clusters.k, chain.clusters.counts[: len(flat)], chain.atoms[: len(flat)] = (
         len(flat),

@@ -25,7 +25,11 @@ def allocation(mixture: Declaration, given: Given) -> Array:
     """A random start."""
     slots, rng = int(given.slots), np.random.default_rng(int(given.seed))
     limit = min(slots, mixture.prior.count.largest(given.hyper, slots))
-    return chains.random_partition(_data(mixture, given), int(given.n), limit, rng)
+    rows = _data(mixture, given)
+    if rows is not None and mixture.units is not None:
+        rows = mixture.units.means(rows)
+    members = mixture.count_members(int(given.n))
+    return mixture.by_row(chains.random_partition(rows, members, limit, rng))
 
 
 def read_labels(mixture: Declaration, labels: Any, n: int, slots: int) -> Array:
@@ -49,13 +53,18 @@ def read_labels(mixture: Declaration, labels: Any, n: int, slots: int) -> Array:
 
 
 def check_allocation(mixture: Declaration, labels: Array, n: int, slots: int) -> Array:
-    """Refuse a starting allocation that is not a partition of the rows."""
+    """Return each row's or unit's cluster. Refuse an allocation that is no partition of those."""
     if labels.shape != (n,) or labels.min() < 0 or labels.max() >= slots:
         raise ValueError(
             f"The initial value of {mixture['allocation']!r} must hold {n} labels from 0 to "
             f"{slots - 1}. Change `initvals`, or raise `max_clusters`."
         )
-    return labels
+    if mixture.units is not None and (is_split := mixture.units.vary(labels)).any():
+        raise ValueError(
+            f"The initial value of {mixture['allocation']!r} splits the unit "
+            f"{mixture.units.labels[is_split][0]!r}. In `initvals`, give its rows one label."
+        )
+    return np.asarray(mixture.by_member(labels))
 
 
 def _counts(mixture: Declaration, given: Given) -> Array:
@@ -76,7 +85,8 @@ def weights(mixture: Declaration, given: Given) -> Array:
 
 def summary(mixture: Declaration, given: Given) -> list[float]:
     """The summary of weights that suit the first allocation."""
-    source = PriorDraws(mixture.prior, given.hyper, int(given.n), int(given.slots), 0)
+    members = mixture.count_members(int(given.n))
+    source = PriorDraws(mixture.prior, given.hyper, members, int(given.slots), 0)
     clusters, counts = source.clusters, _counts(mixture, given)
     counts = counts[counts > 0]
     clusters.set(k=len(counts), m=clusters.m if given.m is None else given.m)
@@ -92,9 +102,9 @@ def atoms(mixture: Declaration, given: Given) -> Array:
     data, k = _data(mixture, given), len(_counts(mixture, given))
     flat = np.tile(chains.most_typical(mixture.kernel.draw_atoms(given.hyper, 101, 0)), (k, 1))
     if data is not None:
-        chain = chains.new_chain(mixture.kernel, given.hyper, data, k)
+        chain = chains.new_chain(mixture.kernel, given.hyper, data, k, units=mixture.units)
         chain.rng.seed(0)
-        used = chains.set_labels(chain, given.allocation)
+        used = chains.set_labels(chain, mixture.by_member(given.allocation))
         chains.fit_atoms(chain)
         flat[used] = chain.atoms[: len(used)]
     return padded(flat, int(given.slots))

@@ -17,7 +17,7 @@ from pymc_oas.graph.ops import Declared, random_seed
 from pymc_oas.graph.values import is_random
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.kernels.compiled import CompiledKernel
-from pymc_oas.model import simulation, starts
+from pymc_oas.model import simulation, starts, unit_densities
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
 from pymc_oas.model.layout import Layout
@@ -187,7 +187,9 @@ class Variables:
             return prior.logp(given.hyper, _occupied(weights, given), m, summary)
 
         def weights_logp(weights: Tensor, given: Given) -> Tensor:
-            by_row = pt.log(pt.maximum(weights[given.allocation], 5e-324)).sum()
+            by_row = pt.log(
+                pt.maximum(weights[self.mixture.by_member(given.allocation)], 5e-324)
+            ).sum()
             return by_row if has_summary else by_row + logp(pt.maximum(weights, 5e-324), given)
 
         weights = self._add(
@@ -252,6 +254,9 @@ class Variables:
 
         def logp(rows: Tensor, given: Given) -> Tensor:
             per_row = {name: x[given.allocation] for name, x in kernel.own(given.atoms).items()}
+            if isinstance(kernel, CompiledKernel) and kernel.has_levels:
+                inputs = Given(allocation=given.allocation, atoms=given.atoms, hyper=given.hyper)
+                return self._python(unit_densities.by_row, pt.dvector)(inputs.but(rows=rows))
             if isinstance(kernel, CompiledKernel) and mixture.is_incomplete:
                 return kernel.any_row_logp(given.hyper, rows.astype(mixture.dtype), per_row)
             return kernel.row_logp(given.hyper, rows.astype(mixture.dtype), per_row)

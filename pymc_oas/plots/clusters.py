@@ -10,6 +10,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.groups import grouping_of
 from pymc_oas.analysis.groups.importance import best_pair
+from pymc_oas.kernels.regression.curves import Curves
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
     AS_TEXT,
@@ -20,6 +21,7 @@ from pymc_oas.plots.canvas import (
     set_up,
     styles,
 )
+from pymc_oas.plots.curves import draw_curves, horizontal_covariate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +36,8 @@ def _first_covariate(fit: Fit) -> tuple[str, Array] | None:
     """The name and values of the first covariate that varies."""
     values = fit.some_values()
     for name, key in fit.kernel.covariates(values, fit.n).items():
-        for c, column in enumerate(values[key].reshape(fit.n, -1).T):
+        by_row = values[key].reshape(len(values[key]), -1)
+        for c, column in enumerate((by_row if fit.units is None else fit.units.means(by_row)).T):
             if np.ptp(column.astype(float)) > 0:
                 label = fit.kernel.covariate_names(values[key])[c]
                 return (name if label == c else str(label)), column
@@ -170,6 +173,10 @@ def plot_clusters(
     were normal. Rows with a gap in the columns shown are left out. Of more than 16 clusters, only
     the largest are outlined and named.
 
+    With `units`, a point is the mean of a unit's rows. But under `RegressionKernel` each unit is a
+    line, and each cluster has its mean curve with a 95% band. `columns` then names the column of
+    `X` for the horizontal axis.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -187,6 +194,11 @@ def plot_clusters(
     matplotlib Axes, or an array of them for the pairs
     """
     fit = Fit(idata, var_name, model)
+    if isinstance(fit.kernel, Curves):
+        covariate_place = horizontal_covariate(fit, columns)
+        ax = set_up(idata, ax, var_name, model)[1]
+        draw_curves(ax, grouping_of(fit, partition), covariate_place)
+        return ax
     chosen = None if columns is None else choose_columns(fit, columns, _MOST_PAIRED)
     grouping = grouping_of(fit, partition)
     chosen = chosen or best_pair(fit, grouping.row_weights, grouping.best_first)

@@ -143,7 +143,7 @@ def _choose_axes(
         )
     if log is None and at is not None and read_vector("at", at).min() <= 0:
         log = False
-    return [Axis(fit, c, log) for c in chosen]
+    return [Axis(fit.by_row(), c, log) for c in chosen]
 
 
 def _read_conditions(fit: Fit, given: Any) -> tuple[Array | None, list[int]]:
@@ -156,7 +156,7 @@ def _read_conditions(fit: Fit, given: Any) -> tuple[Array | None, list[int]]:
             raise ValueError(
                 f"{given!r} is numeric, so `given` needs its values: {{{given!r}: [...]}}."
             )
-        return rows_at(fit, {column: Axis(fit, column).grid()}), [column]
+        return rows_at(fit, {column: Axis(fit.by_row(), column).grid()}), [column]
     rows = fit.read("given", given)[1]
     return rows, np.flatnonzero(~np.isnan(rows).all(axis=0)).tolist()
 

@@ -80,7 +80,7 @@ def plot_similarity(
     ax.set_yticklabels(
         [cluster_label(grouping, c) for c in labels[starts[wide]]], fontsize="small", **AS_TEXT
     )
-    shown = "rows" if len(chosen) == n else f"{len(chosen):,} of {n:,} rows"
+    shown = f"{fit.noun}s" if len(chosen) == n else f"{len(chosen):,} of {n:,} {fit.noun}s"
     ax.set(xlabel=f"{shown}, by cluster", xlim=(-0.5, len(labels) - 0.5))
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.spines[:].set_visible(True)

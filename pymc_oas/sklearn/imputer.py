@@ -10,7 +10,8 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.imputation import Gaps, impute
+from pymc_oas.analysis.densities.gaps import Gaps
+from pymc_oas.analysis.densities.imputation import impute
 from pymc_oas.analysis.diagnostics.agreement import LEAST_AGREEMENT, imputation_agreement
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
 from pymc_oas.analysis.fit.fit import Fit

@@ -121,9 +121,10 @@ class Bridge:
             if prior_moved:
                 site.prior.configure(chain.prior, self._prior.read_learned(point), chain.n)
             if kernel_moved:
-                site.kernel.configure(chain.kernel, self._kernel.read_learned(point))
+                site.kernel.configure(chain.kernel.family(), self._kernel.read_learned(point))
             if self._rows.moved(point) or kernel_moved:
-                chains.set_rows(chain, site.kernel, self._kernel.values, self._rows.values["rows"])
+                rows, units = self._rows.values["rows"], site.declaration.units
+                chains.set_rows(chain, site.kernel, self._kernel.values, rows, units)
         if is_ours:
             if prior_moved:
                 site.prior.follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
@@ -220,8 +221,9 @@ class Bridge:
         self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)
         data, slots = site.declaration.check_rows(rows["rows"]), int(evaluate(site.slots))
         prior = site.prior.build(slots, self.indexed)
-        site.prior.configure(prior, prior_values, len(data))
-        chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior)
+        site.prior.configure(prior, prior_values, site.declaration.count_members(len(data)))
+        units = site.declaration.units
+        chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior, units)
         chain.rng.seed(self._seed)
 
         self._written = b""
@@ -236,7 +238,10 @@ class Bridge:
         roles = ("allocation", "n_components", "weights", *learned, *site.kernel.atom_dims)
         self._types = {site.names[role]: types[role] for role in roles if role in types}
 
-        pairs: list[tuple[Any, Any]] = [(site.prior, chain.prior), (site.kernel, chain.kernel)]
+        pairs: list[tuple[Any, Any]] = [
+            (site.prior, chain.prior),
+            (site.kernel, chain.kernel.family()),
+        ]
         self._learners = [(family, native) for family, native in pairs if family.learned]
         self.chain, self._saved = chain, None
         return chain
@@ -246,7 +251,9 @@ class Bridge:
         site, clusters, values = self.site, chain.clusters, self._prior.values
         given = {role: np.asarray(point[name]) for role, name in site.names.items()}
         slots, count = chain.max_clusters, site.prior.count
-        labels = check_allocation(site.declaration, given["allocation"], chain.n, slots)
+        units = site.declaration.units
+        rows = chain.n if units is None else len(units.codes)
+        labels = check_allocation(site.declaration, given["allocation"], rows, slots)
         used = chains.set_labels(chain, labels)
         k = len(used)
         if k > count.largest(values, slots):
@@ -273,7 +280,8 @@ class Bridge:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
         chain, names, kernel = self.chain, self.site.names, self.site.kernel
         assert chain is not None
-        written = {names["allocation"]: chain.labels.astype(self._label_type)}
+        labels = self.site.declaration.by_row(chain.labels.astype(self._label_type))
+        written = {names["allocation"]: labels}
         for name, part in parts.items():
             written[name] = part.copy()
         if self._learners:

@@ -7,6 +7,7 @@ NUMERIC_KINDS = ("real", "positive", "count")
 LOG_KINDS = ("positive", "count")
 LABELLED_KINDS = ("ordinal", "category")
 LOWER, UPPER = -1, 1  # the sides of a column, each as the sign of its direction
+OF_UNITS = "It has the labels of the `units`."  # why such a column is ignored
 SIDES = {LOWER: "lower", UPPER: "upper"}
 
 

@@ -17,6 +17,7 @@ from pymc_oas.graph.values import evaluate, is_random, refuse_named_axes
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables import foreign
 from pymc_oas.tables.labels import is_default, name_rows, positions_of, storable
+from pymc_oas.tables.units import Units
 
 LARGEST = 1e140  # sums of squares must not overflow
 NO_GAPS_IN_DATA = "pm.Data cannot hold gaps: pass the table itself as `observed`."
@@ -35,6 +36,7 @@ class Frame:
     labelled: bool = False  # and the rows with labels
     source: Tensor | None = None  # if `pm.set_data` can change the values
     is_row: bool = False  # whether a vector has been laid on its side
+    units: Units | None = None  # of the observed rows
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -43,6 +45,13 @@ class Frame:
     def names(self) -> list[Hashable]:
         """Of the columns."""
         return list(self.cells.columns.tolist())
+
+    @property
+    def units_column(self) -> int | None:
+        """The place of the column that has the units' labels, if any has."""
+        if self.units is None or self.units.name not in self.names:
+            return None
+        return self.names.index(self.units.name)
 
     @property
     def dims(self) -> tuple[str | None, ...]:
@@ -73,6 +82,21 @@ class Frame:
         if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
             column = pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
         return column.infer_objects() if column.dtype == object else column
+
+    def counted_rows(self, c: int) -> Array:
+        """Which rows count toward a guess at a column. One that no unit changes has one of each."""
+        counted = np.ones(len(self), bool)
+        if self.units is None:
+            return counted
+        try:
+            codes = pd.factorize(self.column(c))[0]
+        except TypeError:  # lists, which no column is made of
+            return counted
+        if not self.units.vary(np.where(codes < 0, np.nan, codes)).any():
+            seen = np.flatnonzero(codes >= 0)
+            counted[:] = False
+            counted[seen[np.unique(self.units.codes[seen], return_index=True)[1]]] = True
+        return counted
 
     def where(self, c: int, bad: Array) -> str:
         """Some cells of a column, for a message."""

@@ -196,7 +196,7 @@ class Schema:
         if is_scalar and len(self.kept) == 1 and not isinstance(data, Variable):
             data = [data.item() if hasattr(data, "ndim") else data]
         frame = read_frame(argument, data)
-        if frame.ndim == 2 or len(self.columns) == 1:
+        if frame.ndim == 2 or len(self.columns) == 1 or self.is_vector:
             return frame
         if frame.labelled and all(map(self.is_name, frame.cells.index)):
             return frame.as_row()

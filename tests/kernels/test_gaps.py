@@ -14,7 +14,7 @@ from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for
 from scipy import stats
 
 import pymc_oas as oas
-from pymc_oas.analysis.densities import imputation
+from pymc_oas.analysis.densities.gaps import _pooled
 from pymc_oas.engine import schedules, state
 from pymc_oas.engine.interfaces import Kernel
 from pymc_oas.engine.moves.atoms import Summarise
@@ -334,5 +334,5 @@ def test_refusals(declare, message):
 def test_one_wandering_stretch_does_not_rule_an_imputed_mean():
     # By stretch: one cell that strays once, and one whose mean does lie beyond the data.
     means = np.array([[4, 14], [5, 14], [6, 14], [-90, 14]], float)[:, :, None]
-    pooled = imputation._pooled(means, np.full(4, 0.25), np.array([[1], [np.nan], [9]]))
+    pooled = _pooled(means, np.full(4, 0.25), np.array([[1], [np.nan], [9]]))
     np.testing.assert_allclose(pooled[:, 0], [4, 14])

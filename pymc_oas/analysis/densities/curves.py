@@ -47,7 +47,9 @@ class Curves:
     def __init__(self, fit: Fit, covariates: Any, condition: Array | None = None) -> None:
         self.fit, self._condition = fit, condition
         if covariates is None:
-            self._covariates = observed_covariates(fit, evenly_spaced(fit.n, _COVARIATE_ROWS))
+            self._covariates = observed_covariates(
+                fit, evenly_spaced(fit.by_row().n, _COVARIATE_ROWS)
+            )
         else:
             self._covariates = read_covariates(fit, covariates, 1)
         self._count = max(map(len, self._covariates.values()), default=1)

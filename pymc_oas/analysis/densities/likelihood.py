@@ -11,7 +11,8 @@ from scipy import special
 
 from pymc_oas import _compat
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.points import ExactPoints, Points, observed_points
+from pymc_oas.analysis.densities.points import ExactPoints, Points
+from pymc_oas.analysis.densities.unit_points import observed_points
 from pymc_oas.analysis.fit.components import Components, log_of
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.engine.numerics.log_sums import sum_logs
@@ -77,7 +78,8 @@ def compute_log_likelihood(
 
     Each row's allocation is integrated out, and a row that is alone returns its cluster's weight
     to the leftover mass. ``pm.compute_log_likelihood`` conditions on the row's own cluster, which
-    makes leave-one-out unstable and too hopeful.
+    makes leave-one-out unstable and too hopeful. If the mixture has `units`, there is one value for
+    each unit, so that ``az.loo`` leaves out a whole unit.
 
     Parameters
     ----------

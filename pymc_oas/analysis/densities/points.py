@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_oas._types import Array, Values
 from pymc_oas.analysis.fit.components import Components, log_of
-from pymc_oas.analysis.fit.covariates import observed_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.engine.evaluation import log_likelihoods
 from pymc_oas.engine.numerics.log_sums import sum_logs
@@ -20,7 +19,7 @@ from pymc_oas.kernels.laws import FEW_TERMS, Cells, Laws
 from pymc_oas.model import chains
 from pymc_oas.progress import progress
 
-_PAIRS_AT_ONCE = 2**19  # of a component and a point
+PAIRS_AT_ONCE = 2**19  # of a component and a point
 _AFFORDABLE = 8e9  # numbers of an atom to read. A cell that is not exact costs four readings
 # Of a density, below which a rough term will do. A rough sum over labels errs more: it is squared.
 _LEAST_SHARE = 1e-3
@@ -141,7 +140,7 @@ class ExactPoints(Points):
         for where, _ in pages(len(self), size):
             self.page, self._log_new = self.cells[where], None
             each = max(int(size * self.nodes_each), self.parts.numbers_each // 8)
-            for draws in self.parts.runs(_PAIRS_AT_ONCE // each):
+            for draws in self.parts.runs(PAIRS_AT_ONCE // each):
                 self._draws = draws
                 yield draws, where
 
@@ -193,7 +192,7 @@ class GraphPoints(Points):
     """For a `CustomKernel`."""
 
     most_base_atoms = _MOST_BASE_ATOMS
-    _is_observed = False
+    is_observed = False
 
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
         kernel, covariates, chain = self.kernel, self.cells.covariates, None
@@ -206,7 +205,7 @@ class GraphPoints(Points):
                 values, min(count, self.most_base_atoms), draws.start
             )
             # A covariate of the observed rows may be random, and is then the draw's own.
-            source = {key: values[key] for key in covariates} if self._is_observed else covariates
+            source = {key: values[key] for key in covariates} if self.is_observed else covariates
             for number, (where, items) in enumerate(pages(len(self), size)):
                 given = {**values, **{key: rows[items] for key, rows in source.items()}}
                 if chain is None:
@@ -218,7 +217,7 @@ class GraphPoints(Points):
                         kernel.configure(chain.kernel, given)
                     chains.set_rows(chain, kernel, given, self.cells.values[items])
                 self._log_new: dict[int, Array] = {}
-                step = max(1, int(8 * _PAIRS_AT_ONCE / size / self.parts.sizes.mean()))
+                step = max(1, int(8 * PAIRS_AT_ONCE / size / self.parts.sizes.mean()))
                 for start in range(draws.start, draws.stop, step):
                     yield slice(start, min(start + step, draws.stop)), where
 
@@ -236,7 +235,7 @@ class GraphPoints(Points):
         if spare not in self._log_new:
             count = len(self.base_atoms)
             batches = np.array_split(
-                self.base_atoms[: count - spare], 1 + count * self._chain.n // _PAIRS_AT_ONCE
+                self.base_atoms[: count - spare], 1 + count * self._chain.n // PAIRS_AT_ONCE
             )
             sums = [sum_logs(self.log_densities_under(x), [len(x)]) for x in batches]
             self._log_new[spare] = np.logaddexp.reduce(sums, axis=0) - math.log(count)
@@ -247,14 +246,6 @@ def points_at(fit: Fit, rows: Array, covariates: Values, recorded: bool = False)
     """`recorded` says that a rounded value stands for its interval, as in the data."""
     kind = ExactPoints if fit.kernel.is_conjugate else GraphPoints
     return kind(fit, rows, covariates, recorded)
-
-
-def observed_points(fit: Fit) -> Points:
-    """The rows of the data."""
-    points = points_at(fit, fit.rows, observed_covariates(fit), recorded=True)
-    if isinstance(points, GraphPoints):
-        points._is_observed = True
-    return points
 
 
 def exact_points(

@@ -52,6 +52,8 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
         labelled and numeric and f"{fit.name}_allocation" in fit.posterior
     ):
         return
+    if isinstance(fit.kernel, Table) and fit.kernel.has_units:
+        return  # the remedy does not exist for them
     if isinstance(fit.kernel, Table) and obstacle_to_effects(fit.kernel):
         remedy = "Impute the rows of each label apart, as the table is too large for effects."
     else:

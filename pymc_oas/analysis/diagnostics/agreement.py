@@ -59,6 +59,7 @@ def agreement_within_chains(fit: Fit) -> float:
 
 def imputation_agreement(fit: Fit) -> float:
     """How far apart a gap's draws lie within a chain, over how far between chains. NaN if none."""
+    fit = fit.by_row()
     rows = deduce(fit.schema, fit.rows)
     which = np.flatnonzero(np.isnan(rows).any(axis=1))
     if not len(which := which[evenly_spaced(len(which), _ROWS)]):
@@ -97,6 +98,7 @@ def density_agreement(fit: Fit) -> float:
     That estimates 1 less their total variation distance. f and g are geometric means over the
     draws, as a plain mean is too noisy in many columns.
     """
+    fit = fit.by_row()
     rows = evenly_spaced(fit.n, int(np.clip(_NUMBERS / fit.numbers_in_a_draw(), _ROWS // 5, _ROWS)))
     terms = min(fit.kernel.terms(fit.rows[rows]).mean(), 5)
     fit = fit.thinned(int(_DRAWS / 4 / terms) * fit.shape[0])

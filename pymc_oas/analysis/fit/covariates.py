@@ -58,6 +58,6 @@ def read_covariates(
 
 
 def observed_covariates(fit: Fit, rows: Array | slice = _ALL) -> dict[str, Array]:
-    """Those of the observed rows, by the kernel's keys."""
+    """Those of the table's rows, by the kernel's keys."""
     values = fit.some_values()
     return {key: values[key][rows] for key in fit.kernel.covariates(values, fit.n).values()}

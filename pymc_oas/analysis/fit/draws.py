@@ -1,6 +1,7 @@
 """One mixture's draws, read from a trace that may have been thinned, masked or joined."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,7 +15,8 @@ from pymc_oas._types import Array
 from pymc_oas.model.chains import in_order_of_appearance
 from pymc_oas.model.declaration import declarations_in
 from pymc_oas.model.records import Records
-from pymc_oas.tables.labels import index_of_format_2, positions_of
+from pymc_oas.tables.labels import index_of_format_2, positions_of, storable
+from pymc_oas.tables.units import UNIT, Units
 
 ONLY_DRAWS = "Select, mask and join traces only along chain and draw."
 
@@ -104,8 +106,19 @@ def mixture_names(idata: Any, model: pm.Model | None) -> list[str]:
     return recorded or declared or list(dict.fromkeys(shown))
 
 
+def with_unit_coordinate(values: xr.DataArray, units: Units) -> xr.DataArray:
+    """Return an array whose first dim is some rows, with each one's unit beside it."""
+    if UNIT in values.coords or UNIT in values.dims:  # the rows' own labels have it
+        return values
+    return values.assign_coords({UNIT: (values.dims[0], storable(units.labels)[units.codes])})
+
+
 class Draws:
-    """The chains lie end to end. Masked draws are left out, and come back as NaN in `by_draw`."""
+    """The chains lie end to end. Masked draws are left out, and come back as NaN in `by_draw`.
+
+    If the mixture has units, a *row* here is a unit, as it is to the engine. `by_row` gives the
+    view in which it is a row of the table.
+    """
 
     def __init__(self, idata: Any, var_name: Any, model: pm.Model | None) -> None:
         if not (model is None or isinstance(model, _compat.ANY_MODEL)):
@@ -123,6 +136,25 @@ class Draws:
             _unmasked(self.posterior, self.name),
             Records(self.name, self.data),
         )
+
+    @functools.cached_property
+    def units(self) -> Units | None:
+        """Those of the table's rows, from the trace or else from the model."""
+        if self.records.format >= 3:
+            return self.records.units()
+        mixtures = [] if self.model is None else declarations_in(self.model)
+        return next((x.units for x in mixtures if x.name == self.name), None)
+
+    def by_row(self) -> Self:
+        """Return the same mixture, seen as one of the table's rows."""
+        other = copy.copy(self)
+        other.units = None
+        return other
+
+    @property
+    def noun(self) -> str:
+        """What to call a row in a message."""
+        return "row" if self.units is None else "unit"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -177,10 +209,20 @@ class Draws:
         if role not in ("allocation", "n_clusters"):
             return self.flat(name)
         values = self.whole(role)
+        if role == "allocation" and self.units is not None:
+            self._check_all_rows(values.shape[1])
+            return np.take(values, self.units.first_rows, axis=1)
         if role == "allocation" and values.max() >= values.shape[1]:
             # Some rows were selected. Compiled code counts on fewer labels than rows.
             return np.array([in_order_of_appearance(labels) for labels in values], values.dtype)
         return values
+
+    def _check_all_rows(self, count: int) -> None:
+        if self.units is not None and count != len(self.units.codes):
+            raise ValueError(
+                f"The trace has {count:,} rows of {self.name!r}, but its units have "
+                f"{len(self.units.codes):,}. {ONLY_DRAWS}"
+            )
 
     def whole(self, role: str) -> Array:
         """A variable of counts or labels, which a mask turns to floats."""
@@ -228,20 +270,33 @@ class Draws:
     @property
     def row_index(self) -> xr.DataArray:
         """The dim of the rows, with its labels."""
+        if self.units is not None:
+            dim = f"{self.name}_{UNIT}"
+            return xr.DataArray(storable(self.units.labels), dims=dim, name=dim)
         allocation = self.variable(f"{self.name}_allocation")
         return allocation[allocation.dims[2]]
 
     @property
     def row_labels(self) -> pd.Index:
         """Those that the rows came with, which netCDF may not hold as they are."""
+        if self.units is not None:
+            return self.units.labels
         stored, index = pd.Index(self.row_index.values), self.records["index"]
         index = index_of_format_2(index) if isinstance(index, dict) else index
         positions = None if index is None else positions_of(stored, index)
         index = stored if positions is None else index[positions]
         return pd.Index(index.tolist()) if isinstance(index, pd.CategoricalIndex) else index
 
+    def for_each_row(self, values: Array) -> Array:
+        """Return an array whose first axis is the units with an entry for each of their rows."""
+        return values if self.units is None else values[self.units.codes]
+
     def label_rows(self, values: Array, name: str) -> xr.DataArray:
-        """A value for each row, under the labels that the rows came with."""
+        """A value for each of the table's rows, under the labels that they came with."""
+        if self.units is not None:
+            self._check_all_rows(len(self.by_row().row_index))
+            labelled = self.by_row().label_rows(self.for_each_row(values), name)
+            return with_unit_coordinate(labelled, self.units)
         stored, index = self.row_index, self.row_labels
         if not isinstance(index, pd.MultiIndex):
             is_plain = index.dtype.kind in "iuf" or index.inferred_type == "string"

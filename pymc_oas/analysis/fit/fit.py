@@ -18,6 +18,7 @@ from pymc_oas.model.records import Description, digest
 from pymc_oas.tables import saving
 from pymc_oas.tables.frames import Frame, read_frame
 from pymc_oas.tables.schema import Schema
+from pymc_oas.tables.typical import typical_rows
 
 
 def _is_cut(found: Array, labels: Array) -> bool:
@@ -77,6 +78,8 @@ class Fit(Draws):
     @property
     def n(self) -> int:
         """The number of rows."""
+        if self.units is not None:
+            return len(self.units)
         return len(self.description.coords[self.description.dims[self.name][0]])
 
     @property
@@ -104,9 +107,19 @@ class Fit(Draws):
         frame = self.schema.frame(argument, data)
         return frame, self.kernel.read_rows(self.schema, frame)
 
-    @functools.cached_property
+    @property
     def rows(self) -> Array:
-        """The data as a matrix. For a latent mixture, each row's posterior median."""
+        """The data as a matrix. A unit has its rows' mean, or their commonest label."""
+        return self.all_rows if self.units is None else self._typical_rows
+
+    @functools.cached_property
+    def _typical_rows(self) -> Array:
+        assert self.units is not None
+        return typical_rows(self.schema, self.all_rows, self.units)
+
+    @functools.cached_property
+    def all_rows(self) -> Array:
+        """The table's rows. For a latent mixture, each one's posterior median."""
         if self.latent:
             rows = np.quantile(self.flat(self.name), 0.5, axis=0, method="nearest")
         elif self.name in self.data:
@@ -123,6 +136,8 @@ class Fit(Draws):
 
     def table(self) -> Frame:
         """The observed table, in the user's own type."""
+        if self.units is not None:
+            return self.by_row().table()
         mixture, saved = self._model[1], self.records["table"] if self.records.format >= 3 else None
         if (
             mixture

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from pymc_oas._types import Array, Values
-from pymc_oas.analysis.densities.points import GraphPoints, observed_points
+from pymc_oas.analysis.densities.points import GraphPoints
+from pymc_oas.analysis.densities.unit_points import observed_points
 from pymc_oas.analysis.fit.fit import Fit
 
 # Turns and half turns in radians and degrees, a fraction, and the units of clocks and calendars.

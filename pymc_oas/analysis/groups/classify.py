@@ -6,12 +6,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_oas._types import Array, Values
+from pymc_oas._types import Array
 from pymc_oas.analysis.densities.density import point_labels
-from pymc_oas.analysis.densities.points import affordable_draws, points_at
+from pymc_oas.analysis.densities.points import Points, affordable_draws
+from pymc_oas.analysis.densities.unit_points import recorded_points
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
+from pymc_oas.analysis.fit.draws import with_unit_coordinate
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.fit.new_units import read_new_rows
 from pymc_oas.analysis.groups.groups import NONE, grouping_of
 from pymc_oas.analysis.groups.matching import Matching
 
@@ -19,10 +22,9 @@ from pymc_oas.analysis.groups.matching import Matching
 _PAIRS, _FEWEST_DRAWS = 500_000, 100
 
 
-def _log_claims(matching: Matching, rows: Array, covariates: Values, progressbar: bool) -> Array:
+def _log_claims(matching: Matching, points: Points, progressbar: bool) -> Array:
     """Return each group's weight times its density at each row, summed over draws, then none's."""
-    points = points_at(matching.fit, rows, covariates, recorded=True)
-    total = np.full((matching.count + 1, len(rows)), -np.inf)
+    total = np.full((matching.count + 1, len(points)), -np.inf)
     for draws, where in points.visit("Classification", progressbar):
         shares = matching.shares[points.parts.of(draws)]
         of_none = np.maximum(1 - shares.sum(axis=1), 0).round(6)  # the rest is rounding
@@ -41,6 +43,7 @@ def classify(
     new: Any,
     *,
     partition: Any = None,
+    units: Any = None,
     covariates: Any = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -59,6 +62,10 @@ def classify(
         The rows, in the form of the data. They may have gaps.
     partition : Groups or array-like, optional
         The groups, or a label for each observed row. By default ``oas.partition(idata)``.
+    units : name or array-like, optional
+        For a mixture that has units: whose the new rows are. A unit's rows are weighed together,
+        and all get its probabilities. By default the column that the fitted units came from, and
+        if `new` lacks that, each row is a unit of its own.
     covariates, var_name, model, progressbar
         As in `density`.
 
@@ -72,12 +79,13 @@ def classify(
     >>> oas.classify(idata, new_rows, partition=oas.groups(idata)).idxmax("cluster")
     """
     fit = Fit(idata, var_name, model)
-    frame, rows = fit.read("new", new)
+    frame, rows, new_units = read_new_rows(fit, new, units)
     covariates = read_covariates(fit, covariates, len(rows), frame)
     grouping = grouping_of(fit, partition)
     most = min(_PAIRS // max(len(rows), fit.n // 20), affordable_draws(fit, rows))
     matching = grouping.matching.thinned(max(most, _FEWEST_DRAWS))
-    logs = _log_claims(matching, rows, covariates, progressbar)
+    points = recorded_points(matching.fit, rows, covariates, new_units)
+    logs = _log_claims(matching, points, progressbar)
     logs[-1, logs.max(axis=0) == -np.inf] = 0.0  # no cluster can hold it
     chances = np.exp(logs - logs.max(axis=0))
     chances /= chances.sum(axis=0)
@@ -89,4 +97,7 @@ def classify(
     names = np.append(names if names.dtype.kind == "i" else names.astype(object), NONE)
     values = np.vstack([chances[:-1][is_named], of_none]).T
     coords = point_labels(fit, frame, rows) | {"cluster": names}
-    return xr.DataArray(values, coords, ("point", "cluster"), "probability")
+    if new_units is None:
+        return xr.DataArray(values, coords, ("point", "cluster"), "probability")
+    by_row = xr.DataArray(values[new_units.codes], coords, ("point", "cluster"), "probability")
+    return with_unit_coordinate(by_row, new_units)

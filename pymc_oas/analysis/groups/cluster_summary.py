@@ -54,5 +54,5 @@ def cluster_summary(
     _ = fit.kernel  # a trace that lacks its model is refused before any search
     grouping = grouping_of(fit, partition)
     estimates = estimates_of(grouping, ends)
-    glance = Glance(lines_of(grouping, list(estimates)))
+    glance = Glance(lines_of(grouping, list(estimates)), fit.noun)
     return Displayed.of(as_table(grouping, estimates), glance)

@@ -3,7 +3,7 @@
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
-from pymc_oas.tables.guesses.repeats import REMEDY, collapsed_columns
+from pymc_oas.tables.guesses.repeats import collapsed_columns, remedy
 
 
 def warn_of_collapse(fit: Fit, labels: Array) -> None:
@@ -16,5 +16,5 @@ def warn_of_collapse(fit: Fit, labels: Array) -> None:
         warn(
             f"Many clusters of {fit.name!r} have collapsed onto tied values of {tied}, so they "
             "show the ties and not groups. If the values are rounded, give their `resolution`. "
-            f"{REMEDY}"
+            f"{remedy()}"
         )

@@ -59,8 +59,8 @@ def _remedy(fit: Fit) -> str:
     with contextlib.suppress(TypeError, ValueError):
         if fit.kernel.title == "TableKernel":
             return remedy + (
-                " Ignore columns that repeat a unit or nearly follow from others, or raise "
-                "`smoothing`."
+                " If several rows are of one person or thing, pass `units`. Or ignore columns that "
+                "nearly follow from others, or raise `smoothing`."
             )
         if fit.kernel.is_conjugate and not fit.description.varying:
             return remedy + " Try learn=True in the kernel."

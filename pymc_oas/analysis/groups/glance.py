@@ -96,11 +96,12 @@ class Glance:
     """Makes what `cluster_summary` prints."""
 
     lines: tuple[Line, ...]
+    noun: str = "row"  # of what the sizes count
 
     def __call__(self, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
         shown, lines = largest(table, _MOST_CLUSTERS), self.lines[:_MOST_LINES]
         noun = "cluster" if len(table) == 1 else "clusters"
-        headline = f"{len(table)} {noun} of {table['size'].sum():,} rows"
+        headline = f"{len(table)} {noun} of {table['size'].sum():,} {self.noun}s"
         if len(shown) < len(table):
             headline += f", and here the {len(shown)} largest"
         if len(lines) < len(self.lines):

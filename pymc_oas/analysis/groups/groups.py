@@ -115,7 +115,7 @@ class Groups:
         of_none = np.maximum(1 - memberships.sum(axis=0), 0)
         rows = self.labels
         coords = rows.coords.assign(cluster=np.append(self._grouping.names, NONE))
-        values = np.vstack([memberships, of_none]).T
+        values = self._grouping.fit.for_each_row(np.vstack([memberships, of_none]).T)
         return xr.DataArray(values, coords, (*rows.dims, "cluster"), "probability")
 
     @property
@@ -159,6 +159,8 @@ class Groups:
         ----------
         table : DataFrame, Series or array-like
             A row for each fitted row, matched by row label if it has labels. It may have gaps.
+            If the mixture has `units`, each counts once, by the mean of its rows. The table may
+            then have one row for each unit instead, indexed by the units' labels.
 
         Returns
         -------

@@ -24,7 +24,12 @@ def warn_of_hidden_groups(fit: Fit) -> None:
     """For a fit that has found one group."""
     if obstacle_to_weighing(fit) or not isinstance(table := fit.kernel, Table):
         return
-    if table.selects or not table.core.numeric or len(table.core.schema.kept) < 2:
+    if (
+        table.selects
+        or table.has_units
+        or not table.core.numeric
+        or len(table.core.schema.kept) < 2
+    ):
         return
     numbers = table.standardised_numbers(fit.rows[evenly_spaced(fit.n, _MOST_ROWS)])
     titles = table.core.numbers.titles

@@ -1,6 +1,6 @@
 """Reading what a user gives for each fitted row: labels as `partition`, or a table to relate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables.columns import check_whole
 from pymc_oas.tables.frames import Frame, is_numeric, read_frame
-from pymc_oas.tables.labels import in_order, storable
+from pymc_oas.tables.labels import in_order, is_default, positions_of, storable
 
 _MOST_LABELS = 50  # of an outcome
 _DIMS = ("chain", "draw", "cluster")
@@ -26,9 +26,45 @@ def _codes(column: pd.Series) -> tuple[Array, Array]:
     return storable(labels), pd.Index(labels, dtype=object).get_indexer(column.astype(object))
 
 
+def _for_each_unit(fit: Fit, frame: Frame) -> Frame | None:
+    """Return the frame in the order of the units, if it has a row for each of those."""
+    units = fit.units
+    if units is None or len(frame) >= len(units.codes):
+        return None
+    if units.name in frame.names and len(frame.names) > 1:
+        frame = replace(frame, cells=frame.cells.set_index(units.name), labelled=True)
+    positions = positions_of(units.labels, frame.cells.index) if frame.labelled else None
+    if positions is not None:
+        return replace(frame, cells=frame.cells.iloc[positions])
+    # Only then is it clear what order is meant.
+    is_in_order = units.labels.is_monotonic_increasing and is_default(frame.cells.index)
+    if is_in_order and len(frame) == len(units):
+        return frame
+    raise ValueError(
+        f"`{frame.argument}` has {len(frame):,} rows, and they do not match the {len(units):,} "
+        f"units by label. Index it by the units' labels, or give a row for each of the "
+        f"{len(units.codes):,} fitted rows."
+    )
+
+
 def read_labels(fit: Fit, given: Any) -> tuple[Array, Array]:
     """Return the names of a partition's groups, and each row's position among them."""
-    frame = read_frame("partition", given).in_order_of(fit.row_labels).refuse_gaps()
+    frame = read_frame("partition", given)
+    if fit.units is None:
+        return _read_labels(fit, frame.in_order_of(fit.row_labels))
+    if (by_unit := _for_each_unit(fit, frame)) is not None:
+        return _read_labels(fit, by_unit)
+    names, labels = read_labels(fit.by_row(), given)
+    if (is_split := fit.units.vary(labels)).any():
+        raise ValueError(
+            f"`partition` splits the unit {fit.units.labels[is_split].tolist()[0]!r}, whose rows "
+            "share one cluster. Give all of them one label."
+        )
+    return names, labels[fit.units.first_rows]
+
+
+def _read_labels(fit: Fit, frame: Frame) -> tuple[Array, Array]:
+    frame = frame.refuse_gaps()
     remedy = "Pass oas.groups(idata), or a name or a whole number for each row."
     if frame.ndim > 1 or len(frame) != len(fit.row_index):
         raise ValueError(
@@ -140,7 +176,8 @@ def _warn_of_fitted_columns(fit: Fit, frame: Frame) -> None:
 
 def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
     """Return the columns of a table that has a row for each fitted one."""
-    frame = _in_the_fitted_order(fit, table)
+    by_unit = _for_each_unit(fit, read_frame("table", table))
+    frame = _in_the_fitted_order(fit.by_row(), table) if by_unit is None else by_unit
     _warn_of_fitted_columns(fit, frame)
     is_nameless = frame.ndim == 1 and not frame.named
     names = ["value"] if is_nameless else [str(name) for name in frame.names]
@@ -148,4 +185,6 @@ def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
     dims = {*_DIMS, *(outcome.dim for outcome in outcomes if outcome.labels is not None)}
     for name in dims.intersection(names):
         raise _unreadable(name, "has the name of a dim of the result. Rename it")
+    if fit.units is not None and by_unit is None:
+        return [replace(x, values=fit.units.means(x.values)) for x in outcomes]
     return outcomes

@@ -69,9 +69,9 @@ class Pool:
 
     def _spreads(self, members: Values) -> Iterator[tuple[str, Array]]:
         if "cov" in members:
-            offsets = self.offsets(members["mu"])
+            offsets = self.offsets(members["beta" if "beta" in members else "mu"])
             yield "cov", self.mean(members["cov"] + offsets[:, None] * offsets[:, :, None])
-        if "beta" in members:
+        if "beta" in members and "sigma" in members:
             squares = _mean_squares_of_lines(self.fit, self.offsets(members["beta"]))
             yield "sigma", np.sqrt(self.mean(members["sigma"] ** 2 + squares))
         elif "sigma" in members:

@@ -18,14 +18,14 @@ _SURE = 0.9
 
 
 def _headline(grouping: Grouping) -> str:
-    count, n = len(grouping), len(grouping.labels)
+    count, n, noun = len(grouping), len(grouping.labels), grouping.fit.noun
     if count == 1:
-        return f"1 group of {n:,} rows."
+        return f"1 group of {n:,} {noun}s."
     doubt = special.entr(grouping.memberships).sum() / (n * np.log(count))
     sure = np.mean(grouping.certainty >= _SURE)
     headline = (
-        f"{count} groups of {n:,} rows. {sure:.0%} of the rows are at least {_SURE:.0%} sure of "
-        f"their group, and the relative entropy is {max(1 - doubt, 0):.2f}."
+        f"{count} groups of {n:,} {noun}s. {sure:.0%} of the {noun}s are at least {_SURE:.0%} sure "
+        f"of their group, and the relative entropy is {max(1 - doubt, 0):.2f}."
     )
     if count > _MOST_GROUPS:
         headline += f" Here are the {_MOST_GROUPS} largest."
@@ -39,7 +39,7 @@ def _as_text(table: pd.DataFrame) -> str:
 
 
 def _sizes(grouping: Grouping, table: pd.DataFrame) -> pd.DataFrame:
-    cells = {"rows": [f"{size:,}" for size in table["size"]]}
+    cells = {f"{grouping.fit.noun}s": [f"{size:,}" for size in table["size"]]}
     if "weight" in table:
         ends = zip(table["weight_lower"], table["weight_upper"], strict=True)
         cells["share"] = [f"{share:.1%}" for share in table["weight"]]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.densities.points import affordable_draws, points_at
-from pymc_oas.analysis.fit.covariates import observed_covariates
+from pymc_oas.analysis.densities.points import affordable_draws
+from pymc_oas.analysis.densities.unit_points import fitted_points
 from pymc_oas.analysis.fit.draws import evenly_spaced
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.fit.from_model import declaration_of
@@ -50,9 +50,10 @@ def draws_to_weigh(fit: Fit, rows: Array, wanted: int) -> int:
     if obstacle_to_weighing(fit):
         return wanted
     some = rows[evenly_spaced(len(rows), 1000)]
-    by_cells = affordable_draws(fit, fit.rows[some]) * len(some) / len(rows)
+    rows_each = len(fit.all_rows) / fit.n
+    by_cells = affordable_draws(fit, fit.rows[some]) * len(some) / (len(rows) * rows_each)
     components = fit.numbers_in_a_draw() / fit.kernel.atom_size
-    by_pairs = _MOST_PAIRS / (components * len(rows))
+    by_pairs = _MOST_PAIRS / (components * len(rows) * rows_each)
     return int(min(wanted, max(min(by_cells, by_pairs), _FEWEST_DRAWS)))
 
 
@@ -73,7 +74,7 @@ def indicators(allocation: Array, starts: Array) -> sparse.csc_array:
 
 def from_densities(fit: Fit, rows: Array, progressbar: bool) -> Iterator[Block]:
     """Yield the responsibilities for the rows at these positions, by Bayes' rule."""
-    points = points_at(fit, fit.rows[rows], observed_covariates(fit, rows), recorded=True)
+    points = fitted_points(fit, rows)
     parts = points.parts
     for draws, where in points.visit("Groups", progressbar):
         own = parts.of(draws)

@@ -94,7 +94,8 @@ def similarity(
     Returns
     -------
     DataArray
-        Square. The second dim is the first with ``_bis`` appended.
+        Square. The second dim is the first with ``_bis`` appended. If the mixture has `units`, it
+        is of those, and so are the positions in `rows`.
     """
     fit = Fit(idata, var_name, model)
     index, allocation = fit.row_index, fit["allocation"]

@@ -200,6 +200,21 @@ def gamma_above(rng: Random, shape: float, floor: float) -> float:
 
 
 @compiled
+def gamma_below(rng: Random, shape: float, ceiling: float) -> float:
+    """A gamma variate of unit rate and a shape of 1/2 or more, given that it is under a ceiling."""
+    if not ceiling < shape - math.sqrt(shape) / 2:
+        value = gamma(rng, shape)
+        while value > ceiling:
+            value = gamma(rng, shape)
+        return value
+    slope = shape - ceiling  # of the tangent to the log density of its logarithm
+    while True:
+        offset = math.log(uniform(rng)) / slope
+        if not math.log(uniform(rng)) > ceiling * (offset - math.expm1(offset)):
+            return ceiling * math.exp(offset)
+
+
+@compiled
 def normal_between(rng: Random, mu: float, sigma: float, lower: float, upper: float) -> float:
     """A truncated normal variate, by rejection from whichever law suits (Robert, 1995)."""
     low, high = (lower - mu) / sigma, (upper - mu) / sigma

@@ -180,3 +180,18 @@ def matrix_at(typingctx: Any, values: Any, at: Any, rows: Any, width: Any) -> An
         return array._getvalue()
 
     return kind(_FLOATS, types.int64, types.int64, types.int64), codegen
+
+
+@intrinsic
+def columns_from(typingctx: Any, matrix: Any, first: Any) -> Any:
+    """A view of a matrix from one column on. Each row's end, in the next, must not be read."""
+    kind = types.float64[:, ::1]
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = context.make_array(kind)(context, builder, args[0])
+        view = context.make_array(kind)(context, builder)
+        data = builder.gep(whole.data, [args[1]])
+        populate_array(view, data, whole.shape, whole.strides, whole.itemsize, meminfo=None)
+        return view._getvalue()
+
+    return kind(kind, types.int64), codegen

@@ -58,6 +58,7 @@ class Classes(interfaces.Kernel):
     log_normaliser: float
     is_vast: bool
     counts: Matrix  # the digests: the statistics, with a column for each slot
+    total_places: Ints  # where a digest has the count of each column's labels
     columns_at_once: int  # whose product cannot leave the range of a float
     alpha_prior: LogNormal
     slicer: Slicer
@@ -83,6 +84,7 @@ class Classes(interfaces.Kernel):
             logs=np.ones(padded(size)),
             spare=np.zeros(WIDE),
         )
+        self.total_places = np.zeros(columns, np.int64)
         self.make_conjugate(columns, atom_size=size, statistics_size=1 + size)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=log_marginal, log_predictive=_log_predictive, scanned_columns=columns)
@@ -205,6 +207,13 @@ def log_marginal(kernel: Classes, statistics: Floats) -> float:
         terms[v] = own[1 + v]
     for c in range(len(kernel.alpha)):
         terms[size + c] = own[0]
+    return log_marginal_of_terms(kernel)
+
+
+@inline
+def log_marginal_of_terms(kernel: Classes) -> float:
+    """Return the same once `terms` has the count of each level, and then that of each column."""
+    size, terms = len(kernel.shape), kernel.terms
     if kernel.is_vast:  # a difference of log Gammas would lose its digits
         total = 0.0
         for v in range(size + len(kernel.alpha)):
@@ -309,7 +318,7 @@ def log_evidence(kernel: Classes, k: int, c: int, alpha: float) -> float:
         if kernel.shape[v] > 0:
             mass += kernel.shape[v]
             total += _log_risings(alpha * kernel.shape[v], kernel.counts[1 + v], k)
-    total -= _log_risings(alpha * mass, kernel.counts[0], k)
+    total -= _log_risings(alpha * mass, kernel.counts[kernel.total_places[c]], k)
     return sum_of(total)
 
 

@@ -76,6 +76,11 @@ class CustomKernel(Kernel):
         return reading.numbers(frame.refuse_gaps(NO_GAPS))
 
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Graphs:
+        if hyper.units is not None:
+            raise ValueError(
+                "CustomKernel cannot take `units`. Give each unit one row, with a column for each "
+                "visit, and let `likelihood` return the law of that row. Or use another kernel."
+            )
         base = Base(self._dists)
         template = self._trace_likelihood(base, (n, *schema.row_shape))
         if template.inputs["rows:"].dtype == "int64":

@@ -54,7 +54,8 @@ class _Normal(Kernel):
                 frame.names,
                 "Drop that column, or use TableKernel, which sets it apart.",
             )
-            warn_of_repeats(schema.measured(frame.matrix()), {})
+            if frame.units is None:
+                warn_of_repeats(schema.measured(frame.matrix()), {})
         return schema
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:

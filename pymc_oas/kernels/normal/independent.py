@@ -108,7 +108,7 @@ def _posterior(kernel: IndependentNormals, statistics: Floats, c: int) -> tuple[
 @inline
 def _log_gamma_at(kernel: IndependentNormals, count: float) -> float:
     known = kernel.log_gammas
-    if count >= len(known):
+    if count >= len(known) or count != int(count):
         return math.lgamma(kernel.a0 + count / 2)
     if math.isnan(known[int(count)]):
         known[int(count)] = math.lgamma(kernel.a0 + count / 2)

@@ -11,6 +11,8 @@ from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.codebook.schema import MOST_LINKED_LEVELS, check_limit
 from pymc_oas.tables.guesses.relations.search import warn_of_relations
 from pymc_oas.tables.schema import Schema
+from pymc_oas.tables.unit_labels import refuse_lone_rows
+from pymc_oas.tables.units import Units
 
 _MOST_CORRELATED = 40  # by default. Beyond it, a trace of full covariances takes many gigabytes
 _MOST_IF_ASKED = 100  # numeric columns, with a full covariance or with effects
@@ -45,14 +47,16 @@ def _covariance_for(numeric: int, settings: Settings) -> str:
     return asked
 
 
-def _unfitted(schema: Schema, settings: Settings) -> Table:
+def _unfitted(schema: Schema, settings: Settings, has_units: bool) -> Table:
     """Return the kernel without effects, and without what it takes from the rows."""
     kinds = [column.kind for column in schema.kept]
     numeric = sum(kind != "category" for kind in kinds)
     covariance = _covariance_for(numeric, settings)
     # Unless `kinds` says otherwise, a program may expect a rating among the categories.
     rated = tuple(
-        c for c, x in enumerate(kinds) if x == "ordinal" and c not in settings.named_kinds
+        c
+        for c, kind in enumerate(kinds)
+        if kind == "ordinal" and c not in settings.named_kinds and not has_units
     )
     is_lone = numeric - len(rated) == 1 and settings.covariance == "auto"
     return Table(
@@ -91,9 +95,30 @@ def _with_effects(table: Table, insists: bool) -> Table:
 
 def _with_directions(table: Table, rows: Array) -> Table:
     """Return a wide table's kernel with its directions, if it has any."""
-    codes = table.core.spikes.spread(table.core_rows(rows))[:, table.core.labelled]
+    codes = table.wide_rows(rows)[:, table.core.labelled]
     own, latent = choose_directions(table.standardised_numbers(rows), codes, table.selects)
     return replace(table, own_columns=tuple(own), latent=latent)
+
+
+def _with_units(table: Table, rows: Array, units: Units, settings: Settings) -> Table:
+    """Return the kernel in which each unit has its own levels."""
+    refuse_lone_rows(units, "TableKernel")
+    if settings.effects:
+        raise ValueError(
+            "`effects=True` cannot go with `units`. Leave it out. To let a label that changes "
+            'within units shift the numbers, give it the kind "ordinal".'
+        )
+    if settings.select:
+        raise ValueError(
+            "`select=True` cannot go with `units`. Leave it out, or select among the columns of a "
+            "table that has one row for each unit."
+        )
+    most = most_correlated("auto" if settings.covariance == "auto" else "full")
+    check_limit(len(table.core.numeric), most, "numeric columns with `units`")
+    levels = sum(len(column.levels) for column in table.core.labels.kept)
+    check_limit(levels, MOST_LINKED_LEVELS, "categories in all with `units`")
+    constant = units.constant_columns(table.wide_rows(rows))
+    return replace(table, has_units=True, constant=tuple(constant))
 
 
 def _warn_of_relations(table: Table, rows: Array) -> None:
@@ -109,10 +134,12 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Ta
     assert hyper.observed is not None
     rows = hyper.observed.values
     hyper.follows_data = True
-    table = _unfitted(schema, settings).fitted_to(rows)
+    table = _unfitted(schema, settings, hyper.units is not None).fitted_to(rows)
+    if hyper.units is not None:
+        table = _with_units(table, rows, hyper.units, settings)
     fewest = 1 if settings.select else 2
     is_wide = table.covariance == "diagonal" and len(table.core.numeric) >= fewest
-    if settings.covariance == "auto" and is_wide:
+    if settings.covariance == "auto" and is_wide and not table.has_units:
         table = _with_directions(table, rows)
     if settings.effects:
         table = _with_effects(table, settings.insists_on_effects)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,9 +12,11 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.state import Chain
 from pymc_oas.engine.ties import Ties
 from pymc_oas.kernels.compiled import CompiledKernel
+from pymc_oas.kernels.engine_rows import EngineRows
 from pymc_oas.kernels.hyperparameters import Hyperparameters
-from pymc_oas.kernels.laws import Laws
+from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.profiles import Profile
+from pymc_oas.tables.units import Units
 
 # From the observed rows to a block's own columns. It is called again after `pm.set_data`.
 OwnRows = Callable[[Array], Array]
@@ -155,6 +157,31 @@ class Around(Block):
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
         return self.inner.refit_factors(self.inner_values(values), self.inner_rows(rows), labels)
+
+    # Whole units.
+
+    def _inner_points(self, points: Cells) -> Cells:
+        return replace(points, values=self.inner_rows(points.values))
+
+    def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
+        atoms = self.inner_values(atoms)
+        return self.inner.unit_log_density(atoms, self._inner_points(points), units)
+
+    def new_unit_log_density(self, values: Values, points: Cells, units: Units) -> Array:
+        values = self.inner_values(values)
+        return self.inner.new_unit_log_density(values, self._inner_points(points), units)
+
+    def unit_atoms(
+        self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
+    ) -> Values:
+        atoms = self.inner_values(atoms)
+        return self.inner.unit_atoms(atoms, self._inner_points(points), units, rng)
+
+    def engine_units(
+        self, native: interfaces.Kernel, values: Values, rows: Array, units: Units
+    ) -> EngineRows:
+        values = self.inner_values(values)
+        return self.inner.engine_units(native, values, self.inner_rows(rows), units)
 
     # The compiled form.
 

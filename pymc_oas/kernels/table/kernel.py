@@ -136,7 +136,8 @@ class TableKernel(Kernel):
             return schema_of_sheet(frame, self._sheet)
         stated = read_stated(frame, *(self.arguments[name] for name in _IN_A_CODEBOOK))
         # Order helps imputation, through the covariance. To groups it adds only time.
-        room = most_correlated(self.arguments["covariance"]) if self.arguments["effects"] else 0
+        is_ordered = self.arguments["effects"]
+        room = most_correlated(self.arguments["covariance"]) if is_ordered else 0
         entries = guess_entries(frame, stated, most_numeric=room)
         firm = {c: own.bounds.keys() for c, own in enumerate(stated) if own.bounds}
         return schema_of_entries(frame, entries, firm)
@@ -149,8 +150,12 @@ class TableKernel(Kernel):
             cautions.warn_of_columns_left_out(schema)
             cautions.warn_of_lone_spikes(schema, rows)
             cautions.warn_of_partial_scores(schema)
-        cautions.warn_of_repeated_rows(schema, frame, rows)
+        if frame.units is None:
+            cautions.warn_of_repeated_rows(schema, frame, rows)
         return schema
+
+    def read_observed(self, frame: Frame) -> Schema:
+        return self.read(frame)
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
         raise ValueError(

@@ -30,17 +30,19 @@ class SideBySide(interfaces.Kernel):
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
-        self._take_after_normals()
+        self._take_after_parts()
 
-    def _take_after_normals(self) -> None:
-        normals = self.normals
+    def _take_after_parts(self) -> None:
+        normals, classes = self.normals, self.classes
         self.set(holds_gaps=normals.holds_gaps, has_common_factor=normals.has_common_factor)
         self.work_per_row = normals.work_per_row
         if len(normals.cells_in_use):
-            codes = np.arange(self.classes.first_column, len(self.one_row))
+            codes = np.arange(classes.first_column, len(self.one_row))
             self.cells_in_use = np.append(normals.cells_in_use, codes)
-        if normals.learns_from_rows:
+        if normals.learns_from_rows or classes.learns_from_rows:
             self.set(learns_from_rows=True, learn_from_rows=_learn_from_rows)
+        if classes.holds_gaps:  # those of units, whose exact predictive law is slow
+            self.set(log_affinity=_log_affinity)
 
     def nested(self) -> list[interfaces.Kernel]:
         return [self, *self.normals.nested(), self.classes]
@@ -102,6 +104,12 @@ def _log_predictive(kernel: SideBySide, statistics: Floats, block: Matrix, out: 
 
 
 @compiled
+def _log_affinity(kernel: SideBySide, statistics: Floats, block: Matrix, out: Floats) -> None:
+    kernel.normals.log_affinity(statistics, _numbers(kernel, block), out)
+    kernel.classes.log_affinity(statistics, block, out)
+
+
+@compiled
 def _digest(kernel: SideBySide, statistics: Floats, j: int) -> None:
     kernel.normals.digest(statistics, j)
     kernel.classes.digest(statistics, j)
@@ -145,4 +153,7 @@ def _learn(kernel: SideBySide, rng: Random, statistics: Matrix, scratch: Matrix)
 
 @compiled
 def _learn_from_rows(kernel: SideBySide, rng: Random, rows: Matrix) -> None:
-    kernel.normals.learn_from_rows(rng, rows)
+    if kernel.normals.learns_from_rows:
+        kernel.normals.learn_from_rows(rng, rows)
+    if kernel.classes.learns_from_rows:
+        kernel.classes.learn_from_rows(rng, rows)

@@ -46,3 +46,8 @@ def of_directions(own: list[str], latent: int, selects: bool) -> list[str]:
     if own:
         lines.append(f"These show groups by themselves, and count directly: {_listed(own)}.")
     return lines
+
+
+def of_constants(names: list[str]) -> list[str]:
+    """Return the line that names the columns in which each unit has one value."""
+    return [f"Constant within units, and counted once for each: {_listed(names)}."] if names else []

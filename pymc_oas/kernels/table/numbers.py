@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_oas._types import Array, Values
 from pymc_oas.kernels.base import Native
+from pymc_oas.kernels.engine_rows import CellBounds
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.nodes import scrambled
 from pymc_oas.kernels.normal.bound import Diagonal, Full, Normals
@@ -18,8 +19,6 @@ from pymc_oas.kernels.normal.wishart_learning import LearningNormals
 from pymc_oas.kernels.table.block import Block, OwnRows, Then
 from pymc_oas.kernels.table.refitting import without_own_labels
 from pymc_oas.tables.schema import Schema
-
-CellBounds = tuple[Array, Array, float]  # lower, upper, and the log Jacobian
 
 
 class Numbers(Block):

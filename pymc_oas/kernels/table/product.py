@@ -8,10 +8,12 @@ import numpy as np
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
+from pymc_oas.kernels.engine_rows import EngineRows
 from pymc_oas.kernels.hyperparameters import Hyperparameters
-from pymc_oas.kernels.laws import Independent, Laws
+from pymc_oas.kernels.laws import Cells, Independent, Laws
 from pymc_oas.kernels.table.block import Block, OwnRows, Then
 from pymc_oas.kernels.table.native import SideBySide
+from pymc_oas.tables.units import Units
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,37 @@ class Product(Block):
         each = (x.block.refit_factors(values, x.rows_of(rows), labels) for x in self.parts)
         factors = [own for own in each if own is not None]
         return np.sum(factors, axis=0) if factors else None
+
+    # Whole units.
+
+    def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
+        each = (
+            x.block.unit_log_density(atoms, points.columns(x.columns), units) for x in self.parts
+        )
+        return np.asarray(sum(each))
+
+    def new_unit_log_density(self, values: Values, points: Cells, units: Units) -> Array:
+        each = (
+            part.block.new_unit_log_density(values, points.columns(part.columns), units)
+            for part in self.parts
+        )
+        return np.asarray(sum(each))
+
+    def unit_atoms(
+        self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
+    ) -> Values:
+        return _merged(
+            [x.block.unit_atoms(atoms, points.columns(x.columns), units, rng) for x in self.parts]
+        )
+
+    def engine_units(
+        self, native: interfaces.Kernel, values: Values, rows: Array, units: Units
+    ) -> EngineRows:
+        each = (
+            block.engine_units(own, values, part.rows_of(rows), units)
+            for part, (block, own) in zip(self.parts, self._natives(native), strict=True)
+        )
+        return functools.reduce(EngineRows.beside, each)
 
     # The compiled form.
 

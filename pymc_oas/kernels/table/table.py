@@ -22,9 +22,11 @@ from pymc_oas.kernels.table.followers.free import FreeColumns
 from pymc_oas.kernels.table.followers.hyperparameters import LabelHyperparameters, core_laws
 from pymc_oas.kernels.table.followers.regression import Regression, fit_regression
 from pymc_oas.kernels.table.followers.shown import Shown, Whole
+from pymc_oas.kernels.table.habits import LabelsOfUnits
 from pymc_oas.kernels.table.labels import Labels
-from pymc_oas.kernels.table.notes import note_on_reading, of_directions
-from pymc_oas.kernels.table.numbers import DiagonalNumbers, FullNumbers, Numbers
+from pymc_oas.kernels.table.levels import NumbersOfUnits
+from pymc_oas.kernels.table.notes import note_on_reading, of_constants, of_directions
+from pymc_oas.kernels.table.numbers import DiagonalNumbers, FullNumbers
 from pymc_oas.kernels.table.product import Part, Product
 from pymc_oas.kernels.table.selection.block import Selection
 from pymc_oas.kernels.table.selection.labels import SelectedLabels
@@ -52,6 +54,9 @@ class Table(Around):
     # A wide table's directions. The first are some of the core's numeric columns themselves.
     own_columns: tuple[int, ...] = ()
     latent: int = 0
+    # With units: the columns of the core's wide rows in which each unit has one value.
+    has_units: bool = False
+    constant: tuple[int, ...] = ()
     # The followers' `Regression`.
     slopes: Array = field(default_factory=_no_numbers)
     by_level: Array = field(default_factory=_no_numbers)
@@ -85,10 +90,13 @@ class Table(Around):
         """Return the core's columns of some rows."""
         return self._shown.free.core_rows(rows) if self._shows_more_than_the_core else rows
 
+    def wide_rows(self, rows: Array) -> Array:
+        """Return the same with a gap at each spike, and then the spikes' hidden labels."""
+        return self.core.spikes.spread(self.core_rows(rows))
+
     def standardised_numbers(self, rows: Array) -> Array:
         """Return the core's numeric columns of some rows, with a gap at each spike."""
-        wide = self.core.spikes.spread(self.core_rows(rows))
-        return standardised(self.core.numbers, wide[:, self.core.numeric])[0]
+        return standardised(self.core.numbers, self.wide_rows(rows)[:, self.core.numeric])[0]
 
     def fitted_to(self, rows: Array) -> Self:
         """Return the kernel with the frequencies and the regression of these rows."""
@@ -113,16 +121,25 @@ class Table(Around):
             smoothing = default_smoothing(columns, self.latent)
         return FullNumbers(schema, self.learned, dim, smoothing)
 
+    def _constant_among(self, columns: list[int]) -> list[int]:
+        return [place for place, c in enumerate(columns) if c in self.constant]
+
     @functools.cached_property
-    def _numbers(self) -> Numbers:
+    def _numbers(self) -> Block:
         numbers = self.core.numbers
         if self.has_directions:
             own = list(self.own_columns)
             inner = self._correlated(schema_of_directions(numbers, own, self.latent), DIM, len(own))
             return Directions(numbers, self.learned, inner=inner, own_columns=own)
+        plain: FullNumbers | DiagonalNumbers
         if self.covariance == "full":
-            return self._correlated(numbers, "numeric", len(numbers.kept))
-        return DiagonalNumbers(numbers, self.learned, smoothing=self.smoothing)
+            plain = self._correlated(numbers, "numeric", len(numbers.kept))
+        else:
+            plain = DiagonalNumbers(numbers, self.learned, smoothing=self.smoothing)
+        if not self.has_units:
+            return plain
+        constant = self._constant_among(self.core.numeric)
+        return NumbersOfUnits(numbers, self.learned, levels=plain, constant=constant)
 
     @functools.cached_property
     def _numeric_parts(self) -> list[int | None]:
@@ -135,6 +152,9 @@ class Table(Around):
         learned = core_laws(self.learned)
         if self.selects:
             return SelectedLabels(self.core.labels, learned, frequencies, len(self._numeric_parts))
+        if self.has_units:
+            constant = self._constant_among(self.core.labelled)
+            return LabelsOfUnits(self.core.labels, learned, frequencies, constant)
         return Labels(self.core.labels, learned, frequencies)
 
     def _of_core(self, frequencies: list[float]) -> Spiked:
@@ -186,7 +206,12 @@ class Table(Around):
         return (
             *(of_directions if self.has_directions else ()),
             *(of_selection if self.selects else ()),
+            *(("within_cov",) if self.has_units else ()),
         )
+
+    @property
+    def has_levels(self) -> bool:
+        return self.has_units
 
     @property
     def is_discrete(self) -> bool:
@@ -203,6 +228,9 @@ class Table(Around):
             of_model += of_directions(own, self.latent, self.selects)
         elif self.covariance == "diagonal" and len(self.core.numeric) > 1:
             of_model.append("The covariance is diagonal.")
+        if self.has_units:
+            names = [str(self.core.wide.kept[c].name) for c in self.constant]
+            of_model += of_constants(list(dict.fromkeys(names)))
         return [note_on_reading(self.schema, of_model)]
 
 

@@ -1,11 +1,13 @@
 """What goes into a trace."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.backends import arviz as conversion
 from pymc.backends import zarr
 from pymc.backends.ndarray import NDArray
@@ -24,6 +26,8 @@ from pymc_oas.model.declaration import (
 from pymc_oas.model.records import ROLES, records_of
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, locals_of
+from pymc_oas.tables.labels import storable
+from pymc_oas.tables.units import UNIT
 
 
 class _Picker:
@@ -119,7 +123,27 @@ def _whole(mixture: Declaration, model: pm.Model) -> Site | None:
         return None
 
 
+def _with_units(posterior: xr.Dataset, mixture: Declaration) -> xr.Dataset:
+    """Return the posterior with each row's unit as a coordinate of the mixture's allocation."""
+    if mixture.units is None or mixture["allocation"] not in posterior:
+        return posterior
+    name = mixture[UNIT] if UNIT in posterior.variables or UNIT in posterior.dims else UNIT
+    labels = storable(mixture.units.labels)[mixture.units.codes]
+    return posterior.assign_coords({name: (posterior[mixture["allocation"]].dims[-1], labels)})
+
+
+def _label_units(original: Any, model: pm.Model, **arguments: Any) -> Any:
+    """PyMC gives a dim only one coordinate."""
+    trace = original(model=model, **arguments)
+    mixtures = [mixture for mixture in declarations_in(model) if mixture.units is not None]
+    posterior = _compat.get_group(trace, "posterior") if _compat.is_trace(trace) else None
+    if mixtures and posterior is not None:
+        _compat.set_group(trace, "posterior", functools.reduce(_with_units, mixtures, posterior))
+    return trace
+
+
 HOOKS = [
+    Hook(mcmc, "_sample_return", _label_units, ("model",)),
     Hook(
         mcmc,
         "init_traces",

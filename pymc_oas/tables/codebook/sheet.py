@@ -13,7 +13,7 @@ import pandas as pd
 
 from pymc_oas.tables.codebook.faults import CellError, Faults
 from pymc_oas.tables.columns import Column
-from pymc_oas.tables.entries import KINDS, NUMERIC_KINDS, SIDES, Entry
+from pymc_oas.tables.entries import KINDS, NUMERIC_KINDS, OF_UNITS, SIDES, Entry
 from pymc_oas.tables.frames import Frame, is_numeric, read_frame
 from pymc_oas.tables.times import Clock
 
@@ -101,8 +101,8 @@ def _rows_by_column(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> dict[i
             faults.add(ValueError(f"{problem}. Drop the row, or mend its name."))
         elif labels.count(label) > 1:
             faults.add(ValueError(f"`codebook` has several rows for {label!r}. Keep one."))
-    for name in names:
-        if name not in labels:
+    for c, name in enumerate(names):
+        if name not in labels and c != frame.units_column:
             problem = f"`codebook` has no row for the column {name!r}"
             faults.add(ValueError(f'{problem}. Add one, with the kind "ignore" to leave it out.'))
     return {c: labels.index(name) for c, name in enumerate(names) if name in labels}
@@ -215,5 +215,8 @@ def entries_in(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> list[Entry 
     entries: list[Entry | None] = [None] * len(frame.names)
     rows = sheet.to_dict("records")
     for c, position in _rows_by_column(sheet, frame, faults).items():
-        entries[c] = _entry_of(_RowReader(frame, c, rows[position]), faults)
+        if c != frame.units_column:
+            entries[c] = _entry_of(_RowReader(frame, c, rows[position]), faults)
+    if frame.units_column is not None:
+        entries[frame.units_column] = Entry("ignore", why=OF_UNITS)
     return entries

@@ -36,7 +36,8 @@ class NumericDraft(Draft):
     def __init__(self, frame: Frame, c: int, stated: Stated, why: str) -> None:
         super().__init__(frame, c, stated, stated.kind or "real", why)
         self.column, self.values = unread_numbers(frame, c)
-        self._seen = self.values[~np.isnan(self.values)]
+        self._counted = np.where(frame.counted_rows(c), self.values, np.nan)
+        self._seen = self._counted[~np.isnan(self._counted)]
         if stated.bounds:
             self.note(
                 "`bounds` gives its range.", **{SIDES[s]: x for s, x in stated.bounds.items()}
@@ -48,7 +49,7 @@ class NumericDraft(Draft):
     @property
     def ordinary(self) -> Array:
         """The values, with gaps for the spikes and for what lies at a bound."""
-        return ordinary_values(self.values, self.entry)
+        return ordinary_values(self._counted, self.entry)
 
     def _guess_spikes(self) -> None:
         if codes := spikes.guess_codes(self._seen):

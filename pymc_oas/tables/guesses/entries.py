@@ -17,7 +17,7 @@ from pymc_oas.tables.codebook.schema import (
     UNREADABLE,
     check_limit,
 )
-from pymc_oas.tables.entries import LABELLED_KINDS, LOG_KINDS, Entry
+from pymc_oas.tables.entries import LABELLED_KINDS, LOG_KINDS, OF_UNITS, Entry
 from pymc_oas.tables.frames import Frame, is_numeric
 from pymc_oas.tables.guesses import categories, labels, screening
 from pymc_oas.tables.guesses.drafts import Draft, NumericDraft
@@ -56,8 +56,12 @@ def _why_numeric(frame: Frame, stated: Stated) -> str:
 
 def _sort_of(frame: Frame, c: int, stated: Stated) -> Finding[str]:
     """Return the stated kind, or else "ignore", "category", or "real" for any numeric kind."""
+    if c == frame.units_column:
+        return Finding("ignore", OF_UNITS)
     if stated.kind is not None:
         return Finding(stated.kind, "`kinds` says so.")
+    if frame.units is not None:
+        frame = replace(frame, cells=frame.cells[frame.counted_rows(c)])
     is_measured = bool(_why_numeric(frame, stated)) or len(frame.names) == 1
     if why := screening.why_set_aside(frame, c, is_measured):
         return Finding("ignore", f"{LEFT_OUT}{why}.")

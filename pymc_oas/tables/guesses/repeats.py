@@ -14,11 +14,18 @@ _MOST_ROWS, _MOST_COLUMNS = 20_000, 60
 _MANY = 0.25  # of the rows repeat an earlier one, beyond what chance would give
 _NEARLY_AS_OFTEN = 0.9
 _FEWEST_COLLAPSED = 4  # clusters
-REMEDY = (
-    "If they are several rows of one person or thing, fit one row for each, as from `groupby` and "
-    '`mean`, or pass those columns as "ignore" in TableKernel\'s `kinds`. If rows are repeated as '
-    "weights, use `drop_duplicates`."
-)
+_MOSTLY = 0.95  # of the units keep one value, in a column that is constant within them
+
+
+def remedy(unit: Hashable | None = None) -> str:
+    """Return what to do about rows that repeat. The column `unit` may say whose they are."""
+    how = (
+        "say whose with `units=`" if unit is None else f"as {unit!r} suggests, pass units={unit!r}"
+    )
+    return (
+        f"If they are several rows of one person or thing, {how} in oas.Mixture. If rows are "
+        "repeated as weights, use `drop_duplicates`."
+    )
 
 
 def _share_repeated(first: Array, second: Array) -> float:
@@ -43,6 +50,25 @@ def _with_many_values(codes: Mapping[Hashable, Array]) -> dict[Hashable, Array]:
     return {name: x[:_MOST_ROWS] for name, x in codes.items() if x.max() >= _FEWEST_VALUES - 1}
 
 
+def _share_constant(values: Array, key: Array) -> float:
+    """Return the share of the key's values that go with just one of these. Both are codes."""
+    seen = (values >= 0) & (key >= 0)
+    counts = pd.Series(values[seen]).groupby(key[seen]).agg(["size", "nunique"])
+    several = counts[counts["size"] > 1]
+    return float(np.mean(several["nunique"] == 1)) if len(several) else 0.0
+
+
+def _likely_unit(tied: Mapping[Hashable, Array], keys: Mapping[Hashable, Array]) -> Hashable | None:
+    """Return the key within which most of the tied columns are constant. The first wins a draw."""
+    scores = {}
+    for name, key in keys.items():
+        others = (codes for other, codes in tied.items() if other != name)
+        constant = sum(_share_constant(codes, key) >= _MOSTLY for codes in others)
+        if constant and _share_repeated(key, key) > _MANY:
+            scores[name] = constant + (name in tied), key.max()
+    return max(scores, key=scores.__getitem__, default=None)
+
+
 def warn_of_repeats(measured: Mapping[Hashable, Array], others: Mapping[Hashable, Array]) -> None:
     """`measured` has NaN for gaps and spikes. `others` has codes of what may identify a person."""
     codes = _with_many_values({k: pd.factorize(x[:_MOST_ROWS])[0] for k, x in measured.items()})
@@ -56,9 +82,13 @@ def warn_of_repeats(measured: Mapping[Hashable, Array], others: Mapping[Hashable
         if repeat_together(codes[name], key, rng):
             tied.append(name)
     if tied:
+        # A number that names the units is whole, and may have passed for a measurement.
+        whole = {name: codes[name] for name in tied if not np.any(measured[name] % 1 > 0)}
+        keys = _with_many_values(others) | whole
+        unit = _likely_unit({name: codes[name] for name in tied}, keys)
         warn(
             f"Many rows repeat each other's values in {list(dict.fromkeys(tied))}, so each such "
-            f"set may become a cluster. {REMEDY}"
+            f"set may become a cluster. {remedy(unit)}"
         )
 
 

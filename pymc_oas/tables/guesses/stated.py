@@ -64,4 +64,6 @@ def read_stated(frame: Frame, kinds: Any, resolution: Any, bounds: Any) -> list[
                 bounds=_read_bounds(frame, c, own_bounds[c]) if c in own_bounds else None,
             )
         )
+    if frame.units_column is not None:
+        stated[frame.units_column] = Stated("ignore")
     return stated

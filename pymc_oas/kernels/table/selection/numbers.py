@@ -10,6 +10,7 @@ from scipy import stats
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.ops import call
+from pymc_oas.kernels.engine_rows import CellBounds
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.normal.defaults import centre_and_spread, learning_scales, settle_precision
 from pymc_oas.kernels.normal.hyperpriors import (
@@ -22,7 +23,7 @@ from pymc_oas.kernels.normal.hyperpriors import (
 from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.normal.wishart_learning import LearningNormals
 from pymc_oas.kernels.table.block import OwnRows, Then
-from pymc_oas.kernels.table.numbers import CellBounds, FullNumbers, stretches_of
+from pymc_oas.kernels.table.numbers import FullNumbers, stretches_of
 from pymc_oas.kernels.table.selection import fees, flips, priors
 from pymc_oas.kernels.table.selection.normals import SelectedNormals, follow_subset
 from pymc_oas.kernels.table.selection.outliers import with_outliers_confined

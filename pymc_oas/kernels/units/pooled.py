@@ -1,0 +1,236 @@
+"""The compiled kernel of units whose rows are independent given their cluster."""
+
+import math
+
+import numpy as np
+
+from pymc_oas.engine import interfaces
+from pymc_oas.engine.numerics.draws import Random
+from pymc_oas.engine.numerics.special import INF, copy, fill
+from pymc_oas.engine.runtime.lanes import LANES, columns_from, padded
+from pymc_oas.engine.runtime.memory import reserve
+from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
+from pymc_oas.engine.state import BLOCK_ROWS
+from pymc_oas.kernels.engine_rows import EngineRows
+from pymc_oas.kernels.units.walk import Walk, begin_walk, next_rows
+from pymc_oas.tables.units import Units
+
+_WORK_PER_ROW = 150  # in the units of `work_of`, beside that for each of an atom's numbers
+_WORK_PER_NUMBER = 5
+
+
+class Pooled(interfaces.Kernel):
+    """A unit is its number, and then a gap that stands for all the unknown cells of its rows.
+
+    The statistics are the count of units, and from `LANES` on the inner kernel's, of their rows.
+    """
+
+    inner: interfaces.Kernel
+    rows: Matrix  # sorted by unit, as are their bounds
+    lower: Matrix
+    upper: Matrix
+    is_rounded: bool
+    # The rest is scratch.
+    walk: Walk
+    numbers: Floats  # of the units in a chain
+    block: Matrix
+    labels: Labels
+    by_row: Floats
+    by_atom: Matrix
+    joined: Matrix  # statistics
+    some_rows: Matrix
+    some_lower: Matrix
+    some_upper: Matrix
+    _scratch = ("one_row", "inner", "walk", "block", "labels", "by_row", "joined")
+
+    def __init__(self, inner: interfaces.Kernel) -> None:
+        super().__init__(inner=inner, learns=inner.learns, walk=Walk())
+        width = len(inner.one_row)
+        size = padded(LANES + inner.statistics_size)
+        self.make_conjugate(2, atom_size=inner.atom_size, statistics_size=size)
+        self.set(rows=np.empty((0, width)), block=reserve((width, BLOCK_ROWS)))
+        self.set(labels=np.zeros(BLOCK_ROWS, np.int32), by_row=np.zeros(BLOCK_ROWS))
+        self.joined = reserve((1, size))
+        for name in ("some_rows", "some_lower", "some_upper"):
+            setattr(self, name, np.zeros((BLOCK_ROWS, width)))
+        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
+        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.set(log_affinity=_log_affinity)
+        self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
+
+    def hold(self, cells: EngineRows, units: Units) -> EngineRows:
+        """Take the rows, and return the units as a chain has them."""
+        cells = cells.part(units.order)
+        self.set(rows=cells.filled(self.rows), lower=cells.lower, upper=cells.upper)
+        self.is_rounded = bool(cells.is_interval.any())
+        self.walk.starts = units.starts
+        self.numbers = np.zeros(len(units))
+        per_row = _WORK_PER_ROW + _WORK_PER_NUMBER * self.atom_size
+        self.work_per_unit = per_row * units.sizes.mean()
+        stand_in = np.zeros((len(units), 1))
+        is_incomplete = np.any(cells.lower < cells.upper)
+        unknown = EngineRows.latent(stand_in) if is_incomplete else EngineRows.of(stand_in)
+        both = EngineRows.numbering(len(units)).beside(unknown)
+        return EngineRows(both.numbers, both.lower, both.upper, cells.log_jacobian)
+
+    def family(self) -> interfaces.Kernel:
+        return self.inner
+
+    def rounded_cells(self) -> Matrix | None:
+        return self.rows if self.is_rounded else None
+
+    def make_room(self, slots: int) -> None:
+        self.inner.make_room(slots)
+        self.by_atom = reserve((slots, BLOCK_ROWS))
+
+    def require(self, *names: str) -> None:
+        super().require(*names)
+        self.inner.require(*names)
+
+
+@compiled
+def _next_block(kernel: Pooled, units: Floats) -> bool:
+    """Fill `block` with the next rows of a walk, and return whether there are any."""
+    has_rows = next_rows(kernel.walk, units)
+    which, rows = kernel.walk.rows[: kernel.walk.size], kernel.rows
+    for c in range(len(kernel.block)):
+        target = kernel.block[c]
+        for b in range(len(which)):
+            target[b] = rows[which[b], c]
+    return has_rows
+
+
+@inline
+def _add_by_unit(kernel: Pooled, by_row: Floats, out: Floats) -> None:
+    places = kernel.walk.places
+    for b in range(len(by_row)):
+        out[places[b]] += by_row[b]
+
+
+@inline
+def _of_rows(statistics: Matrix) -> Matrix:
+    """Return the inner kernel's."""
+    return columns_from(statistics, LANES)
+
+
+@compiled
+def _log_likelihood(kernel: Pooled, atom: Floats, block: Matrix, out: Floats) -> None:
+    fill(out, 0.0)
+    begin_walk(kernel.walk)
+    while _next_block(kernel, block[0][: len(out)]):
+        size = kernel.walk.size
+        kernel.inner.log_likelihood(atom, kernel.block, kernel.by_row[:size])
+        _add_by_unit(kernel, kernel.by_row[:size], out)
+
+
+@compiled
+def _log_affinity(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """As if a unit's rows told nothing of each other."""
+    fill(out, 0.0)
+    begin_walk(kernel.walk)
+    while _next_block(kernel, block[0][: len(out)]):
+        size = kernel.walk.size
+        kernel.inner.log_affinity(statistics[LANES:], kernel.block, kernel.by_row[:size])
+        _add_by_unit(kernel, kernel.by_row[:size], out)
+
+
+@compiled
+def _add_units(kernel: Pooled, units: Floats, labels: Labels, statistics: Matrix) -> None:
+    for label in labels:
+        statistics[label, 0] += 1
+    begin_walk(kernel.walk)
+    while _next_block(kernel, units):
+        size = kernel.walk.size
+        for b in range(size):
+            kernel.labels[b] = labels[kernel.walk.places[b]]
+        kernel.inner.accumulate(kernel.block, kernel.labels[:size], _of_rows(statistics))
+
+
+@compiled
+def _accumulate(kernel: Pooled, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    _add_units(kernel, block[0][: len(labels)], labels, statistics)
+
+
+@compiled
+def _draw_atom(kernel: Pooled, rng: Random, statistics: Floats, atom: Floats) -> None:
+    kernel.inner.draw_atom(rng, statistics[LANES:], atom)
+
+
+@compiled
+def _log_marginal(kernel: Pooled, statistics: Floats) -> float:
+    return kernel.inner.log_marginal(statistics[LANES:])
+
+
+@compiled
+def _log_predictive(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """What each unit adds to the log marginal likelihood."""
+    inner, joined = kernel.inner, kernel.joined
+    before = inner.log_marginal(statistics[LANES:])
+    for b in range(len(out)):
+        copy(statistics[: joined.shape[1]], joined[0])
+        kernel.labels[0] = 0
+        _add_units(kernel, block[0][b : b + 1], kernel.labels[:1], joined)
+        out[b] = inner.log_marginal(joined[0][LANES:]) - before
+
+
+@entry
+def _log_predictives(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
+    _log_predictive(kernel, statistics, block, out)
+
+
+def log_marginals(kernel: Pooled) -> Floats:
+    """Return the log density in a new cluster of each unit that the kernel holds."""
+    out = np.empty(len(kernel.numbers))
+    block = np.arange(len(out), dtype=float)[None]
+    _log_predictives(kernel, np.zeros(kernel.statistics_size), block, out)
+    return out
+
+
+@compiled
+def _learn(kernel: Pooled, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    kernel.inner.learn(rng, _of_rows(statistics), scratch)
+
+
+@compiled
+def _log_observed(kernel: Pooled, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    for j in range(len(atoms)):
+        fill(out[j][:size], 0.0)
+    begin_walk(kernel.walk)
+    while _next_block(kernel, block[0][:size]):
+        count = kernel.walk.size
+        for b, row in enumerate(kernel.walk.rows[:count]):
+            for c in range(len(kernel.block)):
+                if kernel.lower[row, c] == -INF and kernel.upper[row, c] == INF:
+                    kernel.block[c, b] = math.nan
+        kernel.inner.log_observed(atoms, kernel.block, count, kernel.by_atom)
+        for j in range(len(atoms)):
+            _add_by_unit(kernel, kernel.by_atom[j][:count], out[j])
+
+
+@compiled
+def _complete(
+    kernel: Pooled,
+    rng: Random,
+    atoms: Matrix,
+    labels: Labels,
+    lower: Matrix,
+    upper: Matrix,
+    rows: Matrix,
+) -> None:
+    walk, units = kernel.walk, kernel.numbers[: len(labels)]
+    for i in range(len(units)):
+        units[i] = rows[i, 0]
+    begin_walk(walk)
+    while next_rows(walk, units):
+        size = walk.size
+        for b, row in enumerate(walk.rows[:size]):
+            kernel.labels[b] = labels[walk.places[b]]
+            copy(kernel.rows[row], kernel.some_rows[b])
+            copy(kernel.lower[row], kernel.some_lower[b])
+            copy(kernel.upper[row], kernel.some_upper[b])
+        kernel.inner.complete(
+            rng, atoms, kernel.labels[:size], kernel.some_lower, kernel.some_upper, kernel.some_rows
+        )
+        for b, row in enumerate(walk.rows[:size]):
+            copy(kernel.some_rows[b], kernel.rows[row])
