@@ -232,3 +232,20 @@ def labelled_at_random(seed):
         if (label := _best_label(table, numbers)) is not None:
             shapes.add(numbers.shape)
             yield f"{name}: {label}", (numbers, table[label])
+
+
+_NAMES_OF_UNITS = re.compile(
+    r"(.*[._ ])?(id|subj(ect)?|patient|person|child|nr|firm|state|country|county|school|site|team"
+    r"|chick|rat|mouse|pig|cow|tree|plant|plot|worker|family|company)([._ ]?id)?",
+    re.IGNORECASE,
+)
+_FEWEST_UNITS = 10
+
+
+def unit_column(table):
+    """Return the first column that is named like a unit and has two rows or more for each."""
+    for name in table:
+        is_named_so = _NAMES_OF_UNITS.fullmatch(str(name)) and table[name].notna().all()
+        if is_named_so and _FEWEST_UNITS <= table[name].nunique() <= len(table) / 2:
+            return name
+    return None

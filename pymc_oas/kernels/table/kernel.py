@@ -135,8 +135,9 @@ class TableKernel(Kernel):
         if self._sheet is not None:
             return schema_of_sheet(frame, self._sheet)
         stated = read_stated(frame, *(self.arguments[name] for name in _IN_A_CODEBOOK))
-        # Order helps imputation, through the covariance. To groups it adds only time.
-        is_ordered = self.arguments["effects"]
+        # Order helps imputation, through the covariance. To groups it adds only time. With units
+        # it is also how a numbered visit bears on the other columns.
+        is_ordered = self.arguments["effects"] or frame.units is not None
         room = most_correlated(self.arguments["covariance"]) if is_ordered else 0
         entries = guess_entries(frame, stated, most_numeric=room)
         firm = {c: own.bounds.keys() for c, own in enumerate(stated) if own.bounds}
