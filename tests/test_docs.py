@@ -34,6 +34,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
         check_recipes(**scope)
         check_more_recipes(**scope)
         check_latent_classes(**scope)
+        check_growth_curves(**scope)
         (loading,) = (block for block in blocks(page) if "from_netcdf" in block)
         printed = subprocess.check_output([sys.executable, "-c", loading + "print(belongs.values)"])
         assert printed.decode().strip().endswith(str(scope["belongs"].values))
@@ -81,6 +82,12 @@ def check_more_recipes(penguins, oddest, belongs, synthetic, shares, people, und
     assert shares[1].values == pytest.approx(gentoo[shares.index].values, abs=0.04)
     assert people.nunique() == 2 and ((people - people.index) % 2).nunique() == 1
     assert undetected == pytest.approx(0.244, abs=0.075)  # three standard errors
+
+
+def check_growth_curves(rises, died, **_):
+    level, rising = rises.argsort().values
+    assert abs(rises[level]) < 0.07 and died[level] < 0.25
+    assert 0.18 < rises[rising] < 0.3 and died[rising] > 0.55
 
 
 def check_latent_classes(classes, most, least, more_school, **_):

@@ -268,8 +268,42 @@ def test_a_wide_table_with_selection():
     assert oas.predict(idata, 1).shape[-1] == 45
 
 
+def visits():
+    """20 people in two groups, with three visits each."""
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(20), 3)
+    side, time = person % 2, np.tile([0.0, 1.1, 2.3], 20)
+    table = pd.DataFrame({"who": [f"p{x}" for x in person], "age": (30.5 + 20 * side + person / 7)})
+    table["x"] = rng.normal(10 * side[::3])[person] + rng.normal(0, 0.2, 60)
+    table["mood"] = rng.choice(["up", "down"], 60)
+    table.loc[4, "x"] = np.nan
+    return table, np.column_stack([np.ones(60), time]), rng.normal(4 * side * time, 0.3), side
+
+
+def declare_units():
+    table, design, response, _ = visits()
+    with pm.Model() as model:
+        oas.Mixture("y", observed=table, units="who", max_clusters=8)
+        kernel = oas.RegressionKernel(design)
+        oas.Mixture("curves", kernel=kernel, observed=response, units=table["who"], max_clusters=8)
+    return model
+
+
+def test_units():
+    idata, (table, _, _, side) = az.from_netcdf(FOLDER / "format_4_units.nc"), visits()
+    for name in ("y", "curves"):
+        found = oas.groups(idata, 2, var_name=name)
+        np.testing.assert_array_equal(found.labels, side)
+        np.testing.assert_array_equal(found.labels["unit"], table["who"])
+        assert oas.compute_log_likelihood(idata, var_name=name).log_likelihood[name].shape[2] == 20
+    slopes = found.posterior["beta"].sel(covariate=1).median(["chain", "draw"])
+    np.testing.assert_allclose(slopes, [0, 4], atol=0.5)
+    filled = oas.impute(idata, var_name="y")
+    assert filled.loc[4, "x"] == pytest.approx(table["x"][3:6].mean(), abs=0.3)
+
+
 if __name__ == "__main__":
-    model = declare_wide() if "wide" in sys.argv[1] else declare_shops()
+    declarations = {"wide": declare_wide, "units": declare_units}
+    model = declarations.get(sys.argv[1].split("_")[-1], declare_shops)()
     trace = pm.sample(
         3 if "wide" in sys.argv[1] else 10, tune=100, chains=2, model=model, random_seed=1
     )

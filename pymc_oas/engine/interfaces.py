@@ -152,6 +152,7 @@ class Kernel(Struct):
 
     # A kernel on units holds their rows. This is what those cost for each, as in `work_per_row`.
     work_per_unit: float
+    further_rows: float  # beyond one, that every move goes through for each unit
 
     # Any other kernel moves its atoms in unconstrained coordinates.
     free_size: int

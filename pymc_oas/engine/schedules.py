@@ -84,6 +84,11 @@ def slice_efficient(chain: Chain) -> list[Move]:
     return [SliceAllocation(chain), *parameters(chain)]
 
 
+def _weighs_very_many(chain: Chain) -> bool:
+    """Whether a pass over the chain's rows, or over those of its units, is long."""
+    return chain.n >= MANY and chain.n * (1 + chain.kernel.further_rows) >= LARGE
+
+
 def _split_merges(chain: Chain, k: float) -> int:
     """Attempts per sweep, which take about half of its time unless n is large.
 
@@ -91,7 +96,7 @@ def _split_merges(chain: Chain, k: float) -> int:
     """
     if not chain.kernel.conjugate:
         return 4 if chain.kernel.normalised else 0
-    if chain.n >= LARGE:
+    if _weighs_very_many(chain):
         return 6 if is_wide(chain) else 2
     if chain.n >= MANY:
         return 10 + round(min(k, 50)) * is_wide(chain)
@@ -135,7 +140,7 @@ def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> l
     moves: list[Move] = [SwapWithUnoccupied(chain)] if chain.prior.indexed else []
     if not chain.kernel.conjugate:
         return [*moves, SplitMergeWithAtoms(chain, _split_merges(chain, k))]
-    wide, is_large = is_wide(chain), chain.n >= LARGE
+    wide, is_large = is_wide(chain), _weighs_very_many(chain)
     splits = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
     if chain.n < MANY:
         return moves + splits
@@ -155,7 +160,8 @@ def _cells(chain: Chain, tuning: bool) -> list[Move]:
     kernel = chain.kernel
     if chain.n < LARGE:
         if not _share_to_scan(chain):
-            return completion(chain)
+            # Among many rows, few at a time need their latent cells integrated out.
+            return completion(chain, 0.5 if kernel.holds_gaps and chain.n >= MANY else 1.0)
         # The scan lets rows with gaps move, unless it holds them, or labels that shift numbers.
         return completion(chain, 0.5 if kernel.restates or kernel.holds_gaps else 0.0)
     has_room = chain.n * chain.slots <= _MOST_MASSES

@@ -10,6 +10,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.display import rounded, shortened
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
+from pymc_oas.kernels.regression.curves import Curves
 from pymc_oas.tables.columns import Column
 
 _MOST_CLUSTERS, _MOST_LINES = 12, 24
@@ -82,6 +83,8 @@ def lines_of(grouping: Grouping, estimates: list[str]) -> tuple[Line, ...]:
             title = shortened(titles[c], _TITLE_WIDTH)
             lines.append(Line(title, sources, labels, importance[c]))
     parameters = (name for name in estimates if name != "weight")
+    if isinstance(grouping.fit.kernel, Curves):  # whose covariances would crowd the lines out
+        parameters = (name for name in estimates if name.startswith("beta["))
     return tuple(lines or (Line(shortened(name, _TITLE_WIDTH), (name,)) for name in parameters))
 
 

@@ -9,7 +9,7 @@ from pymc_oas.engine.numerics.draws import Random
 from pymc_oas.engine.numerics.special import INF, copy, fill
 from pymc_oas.engine.runtime.lanes import LANES, columns_from, padded
 from pymc_oas.engine.runtime.memory import reserve
-from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.native import compiled, entry, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.engine_rows import EngineRows
@@ -30,6 +30,7 @@ class Pooled(interfaces.Kernel):
     rows: Matrix  # sorted by unit, as are their bounds
     lower: Matrix
     upper: Matrix
+    tiles: Matrix  # the rows again, as one block after another
     is_rounded: bool
     # The rest is scratch.
     walk: Walk
@@ -64,7 +65,9 @@ class Pooled(interfaces.Kernel):
         cells = cells.part(units.order)
         self.set(rows=cells.filled(self.rows), lower=cells.lower, upper=cells.upper)
         self.is_rounded = bool(cells.is_interval.any())
+        self.follow_cells()
         self.walk.starts = units.starts
+        self.further_rows = units.sizes.mean() - 1
         self.numbers = np.zeros(len(units))
         per_row = _WORK_PER_ROW + _WORK_PER_NUMBER * self.atom_size
         self.work_per_unit = per_row * units.sizes.mean()
@@ -79,6 +82,11 @@ class Pooled(interfaces.Kernel):
 
     def rounded_cells(self) -> Matrix | None:
         return self.rows if self.is_rounded else None
+
+    def follow_cells(self) -> None:
+        whole_blocks = np.resize(self.rows, (padded(len(self.rows), BLOCK_ROWS), len(self.block)))
+        blocks = whole_blocks.reshape(-1, BLOCK_ROWS, len(self.block)).swapaxes(1, 2)
+        self.tiles = np.ascontiguousarray(blocks.reshape(-1, BLOCK_ROWS))
 
     def make_room(self, slots: int) -> None:
         self.inner.make_room(slots)
@@ -114,8 +122,42 @@ def _of_rows(statistics: Matrix) -> Matrix:
     return columns_from(statistics, LANES)
 
 
+@inline
+def _tile_of(kernel: Pooled, row: int) -> Matrix:
+    first = row // BLOCK_ROWS * len(kernel.block)
+    return kernel.tiles[first : first + len(kernel.block)]
+
+
+@vectorised
+def _are_in_a_run(units: Floats) -> bool:
+    breaks = 0
+    for b in range(1, len(units)):
+        breaks += units[b] != units[b - 1] + 1
+    return breaks == 0
+
+
+@compiled
+def _weigh_run(kernel: Pooled, atom: Floats, first_unit: int, out: Floats) -> None:
+    """Units with consecutive numbers have consecutive rows, which need no gathering."""
+    starts, by_row = kernel.walk.starts[first_unit:], kernel.by_row
+    tile_start, tile_end = 0, 0
+    for b in range(len(out)):
+        total = 0.0
+        for row in range(starts[b], starts[b + 1]):
+            if row >= tile_end:
+                tile_start = row - row % BLOCK_ROWS
+                tile_end = min(tile_start + BLOCK_ROWS, starts[len(out)])
+                size = tile_end - tile_start
+                kernel.inner.log_likelihood(atom, _tile_of(kernel, row), by_row[:size])
+            total += by_row[row - tile_start]
+        out[b] = total
+
+
 @compiled
 def _log_likelihood(kernel: Pooled, atom: Floats, block: Matrix, out: Floats) -> None:
+    if _are_in_a_run(block[0][: len(out)]):
+        _weigh_run(kernel, atom, int(block[0, 0]), out)
+        return
     fill(out, 0.0)
     begin_walk(kernel.walk)
     while _next_block(kernel, block[0][: len(out)]):
@@ -234,3 +276,5 @@ def _complete(
         )
         for b, row in enumerate(walk.rows[:size]):
             copy(kernel.some_rows[b], kernel.rows[row])
+            for c in range(len(kernel.block)):
+                _tile_of(kernel, row)[c, row % BLOCK_ROWS] = kernel.rows[row, c]
