@@ -15,6 +15,7 @@ LAYERS = [
     "engine",
     "engine.moves",
     "engine.schedules",
+    "engine.evidence",
     "engine.growth",
     "_types",
     "_compat",

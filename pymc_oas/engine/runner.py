@@ -10,7 +10,7 @@ from pymc_oas.engine.labels import Labeller, relabel
 from pymc_oas.engine.numerics.special import log
 from pymc_oas.engine.runtime.intrinsics import call_address
 from pymc_oas.engine.runtime.native import address_of, entry
-from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct, addresses_of
 from pymc_oas.engine.state import Chain, Move
 
 
@@ -33,7 +33,7 @@ class Schedule(Struct):
         self._kept_alive, slots = list(moves), chain.max_clusters
         self.last = moves[-1] if moves else Move()
         self.functions = np.array([address_of(move.run) for move in moves], np.int64)
-        self.moves = np.array([move._address for move in moves], np.int64)
+        self.moves = addresses_of(moves)
         self.set(log_shares=np.empty(slots), weights=np.full(slots, np.nan))
         self.atoms = np.full((slots, chain.kernel.atom_size), np.nan)
 

@@ -493,7 +493,7 @@ def test_repeats_draw_a_warning(rng):
         {"height": rng.normal(170, 8, 60)[person], "weight": rng.normal(70, 10, 60)[person]}
     )
     visits = visits.assign(pressure=120 + 30 * (person % 2) + rng.normal(0, 5, 300)).round(1)
-    with pytest.warns(UserWarning, match=r"\['height', 'weight'\].*groupby.*ignore"):
+    with pytest.warns(UserWarning, match=r"\['height', 'weight'\].*`units=`"):
         schema_of(visits)
     with pytest.warns(UserWarning, match=r"\['height'\]"):
         schema_of(visits.assign(weight=[f"P{i}" for i in person]))

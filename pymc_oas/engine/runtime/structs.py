@@ -171,6 +171,11 @@ class Struct:
         return None
 
 
+def addresses_of(structs: collections.abc.Iterable[Struct]) -> Ints:
+    """Return where each lies. The caller must keep them alive."""
+    return np.array([struct._address for struct in structs], np.int64)
+
+
 class StructType(types.Type):
     """The Numba type of a pointer to a `Struct`."""
 

@@ -16,7 +16,7 @@ from pymc_oas.engine.runtime.intrinsics import struct_at
 from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store
 from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, entry, inline
-from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
+from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, addresses_of
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.normal.wishart import CorrelatedNormals, refresh
 from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
@@ -71,7 +71,7 @@ class SelectedNormals(IncompleteNormals):
         self._parts = parts
         self._slots = 0
         self.set(candidates=candidates, any_part=parts[0], idle_prior=CorrelatedNormals(d))
-        self.parts = np.array([part._address for part in parts], np.int64)
+        self.parts = addresses_of(parts)
         self.set(learns=True, holds_gaps=True, has_common_factor=True, scanned_columns=d)
         for name in ("columns", "other_columns", "fewer_columns"):
             self.set(**{name: np.zeros(d, np.int64)})
@@ -109,7 +109,7 @@ class SelectedNormals(IncompleteNormals):
         other = super().for_another_thread()
         other._parts = list(self._parts)
         other._parts[self.size] = self._parts[self.size].for_another_thread()
-        other.parts = np.array([part._address for part in other._parts], np.int64)
+        other.parts = addresses_of(other._parts)
         return other
 
 
