@@ -148,7 +148,7 @@ class CompiledKernel(BoundKernel[Native]):
 
         A row with gaps is taken as if it had a new cluster to itself.
         """
-        is_complete = ~np.isnan(points.values).any(axis=1)
+        is_complete: Array = np.isnan(points.values).sum(axis=1) == 0
         is_joint = is_complete & (units.sums(is_complete) > 1)[units.codes]
         alone = self.base_laws(values).log_density(points)
         total = units.sums(np.where(is_joint, 0.0, alone).T).T

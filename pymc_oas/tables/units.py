@@ -85,7 +85,7 @@ class Units:
         """Return the rows with each unit's value of the constant columns in its first row alone."""
         once = np.array(rows, float)
         once[:, constant] = np.nan
-        once[np.ix_(self.first_rows, constant)] = self.largest(rows[:, constant])
+        once[self.first_rows[:, None], constant] = self.largest(rows[:, constant])
         return once
 
     def with_constants(self, rows: Array, constant: list[int]) -> Array:

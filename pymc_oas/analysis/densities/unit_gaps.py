@@ -59,7 +59,7 @@ class UnitGaps:
         self._rows = deduced.rows
         self._is_open = deduced.is_open(fit.schema)
         # Only the units that have gaps are worked on.
-        self._chosen = np.flatnonzero(units.sums(np.isnan(self._rows).any(axis=1)))
+        self._chosen = np.flatnonzero(units.sums(np.isnan(self._rows).sum(axis=1)))
         self._places, self._units = units.select(self._chosen)
         self._cells = Cells(self._rows, covariates, recorded=True)[self._places]
 

@@ -78,7 +78,8 @@ def reduced(design: Array, response: Array, units: Units) -> tuple[Readings, flo
     turned, squares = np.empty((starts[-1], p + 1)), 0.0
     for size in np.unique(sizes[sizes > 0]):
         which = np.flatnonzero(sizes == size)
-        factors = np.linalg.qr(rows[first_rows[which, None] + np.arange(size)], mode="r")
+        own_rows = rows[first_rows[which, None] + np.arange(size)]
+        factors = np.asarray(np.linalg.qr(own_rows, mode="r"))
         turned[starts[which, None] + np.arange(min(size, p))] = factors[:, :p]
         squares += float(np.sum(factors[:, p:] ** 2))
     readings = Readings(starts, turned[:, p:], turned[:, p:], turned[:, :p])

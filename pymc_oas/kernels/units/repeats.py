@@ -77,7 +77,7 @@ class Repeats(Struct):
     def hold(self, cells: EngineRows, units: Units) -> float:
         """Take rows of all columns. Return the log Jacobian from them to their readings."""
         varying = self.varying.tolist()
-        has_a_value = ~cells.is_gap[:, varying].all(axis=1)
+        has_a_value = np.asarray(~cells.is_gap[:, varying].all(axis=1))
         kept = units.order[has_a_value[units.order]]
         own = cells.part(kept, varying)
         self.set(rows=own.filled(self.rows) if len(kept) else own.numbers)

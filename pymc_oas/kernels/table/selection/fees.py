@@ -46,7 +46,7 @@ def size_fees(n: int, d: int) -> Array:
     evidence = np.append(0, np.cumsum(gammas))
     evidence += counts / 2 * (degrees * np.log(IDLE_ROWS) - (degrees + n) * np.log(IDLE_ROWS + n))
     evidence += counts / 2 * (np.log(IDLE_ROWS / (IDLE_ROWS + n)) - n * np.log(np.pi))
-    greatest = -counts * n / 2 * np.log(2 * np.pi * np.e)
+    greatest = -counts * n / 2 * (np.log(2 * np.pi) + 1)
     parameters = counts * (counts + 3) / 2
     return np.asarray(np.maximum(greatest - _BY_CHANCE * parameters - evidence, 0))
 
