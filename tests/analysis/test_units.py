@@ -194,7 +194,8 @@ def test_imputed_visits_keep_their_correlation():
     wide = rng.normal(size=(300, 1)) + rng.normal(0, 0.25, (300, 3))
     long = pd.DataFrame({"id": np.repeat(np.arange(300), 3), "x": wide.ravel()})
     long["x"] = long["x"].mask(rng.random(900) < 0.3)
-    tables = oas.impute(sample(model_of("dp", oas.TableKernel(), long, units="id"), 200), draws=10)
+    idata = sample(model_of("dp", oas.TableKernel(), long, units="id"), 200)
+    tables = oas.impute(idata, draws=10, random_seed=1)
     found = [np.corrcoef(x["x"].to_numpy().reshape(300, 3).T)[0, 1] for x in tables]
     assert np.mean(found) == pytest.approx(np.corrcoef(wide.T)[0, 1], abs=0.05)
 
@@ -206,7 +207,8 @@ def test_gaps_are_filled_from_the_units_other_rows():
     hidden = table.mask(is_gap)
     idata = sample(declared("table", hidden), 200)
     is_known = hidden.groupby("id").transform("count") > 0
-    for filled in (oas.impute(idata), oas.impute(idata, hidden), *oas.impute(idata, draws=2)):
+    drawn_tables = oas.impute(idata, draws=2, random_seed=1)
+    for filled in (oas.impute(idata), oas.impute(idata, hidden), *drawn_tables):
         assert filled.notna().all(axis=None)
         assert (filled.groupby("id")[["age", "sex"]].nunique() == 1).all(axis=None)
         for name in ("age", "sex"):

@@ -235,7 +235,8 @@ def test_every_result_answers_for_every_column(numbers, select, effects, tmp_pat
     summary = oas.cluster_summary(idata, partition=found)
     assert np.isfinite(summary[["mu[n3]", "mu[size]", "p[town=p]"]].to_numpy()).all()
     assert not summary.columns.str.contains("direction").any()
-    for filled in (oas.impute(idata), oas.impute(idata, table), *oas.impute(idata, draws=1)):
+    drawn_tables = oas.impute(idata, draws=1, random_seed=1)
+    for filled in (oas.impute(idata), oas.impute(idata, table), *drawn_tables):
         np.testing.assert_allclose(filled["total"], filled["n0"] + filled["n1"], atol=1e-6)
         assert np.abs(filled["a"] - whole["a"]).mean() < 0.1
     medians = oas.quantile(idata, 0.5, column="b", given={"a": [0, 8]}).mean(DRAWS)
