@@ -1,7 +1,9 @@
 """Which moves make a sweep, and how many sweeps make a draw."""
 
+import math
 from collections.abc import Callable
 
+from pymc_oas.engine.interfaces import keep_count
 from pymc_oas.engine.moves.atoms import DrawAtoms, Summarise
 from pymc_oas.engine.moves.birth_death import BirthDeath
 from pymc_oas.engine.moves.block_allocation import BlockAllocation
@@ -13,6 +15,7 @@ from pymc_oas.engine.moves.marginal import MarginalAllocation
 from pymc_oas.engine.moves.metropolis import MoveAtoms
 from pymc_oas.engine.moves.ordered import OrderedAllocation
 from pymc_oas.engine.moves.peel import Peel
+from pymc_oas.engine.moves.regroup import FEWEST_CLUSTERS, Regroup
 from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.slice import SliceAllocation
 from pymc_oas.engine.moves.sometimes import Sometimes
@@ -28,6 +31,7 @@ LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
 _MOST_MASSES = 2**25
+_REGROUPINGS = 2  # attempts in a sweep
 # A kernel's work on whole rows gets about this share of a sweep, but runs at least so often.
 _SHARE_FOR_ROWS, _LEAST_CHANCE = 0.25, 0.3
 
@@ -136,12 +140,19 @@ def _allocation(chain: Chain) -> list[Move]:
     return [UnrestrictedAllocation(chain)]
 
 
+def has_fixed_count(chain: Chain) -> bool:
+    """Return whether the prior has a finite number of components, which never changes."""
+    return chain.prior.draw_count is keep_count and chain.clusters.m < math.inf
+
+
 def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> list[Move]:
     moves: list[Move] = [SwapWithUnoccupied(chain)] if chain.prior.indexed else []
     if not chain.kernel.conjugate:
         return [*moves, SplitMergeWithAtoms(chain, _split_merges(chain, k))]
     wide, is_large = is_wide(chain), _weighs_very_many(chain)
     splits = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
+    if has_fixed_count(chain) and chain.clusters.m >= FEWEST_CLUSTERS:
+        splits.append(Regroup(chain, _REGROUPINGS, wide))
     if chain.n < MANY:
         return moves + splits
     # Tuning follows a grown start, and need only keep up. Its sweeps would take half the time.

@@ -99,7 +99,7 @@ def _weigh_sides(move: SplitMerge, size: int) -> Floats:
 
 
 @vectorised
-def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> float:
+def allocate_halves(move: SplitMerge, rows: Labels, second: int, give_up: float) -> float:
     """Share the rows between two halves, and return the log probability of the result.
 
     If `second` is a cluster, its rows are known to form the second half, and the scan stops once
@@ -147,12 +147,11 @@ def _allocate(move: SplitMerge, rows: Labels, second: int, give_up: float) -> fl
 
 
 @vectorised
-def _join(move: SplitMerge, first: int, second: int) -> Floats:
-    left, right, merged = (
-        move.chain.statistics[first],
-        move.chain.statistics[second],
-        move.merged[0],
-    )
+def join_statistics(move: SplitMerge, first: int, second: int) -> Floats:
+    """Return the statistics of two clusters together, which it leaves in `merged`."""
+    left = move.chain.statistics[first]
+    right = move.chain.statistics[second]
+    merged = move.merged[0]
     for s in range(len(merged)):
         merged[s] = left[s] + right[s]
     return merged
@@ -163,7 +162,11 @@ def _log_marginal_of(move: SplitMerge, first: int, second: int) -> float:
     is_kept = max(first, second) < len(move.marginals)
     found = move.marginals[first, second] if is_kept else math.nan
     if math.isnan(found):
-        statistics = move.chain.statistics[first] if first == second else _join(move, first, second)
+        statistics = (
+            move.chain.statistics[first]
+            if first == second
+            else join_statistics(move, first, second)
+        )
         found = move.chain.kernel.log_marginal(statistics)
         if is_kept:
             move.marginals[first, second] = move.marginals[second, first] = found
@@ -184,7 +187,7 @@ def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
     kernel, proposal = chain.kernel, move.proposal
     halves = move.halves
     rows = collect_rows(move, j, j)
-    log_allocation = _allocate(move, rows, -1, -INF)
+    log_allocation = allocate_halves(move, rows, -1, -INF)
     if log_allocation == -INF:
         return evidence
     log_index = lay_out_split(move, j, int(halves[1, 0]))
@@ -215,9 +218,9 @@ def _try_merge(move: SplitMerge, first: int, second: int, evidence: float) -> fl
     if not needed < 0:
         return evidence
     rows = collect_rows(move, first, second)
-    if not _allocate(move, rows, second, needed) > needed:
+    if not allocate_halves(move, rows, second, needed) > needed:
         return evidence
-    _join(move, first, second)
+    join_statistics(move, first, second)
     return proposed if commit(move, first, second, rows, move.merged, statistics) else evidence
 
 

@@ -26,12 +26,14 @@ from pymc_oas.engine.moves.block_allocation import BlockAllocation
 from pymc_oas.engine.moves.collapsed import CollapsedAllocation
 from pymc_oas.engine.moves.ordered import OrderedAllocation
 from pymc_oas.engine.moves.peel import Peel
+from pymc_oas.engine.moves.regroup import Regroup
 from pymc_oas.engine.moves.reindex import Reindex
 from pymc_oas.engine.moves.split_merge import SplitMerge
 from pymc_oas.engine.moves.unrestricted import UnrestrictedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights
 from pymc_oas.engine.runner import Schedule, draw, measure_deviance
 from pymc_oas.engine.runtime import threads
+from pymc_oas.model import chains
 
 REST = [DrawCountAndWeights, Summarise, DrawAtoms]
 WITH_STICKS = [*INDEXED, "dp", "py-negative", "finite"]
@@ -144,6 +146,28 @@ def test_careful_split_merge_gives_up_splits(name):
     chain = chain_of(model_of(name))[0]
     (move := SplitMerge(chain, 4, careful=True)).first_rows = 3
     check(name, chain, [Summarise, move, DrawCountAndWeights, DrawAtoms], sweeps=80_000)
+
+
+@pytest.mark.parametrize("name", ["finite", "pym", "sticks-fixed"])
+@pytest.mark.parametrize("careful", [False, True])
+def test_regrouping_alone_samples_the_partitions_that_fill_every_component(name, careful):
+    chain, moves = chain_of(model_of(name))
+    assert any(isinstance(move, Regroup) for move in moves)
+    m = int(chain.clusters.m)
+    chains.set_labels(chain, np.arange(6) % m)
+    chain.clusters.index[:m] = np.arange(m)
+    move = Regroup(chain, 4, careful)
+    move.first_rows = 3 if careful else 0
+    on_indexes = [Reindex(chain, 1)] if chain.prior.indexed else []
+    allocation = run(chain, [Summarise, move, *on_indexes, DrawCountAndWeights, DrawAtoms])[0]
+    law = law_of(name) * (exact.partitions().max(axis=1) == m - 1)
+    assert_partitions(allocation, law / law.sum())
+
+
+@pytest.mark.parametrize("name", ["dp", "gnedin", "mfm-poisson", "sticks-random"])
+def test_regrouping_needs_a_fixed_m(name):
+    """A random m may be out of date while the moves that sum over it run."""
+    assert not any(isinstance(move, Regroup) for move in chain_of(model_of(name))[1])
 
 
 @pytest.mark.parametrize("name", EACH_PRIOR)

@@ -24,6 +24,7 @@ from pymc_oas.engine.moves import (
     ordered,
     pairing,
     peel,
+    regroup,
     reindex,
     split_merge,
     split_merge_atoms,
@@ -32,6 +33,7 @@ from pymc_oas.engine.moves import (
     weights,
 )
 from pymc_oas.engine.moves import slice as slices
+from pymc_oas.kernels import compiled
 from pymc_oas.kernels.normal import (
     bound,
     independent,
@@ -40,7 +42,8 @@ from pymc_oas.kernels.normal import (
     wishart_learning,
     wishart_scan,
 )
-from pymc_oas.kernels.table import arrangement
+from pymc_oas.kernels.regression import curves
+from pymc_oas.kernels.table import arrangement, habits
 from pymc_oas.kernels.table.directions import block as directions
 from pymc_oas.kernels.table.directions import loadings
 from pymc_oas.kernels.table.directions import native as measured
@@ -48,6 +51,8 @@ from pymc_oas.kernels.table.effects import block as effects
 from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
 from pymc_oas.kernels.table.selection import flips, subsets
+from pymc_oas.kernels.units import classes, levels, pooled
+from pymc_oas.model import chains
 from pymc_oas.priors import learning, pitman_yor
 from pymc_oas.steps import updates
 from pymc_oas.tables import scales
@@ -59,6 +64,7 @@ GAPS, LIMITS, EFFECTS, TIES = (
     f"kernels/test_{x}.py" for x in ("gaps", "limits", "effects", "ties")
 )
 SELECTION, DIRECTIONS = "kernels/test_selection.py", "kernels/test_directions.py"
+LEVELS = "kernels/test_unit_levels.py"
 QUICK = ("ordered", "swap as the paper prints it", "split-merge")
 
 # fmt: off
@@ -92,6 +98,11 @@ BROKEN = {
     "split-merge": (
         (MOVES, "test_split_merge_alone", "dp", False, None),
         ("SplitMerge", pairing, "return log(pairs", "return 0 * log(pairs", split_merge),
+    ),
+    "regrouping": (
+        (MOVES, "test_regrouping_alone_samples_the_partitions_that_fill_every_component", "finite",
+         False),
+        ("Regroup", regroup, "return gain + _log_anchor_ratio(left[0], right[0])", "return gain"),
     ),
     "unrestricted": (
         (MOVES, "test_unrestricted_alone", "dp", None),
@@ -170,6 +181,23 @@ BROKEN = {
     "a row's directions": (
         (DIRECTIONS, "test_sweeps_keep_the_joint_law_of_many_directions", "", None),
         ("Measured", measured, "work.white[a] + kernel.noise[a]", "work.white[a]"),
+    ),
+    "a unit's coefficients": (
+        (LEVELS, "test_the_partitions", "curves", None),
+        ("Coefficients", levels, "+= factor[c, r] * kernel.noise[c]",
+         "+= 0.8 * factor[c, r] * kernel.noise[c]"),
+    ),
+    "the spread within units": (
+        (LEVELS, "test_sweeps_keep_the_joint_law", "curves"),
+        ("Coefficients", levels, "count = within.free_rows", "count = within.free_rows + 2"),
+    ),
+    "a unit's fresh labels": (
+        (LEVELS, "test_the_partitions", "labels", None),
+        ("UnitClasses", classes, "(weight + earlier) < weight", "(weight + earlier) < earlier"),
+    ),
+    "a unit's independent rows": (
+        ("kernels/test_pooled_units.py", "test_each_kernel", "normal", None),
+        ("Pooled", pooled, "total += by_row[row - tile_start]", "total = by_row[row - tile_start]"),
     ),
     "birth and death": (
         (MOVES, "test_births_and_deaths_alone", "py", None),
@@ -255,8 +283,8 @@ def test_a_broken_move_is_caught(row, monkeypatch):
     (file, test, *arguments), (name, module, right, wrong, *users) = BROKEN[row]
     tests, home = load(file), (users or [module])[-1]
     sound, broken = getattr(home, name), getattr(mutant(module, right, wrong, *users), name)
-    blocks_of_tables = (effects, directions)
-    for place in (home, schedules, updates, bound, *blocks_of_tables, reading, pitman_yor, tests):
+    kernels = (compiled, bound, effects, directions, habits, curves)
+    for place in (home, schedules, updates, chains, *kernels, reading, pitman_yor, tests):
         if hasattr(place, name):
             monkeypatch.setattr(place, name, broken)
     if hasattr(tests, "REST"):
