@@ -10,11 +10,11 @@ merges back. So the start favours splits, and less and less.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_oas.engine import schedules
+from pymc_oas.engine import evidence, schedules
 from pymc_oas.engine.blocks import (
     Workspace,
     evaluate_known,
@@ -97,15 +97,46 @@ def _is_searched(chain: Chain) -> bool:
     return schedules.is_wide(chain) and chain.n < schedules.MANY
 
 
-def _settle(chain: Chain, sweeps: int) -> None:
-    stages = _EAGERNESS if _is_searched(chain) else (0.0,)
-    if _is_searched(chain) and chain.kernel.learns:
+def _settle(chain: Chain, sweeps: int, eagerness: Sequence[float]) -> None:
+    """Sweep, and where splits need help, favour them by each of these amounts in turn."""
+    if not _is_searched(chain):
+        eagerness = (0.0,)
+    elif chain.kernel.learns:
         # Under the base's first guess all clusters may merge at once. A lone cluster then draws the
         # base to itself, and no split is proposed well again.
         sweep(Schedule(chain, schedules.parameters(chain)), min(sweeps, _LEARNING_SWEEPS))
-    for eagerness in stages:
-        moves = schedules.auto(chain, chain.clusters.k, eagerness=eagerness)
-        sweep(Schedule(chain, moves), math.ceil(sweeps / len(stages)))
+    for amount in eagerness:
+        moves = schedules.auto(chain, chain.clusters.k, eagerness=amount)
+        sweep(Schedule(chain, moves), math.ceil(sweeps / len(eagerness)))
+
+
+def _can_be_pruned(chain: Chain) -> bool:
+    # A snapshot does not hold what clusters share, such as effects.
+    is_simple = not schedules.is_wide(chain) and not chain.kernel.shares_parameters()
+    return is_simple and chain.n >= _PRUNED_FROM
+
+
+def _double_the_rows(
+    chain: Chain, set_size: Callable[[int], None], fit: Callable[[Chain], None]
+) -> None:
+    """Place all rows of a chain, from ever larger subsamples. `fit` runs on each of those."""
+    order = np.random.default_rng(chain.rng.a).permutation(chain.n)
+    halvings = int(math.log2(max(chain.n / FIRST_ROWS, 1)))
+    placed = chain.n >> halvings
+    for remaining in range(halvings, -1, -1) if halvings else ():
+        rows = order[: chain.n >> remaining]
+        part = _part_of(chain, rows)
+        set_size(part.n)
+        _place(part, Workspace(part), Labeller(part), placed, -1)
+        sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
+        if _can_be_pruned(part):
+            prune(part)
+        if remaining:
+            fit(part)
+        chain.labels[rows] = part.labels
+        chain.rows[rows] = part.rows
+        placed = part.n
+    prepare_rows(chain)
 
 
 def grow(
@@ -118,35 +149,33 @@ def grow(
     `set_size` tells the prior how many rows there are. `improve` is handed the search for clusters
     at each size, which it runs beside any search of the kernel's own.
     """
-    order = np.random.default_rng(chain.rng.a).permutation(chain.n)
-    halvings = int(math.log2(max(chain.n / FIRST_ROWS, 1)))
-    placed = chain.n >> halvings
-    for remaining in range(halvings, -1, -1) if halvings else ():
-        rows = order[: chain.n >> remaining]
-        part = _part_of(chain, rows)
-        set_size(part.n)
-        _place(part, Workspace(part), Labeller(part), placed, -1)
-        sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
-        # A snapshot does not hold what clusters share, such as effects.
-        if part.n >= _PRUNED_FROM and not (
-            schedules.is_wide(part) or part.kernel.shares_parameters()
-        ):
-            prune(part)
-        if remaining:
-            sweeps = max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS)
-            improve(part, functools.partial(_settle, part, sweeps))
-        chain.labels[rows], chain.rows[rows], placed = part.labels, part.rows, part.n
-    prepare_rows(chain)
+
+    def fit(part: Chain) -> None:
+        sweeps = max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS)
+        improve(part, functools.partial(_settle, part, sweeps, _EAGERNESS))
+
+    _double_the_rows(chain, set_size, fit)
     if _is_searched(chain):
         affordable = _SEARCH_WORK / schedules.work_of(chain, max(chain.clusters.k, 10))
         sweeps = int(min(affordable, 2 * chain.n, _MOST_SWEEPS))
-        improve(chain, functools.partial(_settle, chain, sweeps))
+        improve(chain, functools.partial(_settle, chain, sweeps, _EAGERNESS))
+
+
+def grow_quickly(chain: Chain, set_size: Callable[[int], None], sweeps: int) -> None:
+    """Do as `grow` does, with about the work of so many sweeps of all rows."""
+    # The subsamples together have about as many rows as the whole, so they get half the sweeps.
+    has_subsamples = chain.n >= 2 * FIRST_ROWS
+    each = sweeps // 2 if has_subsamples else sweeps
+    fit = functools.partial(_settle, sweeps=each, eagerness=_EAGERNESS[::2])
+    _double_the_rows(chain, set_size, fit)
+    fit(chain)
 
 
 def compile_for(chain: Chain) -> None:
-    """Compile what `grow` needs, so that worker processes need not."""
-    if _is_searched(chain):
+    """Compile what a start needs, so that worker processes need not."""
+    if schedules.is_wide(chain):
         schedules.auto(chain)
+        evidence.compile_for_runs()
     if chain.kernel.conjugate and chain.n >= 2 * FIRST_ROWS:
         address_of(_place), address_of(sweep), address_of(measure_deviance)
         schedules.auto(_part_of(chain, np.arange(FIRST_ROWS)))

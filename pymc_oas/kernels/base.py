@@ -256,6 +256,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         """The current values of at least those that are learned."""
         return {}
 
+    @property
+    def tries_several_starts(self) -> bool:
+        """Whether `improve_start` does, and so takes the place of the sampler's short starts."""
+        return False
+
     def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
         """Look for a better state to start from. `settle` searches for clusters."""
         settle()

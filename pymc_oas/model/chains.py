@@ -108,27 +108,49 @@ def set_labels(chain: Chain, labels: Array) -> Array:
     return used
 
 
+def shares_of(chain: Chain) -> Array:
+    """Return weights that suit the partition, and leave a little for other components."""
+    return np.asarray(chain.clusters.counts[: chain.clusters.k] / (chain.n + 1))
+
+
+def set_weights(chain: Chain, weights: Array) -> None:
+    """Adopt those of the occupied clusters. Any other components get what they leave."""
+    clusters = chain.clusters
+    leftover = max(1 - weights.sum(), 1e-16) if clusters.k < clusters.m else 0.0
+    clusters.log_weights[: clusters.k] = np.log(weights / (weights.sum() + leftover))
+    clusters.log_leftover = np.log(leftover) if leftover else -np.inf
+
+
 def in_order_of_appearance(labels: Array) -> Array:
     """The same partition, labelled 0, 1, ... as the clusters appear."""
     _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[labels]
 
 
+def around_centres(rows: Array, k: int, rng: np.random.Generator) -> Array:
+    """Return a label for each row: the nearest of k rows that are picked to lie far apart."""
+    n = len(rows)
+    points = fill_at_random(rows).reshape(n, -1)
+    points -= points.mean(axis=0)
+    points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
+    labels = np.zeros(n, np.int64)
+    nearest = ((points - points[rng.integers(n)]) ** 2).sum(axis=1)
+    for j in range(1, k):
+        # As in k-means++, a far row is more likely to be the next centre.
+        centre = points[np.argmax(nearest / rng.exponential(size=n))]
+        distance = ((points - centre) ** 2).sum(axis=1)
+        is_closer = distance < nearest * (1 - 1e-6)  # a tie must not hang on rounding
+        labels[is_closer] = j
+        nearest[is_closer] = distance[is_closer]
+    return labels
+
+
 def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Generator) -> Array:
-    """A start that differs between chains: the rows nearest to each of a few scattered ones."""
+    """Return a start that differs between chains, with a few clusters and at most `limit`."""
     k = int(min(int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1)), limit, n))
     labels = rng.integers(k, size=n)
     if rows is not None:
-        points = fill_at_random(rows).reshape(n, -1)
-        points -= points.mean(axis=0)
-        points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
-        labels[:], nearest = 0, ((points - points[rng.integers(n)]) ** 2).sum(axis=1)
-        for j in range(1, k):
-            # As in k-means++, a far row is more likely to be the next centre.
-            centre = points[np.argmax(nearest / rng.exponential(size=n))]
-            distance = ((points - centre) ** 2).sum(axis=1)
-            closer = distance < nearest * (1 - 1e-6)  # a tie must not hang on rounding
-            labels[closer], nearest[closer] = j, distance[closer]
+        labels = around_centres(rows, k, rng)
     return in_order_of_appearance(labels)
 
 

@@ -3,12 +3,13 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, StepMethodState, flatten_steps
 from pymc.step_methods.state import dataclass_state
 from rich.progress import TextColumn
 from rich.table import Column
@@ -31,6 +32,14 @@ class MixtureStepState(StepMethodState):
     warned: bool
     pace: Pace
     hidden: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class TuningPlan:
+    """How many tuning draws `pm.sample` will ask for, and whether anything can read them."""
+
+    draws: int = 0
+    is_read: bool = True
 
 
 def mixtures_among(variables: Any, model: pm.Model) -> list[Declaration]:
@@ -76,6 +85,7 @@ class MixtureStep(ChainSetup, BlockedStep):
     _state_class = MixtureStepState
     # The variables that this step answers for. PyMC gives the rest to the whole sampler.
     _roles: ClassVar[tuple[str, ...]] = ()
+    tuning_plan = TuningPlan()
 
     def __init__(
         self, vars: Any, size_biased: bool | None, model: pm.Model | None, rng: Any
@@ -99,9 +109,16 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _start_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.warned = rng, True, False
-        self.pace = Pace()
+        plan = self.tuning_plan
+        is_read = plan.is_read or not self._is_alone
+        self.pace = Pace(unread=0 if is_read else plan.draws)
         self._bridge.restart(int(rng.integers(2**63)))
         self._chain: Chain | None = None
+
+    @property
+    def _is_alone(self) -> bool:
+        """Whether the model has no variable but those that this step answers for."""
+        return len(self.vars) == len(self._site.model.value_vars)
 
     @property
     def hidden(self) -> dict[str, Any]:
@@ -150,17 +167,32 @@ class MixtureStep(ChainSetup, BlockedStep):
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""
         schedule = self._prepare(point)
-        standing = self.pace.standing_deviance(schedule.chain) if self.tune else np.nan
-        k, m, deviance, refused = self._draw(schedule, self.pace.sweeps, standing)
+        if self.tune:
+            k, m, deviance, refused = self._draw_in_tuning(schedule)
+        else:
+            k, m, deviance, refused = self._draw(schedule, self.pace.sweeps, np.nan)
         if not self._least_deviance < deviance < np.inf:
             raise self._impossible(deviance)
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
-        if self.tune:
-            self.pace.history.append((k, deviance, self.pace.sweeps))
-            self.pace.set_for = None if self.pace.is_due() else True
-        elif refused and not self.warned:
+        if refused and not self.tune and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
+        if self.tune and self.pace.unread and self._bridge.has_written:
+            # The bridge knows its last point again, and goes on from the chain.
+            self.pace.unread -= 1
+            return dict(point), [stats]
         return self._bridge.write(point, self._parts, k, m, deviance), [stats]
+
+    def _draw_in_tuning(self, schedule: Schedule) -> tuple[int, float, float, int]:
+        """Return what `draw` does, and note it for the pace."""
+        pace = self.pace
+        if pace.resting and pace.history:
+            pace.resting -= 1
+            return self._draw(schedule, 0, pace.last_deviance)
+        standing = pace.standing_deviance(schedule.chain)
+        k, m, deviance, refused = self._draw(schedule, pace.sweeps, standing)
+        pace.history.append((k, deviance, pace.sweeps))
+        pace.set_for = None if pace.is_due() else True
+        return k, m, deviance, refused
 
     def _impossible(self, deviance: float) -> ValueError:
         cause = "is zero or undefined for some row"
@@ -194,6 +226,13 @@ class MixtureStep(ChainSetup, BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[Any], Any], ...]:
         return (lambda stats: {"n_clusters": stats["n_clusters"]},)
+
+
+def announce_tuning(step: Any, plan: TuningPlan) -> None:
+    """Tell a step, or each in a compound one, what PyMC itself does not."""
+    for each in flatten_steps(step):
+        if isinstance(each, MixtureStep):
+            each.tuning_plan = plan
 
 
 def share_chains(steps: list[Any]) -> None:

@@ -1,13 +1,12 @@
 """Keeps an engine chain and PyMC's point in agreement."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from weakref import WeakSet
 
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.engine import growth
 from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
@@ -16,6 +15,7 @@ from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
 from pymc_oas.model.simulation import padded
 from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
+from pymc_oas.steps.search import Search
 
 Point = Mapping[str, Any]
 _FLAT = ""  # in place of the names of the atoms, where their parts are yet to be computed
@@ -88,6 +88,11 @@ class Bridge:
         self.__dict__.update(state)
         _LIVE.add(self)
 
+    @property
+    def has_written(self) -> bool:
+        """Whether some point has been written from the chain since that was loaded."""
+        return bool(self._written)
+
     def restart(self, seed: int) -> None:
         """Forget the chain. The next `read` starts another, with the model's current data."""
         self.chain, self._saved, self._seed = None, None, seed
@@ -154,22 +159,18 @@ class Bridge:
     def _pack(self, point: Point, names: Iterable[str]) -> bytes:
         return b"".join(np.asarray(point[name], self._types[name]).tobytes() for name in names)
 
-    def grow(self, point: Point) -> None:
-        """If nobody chose this start, improve on it from a subsample."""
-        chain, prior = self.chain, self.site.prior
+    def search(self, point: Point, tune: int) -> int:
+        """If nobody chose this start, find a better one, in place of some of `tune` draws.
+
+        Return how many of them the search stands for.
+        """
+        chain = self.chain
         assert chain is not None
-
-        def set_size(n: int) -> None:
-            prior.configure(
-                chain.prior, {**self._prior.values, **prior.read_learned(chain.prior)}, n
-            )
-
-        def improve(part: Chain, settle: Callable[[], None]) -> None:
-            self.site.kernel.improve_start(part, self._kernel.values, settle)
-
         is_default = float(point[self.site.names["deviance"]]) == DEFAULT_START
-        if is_default and not self._written and chain.kernel.conjugate and not self.site.latent:
-            growth.grow(chain, set_size, improve)
+        if not is_default or self._written or not chain.kernel.conjugate or self.site.latent:
+            return 0
+        rows = self.site.declaration.check_rows(self._rows.values["rows"])
+        return Search(chain, self.site, self._prior.values, self._kernel.values, rows).run(tune)
 
     def _is_start(self, point: Point) -> bool:
         return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
@@ -267,10 +268,8 @@ class Bridge:
 
         weights = given["weights"][used]
         if not (np.all(weights > 0) and weights.sum() < 1 + 1e-9):
-            weights = clusters.counts[:k] / (chain.n + 1)
-        leftover = max(1 - weights.sum(), 1e-16) if k < clusters.m else 0.0
-        clusters.log_weights[:k] = np.log(weights / (weights.sum() + leftover))
-        clusters.log_leftover = np.log(leftover) if leftover else -np.inf
+            weights = chains.shares_of(chain)
+        chains.set_weights(chain, weights)
         site.prior.adopt(chain.prior, chain.rng, clusters, values)
         chains.make_possible(chain)
 

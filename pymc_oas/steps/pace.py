@@ -29,14 +29,21 @@ class Pace:
     set_for: bool | None = None  # whether they were set for tuning; None if they are due
     k: float = 0.0  # its mean in the last window, which the moves are set up for
     history: list[tuple[int, float, int]] = field(default_factory=list)  # k, deviance, sweeps
+    resting: int = 0  # tuning draws still to come whose sweeps the search for a start has spent
+    unread: int = 0  # those still to come that nobody can read, so that they need not be written
 
     def is_due(self) -> bool:
         """Whether a window has just ended."""
         return len(self.history) % _WINDOW == 0
 
+    @property
+    def last_deviance(self) -> float:
+        """That of the last tuning draw."""
+        return self.history[-1][1]
+
     def standing_deviance(self, chain: Chain) -> float:
         """With many rows it costs much and steers nothing, so most tuning draws repeat it."""
-        return self.history[-1][1] if len(self.history) % 10 and chain.n >= LARGE else np.nan
+        return self.last_deviance if len(self.history) % 10 and chain.n >= LARGE else np.nan
 
     def _iats(self, tuning: bool) -> tuple[float, float]:
         """Of k and of the deviance, in sweeps, over the recent draws at the present pace."""

@@ -120,12 +120,15 @@ class OrderedAllocationSampler(MixtureStep):
         return schedules.METHODS[self.method](chain)
 
     def _adapt(self, chain: Chain) -> None:
-        self.pace.adapt(chain, self.tune, len(self.vars) == len(self._site.model.value_vars))
+        self.pace.adapt(chain, self.tune, self._is_alone)
         if self.sweeps or self.method != "auto" or not chain.kernel.conjugate:
             self.pace.sweeps = self.sweeps or fixed_sweeps(chain.n)
 
     def _improve_start(self, point: Point) -> None:
-        self._bridge.grow(point)
+        # Another step would change the target under a search, and needs all its tuning draws.
+        may_search = self._is_alone and self.method == "auto"
+        spent = self._bridge.search(point, self.tuning_plan.draws if may_search else 0)
+        self.pace.resting += spent
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

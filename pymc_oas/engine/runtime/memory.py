@@ -15,7 +15,8 @@ def reserve(shape: int | tuple[int, ...], dtype: Any = np.float64) -> NDArray[An
 
     NumPy asks for huge pages, and the first write then clears 2 MiB.
     """
-    size = math.prod(np.atleast_1d(shape).tolist()) * np.dtype(dtype).itemsize
+    count = math.prod(shape) if isinstance(shape, tuple) else shape
+    size = int(count) * np.dtype(dtype).itemsize
     if size < _PAGES:
         raw = np.zeros(size + _LINE, np.uint8)
         return raw[-raw.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)

@@ -74,6 +74,18 @@ def _layout(cls: type) -> tuple[dict[str, tuple[int, Any]], int]:
     return fields, size
 
 
+@functools.cache
+def _scalar_fields(cls: type) -> dict[str, tuple[int, str]]:
+    """Return each scalar field's offset and format. Looking a Numba type up each time is slow."""
+    fields = _layout(cls)[0].items()
+    return {name: (offset, _FORMATS[kind]) for name, (offset, kind) in fields if kind in _FORMATS}
+
+
+@functools.cache
+def _type_of(cls: type) -> "StructType":
+    return StructType(cls)
+
+
 class Struct:
     """Base of the shared records. Annotated public attributes are the fields; all start at 0."""
 
@@ -83,12 +95,21 @@ class Struct:
     _scratch: ClassVar[tuple[str, ...]] = ()
     _words: NDArray[np.int64]
     _address: int
+    _numba_type_: "StructType"
+    _scalars: dict[str, tuple[int, str]] = {}  # until `__init__` has run
+    _views: dict[str, Any]  # of the words, by format
 
     def __init__(self, **fields: Any) -> None:
-        self._numba_type_ = StructType(type(self))
-        self._words = np.zeros(_layout(self._numba_type_.cls)[1], np.int64)
-        self._address = self._words.ctypes.data
-        self._views = {code: self._words.data.cast("B").cast(code) for code in ("q", "d", "Q")}
+        cls: type = type(self)
+        words = np.zeros(_layout(cls)[1], np.int64)
+        raw = words.data.cast("B")
+        self.__dict__.update(
+            _numba_type_=_type_of(cls),
+            _scalars=_scalar_fields(cls),
+            _words=words,
+            _address=words.ctypes.data,
+            _views={code: raw.cast(code) for code in ("q", "d", "Q")},
+        )
         self.set(**fields)
 
     def set(self, **fields: Any) -> None:
@@ -98,25 +119,26 @@ class Struct:
 
     def __getattr__(self, name: str) -> Any:
         # Only scalars get here: compiled code may have changed them, so they live in the words.
-        offset, kind = _layout(self._numba_type_.cls)[0].get(name, (0, None))
-        if kind not in _FORMATS:
+        field = self._scalars.get(name)
+        if field is None:
             raise AttributeError(name)
-        return self._views[_FORMATS[kind]][offset]
+        offset, code = field
+        return self._views[code][offset]
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if field := self._scalars.get(name):
+            offset, code = field
+            self._views[code][offset] = float(value) if code == "d" else int(value)
+            return
         if not name.startswith("_"):
             offset, kind = _layout(self._numba_type_.cls)[0][name]
-            if kind in _FORMATS:
-                cast: Any = float if kind == types.float64 else int
-                self._views[_FORMATS[kind]][offset] = cast(value)
-                return
             words = self._encode(name, kind, value)
             self._words[offset : offset + len(words)] = words
         self.__dict__[name] = value  # also keeps the memory behind the address alive
 
     def _encode(self, name: str, kind: Any, value: Any) -> list[int]:
         if isinstance(kind, types.Array):
-            fits = (value.dtype.name, value.ndim) == (kind.dtype.name, kind.ndim)
+            fits = value.dtype == kind.dtype.name and value.ndim == kind.ndim
             if fits and value.flags.c_contiguous:
                 return [value.ctypes.data, *value.shape]
         elif isinstance(kind, StructType):

@@ -204,6 +204,10 @@ class Around(Block):
     def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:
         return self.inner.ties(self.inner_values(values), self.inner_rows(rows), is_gap)
 
+    @property
+    def tries_several_starts(self) -> bool:
+        return self.inner.tries_several_starts
+
     def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
         self.inner.improve_start(chain, self.inner_values(values), settle)
 

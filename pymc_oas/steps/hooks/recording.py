@@ -24,6 +24,7 @@ from pymc_oas.model.declaration import (
     is_internal,
 )
 from pymc_oas.model.records import ROLES, records_of
+from pymc_oas.steps.base import TuningPlan, announce_tuning
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 from pymc_oas.tables.labels import storable
@@ -77,11 +78,14 @@ def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any)
     """
     if not declarations_in(model):
         return original(backend=backend, model=model, **arguments)
+    tune = arguments.get("tune", 0)
+    is_tuning_read = backend is not None or not _nobody_reads_tuning()
+    announce_tuning(arguments["step"], TuningPlan(tune, is_tuning_read))
     if backend is not None:
         with _dims_labelled(model):
             return original(backend=backend, model=model, **arguments)
     recorded = arguments.get("trace_vars") or model.unobserved_value_vars
-    skipped = arguments.get("tune", 0) if _nobody_reads_tuning() else 0
+    skipped = 0 if is_tuning_read else tune
     point = arguments["initial_point"]
     draws = arguments["chains"] * (arguments["expected_length"] - skipped)
     check_room({v.name: np.asarray(point[v.name]) for v in recorded if v.name in point}, draws)
@@ -148,7 +152,10 @@ HOOKS = [
         mcmc,
         "init_traces",
         _init_traces,
-        ("backend", "model", "trace_vars", "initial_point", "tune", "chains", "expected_length"),
+        (
+            *("backend", "model", "step", "trace_vars", "initial_point"),
+            *("tune", "chains", "expected_length"),
+        ),
     ),
     Hook(conversion, "find_constants", _find_constants, ("model",)),
     Hook(zarr, "find_constants", _find_constants, ("model",)),

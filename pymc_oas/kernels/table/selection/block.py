@@ -105,6 +105,10 @@ class Selection(Around):
         own = {RELEVANT: selecting_in(native)[0].subset.relevant}
         return {**own, **super().read_learned(native), "relevant": self._by_column(own)}
 
+    @property
+    def tries_several_starts(self) -> bool:
+        return True
+
     def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
         # Under effects, the last cell has what the labels leave of a number.
         cells = [None if c is None else self.engine_cells(c)[-1] for c in self.parts]
