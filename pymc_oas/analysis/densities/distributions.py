@@ -20,8 +20,10 @@ from pymc_oas.analysis.densities.points import ExactPoints, exact_points
 from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
-from pymc_oas.engine.numerics.log_sums import sum_logs
-from pymc_oas.kernels.normal.laws import FOR_COLUMN
+from pymc_oas.engine.numerics.log_sums import shares_of_sums
+from pymc_oas.engine.numerics.mixtures import Mixtures, Terms
+from pymc_oas.kernels.laws import ColumnLaws
+from pymc_oas.kernels.normal.laws import FOR_COLUMN, StudentColumn
 from pymc_oas.tables.columns import Column
 from pymc_oas.tables.frames import read_vector
 
@@ -32,22 +34,15 @@ _LEAST_WEIGHT = 1e-4  # of a component, below which a rough law will do
 class _ColumnMixtures:
     """One column's law in each of some draws, given the other cells of each point of a page."""
 
-    def __init__(self, points: ExactPoints, draws: slice, column: int, argument: str) -> None:
-        parts, own, page = points.parts, points.parts.of(draws), points.page
-        self._sizes = parts.sizes[draws]
-        self._starts = np.cumsum(self._sizes) - self._sizes
-        logs, log_new = points.log_terms(draws)
-        opens = log_of(parts.leftover[draws, None]) + log_new
-        log_total = np.logaddexp(sum_logs(logs, self._sizes), opens)
-        check_possible(argument, log_total)
-        self._weights = np.exp(logs - np.repeat(log_total, self._sizes, axis=0))
-        self._leftover = np.exp(opens - log_total)
-        self._occupied = points.laws(own).column(
-            column, replace(page, needed=self._weights > _LEAST_WEIGHT)
-        )
-        self._new = points.new_laws(one_each=True).column(
-            column, replace(page, needed=self._leftover > _LEAST_WEIGHT)
-        )
+    def __init__(
+        self, sizes: Array, weights: Array, occupied: ColumnLaws, leftover: Array, new: ColumnLaws
+    ) -> None:
+        self._sizes = sizes
+        self._starts = np.cumsum(sizes) - sizes
+        self._weights = weights
+        self._occupied = occupied
+        self._leftover = leftover
+        self._new = new
 
     def _sum(self, occupied: Array, new: Array) -> Array:
         return np.add.reduceat(self._weights * occupied, self._starts) + self._leftover * new
@@ -105,6 +100,56 @@ class _ColumnMixtures:
             share = 0.5 if step % 8 == 7 else -below / np.maximum(above - below, 1e-300)
             trial = low + (high - low) * np.clip(share, 0, 1)
         return high
+
+
+class _MixturesOfVariates:
+    """The same where each cluster's law is a normal one on the column's scale. It is compiled."""
+
+    def __init__(
+        self,
+        sizes: Array,
+        weights: Array,
+        occupied: StudentColumn,
+        leftover: Array,
+        new: StudentColumn,
+    ) -> None:
+        assert new.df is not None
+        normals = Terms(weights, occupied.location, occupied.spread)
+        students = Terms(leftover, new.location, new.spread)
+        self._mixtures = Mixtures(sizes, normals, students, np.broadcast_to(new.df, leftover.shape))
+        self._scale = occupied.scale
+
+    def cdf(self, values: Array) -> Array:
+        """Return the chance of at most each point's value, as draw by point."""
+        return np.where(np.isnan(values), np.nan, self._mixtures.cdf(self._scale.edge(values)))
+
+    def quantile(self, level: float, column: Column) -> Array:
+        """Return the quantiles, as draw by point."""
+        return self._scale.value(self._mixtures.quantile(level), recorded=False)
+
+
+def _mixtures_at(
+    points: ExactPoints, draws: slice, column: int, argument: str
+) -> _ColumnMixtures | _MixturesOfVariates:
+    """Return a column's law in some draws, given the other cells of each point of this page."""
+    parts = points.parts
+    sizes = parts.sizes[draws]
+    logs, log_new = points.log_terms(draws)
+    opens = log_of(parts.leftover[draws, None]) + log_new
+    log_total, weights, leftover = shares_of_sums(logs, sizes, opens)
+    check_possible(argument, log_total)
+    page = replace(points.page, needed=weights > _LEAST_WEIGHT)
+    occupied = points.laws(parts.of(draws)).column(column, page)
+    page = replace(points.page, needed=leftover > _LEAST_WEIGHT)
+    new = points.new_laws(one_each=True).column(column, page)
+    if (
+        isinstance(occupied, StudentColumn)
+        and isinstance(new, StudentColumn)
+        and occupied.df is None
+        and new.df is not None
+    ):
+        return _MixturesOfVariates(sizes, weights, occupied, leftover, new)
+    return _ColumnMixtures(sizes, weights, occupied, leftover, new)
 
 
 def _conditions(call: str, fit: Fit, target: int, rows: Array, covariates: Values) -> ExactPoints:
@@ -169,9 +214,8 @@ def cdf(
     points = _conditions("oas.cdf", fit, free[0], only(rows, conditions), covariates)
     result = np.empty((len(fit), len(rows)))
     for draws, where in points.visit("Distribution", progressbar):
-        result[draws, where] = _ColumnMixtures(points, draws, free[0], "at").cdf(
-            rows[where, free[0]]
-        )
+        mixtures = _mixtures_at(points, draws, free[0], "at")
+        result[draws, where] = mixtures.cdf(rows[where, free[0]])
     return fit.by_draw(result, ("point",), **point_labels(fit, frame, rows))
 
 
@@ -239,7 +283,7 @@ def quantile(
     points = _conditions("oas.quantile", fit, target, only(rows, others), by_key)
     values = np.empty((len(fit), len(rows), len(levels)))
     for draws, where in points.visit("Quantiles", progressbar):
-        mixtures = _ColumnMixtures(points, draws, target, "given")
+        mixtures = _mixtures_at(points, draws, target, "given")
         for i, level in enumerate(levels):
             values[draws, where, i] = mixtures.quantile(level, kept[target])
     values = kept[target].decode(values) if kept[target].levels or kept[target].clock else values

@@ -110,7 +110,7 @@ def compute_log_likelihood(
         at = parts.draw_of[j] - draws.start, alone[j] - where.start
         freed = log_of(parts.leftover[parts.draw_of[j]] + parts.weights[j])
         new[at] = freed + _log_alone(points, j, at[1], log_new[at])
-        result[draws, where] = np.logaddexp(sum_logs(logs, parts.sizes[draws]), new)
+        result[draws, where] = sum_logs(logs, parts.sizes[draws], new)
     result += _log_refit(fit)
     index = fit.row_index
     values = fit.by_draw(result, (str(index.name),), **{str(index.name): index.values})

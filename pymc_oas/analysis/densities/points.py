@@ -97,8 +97,8 @@ class Points(ABC):
     def log_mixture(self, draws: slice) -> Array:
         """Each draw's predictive density at this page."""
         logs, log_new = self.log_terms(draws)
-        occupied = sum_logs(logs, self.parts.sizes[draws])
-        return np.logaddexp(occupied, log_of(self.parts.leftover[draws, None]) + log_new)
+        opens = log_of(self.parts.leftover[draws, None]) + log_new
+        return sum_logs(logs, self.parts.sizes[draws], opens)
 
     @abstractmethod
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]: ...
@@ -175,9 +175,7 @@ class ExactPoints(Points):
             + log_new
         )
         with np.errstate(invalid="ignore"):  # an impossible point needs nothing
-            least = np.logaddexp(sum_logs(logs, sizes), opens) + np.log(
-                self._least_shares[self._where]
-            )
+            least = sum_logs(logs, sizes, opens) + np.log(self._least_shares[self._where])
         needed = logs > least.repeat(sizes, axis=0)
         close = self.laws(own).log_density(replace(self.page, needed=needed))
         logs = np.where(needed, close + parts.log_weights[own, None], logs)

@@ -5,7 +5,8 @@ import math
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, exp, log, log_rising
 from pymc_oas.engine.runtime.native import compiled
 
-_NODE = math.sqrt(0.6)  # of three-point Gauss-Legendre quadrature
+NODE = math.sqrt(0.6)  # of three-point Gauss-Legendre quadrature
+NARROW = 0.1  # half an interval's width, times 1 plus its distance from 0: that quadrature's limit
 
 
 @compiled
@@ -24,8 +25,8 @@ def normal_interval(low: float, high: float) -> tuple[float, float, float]:
     if -low > high:
         low, high, sign = -high, -low, -1.0
     middle, half = (low + high) / 2, (high - low) / 2
-    if half * (1 + middle) < 0.1:  # the formulas below would cancel
-        step = _NODE * half
+    if half * (1 + middle) < NARROW:  # the formulas below would cancel
+        step = NODE * half
         left, right = exp(step * (middle - step / 2)), exp(-step * (middle + step / 2))
         mass = 1.6 + left + right
         mean = step * (right - left) / mass
@@ -84,63 +85,11 @@ def log_student_interval(low: float, high: float, df: float) -> float:
     if -low > high:
         low, high = -high, -low
     middle, half = (low + high) / 2, (high - low) / 2
-    if half * (1 + middle) < 0.1:
+    if half * (1 + middle) < NARROW:
         mass, at_middle = 1.6, log(1 + middle * middle / df)
-        for z in (middle - _NODE * half, middle + _NODE * half):
+        for z in (middle - NODE * half, middle + NODE * half):
             mass += exp((df + 1) / 2 * (at_middle - log(1 + z * z / df)))
         constant = log_rising(df / 2, 0.5) - log(df * math.pi) / 2
         return constant - (df + 1) / 2 * at_middle + log(half * mass * 5 / 9)
     tail = _log_student_tail(low, df)
     return tail + math.log(-math.expm1(_log_student_tail(high, df) - tail))
-
-
-@compiled
-def _log_tail(z: float) -> float:
-    if z < 30:
-        return math.log(0.5 * math.erfc(z / math.sqrt(2)))
-    return math.log(_mills(z)) - z * z / 2 - HALF_LOG_TWO_PI if z < INF else -INF
-
-
-@compiled
-def _point_with_tail(log_tail: float) -> float:
-    """For a tail of up to a half, to 1e-5: Hastings's formula and a step of Newton's."""
-    t = math.sqrt(-2 * log_tail)
-    z = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
-    own = _log_tail(z)
-    return z + (own - log_tail) * exp(own + z * z / 2 + HALF_LOG_TWO_PI)
-
-
-@compiled
-def normal_point(low: float, high: float, level: float) -> tuple[float, float]:
-    """The quantile within an interval, and its log density there. One end must be finite."""
-    sign = 1.0
-    if -low > high:
-        low, high, level, sign = -high, -low, 1 - level, -1.0
-    if (high - low) * (1 + high) < 0.1:  # the formulas below would cancel, so spread it evenly
-        return sign * (low + level * (high - low)), -log(high - low)
-    log_above = _log_tail(low)
-    share = 1 - exp(_log_tail(high) - log_above)
-    log_tail = log_above + log(1 - level * share)
-    if log_tail < -math.log(2):
-        z = _point_with_tail(log_tail)
-    else:
-        z = -_point_with_tail(
-            log(0.5 * math.erfc(-low / math.sqrt(2)) + level * share * exp(log_above))
-        )
-    z = min(max(z, low), high)
-    return sign * z, -z * z / 2 - HALF_LOG_TWO_PI - log_above - log(share)
-
-
-@compiled
-def _as_normal(t: float, df: float) -> float:
-    return math.copysign(math.sqrt((df - 0.5) * math.log1p(t * t / df)), t)
-
-
-@compiled
-def student_point(low: float, high: float, level: float, df: float) -> tuple[float, float]:
-    """The same for a law near Student's, with slightly heavier tails (Wallace, 1959)."""
-    df = max(df, 1.0)
-    z, log_density = normal_point(_as_normal(low, df), _as_normal(high, df), level)
-    t = math.copysign(math.sqrt(df * math.expm1(min(z * z / (df - 0.5), 300.0))), z)
-    ratio = t / z if abs(z) > 1e-8 else math.sqrt(df / (df - 0.5))
-    return t, log_density + log((df - 0.5) * ratio / (df + t * t))

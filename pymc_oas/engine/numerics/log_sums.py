@@ -2,32 +2,72 @@
 
 import numpy as np
 
-from pymc_oas.engine.numerics.special import INF, exp, fill, log
-from pymc_oas.engine.runtime.native import entry
+from pymc_oas.engine.numerics.special import INF, copy, exp, log
+from pymc_oas.engine.runtime.native import entry, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 
 
-@entry
-def _add_logs(logs: Matrix, ends: Ints, top: Floats, out: Matrix) -> None:
-    """Row g of `out` sums over the rows of `logs` before `ends[g]` that no earlier one has used."""
-    for g in range(len(ends)):
-        first, total = ends[g - 1] if g else 0, out[g]
-        fill(top, -INF)
-        fill(total, 0.0)
-        for j in range(first, ends[g]):
-            row = logs[j]
-            for b in range(len(top)):
-                top[b] = max(top[b], row[b])
-        for j in range(first, ends[g]):
-            row = logs[j]
-            for b in range(len(top)):
-                total[b] += exp(row[b] - top[b])
+@vectorised
+def _add_logs(logs: Matrix, last: Floats, top: Floats, total: Floats) -> None:
+    """Write the log of each column's sum, over `logs` and one more row. `top` is scratch."""
+    copy(last, top)
+    for j in range(len(logs)):
+        row = logs[j]
         for b in range(len(top)):
-            total[b] = top[b] + log(total[b])
+            top[b] = max(top[b], row[b])
+    for b in range(len(top)):
+        total[b] = exp(last[b] - top[b])
+    for j in range(len(logs)):
+        row = logs[j]
+        for b in range(len(top)):
+            total[b] += exp(row[b] - top[b])
+    for b in range(len(top)):
+        total[b] = top[b] + log(total[b])
 
 
-def sum_logs(logs: Matrix, sizes: Ints | list[int]) -> Matrix:
-    """The logarithms of sums over groups of consecutive rows."""
-    out, ends = np.empty((len(sizes), logs.shape[1])), np.cumsum(sizes, dtype=np.int64)
-    _add_logs(np.ascontiguousarray(logs), ends, np.empty(logs.shape[1]), out)
+@entry
+def _add_groups(logs: Matrix, starts: Ints, lasts: Matrix, top: Floats, out: Matrix) -> None:
+    for g in range(len(out)):
+        _add_logs(logs[starts[g] : starts[g + 1]], lasts[g % len(lasts)], top, out[g])
+
+
+@entry
+def _divide(logs: Matrix, starts: Ints, log_totals: Matrix, out: Matrix) -> None:
+    for g in range(len(log_totals)):
+        log_total = log_totals[g]
+        for j in range(starts[g], starts[g + 1]):
+            row = logs[j]
+            shares = out[j]
+            for b in range(len(shares)):
+                shares[b] = exp(row[b] - log_total[b])
+
+
+def _starts_of(sizes: Ints | list[int]) -> Ints:
+    return np.append(0, np.cumsum(sizes, dtype=np.int64))
+
+
+def _writable(values: Matrix) -> Matrix:
+    return np.require(values, float, ["C", "W"])
+
+
+def sum_logs(logs: Matrix, sizes: Ints | list[int], lasts: Matrix | None = None) -> Matrix:
+    """Return the logarithms of sums over groups of consecutive rows.
+
+    `lasts` has one more term for each group, or one row for all.
+    """
+    width = logs.shape[1]
+    if lasts is None:
+        lasts = np.full((1, width), -INF)
+    out = np.empty((len(sizes), width))
+    _add_groups(_writable(logs), _starts_of(sizes), _writable(lasts), np.empty(width), out)
     return out
+
+
+def shares_of_sums(logs: Matrix, sizes: Ints, lasts: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return `sum_logs`, and each term's share of its sum: those of `logs`, then of `lasts`."""
+    log_totals = sum_logs(logs, sizes, lasts)
+    shares = np.empty(logs.shape)
+    _divide(_writable(logs), _starts_of(sizes), log_totals, shares)
+    last_shares = np.empty(lasts.shape)
+    _divide(_writable(lasts), np.arange(len(lasts) + 1), log_totals, last_shares)
+    return log_totals, shares, last_shares

@@ -155,6 +155,18 @@ def sum_of(typingctx: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def root_of(typingctx: Any, lanes: Any) -> Any:
+    """The square root of each lane."""
+
+    def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(root, args)
+
+    return _LANES(_LANES), codegen
+
+
+@intrinsic
 def if_above(typingctx: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Any:
     """`then if value > limit else otherwise`, for numbers or lanes."""
     given = value, limit, then, otherwise

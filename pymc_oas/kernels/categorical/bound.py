@@ -29,7 +29,7 @@ class Chances(Laws):
             if not np.isnan(codes).all():
                 with np.errstate(divide="ignore"):
                     logs = np.log(np.column_stack([chances, np.ones(len(chances))]))
-                total += logs[:, np.nan_to_num(codes, nan=-1).astype(int)]
+                total += logs.take(np.nan_to_num(codes, nan=-1).astype(int), axis=1)
         return total
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:

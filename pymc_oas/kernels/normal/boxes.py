@@ -9,14 +9,35 @@ import math
 
 import numpy as np
 
-from pymc_oas.engine.numerics.intervals import normal_interval, normal_point, student_point
+from pymc_oas.engine.numerics.intervals import normal_interval
 from pymc_oas.engine.numerics.linalg import square
-from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, INF, copy, fill, log, log_rising
-from pymc_oas.engine.runtime.lanes import LANES, Lanes, if_above, load, splat, store, zero_but_at
+from pymc_oas.engine.numerics.quantiles import normal_points, student_points
+from pymc_oas.engine.numerics.special import (
+    HALF_LOG_TWO_PI,
+    INF,
+    copy,
+    fill,
+    log,
+    log_lanes,
+    log_rising,
+)
+from pymc_oas.engine.numerics.tails import larger, size_of, smaller
+from pymc_oas.engine.runtime.lanes import (
+    LANES,
+    Lanes,
+    if_above,
+    load,
+    padded,
+    root_of,
+    splat,
+    store,
+    zero_but_at,
+)
 from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 
 _ROUNDS = 2  # of expectation propagation
+_LEAST_LEVEL = 1e-12
 
 
 class Box(Struct):
@@ -36,14 +57,32 @@ class Box(Struct):
     # Row k is the precision's, up to coordinate k, with the later ones and their sites summed out.
     steps: Matrix
     pulls: Floats
-    x: Floats  # the last point
-    pulled: Floats  # the precision times it
-    distance: float
+    slopes: Floats  # scratch
+    # Eight points, each coordinate in lanes.
+    levels: Floats  # in the unit cube
+    x: Floats  # in the box
+    pulled: Floats  # the precision times those
 
     def __init__(self, d: int) -> None:
-        vectors = ("low", "high", "site_precision", "site_pull", "mean", "pulls", "x", "pulled")
+        vectors = ("low", "high", "site_precision", "site_pull", "mean", "pulls", "slopes")
         super().__init__(**{name: np.zeros(d) for name in vectors})
         self.set(**{name: square(d) for name in ("shape", "precision", "steps")})
+        self.set(**{name: np.zeros(d * LANES) for name in ("levels", "x", "pulled")})
+
+
+class Lattice(Struct):
+    """Points of the unit cube, as axis by point, with the sines and cosines of their angles."""
+
+    count: int
+    axes: Matrix
+    sines: Matrix
+    cosines: Matrix
+
+    def __init__(self, points: Matrix) -> None:
+        in_whole_lanes = np.resize(points, (padded(len(points)), points.shape[1]))
+        axes = np.ascontiguousarray(in_whole_lanes.T)
+        super().__init__(count=len(points), axes=axes)
+        self.set(sines=np.sin(2 * math.pi * axes), cosines=np.cos(2 * math.pi * axes))
 
 
 @inline
@@ -97,12 +136,12 @@ def _fit_site(box: Box, p: int) -> None:
     box.site_precision[p] = 1 / new_variance - cavity
     box.site_pull[p] = new_centre / new_variance - mu * cavity
     for r in range(box.size):
-        box.pulled[r] = shape[p, r] / variance
+        box.slopes[r] = shape[p, r] / variance
     for r in range(box.size):
-        box.mean[r] += box.pulled[r] * (new_centre - centre)
-        share = box.pulled[r] * (new_variance - variance)
+        box.mean[r] += box.slopes[r] * (new_centre - centre)
+        share = box.slopes[r] * (new_variance - variance)
         for c in range(box.size):
-            shape[r, c] += share * box.pulled[c]
+            shape[r, c] += share * box.slopes[c]
 
 
 @compiled
@@ -128,28 +167,69 @@ def prepare(box: Box) -> None:
 
 
 @compiled
-def place(box: Box, levels: Floats) -> float:
-    """Map a point of the unit cube into the box. Return the law's log density over the map's."""
-    size, x, df, log_weight, squares = box.size, box.x, box.df, box.log_constant, 0.0
-    for k in range(size):
-        pull, variance = box.pulls[k], 1 / box.steps[k, k]
-        for c in range(k):
-            pull -= box.steps[k, c] * x[c]
-        mu, sigma = (
-            pull * variance,
-            math.sqrt(variance * ((df + squares) / (df + k) if df < INF else 1)),
-        )
-        low, high = (box.low[k] - mu) / sigma, (box.high[k] - mu) / sigma
-        if df < INF:
-            z, log_density = student_point(low, high, levels[k], df + k)
+def set_levels(box: Box, lattice: Lattice, at: int, offsets: Floats, crowded: int) -> Lanes:
+    """Set `levels` to eight shifted points of a lattice. Return the log slope of their map.
+
+    The first `crowded` coordinates crowd toward the ends, where quantiles change fast. The others
+    are folded, which keeps them even.
+    """
+    slope = splat(1.0)
+    for k in range(box.size):
+        level = load(lattice.axes[k], at) + offsets[k]
+        level = if_above(1.0, level, level, level - 1)
+        if k < crowded:
+            sine, cosine = load(lattice.sines[k], at), load(lattice.cosines[k], at)
+            angle = 2 * math.pi * offsets[k]
+            shift_sine, shift_cosine = math.sin(angle), math.cos(angle)
+            slope *= 1 - (cosine * shift_cosine - sine * shift_sine)
+            level -= (sine * shift_cosine + cosine * shift_sine) / (2 * math.pi)
         else:
-            z, log_density = normal_point(low, high, levels[k])
-        x[k], squares = mu + sigma * z, squares + (sigma * z) ** 2 / variance
-        log_weight += log(sigma) - log_density
-    box.distance = 0.0
-    for r in range(size):
-        pulled = 0.0
-        for c in range(size):
-            pulled += box.precision[r, c] * x[c]
-        box.pulled[r], box.distance = pulled, box.distance + pulled * x[r]
-    return log_weight + log_kernel(box.distance, df, size)
+            level = size_of(2 * level - 1)
+        level = smaller(larger(level, splat(_LEAST_LEVEL)), splat(1 - _LEAST_LEVEL))
+        store(box.levels, k * LANES, level)
+    return log_lanes(larger(slope, splat(1e-100)))
+
+
+@compiled
+def _pull(box: Box) -> Lanes:
+    """Set `pulled`, and return the points' squared distances."""
+    distance = splat(0.0)
+    for r in range(box.size):
+        pulled = splat(0.0)
+        for c in range(box.size):
+            pulled += box.precision[r, c] * load(box.x, c * LANES)
+        store(box.pulled, r * LANES, pulled)
+        distance += pulled * load(box.x, r * LANES)
+    return distance
+
+
+@compiled
+def place(box: Box) -> tuple[Lanes, Lanes]:
+    """Map `levels` into the box.
+
+    Return the law's log density over the map's at those points, and their squared distances.
+    """
+    df = box.df
+    log_weight = splat(box.log_constant)
+    squares = splat(0.0)
+    for k in range(box.size):
+        pull = splat(box.pulls[k])
+        for c in range(k):
+            pull -= box.steps[k, c] * load(box.x, c * LANES)
+        variance = 1 / box.steps[k, k]
+        mu = pull * variance
+        stretch = (df + squares) / (df + k) if df < INF else splat(1.0)
+        sigma = root_of(variance * stretch)
+        low = (box.low[k] - mu) / sigma
+        high = (box.high[k] - mu) / sigma
+        if df < INF:
+            z, log_density = student_points(low, high, load(box.levels, k * LANES), df + k)
+        else:
+            z, log_density = normal_points(low, high, load(box.levels, k * LANES))
+        store(box.x, k * LANES, mu + sigma * z)
+        squares += stretch * z * z
+        log_weight += log_lanes(sigma) - log_density
+    distance = _pull(box)
+    if df < INF:
+        return log_weight - (df + box.size) / 2 * log_lanes(1 + distance / df), distance
+    return log_weight - 0.5 * distance, distance

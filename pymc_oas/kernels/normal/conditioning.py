@@ -13,16 +13,18 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.numerics.linalg import cholesky, distances, dot, gram, invert_factor, square
 from pymc_oas.engine.numerics.special import INF, copy, log
-from pymc_oas.engine.runtime.lanes import LANES, WIDE, load, padded, splat, store
-from pymc_oas.engine.runtime.native import compiled, entry
+from pymc_oas.engine.runtime.lanes import LANES, WIDE, Lanes, load, padded, splat, store
+from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import (
     Box,
+    Lattice,
     invert_in_place,
     log_constant,
     log_kernel,
     place,
     prepare,
+    set_levels,
 )
 
 # An interval's variance, times the precision that the other cells could give it. Below this they
@@ -178,21 +180,31 @@ def _on_intervals(work: Conditioner, i: int) -> float:
 
 
 @entry
-def log_densities(work: Conditioner, out: Matrix) -> None:
-    """Law by point. They may be rough."""
+def write_exact_densities(work: Conditioner, out: Matrix) -> None:
+    """Write log densities as law by point. Only those of points with all cells exact are right."""
     d = len(work.factor)
     for j in range(len(out)):
-        _take_law(work, j, len(work.inexact) > 0)
-        row, df, constant = out[j], work.dfs[j], work.constants[d] - work.half_log_determinant
-        if len(work.inexact) < len(row):
-            distances(work.factor, work.means[j], work.block, row, work.white)
-            for i in range(len(row) if df == INF else 0):
+        _take_law(work, j, False)
+        row = out[j]
+        df = work.dfs[j]
+        constant = work.constants[d] - work.half_log_determinant
+        distances(work.factor, work.means[j], work.block, row, work.white)
+        if df == INF:
+            for i in range(len(row)):
                 row[i] = constant - row[i] / 2
-            for i in range(len(row) if df < INF else 0):
+        else:
+            for i in range(len(row)):
                 row[i] = constant - (df + d) / 2 * log(1 + row[i] / df)
+
+
+@entry
+def write_inexact_densities(work: Conditioner, out: Matrix) -> None:
+    """Write those of the other points. They may be rough."""
+    for j in range(len(out)):
+        _take_law(work, j, True)
         for i in work.inexact:
-            row[i] = _on_exact(work, j, i)
-            row[i] += _on_intervals(work, i)
+            out[j, i] = _on_exact(work, j, i)
+            out[j, i] += _on_intervals(work, i)
 
 
 @compiled
@@ -255,32 +267,53 @@ def _take_box(work: Conditioner, i: int) -> None:
         work.residual[r] = max(left, 1e-14 * variance)
 
 
-@entry
-def many_nodes(work: Conditioner, pairs: Pairs, lattice: Matrix, offsets: Matrix) -> None:
-    """One for each row of the lattice, which each pair shifts by its own offsets."""
-    box, levels, count = work.box, work.pull, len(lattice)
-    for at in range(len(pairs.law)):
-        log_exact = _take_pair(work, pairs, at) - math.log(count)
-        _take_box(work, pairs.point[at])
-        # A normal density is free of the last side's point, so that need not be spread well.
-        smoothed = 1 if pairs.mean.shape[1] == 0 and box.df == INF else 2
-        for node in range(at * count, at * count + count):
-            slope = 1.0
+@compiled
+def _write_moments(
+    work: Conditioner, pairs: Pairs, first: int, nodes: int, distance: Lanes
+) -> None:
+    """Write those of the wanted cells given the box's points, for some nodes from `first` on."""
+    box = work.box
+    stretch = (box.df + distance) / (box.df + box.size) if box.df < INF else splat(1.0)
+    for r in range(work.n_unknown):
+        wanted = work.places[work.unknown[r]]
+        if wanted >= 0:
+            mean = splat(work.centre[work.unknown[r]] + work.shift[r])
             for k in range(box.size):
-                u = lattice[node - at * count, k] + offsets[at, k]
-                u -= u >= 1
-                if k < smoothed and box.size <= 2:  # crowd the ends, where quantiles change fast
-                    slope *= 1 - math.cos(2 * math.pi * u)
-                    u -= math.sin(2 * math.pi * u) / (2 * math.pi)
-                else:
-                    u = abs(2 * u - 1)
-                levels[k] = min(max(u, 1e-12), 1 - 1e-12)
-            pairs.log_weight[node] = log_exact + place(box, levels) + log(max(slope, 1e-100))
-            pairs.df[node] = box.df + box.size
-            stretch = (box.df + box.distance) / pairs.df[node] if box.df < INF else 1.0
-            for r in range(work.n_unknown if pairs.mean.shape[1] else 0):
-                wanted = work.places[work.unknown[r]]
-                if wanted >= 0:
-                    moved = work.shift[r] + dot(work.scratch[r], box.pulled[: box.size])
-                    pairs.mean[node, wanted] = work.centre[work.unknown[r]] + moved
-                    pairs.variance[node, wanted] = work.residual[r] * stretch
+                mean += work.scratch[r, k] * load(box.pulled, k * LANES)
+            store(work.pull, 0, mean)
+            for lane in range(nodes):
+                pairs.mean[first + lane, wanted] = work.pull[lane]
+            store(work.pull, 0, work.residual[r] * stretch)
+            for lane in range(nodes):
+                pairs.variance[first + lane, wanted] = work.pull[lane]
+
+
+@inline
+def _crowded_sides(box: Box, is_for_density: bool) -> int:
+    """Return how many coordinates of a box should crowd toward their ends."""
+    if box.size > 2:
+        return 0
+    # A normal density is free of the last side's point, so that need not be spread well.
+    return 1 if is_for_density and box.df == INF else 2
+
+
+@entry
+def many_nodes(work: Conditioner, pairs: Pairs, lattice: Lattice, offsets: Matrix) -> None:
+    """Write a node for each point of the lattice, which each pair shifts by its own offsets."""
+    box = work.box
+    is_for_density = pairs.mean.shape[1] == 0
+    for pair in range(len(pairs.law)):
+        log_exact = _take_pair(work, pairs, pair) - math.log(lattice.count)
+        _take_box(work, pairs.point[pair])
+        crowded = _crowded_sides(box, is_for_density)
+        for at in range(0, lattice.count, LANES):
+            log_slope = set_levels(box, lattice, at, offsets[pair], crowded)
+            log_weight, distance = place(box)
+            first = pair * lattice.count + at
+            nodes = min(LANES, lattice.count - at)
+            store(work.pull, 0, log_exact + log_weight + log_slope)
+            for lane in range(nodes):
+                pairs.log_weight[first + lane] = work.pull[lane]
+                pairs.df[first + lane] = box.df + box.size
+            if not is_for_density:
+                _write_moments(work, pairs, first, nodes, distance)

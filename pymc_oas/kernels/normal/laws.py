@@ -9,13 +9,9 @@ from scipy import sparse, special
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
-from pymc_oas.kernels.normal.conditioning import (
-    Conditioner,
-    Pairs,
-    log_densities,
-    many_nodes,
-    one_node,
-)
+from pymc_oas.kernels.normal import conditioning, in_lanes
+from pymc_oas.kernels.normal.boxes import Lattice
+from pymc_oas.kernels.normal.conditioning import Conditioner, Pairs, many_nodes, one_node
 from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.tables.scales import Scale, by_column
 
@@ -114,6 +110,18 @@ class Moments:
         return np.asarray(noise)
 
 
+def _write_rough_densities(work: Conditioner, out: Array) -> None:
+    """Write log densities as law by point, with any intervals taken by their moments."""
+    if len(work.inexact) < out.shape[1]:
+        conditioning.write_exact_densities(work, out)
+    if not len(work.inexact):
+        return
+    if in_lanes.suits_lanes(work):
+        in_lanes.write_inexact_densities(in_lanes.InLanes(work), out)
+    else:
+        conditioning.write_inexact_densities(work, out)
+
+
 @dataclass
 class Elliptical(Laws):
     """Correlated columns. `df` is None for normal laws.
@@ -162,7 +170,7 @@ class Elliptical(Laws):
                 law[at], point[at], shifts[at] if len(shifts) else shifts, len(wanted), count
             )
             offsets = scrambled(work.means[law[at]] / spreads[law[at]] + np.log(spreads[law[at]]))
-            many_nodes(work, many, lattice(count, len(used)), offsets)
+            many_nodes(work, many, Lattice(lattice(count, len(used))), offsets)
             own = many.log_weight + factor[point[at]].repeat(count)
             if wanted:
                 parts.append(Nodes(at.repeat(count), own, many.mean, many.variance, many.df))
@@ -225,7 +233,7 @@ class Elliptical(Laws):
         if isinstance(points.needed, np.ndarray) and is_box.any():
             law, point = np.nonzero(points.needed)
         else:
-            log_densities(work, result)
+            _write_rough_densities(work, result)
             if factor.any():
                 result += factor
             boxes = np.flatnonzero(is_box & (points.needed is True))
@@ -250,6 +258,11 @@ class Elliptical(Laws):
             df = None if self.df is None else self.df[:, None]
             spread = np.sqrt(self.shape[:, c, c, None])
             return StudentColumn(self.mean[:, c, None], spread, df, self.scales[c])
+        work, used, _ = self._conditioner(points, [c])
+        if in_lanes.suits_lanes(work):
+            laws = in_lanes.InLanes(work, wanted=int(used.searchsorted(c)))
+            if not in_lanes.has_intervals(laws):
+                return StudentColumn(*in_lanes.laws_of_wanted(laws), self.scales[c])
         size = len(self.mean), len(points)
         law, point = np.indices(size).reshape(2, -1)
         return MixedColumn(self.nodes(points, law, point, [c], FOR_COLUMN), size, self.scales[c])
@@ -274,7 +287,7 @@ class Elliptical(Laws):
         )
         for at in (boxed[start : start + step] for start in range(0, len(boxed), step)):
             many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, d, FOR_DRAW)
-            many_nodes(work, many, lattice(FOR_DRAW, d), rng.random((len(at), d)))
+            many_nodes(work, many, Lattice(lattice(FOR_DRAW, d)), rng.random((len(at), d)))
             found = many.mean[choose(np.arange(len(at)).repeat(FOR_DRAW), many.log_weight, rng)]
             lower[at], upper[at] = (np.where(sides[at], found, x[at]) for x in (lower, upper))
         given = Conditioner(work.means, self.shape, work.dfs, lower, upper)

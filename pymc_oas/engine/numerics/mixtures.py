@@ -1,0 +1,179 @@
+"""The distribution function and the quantiles of many mixtures of one number."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pymc_oas.engine.numerics.special import INF, log_lanes
+from pymc_oas.engine.numerics.tails import (
+    is_any_above,
+    larger,
+    log_student_constant,
+    normal_below,
+    size_of,
+    smaller,
+    student_below,
+)
+from pymc_oas.engine.runtime.lanes import LANES, Lanes, if_above, load, padded, splat, store
+from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.structs import Ints, Matrix, Struct
+
+_TOLERANCE = 1e-10  # of a quantile's level, as a share of the smaller tail
+_RESOLUTION = 1e-15  # of the quantile itself, relative to its size
+_ERROR_OF_A_TERM = 1e-12  # as a share of its mixture's mass below the value
+_LEAST_ERROR = 1e-15
+_MOST_STEPS = 2200  # enough to double a step up to the largest float, and to halve it again
+_TINY = 1e-300
+
+Numbers = NDArray[np.float64]
+
+
+def _in_whole_lanes(values: Numbers, shape: tuple[int, ...]) -> Matrix:
+    """Return the values in this shape, with their last column repeated to fill the lanes."""
+    full = values if np.shape(values) == shape else np.broadcast_to(values, shape)
+    if spare := padded(shape[1]) - shape[1]:
+        full = np.pad(full, ((0, 0), (0, spare)), mode="edge")
+    return np.require(full, float, ["C", "W"])
+
+
+class Terms(Struct):
+    """Weighted laws, as law by point."""
+
+    weights: Matrix
+    locations: Matrix
+    spreads: Matrix
+
+    def __init__(self, weights: Numbers, locations: Numbers, spreads: Numbers) -> None:
+        super().__init__(
+            weights=_in_whole_lanes(weights, weights.shape),
+            locations=_in_whole_lanes(locations, weights.shape),
+            spreads=_in_whole_lanes(spreads, weights.shape),
+        )
+
+
+class Mixtures(Struct):
+    """One for each draw and point. It has some normal terms, and one of Student's t law."""
+
+    points: int
+    starts: Ints  # of each draw's normal terms, and the end of the last
+    normals: Terms
+    students: Terms
+    dfs: Matrix
+
+    def __init__(self, sizes: Ints, normals: Terms, students: Terms, dfs: Numbers) -> None:
+        """`dfs` is draw by point."""
+        super().__init__(starts=np.append(0, np.cumsum(sizes)), normals=normals, students=students)
+        self.set(points=dfs.shape[1], dfs=_in_whole_lanes(dfs, dfs.shape))
+
+    def cdf(self, values: Numbers) -> Numbers:
+        """Return the mass below these values, which broadcast against draw by point."""
+        out = np.empty(self.dfs.shape)
+        _write_masses(self, _in_whole_lanes(values, (len(out), self.points)), out)
+        return out[:, : self.points]
+
+    def quantile(self, level: float) -> Numbers:
+        """Return the values with this mass below them, as draw by point."""
+        # Only a small tail can be held to many digits. An upper one is the mirror's lower one.
+        sign = 1.0 if level <= 0.5 else -1.0
+        tail = min(level, 1 - level)
+        out = np.empty(self.dfs.shape)
+        _write_quantiles(self, sign, tail, float(special.ndtri(tail)), out)
+        return sign * out[:, : self.points]
+
+
+@compiled
+def _mass_and_density(
+    mixtures: Mixtures, draw: int, at: int, sign: float, log_constant: Lanes, values: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Return those of eight mixtures, mirrored if the sign is -1, at their values."""
+    normals = mixtures.normals
+    mass = splat(0.0)
+    density = splat(0.0)
+    for j in range(mixtures.starts[draw], mixtures.starts[draw + 1]):
+        weight = load(normals.weights[j], at)
+        if is_any_above(weight, splat(0.0)):
+            inverse = 1 / load(normals.spreads[j], at)
+            below, height = normal_below((values - sign * load(normals.locations[j], at)) * inverse)
+            mass += if_above(weight, 0.0, weight * below, 0.0)
+            density += if_above(weight, 0.0, weight * height * inverse, 0.0)
+    students = mixtures.students
+    weight = load(students.weights[draw], at)
+    inverse = 1 / load(students.spreads[draw], at)
+    z = (values - sign * load(students.locations[draw], at)) * inverse
+    # This term is slow, and mostly weighs so little that a few digits will do.
+    error = larger(_ERROR_OF_A_TERM * mass / (weight + _TINY), splat(_LEAST_ERROR))
+    below, height = student_below(z, load(mixtures.dfs[draw], at), log_constant, error)
+    mass += if_above(weight, 0.0, weight * below, 0.0)
+    density += if_above(weight, 0.0, weight * height * inverse, 0.0)
+    return mass, density
+
+
+@entry
+def _write_masses(mixtures: Mixtures, values: Matrix, out: Matrix) -> None:
+    for draw in range(len(out)):
+        for at in range(0, out.shape[1], LANES):
+            log_constant = log_student_constant(load(mixtures.dfs[draw], at))
+            own = load(values[draw], at)
+            mass = _mass_and_density(mixtures, draw, at, 1.0, log_constant, own)[0]
+            store(out[draw], at, smaller(mass, splat(1.0)))
+
+
+@compiled
+def _mean_location_and_spread(terms: Terms, first: int, end: int, at: int) -> tuple[Lanes, Lanes]:
+    """Return the weighted sums of the locations and of the spreads of some terms."""
+    location = splat(0.0)
+    spread = splat(0.0)
+    for j in range(first, end):
+        weight = load(terms.weights[j], at)
+        location += if_above(weight, 0.0, weight * load(terms.locations[j], at), 0.0)
+        spread += if_above(weight, 0.0, weight * load(terms.spreads[j], at), 0.0)
+    return location, spread
+
+
+@inline
+def _next_value(value: Lanes, step: Lanes, reach: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    """Return the value after a step of at most `reach`, or the bracket's middle if it leaves it."""
+    trial = value + smaller(larger(step, 0.0 - reach), reach)
+    is_inside = smaller(trial - low, high - trial)
+    return if_above(is_inside, 0.0, trial, 0.5 * (low + high))
+
+
+@compiled
+def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z: float) -> Lanes:
+    """Return the quantiles of eight mixtures, by Newton's method on the logarithm of the mass.
+
+    z is the normal law's quantile. Each value that is tried becomes an end of a bracket.
+    """
+    starts = mixtures.starts
+    of_normals = _mean_location_and_spread(mixtures.normals, starts[draw], starts[draw + 1], at)
+    of_student = _mean_location_and_spread(mixtures.students, draw, draw + 1, at)
+    spread = of_normals[1] + of_student[1]
+    value = sign * (of_normals[0] + of_student[0]) + z * spread
+    log_constant = log_student_constant(load(mixtures.dfs[draw], at))
+    low = splat(-INF)
+    high = splat(INF)
+    reach = spread
+    for _ in range(_MOST_STEPS):
+        mass, density = _mass_and_density(mixtures, draw, at, sign, log_constant, value)
+        mass = larger(mass, splat(_TINY))
+        excess = log_lanes(mass) - math.log(level)
+        low = if_above(excess, 0.0, low, value)
+        high = if_above(excess, 0.0, value, high)
+        width = high - low - _RESOLUTION * (size_of(value) + spread)
+        is_open = smaller(size_of(excess) - _TOLERANCE, width)
+        if not is_any_above(is_open, splat(0.0)):
+            break
+        step = 0.0 - excess * mass / larger(density, splat(_TINY))
+        # Within a bracket, a long step is worse than halving it.
+        reach = smaller(2 * reach, 0.5 * (high - low))
+        value = if_above(is_open, 0.0, _next_value(value, step, reach, low, high), value)
+    return value
+
+
+@entry
+def _write_quantiles(mixtures: Mixtures, sign: float, level: float, z: float, out: Matrix) -> None:
+    for draw in range(len(out)):
+        for at in range(0, out.shape[1], LANES):
+            store(out[draw], at, _solve(mixtures, draw, at, sign, level, z))

@@ -1,0 +1,96 @@
+"""Quantiles within intervals of the standard normal and Student t laws, eight at once.
+
+Each is a smooth map from a level to a point of its interval, and comes with the density of the
+points that it gives. Weights that divide by that density are right even where the map is rough.
+"""
+
+import math
+
+from pymc_oas.engine.numerics.intervals import NARROW
+from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, exp_lanes, log_lanes
+from pymc_oas.engine.numerics.tails import (
+    larger,
+    log_normal_above,
+    normal_below,
+    size_of,
+    smaller,
+    turned_upward,
+)
+from pymc_oas.engine.runtime.lanes import Lanes, if_above, root_of, splat
+from pymc_oas.engine.runtime.native import compiled, inline
+
+_LARGEST_EXPONENT = 300.0
+_TINY = 1e-300
+
+
+@inline
+def _point_with_tail(log_tail: Lanes) -> Lanes:
+    """Return that for a tail of up to a half, to 1e-5: Hastings's formula and a Newton step."""
+    t = root_of(-2 * log_tail)
+    z = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
+    own = log_normal_above(z)
+    return z + (own - log_tail) * exp_lanes(own + 0.5 * z * z + HALF_LOG_TWO_PI)
+
+
+@inline
+def _point_by_tails(low: Lanes, high: Lanes, level: Lanes) -> tuple[Lanes, Lanes]:
+    """Return what `normal_points` does, for intervals whose middle is not negative."""
+    log_above = log_normal_above(low)
+    share = 1 - exp_lanes(log_normal_above(high) - log_above)
+    # The masses on either side of the point. Only the smaller has all its digits.
+    log_upper = log_above + log_lanes(1 - level * share)
+    log_lower = log_lanes(normal_below(low)[0] + level * share * exp_lanes(log_above))
+    is_below_zero = log_upper + math.log(2)
+    size = _point_with_tail(if_above(is_below_zero, 0.0, log_lower, log_upper))
+    z = smaller(larger(if_above(is_below_zero, 0.0, 0.0 - size, size), low), high)
+    return z, -0.5 * z * z - HALF_LOG_TWO_PI - log_above - log_lanes(share)
+
+
+@compiled
+def normal_points(lower: Lanes, upper: Lanes, levels: Lanes) -> tuple[Lanes, Lanes]:
+    """Return each interval's quantile, and the log density there. One end must be finite."""
+    low, high, sign = turned_upward(lower, upper)
+    level = if_above(sign, 0.0, levels, 1 - levels)
+    z, log_density = _point_by_tails(low, high, level)
+    # In a narrow interval the tails would cancel, so its points are spread evenly.
+    width = (high - low) * (1 + high)
+    z = if_above(width, NARROW, z, low + level * (high - low))
+    log_density = if_above(width, NARROW, log_density, 0.0 - log_lanes(high - low))
+    return sign * z, log_density
+
+
+@inline
+def _log_one_plus(x: Lanes) -> Lanes:
+    """Return log(1 + x) for x >= 0. The ratio makes up for the rounding of the sum."""
+    total = 1 + x
+    return if_above(total, 1.0, log_lanes(total) * x / (total - 1), x)
+
+
+@inline
+def _exp_less_one(x: Lanes) -> Lanes:
+    """Return exp(x) - 1 for x >= 0, in the same way."""
+    power = exp_lanes(x)
+    return if_above(power, 1.0, (power - 1) * x / log_lanes(power), x)
+
+
+@inline
+def _with_sign_of(size: Lanes, other: Lanes) -> Lanes:
+    return if_above(other, 0.0, size, 0.0 - size)
+
+
+@inline
+def _as_normal(t: Lanes, df: float) -> Lanes:
+    size = size_of(t)
+    return _with_sign_of(root_of((df - 0.5) * _log_one_plus(size * size / df)), t)
+
+
+@compiled
+def student_points(lower: Lanes, upper: Lanes, levels: Lanes, df: float) -> tuple[Lanes, Lanes]:
+    """Return the same for a law near Student's, with slightly heavier tails (Wallace, 1959)."""
+    df = max(df, 1.0)
+    z, log_density = normal_points(_as_normal(lower, df), _as_normal(upper, df), levels)
+    exponent = larger(z * z / (df - 0.5), splat(_TINY))
+    growth = _exp_less_one(smaller(exponent, splat(_LARGEST_EXPONENT)))
+    t = _with_sign_of(root_of(df * growth), z)
+    slope = root_of(growth / exponent * ((df - 0.5) / df)) / (1 + growth)  # of z against t
+    return t, log_density + log_lanes(slope)

@@ -1,0 +1,228 @@
+"""Tails and intervals of the standard normal and Student t laws, for eight values at once.
+
+Lanes cannot branch apart, so a formula that some need is computed for all, and each picks its own.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from pymc_oas.engine.numerics.intervals import NARROW, NODE
+from pymc_oas.engine.numerics.special import (
+    HALF_LOG_TWO_PI,
+    exp_lanes,
+    log_gamma_lanes,
+    log_lanes,
+)
+from pymc_oas.engine.runtime.lanes import Lanes, if_above, splat, sum_of
+from pymc_oas.engine.runtime.native import compiled, inline
+from pymc_oas.engine.runtime.structs import Floats
+
+_FAR = 1e100  # stands for infinity, and can still be squared
+_ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
+_MIDDLE = 4.0  # the value that the series for Mills's ratio is centred on
+_DEGREE = 23  # of that series, which is then good to 1e-14
+_MOST_STEPS = 2000  # of a continued fraction
+
+
+def _fit_series() -> tuple[float, ...]:
+    """Return the coefficients of (z + c) times Mills's ratio in (z - c) / (z + c), highest first.
+
+    That function is smooth on all of z >= 0 (Shepherd and Laframboise, 1981).
+    """
+
+    def smooth(t: Floats) -> Floats:
+        z = _MIDDLE * (1 + t) / (1 - t)
+        return np.asarray((z + _MIDDLE) * _ROOT_OF_TWO_PI / 2 * special.erfcx(z / math.sqrt(2)))
+
+    chebyshev = np.polynomial.chebyshev
+    powers = chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, _DEGREE))
+    return tuple(powers[::-1].tolist())
+
+
+_SERIES = _fit_series()
+
+
+@inline
+def smaller(a: Lanes, b: Lanes) -> Lanes:
+    """Return the smaller value of each lane."""
+    return if_above(a, b, b, a)
+
+
+@inline
+def larger(a: Lanes, b: Lanes) -> Lanes:
+    """Return the larger value of each lane."""
+    return if_above(a, b, a, b)
+
+
+@inline
+def size_of(values: Lanes) -> Lanes:
+    """Return the absolute values, with a finite stand-in for infinity."""
+    return smaller(larger(values, 0.0 - values), splat(_FAR))
+
+
+@inline
+def is_any_above(values: Lanes, limits: Lanes) -> bool:
+    """Return whether some lane's value is above its limit."""
+    return bool(sum_of(if_above(values, limits, 1.0, splat(0.0))) > 0)
+
+
+@inline
+def _mills(z: Lanes) -> Lanes:
+    """Return the upper tail over the density, for finite z >= 0."""
+    inverse = 1 / (z + _MIDDLE)
+    t = (z - _MIDDLE) * inverse
+    square = t * t
+    # Odd and even powers are summed apart, so that the products need not wait for one another.
+    odd = splat(0.0)
+    even = splat(0.0)
+    for place in range(0, _DEGREE, 2):
+        odd = odd * square + _SERIES[place]
+        even = even * square + _SERIES[place + 1]
+    return (odd * t + even) * inverse
+
+
+@inline
+def normal_below(z: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the normal law's mass below z, and its density there."""
+    size = size_of(z)
+    density = exp_lanes(-0.5 * size * size) * (1 / _ROOT_OF_TWO_PI)
+    tail = density * _mills(size)
+    return if_above(z, 0.0, 1 - tail, tail), density
+
+
+@compiled
+def log_normal_above(z: Lanes) -> Lanes:
+    """Return the logarithm of the normal law's mass above z."""
+    size = size_of(z)
+    log_density = -0.5 * size * size - HALF_LOG_TWO_PI
+    ratio = _mills(size)
+    # Above 0 the density would underflow, so it stays a logarithm.
+    factor = if_above(z, 0.0, ratio, 1 - ratio * exp_lanes(log_density))
+    return log_lanes(factor) + if_above(z, 0.0, log_density, 0.0)
+
+
+@inline
+def turned_upward(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the intervals with finite ends and no negative middle, and -1 for each mirrored."""
+    sign = if_above(0.0 - lower, upper, -1.0, splat(1.0))
+    low = smaller(sign * lower, sign * upper)
+    high = smaller(larger(sign * lower, sign * upper), splat(_FAR))
+    return low, high, sign
+
+
+@inline
+def _narrow_interval(middle: Lanes, half: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return what `normal_intervals` does, by three-point quadrature."""
+    step = NODE * half
+    left = exp_lanes(step * (middle - 0.5 * step))
+    right = exp_lanes(0.0 - step * (middle + 0.5 * step))
+    mass = 1.6 + left + right
+    inverse = 1 / mass
+    offset = step * (right - left) * inverse
+    log_chance = log_lanes(half * mass * (5 / 9)) - 0.5 * middle * middle - HALF_LOG_TWO_PI
+    return log_chance, middle + offset, step * step * (left + right) * inverse - offset * offset
+
+
+@inline
+def _wide_interval(low: Lanes, high: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the same from the tails. Both ends must be finite, and their middle not negative."""
+    # Densities and the mass are relative to the density at the point nearest to 0.
+    nearest = larger(low, splat(0.0))
+    at_low = exp_lanes(0.5 * (nearest - low) * (nearest + low))
+    at_high = exp_lanes(0.5 * (nearest - high) * (nearest + high))
+    beyond_low = at_low * _mills(size_of(low))
+    above_low = if_above(low, 0.0, beyond_low, _ROOT_OF_TWO_PI - beyond_low)
+    mass = above_low - at_high * _mills(high)
+    inverse = 1 / mass
+    mean = (at_low - at_high) * inverse
+    variance = 1 + (low * at_low - high * at_high) * inverse - mean * mean
+    log_chance = log_lanes(mass) - 0.5 * nearest * nearest - HALF_LOG_TWO_PI
+    return log_chance, mean, smaller(larger(variance, splat(1e-12)), splat(1.0))
+
+
+@compiled
+def normal_intervals(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return each one's log probability, and the mean and variance within it, under a normal law.
+
+    One end of each must be finite.
+    """
+    low, high, sign = turned_upward(lower, upper)
+    middle = 0.5 * (low + high)
+    half = 0.5 * (high - low)
+    width = half * (1 + middle)
+    log_chance, mean, variance = _narrow_interval(middle, half)
+    if is_any_above(width, splat(NARROW)):
+        wide = _wide_interval(low, high)
+        log_chance = if_above(width, NARROW, wide[0], log_chance)
+        mean = if_above(width, NARROW, wide[1], mean)
+        variance = if_above(width, NARROW, wide[2], variance)
+    return log_chance, sign * mean, variance
+
+
+@compiled
+def log_student_constant(df: Lanes) -> Lanes:
+    """Return the log density of Student's t law at 0."""
+    ratio = log_gamma_lanes(0.5 * df + 0.5) - log_gamma_lanes(0.5 * df)
+    return ratio - 0.5 * log_lanes(df * math.pi)
+
+
+@compiled
+def log_narrow_student_intervals(middle: Lanes, half: Lanes, df: Lanes) -> Lanes:
+    """Return each one's log probability under Student's t law, by three-point quadrature."""
+    power = 0.5 * (df + 1)
+    inverse = 1 / df
+    at_middle = log_lanes(1 + middle * middle * inverse)
+    mass = splat(1.6)
+    for side in (-NODE, NODE):
+        z = middle + side * half
+        mass += exp_lanes(power * (at_middle - log_lanes(1 + z * z * inverse)))
+    return log_student_constant(df) - power * at_middle + log_lanes(half * mass * (5 / 9))
+
+
+@inline
+def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
+    """Return the continued fraction of the incomplete beta function, to a relative tolerance."""
+    # The numerators and denominators of its last two approximations.
+    old_above, above = splat(1.0), splat(1.0)
+    old_below, below = splat(1.0), 1 - (a + b) * x / (a + 1)
+    for m in range(1, _MOST_STEPS):
+        count = float(m)
+        centre = a + 2 * count
+        shared = x / ((centre - 1) * centre * (centre + 1))
+        even = count * (b - count) * (centre + 1) * shared
+        odd = (0.0 - count - a) * (a + b + count) * (centre - 1) * shared
+        old_above = above + even * old_above
+        old_below = below + even * old_below
+        earlier_above, earlier_below = above, below
+        above = old_above + odd * above
+        below = old_below + odd * below
+        change = size_of(above * earlier_below - earlier_above * below)
+        if not is_any_above(change, tolerance * size_of(above * earlier_below)):
+            break
+        # Only their ratios matter, and they would underflow.
+        scale = 1 / below
+        old_above, above = old_above * scale, above * scale
+        old_below, below = old_below * scale, splat(1.0)
+    return above / below
+
+
+@compiled
+def student_below(z: Lanes, df: Lanes, log_constant: Lanes, error: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the mass of Student's t law below z, to about this relative error, and its density.
+
+    `log_constant` is the `log_student_constant` of df.
+    """
+    size = size_of(z)
+    inverse = 1 / (df + size * size)
+    x = df * inverse
+    density = exp_lanes(log_constant + 0.5 * (df + 1) * log_lanes(x))
+    # The fraction converges quickly for the tail if z is far out, and else for the middle.
+    is_far = (df + 2) - x * (df + 5)
+    a = if_above(is_far, 0.0, 0.5 * df, 0.5)
+    b = if_above(is_far, 0.0, 0.5, 0.5 * df)
+    fraction = _beta_fraction(if_above(is_far, 0.0, x, size * size * inverse), a, b, error)
+    part = density * size * fraction / (2 * a)
+    tail = if_above(is_far, 0.0, part, 0.5 - part)
+    return if_above(z, 0.0, 1 - tail, tail), density
