@@ -383,3 +383,13 @@ def test_the_warning_of_repeated_rows_names_the_units(numbered):
     with pytest.warns(UserWarning) as caught:
         model_of("dp", oas.TableKernel(), table)
     assert any("pass units='who'" in str(warning.message) for warning in caught)
+
+
+def test_an_identifier_that_repeats_is_named_though_no_number_repeats():
+    table = visits()[["id", "x", "y"]]
+    with pytest.warns(UserWarning) as caught:
+        model_of("dp", oas.TableKernel(), table)
+    assert any("pass units='id'" in str(warning.message) for warning in caught)
+    with pytest.warns(UserWarning) as caught:
+        model_of("dp", oas.TableKernel(), table.drop_duplicates("id"))
+    assert not any("units" in str(warning.message) for warning in caught)

@@ -17,7 +17,6 @@ from pymc_oas.engine.numerics.special import (
 )
 from pymc_oas.engine.runtime.lanes import Lanes, if_above, splat, sum_of
 from pymc_oas.engine.runtime.native import compiled, inline
-from pymc_oas.engine.runtime.structs import Floats
 
 _FAR = 1e100  # stands for infinity, and can still be squared
 _ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
@@ -31,13 +30,11 @@ def _fit_series() -> tuple[float, ...]:
 
     That function is smooth on all of z >= 0 (Shepherd and Laframboise, 1981).
     """
-
-    def smooth(t: Floats) -> Floats:
-        z = _MIDDLE * (1 + t) / (1 - t)
-        return np.asarray((z + _MIDDLE) * _ROOT_OF_TWO_PI / 2 * special.erfcx(z / math.sqrt(2)))
-
     chebyshev = np.polynomial.chebyshev
-    powers = chebyshev.cheb2poly(chebyshev.chebinterpolate(smooth, _DEGREE))
+    t = chebyshev.chebpts1(_DEGREE + 1)
+    z = _MIDDLE * (1 + t) / (1 - t)
+    ratios = _ROOT_OF_TWO_PI / 2 * special.erfcx(z / math.sqrt(2))
+    powers = chebyshev.cheb2poly(chebyshev.chebfit(t, (z + _MIDDLE) * ratios, _DEGREE))
     return tuple(powers[::-1].tolist())
 
 

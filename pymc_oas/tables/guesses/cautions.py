@@ -87,7 +87,9 @@ def warn_of_repeated_rows(schema: Schema, frame: Frame, rows: Array) -> None:
         if column.levels or c in set_aside:
             with contextlib.suppress(TypeError):  # lists are no keys
                 keys[column.name] = pd.factorize(frame.column(c))[0]
-    warn_of_repeats(schema.measured(rows), keys)
+    names = (schema.columns[c].name for c, why in set_aside.items() if why == screening.IDENTIFIER)
+    identifiers = [name for name in names if name in keys]
+    warn_of_repeats(schema.measured(rows), keys, identifiers)
 
 
 def warn_of_partial_scores(schema: Schema) -> None:

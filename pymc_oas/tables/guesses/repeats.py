@@ -1,7 +1,7 @@
 """Rows that repeat each other's numbers, as those of one person do, or rows given as weights."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -69,8 +69,16 @@ def _likely_unit(tied: Mapping[Hashable, Array], keys: Mapping[Hashable, Array])
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def warn_of_repeats(measured: Mapping[Hashable, Array], others: Mapping[Hashable, Array]) -> None:
-    """`measured` has NaN for gaps and spikes. `others` has codes of what may identify a person."""
+def warn_of_repeats(
+    measured: Mapping[Hashable, Array],
+    others: Mapping[Hashable, Array],
+    identifiers: Sequence[Hashable] = (),
+) -> None:
+    """Warn if rows repeat each other's numbers, or else an identifier.
+
+    `measured` has NaN for gaps and spikes. `others` has codes of what may identify a person, and
+    `identifiers` are those of them that are named like one.
+    """
     codes = _with_many_values({k: pd.factorize(x[:_MOST_ROWS])[0] for k, x in measured.items()})
     names = [x for x in list(codes)[:_MOST_COLUMNS] if _share_repeated(codes[x], codes[x]) > _MANY]
     rng = np.random.default_rng(0)
@@ -89,6 +97,11 @@ def warn_of_repeats(measured: Mapping[Hashable, Array], others: Mapping[Hashable
         warn(
             f"Many rows repeat each other's values in {list(dict.fromkeys(tied))}, so each such "
             f"set may become a cluster. {remedy(unit)}"
+        )
+    elif shared := [x for x in identifiers if _share_repeated(others[x], others[x]) > _MANY]:
+        warn(
+            f"Many rows have the same {shared[0]!r}, but are taken as independent. "
+            + remedy(shared[0])
         )
 
 

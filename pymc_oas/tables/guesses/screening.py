@@ -16,6 +16,7 @@ from pymc_oas.tables.misreadings import refuse_numbers_as_text, refuse_whole_lin
 from pymc_oas.tables.times import time_kind
 
 DATES = "dates or times"
+IDENTIFIER = "an identifier"
 _MOST_TEXTS = 2000  # different ones, that are looked at
 _FEWEST_NAMES = 5  # rows whose texts all differ, from which those are names
 _SURELY_LABELS = 10  # different texts, however few the rows
@@ -67,7 +68,7 @@ def _screen_text(name: Hashable, column: pd.Series) -> str | None:
     if some[is_date].sum() > some.sum() / 2:
         return DATES
     if len(counts) > FEW and _IDENTIFIER.search(str(name)):
-        return "an identifier"
+        return IDENTIFIER
     refuse_numbers_as_text(name, some, placeholders)
     why = _why_too_many(len(counts), counts.sum())
     if placeholders and not why:
@@ -101,7 +102,7 @@ def _screen_numbers(name: Hashable, values: Array) -> str | None:
     if counts_the_rows(name, values):
         return "it just counts the rows"
     if _IDENTIFIER.search(str(name)):
-        return "an identifier"
+        return IDENTIFIER
     return DATES if are_dates(values) else None
 
 
