@@ -23,8 +23,10 @@ _MOST_MEASURES = 12  # in a run
 
 @entry
 def _log_prior_over_posterior(chain: Chain, work: Workspace) -> float:
-    """Return that ratio for the atoms, with the clusters' shares of the rows as their weights.
+    """Return the log of the atoms' prior density over their posterior one, given the partition.
 
+    By Bayes' rule, that is the marginal probability of the partition and the rows, over their
+    probability given the atoms and the weights. The weights are the clusters' shares of the rows.
     The statistics must be current.
     """
     clusters = chain.clusters

@@ -175,9 +175,13 @@ class Kernel(Struct):
         """Return the kernel that has the hyperparameters."""
         return self
 
-    def rounded_cells(self) -> Matrix | None:
-        """Return any rows that it holds whose rounded cells are part of the chain's state."""
+    def held_cells(self) -> Matrix | None:
+        """Return any rows that it holds whose drawn cells are part of the chain's state."""
         return None
+
+    def holds_rounded_cells(self) -> bool:
+        """Return whether some of those are rounded, and so cannot be drawn afresh in one step."""
+        return False
 
     def follow_cells(self) -> None:
         """Derive again what depends on those, after they have been written over."""

@@ -94,21 +94,19 @@ class Chain(Struct):
         saved = super().snapshot() | {"atoms": self.atoms[: self.clusters.k].copy()}
         if self.incomplete:
             saved |= {"rows": self.rows.copy(), "tiles": self.tiles.copy()}
-        if holders := self.holders_of_rounded_cells():
-            saved["cells"] = [np.array(part.rounded_cells()) for part in holders]
+        if holders := self.holders_of_cells():
+            saved["cells"] = [np.array(part.held_cells()) for part in holders]
         return saved
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore({name: value for name, value in saved.items() if name != "cells"})
-        for part, cells in zip(
-            self.holders_of_rounded_cells(), saved.get("cells", ()), strict=False
-        ):
-            np.copyto(np.asarray(part.rounded_cells()), cells)
+        for part, cells in zip(self.holders_of_cells(), saved.get("cells", ()), strict=False):
+            np.copyto(np.asarray(part.held_cells()), cells)
             part.follow_cells()
 
-    def holders_of_rounded_cells(self) -> list[Kernel]:
-        """Return the parts of the kernel that hold such cells themselves, as those on units do."""
-        return [part for part in self.kernel.nested() if part.rounded_cells() is not None]
+    def holders_of_cells(self) -> list[Kernel]:
+        """Return the parts of the kernel that hold drawn cells themselves, as those on units do."""
+        return [part for part in self.kernel.nested() if part.held_cells() is not None]
 
     def bound(self, lower: Matrix, upper: Matrix) -> None:
         """Declare that some cells are only known to lie between bounds."""

@@ -78,7 +78,7 @@ def set_rows(
 
 def has_intervals(chain: Chain) -> bool:
     """Whether some cells are rounded or tied. Unlike gaps, they cannot be drawn in one step."""
-    if chain.has_ties or chain.holders_of_rounded_cells():
+    if chain.has_ties or any(part.holds_rounded_cells() for part in chain.kernel.nested()):
         return True
     if not chain.incomplete:
         return False

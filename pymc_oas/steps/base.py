@@ -109,9 +109,7 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _start_chain(self, rng: np.random.Generator) -> None:
         self.rng, self.tune, self.warned = rng, True, False
-        plan = self.tuning_plan
-        is_read = plan.is_read or not self._is_alone
-        self.pace = Pace(unread=0 if is_read else plan.draws)
+        self.pace = Pace(is_read=self.tuning_plan.is_read or not self._is_alone)
         self._bridge.restart(int(rng.integers(2**63)))
         self._chain: Chain | None = None
 
@@ -176,9 +174,8 @@ class MixtureStep(ChainSetup, BlockedStep):
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
         if refused and not self.tune and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
-        if self.tune and self.pace.unread and self._bridge.has_written:
-            # The bridge knows its last point again, and goes on from the chain.
-            self.pace.unread -= 1
+        if self.tune and not self.pace.is_read and self._bridge.has_written:
+            # The first draw was written. The bridge knows it again, and goes on from the chain.
             return dict(point), [stats]
         return self._bridge.write(point, self._parts, k, m, deviance), [stats]
 
@@ -228,11 +225,22 @@ class MixtureStep(ChainSetup, BlockedStep):
         return (lambda stats: {"n_clusters": stats["n_clusters"]},)
 
 
+def _mixture_steps(step: Any) -> list[MixtureStep]:
+    return [each for each in flatten_steps(step) if isinstance(each, MixtureStep)]
+
+
 def announce_tuning(step: Any, plan: TuningPlan) -> None:
     """Tell a step, or each in a compound one, what PyMC itself does not."""
-    for each in flatten_steps(step):
-        if isinstance(each, MixtureStep):
-            each.tuning_plan = plan
+    for each in _mixture_steps(step):
+        each.tuning_plan = plan
+
+
+def end_tuning_plan(step: Any) -> None:
+    """Undo `announce_tuning`, so that the step can be used by hand."""
+    for each in _mixture_steps(step):
+        each.tuning_plan = TuningPlan()
+        each.pace.is_read = True
+        each.pace.resting = 0
 
 
 def share_chains(steps: list[Any]) -> None:

@@ -29,8 +29,10 @@ class Pace:
     set_for: bool | None = None  # whether they were set for tuning; None if they are due
     k: float = 0.0  # its mean in the last window, which the moves are set up for
     history: list[tuple[int, float, int]] = field(default_factory=list)  # k, deviance, sweeps
-    resting: int = 0  # tuning draws still to come whose sweeps the search for a start has spent
-    unread: int = 0  # those still to come that nobody can read, so that they need not be written
+    iats: tuple[float, float] | None = None  # as last estimated
+    searched: int = 0  # tuning draws whose sweeps the search for a start has spent
+    resting: int = 0  # how many of those are still to come
+    is_read: bool = True  # whether anything can read a tuning draw. If not, it need not be written
 
     def is_due(self) -> bool:
         """Whether a window has just ended."""
@@ -45,15 +47,26 @@ class Pace:
         """With many rows it costs much and steers nothing, so most tuning draws repeat it."""
         return self.last_deviance if len(self.history) % 10 and chain.n >= LARGE else np.nan
 
+    def count_search(self, draws: int) -> None:
+        """Note that the search for a start has done the work of so many tuning draws."""
+        self.searched += draws
+        self.resting += draws
+
     def _iats(self, tuning: bool) -> tuple[float, float]:
-        """Of k and of the deviance, in sweeps, over the recent draws at the present pace."""
-        recent = np.array(self.history[len(self.history) // (2 if tuning else 5) :]).reshape(-1, 3)
-        self.k = float(recent[-_WINDOW:, 0].mean()) if len(recent) else self.k
-        recent = recent[np.flatnonzero(np.append(True, np.diff(recent[:, 2]) != 0))[-1] :]
-        if len(recent) < _WINDOW // 2:
-            return np.nan, np.nan
-        k, deviance = (estimate(series[None])[0].tau * recent[0, 2] for series in recent.T[:2])
-        return k, deviance
+        """Return those of k and of the deviance in sweeps, from recent draws at the present pace.
+
+        If those are too few, the last estimates stand. They are NaN until there are any.
+        """
+        early = (self.searched + len(self.history)) // (2 if tuning else 5)
+        recent = np.array(self.history[max(early - self.searched, 0) :]).reshape(-1, 3)
+        if len(recent):
+            self.k = float(recent[-_WINDOW:, 0].mean())
+        changes_of_pace = np.flatnonzero(np.append(True, np.diff(recent[:, 2]) != 0))
+        recent = recent[changes_of_pace[-1] :]
+        if len(recent) >= _WINDOW // 2:
+            k, deviance = (estimate(series[None])[0].tau * recent[0, 2] for series in recent.T[:2])
+            self.iats = k, deviance
+        return self.iats or (np.nan, np.nan)
 
     def adapt(self, chain: Chain, tuning: bool, alone: bool) -> None:
         """`alone` says that no other step runs between draws."""

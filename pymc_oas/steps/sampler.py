@@ -128,7 +128,7 @@ class OrderedAllocationSampler(MixtureStep):
         # Another step would change the target under a search, and needs all its tuning draws.
         may_search = self._is_alone and self.method == "auto"
         spent = self._bridge.search(point, self.tuning_plan.draws if may_search else 0)
-        self.pace.resting += spent
+        self.pace.count_search(spent)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -22,6 +22,7 @@ from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.engine.numerics.log_sums import shares_of_sums
 from pymc_oas.engine.numerics.mixtures import Mixtures, Terms
+from pymc_oas.engine.numerics.tails import are_usual_dfs
 from pymc_oas.kernels.laws import ColumnLaws
 from pymc_oas.kernels.normal.laws import FOR_COLUMN, StudentColumn
 from pymc_oas.tables.columns import Column
@@ -147,6 +148,7 @@ def _mixtures_at(
         and isinstance(new, StudentColumn)
         and occupied.df is None
         and new.df is not None
+        and are_usual_dfs(new.df)
     ):
         return _MixturesOfVariates(sizes, weights, occupied, leftover, new)
     return _ColumnMixtures(sizes, weights, occupied, leftover, new)

@@ -68,6 +68,5 @@ def shares_of_sums(logs: Matrix, sizes: Ints, lasts: Matrix) -> tuple[Matrix, Ma
     log_totals = sum_logs(logs, sizes, lasts)
     shares = np.empty(logs.shape)
     _divide(_writable(logs), _starts_of(sizes), log_totals, shares)
-    last_shares = np.empty(lasts.shape)
-    _divide(_writable(lasts), np.arange(len(lasts) + 1), log_totals, last_shares)
-    return log_totals, shares, last_shares
+    with np.errstate(invalid="ignore"):  # a sum of nothing has no shares
+        return log_totals, shares, np.exp(lasts - log_totals)

@@ -121,7 +121,7 @@ def _write_masses(mixtures: Mixtures, values: Matrix, out: Matrix) -> None:
 
 
 @compiled
-def _mean_location_and_spread(terms: Terms, first: int, end: int, at: int) -> tuple[Lanes, Lanes]:
+def _weighted_sums(terms: Terms, first: int, end: int, at: int) -> tuple[Lanes, Lanes]:
     """Return the weighted sums of the locations and of the spreads of some terms."""
     location = splat(0.0)
     spread = splat(0.0)
@@ -136,8 +136,8 @@ def _mean_location_and_spread(terms: Terms, first: int, end: int, at: int) -> tu
 def _next_value(value: Lanes, step: Lanes, reach: Lanes, low: Lanes, high: Lanes) -> Lanes:
     """Return the value after a step of at most `reach`, or the bracket's middle if it leaves it."""
     trial = value + smaller(larger(step, 0.0 - reach), reach)
-    is_inside = smaller(trial - low, high - trial)
-    return if_above(is_inside, 0.0, trial, 0.5 * (low + high))
+    room = smaller(trial - low, high - trial)  # positive within the bracket
+    return if_above(room, 0.0, trial, 0.5 * (low + high))
 
 
 @compiled
@@ -147,8 +147,8 @@ def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z:
     z is the normal law's quantile. Each value that is tried becomes an end of a bracket.
     """
     starts = mixtures.starts
-    of_normals = _mean_location_and_spread(mixtures.normals, starts[draw], starts[draw + 1], at)
-    of_student = _mean_location_and_spread(mixtures.students, draw, draw + 1, at)
+    of_normals = _weighted_sums(mixtures.normals, starts[draw], starts[draw + 1], at)
+    of_student = _weighted_sums(mixtures.students, draw, draw + 1, at)
     spread = of_normals[1] + of_student[1]
     value = sign * (of_normals[0] + of_student[0]) + z * spread
     log_constant = log_student_constant(load(mixtures.dfs[draw], at))
@@ -161,14 +161,16 @@ def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z:
         excess = log_lanes(mass) - math.log(level)
         low = if_above(excess, 0.0, low, value)
         high = if_above(excess, 0.0, value, high)
-        width = high - low - _RESOLUTION * (size_of(value) + spread)
-        is_open = smaller(size_of(excess) - _TOLERANCE, width)
-        if not is_any_above(is_open, splat(0.0)):
-            break
         step = 0.0 - excess * mass / larger(density, splat(_TINY))
+        # A lane is done once its level is met, or once floats are too coarse to come nearer.
+        least_step = _RESOLUTION * (size_of(value) + spread)
+        room = smaller(size_of(step), high - low) - least_step
+        work_left = smaller(size_of(excess) - _TOLERANCE, room)
+        if not is_any_above(work_left, splat(0.0)):
+            break
         # Within a bracket, a long step is worse than halving it.
-        reach = smaller(2 * reach, 0.5 * (high - low))
-        value = if_above(is_open, 0.0, _next_value(value, step, reach, low, high), value)
+        reach = smaller(2 * reach + least_step, 0.5 * (high - low))
+        value = if_above(work_left, 0.0, _next_value(value, step, reach, low, high), value)
     return value
 
 

@@ -25,7 +25,10 @@ _TINY = 1e-300
 
 @inline
 def _point_with_tail(log_tail: Lanes) -> Lanes:
-    """Return that for a tail of up to a half, to 1e-5: Hastings's formula and a Newton step."""
+    """Return the z above which the normal law has this log mass, of up to a half, to 1e-5.
+
+    It takes Hastings's formula, and then a step of Newton's method.
+    """
     t = root_of(-2 * log_tail)
     z = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
     own = log_normal_above(z)
@@ -40,9 +43,9 @@ def _point_by_tails(low: Lanes, high: Lanes, level: Lanes) -> tuple[Lanes, Lanes
     # The masses on either side of the point. Only the smaller has all its digits.
     log_upper = log_above + log_lanes(1 - level * share)
     log_lower = log_lanes(normal_below(low)[0] + level * share * exp_lanes(log_above))
-    is_below_zero = log_upper + math.log(2)
-    size = _point_with_tail(if_above(is_below_zero, 0.0, log_lower, log_upper))
-    z = smaller(larger(if_above(is_below_zero, 0.0, 0.0 - size, size), low), high)
+    log_half = -math.log(2)
+    size = _point_with_tail(if_above(log_upper, log_half, log_lower, log_upper))
+    z = smaller(larger(if_above(log_upper, log_half, 0.0 - size, size), low), high)
     return z, -0.5 * z * z - HALF_LOG_TWO_PI - log_above - log_lanes(share)
 
 

@@ -6,6 +6,7 @@ Lanes cannot branch apart, so a formula that some need is computed for all, and 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from pymc_oas.engine.numerics.intervals import NARROW, NODE
@@ -23,6 +24,8 @@ _ROOT_OF_TWO_PI = math.sqrt(2 * math.pi)
 _MIDDLE = 4.0  # the value that the series for Mills's ratio is centred on
 _DEGREE = 23  # of that series, which is then good to 1e-14
 _MOST_STEPS = 2000  # of a continued fraction
+_LEAST_DF = 0.5  # with fewer, some mass lies beyond `_FAR`
+_MOST_DF = 1e5  # with more, a difference of log Gammas loses its digits
 
 
 def _fit_series() -> tuple[float, ...]:
@@ -39,6 +42,11 @@ def _fit_series() -> tuple[float, ...]:
 
 
 _SERIES = _fit_series()
+
+
+def are_usual_dfs(dfs: NDArray[np.float64]) -> bool:
+    """Return whether the functions here serve Student's t laws with these degrees of freedom."""
+    return bool(np.all((dfs > _LEAST_DF) & (dfs < _MOST_DF)))
 
 
 @inline
@@ -216,10 +224,10 @@ def student_below(z: Lanes, df: Lanes, log_constant: Lanes, error: Lanes) -> tup
     x = df * inverse
     density = exp_lanes(log_constant + 0.5 * (df + 1) * log_lanes(x))
     # The fraction converges quickly for the tail if z is far out, and else for the middle.
-    is_far = (df + 2) - x * (df + 5)
-    a = if_above(is_far, 0.0, 0.5 * df, 0.5)
-    b = if_above(is_far, 0.0, 0.5, 0.5 * df)
-    fraction = _beta_fraction(if_above(is_far, 0.0, x, size * size * inverse), a, b, error)
+    farness = (df + 2) - x * (df + 5)
+    a = if_above(farness, 0.0, 0.5 * df, 0.5)
+    b = if_above(farness, 0.0, 0.5, 0.5 * df)
+    fraction = _beta_fraction(if_above(farness, 0.0, x, size * size * inverse), a, b, error)
     part = density * size * fraction / (2 * a)
-    tail = if_above(is_far, 0.0, part, 0.5 - part)
+    tail = if_above(farness, 0.0, part, 0.5 - part)
     return if_above(z, 0.0, 1 - tail, tail), density

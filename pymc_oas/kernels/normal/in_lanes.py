@@ -12,6 +12,7 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import NARROW, log_student_interval
 from pymc_oas.engine.numerics.special import log_lanes
 from pymc_oas.engine.numerics.tails import (
+    are_usual_dfs,
     is_any_above,
     larger,
     log_narrow_student_intervals,
@@ -65,9 +66,9 @@ class InLanes(Struct):
 
 
 def suits_lanes(given: Conditioner) -> bool:
-    """Return whether the laws are all of one kind, and have few enough columns."""
-    is_normal = np.isinf(given.dfs)
-    return given.lower.shape[1] <= MOST_COLUMNS and bool(is_normal.all() or not is_normal.any())
+    """Return whether the laws are all normal or all usual t laws, and have few enough columns."""
+    are_alike = bool(np.isinf(given.dfs).all()) or are_usual_dfs(given.dfs)
+    return are_alike and given.lower.shape[1] <= MOST_COLUMNS
 
 
 @compiled
@@ -176,12 +177,15 @@ def _log_density(work: InLanes, i: int) -> Lanes:
         stretch = (load(work.dfs, 0) + distance) / df
     for p in range(exact, len(order)):
         variance = _pivot(work, order, p)
-        inverse = 1 / root_of(variance * stretch)
-        low = (given.lower[i, order[p]] - load(work.mean, p * LANES)) * inverse
-        high = (given.upper[i, order[p]] - load(work.mean, p * LANES)) * inverse
+        inverse_spread = 1 / root_of(variance * stretch)
+        low = (given.lower[i, order[p]] - load(work.mean, p * LANES)) * inverse_spread
+        high = (given.upper[i, order[p]] - load(work.mean, p * LANES)) * inverse_spread
         log_chance, z, z_variance = normal_intervals(low, high)
-        precision = inverse * inverse * stretch
-        _condition(work, p, len(order), z * inverse * stretch, (1 - z_variance) * precision)
+        # The cell lies z spreads from its mean, on average, and keeps this share of its variance.
+        # `joint` is never stretched, so both count against the variance that it holds.
+        precision = inverse_spread * inverse_spread * stretch
+        pull = z * inverse_spread * stretch
+        _condition(work, p, len(order), pull, (1 - z_variance) * precision)
         if work.are_normal:
             total += log_chance
         else:

@@ -125,8 +125,12 @@ class TableLevels(Levels):
         self.work_per_unit += _WORK_PER_UNKNOWN_CELL * unknown_cells / len(units)
         return held
 
-    def rounded_cells(self) -> Matrix | None:
+    def held_cells(self) -> Matrix | None:
+        # Gaps are no part of the state, as each use of them follows a fresh draw.
         return self.table.rows if self.table.is_rounded else None
+
+    def holds_rounded_cells(self) -> bool:
+        return bool(self.table.is_rounded)
 
     def follow_cells(self) -> None:
         self.table.refresh()

@@ -31,6 +31,7 @@ class Pooled(interfaces.Kernel):
     lower: Matrix
     upper: Matrix
     tiles: Matrix  # the rows again, as one block after another
+    is_incomplete: bool
     is_rounded: bool
     # The rest is scratch.
     walk: Walk
@@ -72,16 +73,19 @@ class Pooled(interfaces.Kernel):
         per_row = _WORK_PER_ROW + _WORK_PER_NUMBER * self.atom_size
         self.work_per_unit = per_row * units.sizes.mean()
         stand_in = np.zeros((len(units), 1))
-        is_incomplete = np.any(cells.lower < cells.upper)
-        unknown = EngineRows.latent(stand_in) if is_incomplete else EngineRows.of(stand_in)
+        self.is_incomplete = bool(np.any(cells.lower < cells.upper))
+        unknown = EngineRows.latent(stand_in) if self.is_incomplete else EngineRows.of(stand_in)
         both = EngineRows.numbering(len(units)).beside(unknown)
         return EngineRows(both.numbers, both.lower, both.upper, cells.log_jacobian)
 
     def family(self) -> interfaces.Kernel:
         return self.inner
 
-    def rounded_cells(self) -> Matrix | None:
-        return self.rows if self.is_rounded else None
+    def held_cells(self) -> Matrix | None:
+        return self.rows if self.is_incomplete else None
+
+    def holds_rounded_cells(self) -> bool:
+        return bool(self.is_rounded)
 
     def follow_cells(self) -> None:
         whole_blocks = np.resize(self.rows, (padded(len(self.rows), BLOCK_ROWS), len(self.block)))

@@ -24,7 +24,7 @@ from pymc_oas.model.declaration import (
     is_internal,
 )
 from pymc_oas.model.records import ROLES, records_of
-from pymc_oas.steps.base import TuningPlan, announce_tuning
+from pymc_oas.steps.base import TuningPlan, announce_tuning, end_tuning_plan
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 from pymc_oas.tables.labels import storable
@@ -136,8 +136,10 @@ def _with_units(posterior: xr.Dataset, mixture: Declaration) -> xr.Dataset:
     return posterior.assign_coords({name: (posterior[mixture["allocation"]].dims[-1], labels)})
 
 
-def _label_units(original: Any, model: pm.Model, **arguments: Any) -> Any:
-    """PyMC gives a dim only one coordinate."""
+def _finish(original: Any, model: pm.Model, **arguments: Any) -> Any:
+    """Release the steps from their plan. Add the units, as PyMC gives a dim one coordinate."""
+    if declarations_in(model) and (step := locals_of(mcmc.sample).get("step")) is not None:
+        end_tuning_plan(step)
     trace = original(model=model, **arguments)
     mixtures = [mixture for mixture in declarations_in(model) if mixture.units is not None]
     posterior = _compat.get_group(trace, "posterior") if _compat.is_trace(trace) else None
@@ -147,7 +149,7 @@ def _label_units(original: Any, model: pm.Model, **arguments: Any) -> Any:
 
 
 HOOKS = [
-    Hook(mcmc, "_sample_return", _label_units, ("model",)),
+    Hook(mcmc, "_sample_return", _finish, ("model",)),
     Hook(
         mcmc,
         "init_traces",

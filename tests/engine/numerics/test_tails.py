@@ -89,6 +89,15 @@ def test_the_quantiles_of_mixtures(level):
     np.testing.assert_allclose(found, min(level, 1 - level), rtol=1e-7)
 
 
+@pytest.mark.parametrize("location", [1e8, -1e12, 1e20])
+def test_quantiles_where_floats_are_too_coarse_for_the_level(location):
+    ones = np.ones((1, 50))
+    spreads = np.linspace(0.5, 2, 50)[None]
+    terms = [Terms(weight * ones, location * ones, spreads) for weight in (1 - 1e-12, 1e-12)]
+    found = Mixtures(np.array([1]), *terms, 5 * ones).quantile(0.3)
+    np.testing.assert_allclose(found, location + special.ndtri(0.3) * spreads, rtol=4e-15)
+
+
 def test_sums_of_logs_with_a_last_term():
     rng = np.random.default_rng(0)
     logs, lasts = rng.normal(0, 300, (5, 11)), rng.normal(0, 300, (2, 11))
