@@ -94,10 +94,13 @@ def test_the_textbook_latent_class_model():
     assert BayesianMixture(random_state=0).fit(items).n_clusters_ == 2
 
 
+@pytest.mark.slow
 def test_a_small_class_that_overlaps_has_its_own_share():
+    """The interval is about .17 to .355. With an ESS of 400, its upper end errs by about .013."""
     rng = np.random.default_rng(0)
     is_small = rng.random(1000) < 0.2
-    idata = fit_table(pd.DataFrame(rng.normal(size=(1000, 4)) + 1.3 * is_small[:, None]))
+    table = pd.DataFrame(rng.normal(size=(1000, 4)) + 1.3 * is_small[:, None])
+    idata = sample(model_of(None, oas.TableKernel(), table), 1000, 1000, chains=4)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         small = oas.groups(idata, 2).posterior["weight"].min("cluster")
