@@ -108,7 +108,7 @@ def test_slice(name, small_blocks):
     check(name, *chain_of(model_of(name), method="slice"))
 
 
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", EACH_PRIOR)
 @pytest.mark.parametrize("large", [False, True])
 def test_auto(name, large, monkeypatch):
     if large:
