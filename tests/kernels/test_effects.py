@@ -15,7 +15,7 @@ from matplotlib import pyplot as plt
 from scipy import special, stats
 
 import pymc_oas as oas
-from pymc_oas.analysis.densities import imputation
+from pymc_oas.analysis.densities import gaps as imputing
 from pymc_oas.engine import schedules, state
 from pymc_oas.kernels.table.effects import laws
 
@@ -280,7 +280,7 @@ def test_a_few_picks_stand_for_many_absent_labels(monkeypatch):
         return np.array([[*oas.impute(x, new)["z"]] for x in batches])
 
     picked, drawn = answers(), [x["z"] for x in oas.impute(idata, new, draws=600, random_seed=1)]
-    for module in (laws, imputation):
+    for module in (laws, imputing):
         monkeypatch.setattr(module, "FEW_TERMS", 100)
     whole = answers()
     # The picks have no bias, and add less error than the draws themselves bring.
