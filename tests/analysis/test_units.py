@@ -269,11 +269,12 @@ def test_the_plot_of_curves():
 @EACH_CASE
 def test_forward_draws_keep_the_units(case):
     model, table = declared(case), visits()
+    # First, since after posterior predictive draws PyMC 5 lists any observed variable twice.
+    assert np.isfinite(model.compile_logp()(model.initial_point(1)))
     prior = pm.sample_prior_predictive(5, model, random_seed=1).prior["y_allocation"].values[0]
     assert (pd.DataFrame(prior.T).groupby(table["id"].values).nunique() == 1).all(axis=None)
     few = fitted(case).sel(draw=slice(0, 4))
     drawn = pm.sample_posterior_predictive(few, model, random_seed=1).posterior_predictive["y"]
-    assert np.isfinite(model.compile_logp()(model.initial_point(1)))
     if case == "table":
         rows = pd.DataFrame(drawn.values[0, 0], columns=TABLE[1:]).groupby(table["id"].values)
         assert (rows[["age", "sex"]].nunique() == 1).all(axis=None)
