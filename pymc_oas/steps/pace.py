@@ -53,9 +53,10 @@ class Pace:
         self.resting += draws
 
     def _iats(self, tuning: bool) -> tuple[float, float]:
-        """Return those of k and of the deviance in sweeps, from recent draws at the present pace.
+        """Return the autocorrelation times of k and of the deviance, in sweeps.
 
-        If those are too few, the last estimates stand. They are NaN until there are any.
+        They come from the recent draws at the present pace. If those are too few, the last
+        estimates stand, and until there are any, both are NaN.
         """
         early = (self.searched + len(self.history)) // (2 if tuning else 5)
         recent = np.array(self.history[max(early - self.searched, 0) :]).reshape(-1, 3)

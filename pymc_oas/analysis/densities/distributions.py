@@ -104,7 +104,11 @@ class _ColumnMixtures:
 
 
 class _MixturesOfVariates:
-    """The same where each cluster's law is a normal one on the column's scale. It is compiled."""
+    """A compiled stand-in for `_ColumnMixtures`.
+
+    It serves where each occupied cluster has a normal law on the column's scale, and a new one has
+    Student's t law.
+    """
 
     def __init__(
         self,

@@ -137,7 +137,10 @@ def _with_units(posterior: xr.Dataset, mixture: Declaration) -> xr.Dataset:
 
 
 def _finish(original: Any, model: pm.Model, **arguments: Any) -> Any:
-    """Release the steps from their plan. Add the units, as PyMC gives a dim one coordinate."""
+    """Return the trace with each row's unit, and end the steps' plan for tuning.
+
+    PyMC itself gives a dim only one coordinate, so it leaves the units out.
+    """
     if declarations_in(model) and (step := locals_of(mcmc.sample).get("step")) is not None:
         end_tuning_plan(step)
     trace = original(model=model, **arguments)
@@ -155,8 +158,14 @@ HOOKS = [
         "init_traces",
         _init_traces,
         (
-            *("backend", "model", "step", "trace_vars", "initial_point"),
-            *("tune", "chains", "expected_length"),
+            "backend",
+            "model",
+            "step",
+            "trace_vars",
+            "initial_point",
+            "tune",
+            "chains",
+            "expected_length",
         ),
     ),
     Hook(conversion, "find_constants", _find_constants, ("model",)),
