@@ -31,7 +31,7 @@ from pymc_oas.engine.state import Chain
 
 FIRST_ROWS = 300
 _ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
-_SEARCH_WORK, _MOST_SWEEPS = 2e9, 600  # at the last, with wide atoms
+_SEARCH_WORK = 2e9  # at the last, with wide atoms
 _PRUNED_FROM, _REFITS = 4000, 8
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
 _LEARNING_SWEEPS = 40
@@ -143,21 +143,23 @@ def grow(
     chain: Chain,
     set_size: Callable[[int], None],
     improve: Callable[[Chain, Callable[[], None]], None],
+    most_sweeps: int,
 ) -> None:
     """Replace a conjugate chain's state.
 
     `set_size` tells the prior how many rows there are. `improve` is handed the search for clusters
-    at each size, which it runs beside any search of the kernel's own.
+    at each size, which it runs beside any search of the kernel's own. No such search
+    takes more than `most_sweeps`.
     """
 
     def fit(part: Chain) -> None:
-        sweeps = max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS)
+        sweeps = min(max(_ROW_SWEEPS // part.n, _FEWEST_SWEEPS), most_sweeps)
         improve(part, functools.partial(_settle, part, sweeps, _EAGERNESS))
 
     _double_the_rows(chain, set_size, fit)
     if _is_searched(chain):
         affordable = _SEARCH_WORK / schedules.work_of(chain, max(chain.clusters.k, 10))
-        sweeps = int(min(affordable, 2 * chain.n, _MOST_SWEEPS))
+        sweeps = int(min(affordable, 2 * chain.n, most_sweeps))
         improve(chain, functools.partial(_settle, chain, sweeps, _EAGERNESS))
 
 

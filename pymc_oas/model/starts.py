@@ -1,5 +1,6 @@
 """Starting values of a mixture's variables, given their inputs as arrays."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -97,9 +98,33 @@ def summary(mixture: Declaration, given: Given) -> list[float]:
     return mixture.prior.summarise(source.native, clusters)
 
 
-def atoms(mixture: Declaration, given: Given) -> Array:
-    """Flat atoms that suit the first allocation. The seed is fixed, so that all parts agree."""
-    data, k = _data(mixture, given), len(_counts(mixture, given))
+class FirstAtoms:
+    """A function that returns flat atoms to suit the first allocation.
+
+    Each part of the atoms is a variable of its own, and asks for all of them in turn. So the last
+    answer is kept for the same inputs.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[bytes, Array] | None = None
+
+    def __getstate__(self) -> dict[str, None]:
+        return {"_last": None}
+
+    def __call__(self, mixture: Declaration, given: Given) -> Array:
+        digest = hashlib.sha256()
+        for value in given.flat().values():
+            digest.update(np.ascontiguousarray(value).data)
+        last = self._last
+        if last is None or last[0] != digest.digest():
+            last = self._last = digest.digest(), _fitted_atoms(mixture, given)
+        return last[1]
+
+
+def _fitted_atoms(mixture: Declaration, given: Given) -> Array:
+    """Return flat atoms for the first allocation. The seed is fixed, so that all parts agree."""
+    data = _data(mixture, given)
+    k = len(_counts(mixture, given))
     flat = np.tile(chains.most_typical(mixture.kernel.draw_atoms(given.hyper, 101, 0)), (k, 1))
     if data is not None:
         chain = chains.new_chain(mixture.kernel, given.hyper, data, k, units=mixture.units)

@@ -217,7 +217,7 @@ class Variables:
         kernel, layout = self.mixture.kernel, self.layout
         given = given.but(n=layout.n, slots=layout.slots)
         flat_type = pt.TensorType("float64", (layout.static_slots, kernel.atom_size))
-        fit = self._python(starts.atoms, flat_type)
+        fit = self._python(starts.FirstAtoms(), flat_type)
         drawn = self._python(simulation.atoms, flat_type)(given.but(seed=random_seed()))
         drawn = kernel.shown(kernel.split(drawn), given.hyper)
         last = list(kernel.atom_dims)[-1]

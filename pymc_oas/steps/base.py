@@ -35,11 +35,13 @@ class MixtureStepState(StepMethodState):
 
 
 @dataclass(frozen=True)
-class TuningPlan:
-    """How many tuning draws `pm.sample` will ask for, and whether anything can read them."""
+class RunPlan:
+    """What `pm.sample` is about to do with a step, which PyMC itself does not tell it."""
 
-    draws: int = 0
-    is_read: bool = True
+    tuning_draws: int = 0
+    # Whether the step's points go only into the trace, and those of tuning nowhere. Then it need
+    # not write a tuning draw, nor check that a point has come back unchanged.
+    is_private: bool = False
 
 
 def mixtures_among(variables: Any, model: pm.Model) -> list[Declaration]:
@@ -85,7 +87,7 @@ class MixtureStep(ChainSetup, BlockedStep):
     _state_class = MixtureStepState
     # The variables that this step answers for. PyMC gives the rest to the whole sampler.
     _roles: ClassVar[tuple[str, ...]] = ()
-    tuning_plan = TuningPlan()
+    plan = RunPlan()
 
     def __init__(
         self, vars: Any, size_biased: bool | None, model: pm.Model | None, rng: Any
@@ -108,8 +110,11 @@ class MixtureStep(ChainSetup, BlockedStep):
         return self.__dict__ | dict.fromkeys(("_schedule", "_parts", "_chain", "_draw"))
 
     def _start_chain(self, rng: np.random.Generator) -> None:
-        self.rng, self.tune, self.warned = rng, True, False
-        self.pace = Pace(is_read=self.tuning_plan.is_read or not self._is_alone)
+        self.rng = rng
+        self.tune = True
+        self.warned = False
+        self.pace = Pace()
+        self._is_private = self.plan.is_private
         self._bridge.restart(int(rng.integers(2**63)))
         self._chain: Chain | None = None
 
@@ -140,9 +145,14 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _prepare(self, point: Point, rehearsing: bool = False) -> Schedule:
         """Bring the chain to this point, and compile the moves if they are new."""
-        chain, pace = self._bridge.read(point), self.pace
+        chain = self._bridge.read(point)
         if chain is not self._chain and not rehearsing:
             self._improve_start(point)
+        return self._schedule_for(chain)
+
+    def _schedule_for(self, chain: Chain) -> Schedule:
+        """Return the moves of one sweep, made afresh if the chain is new or its pace is due."""
+        pace = self.pace
         if pace.set_for is not self.tune:
             self._adapt(chain)
             pace.set_for, self._schedule = self.tune, None
@@ -164,7 +174,8 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""
-        schedule = self._prepare(point)
+        running = self._chain if self._is_private else None
+        schedule = self._prepare(point) if running is None else self._schedule_for(running)
         if self.tune:
             k, m, deviance, refused = self._draw_in_tuning(schedule)
         else:
@@ -174,10 +185,12 @@ class MixtureStep(ChainSetup, BlockedStep):
         stats = {"n_clusters": k, "refused_births": refused, "warning": None}
         if refused and not self.tune and not self.warned:
             self.warned, stats["warning"] = True, self._warning()
-        if self.tune and not self.pace.is_read and self._bridge.has_written:
-            # The first draw was written. The bridge knows it again, and goes on from the chain.
+        if self.tune and running is not None:
             return dict(point), [stats]
-        return self._bridge.write(point, self._parts, k, m, deviance), [stats]
+        written = self._bridge.write(point, self._parts, k, m, deviance)
+        if running is None:
+            self._bridge.remember()
+        return written, [stats]
 
     def _draw_in_tuning(self, schedule: Schedule) -> tuple[int, float, float, int]:
         """Return what `draw` does, and note it for the pace."""
@@ -229,18 +242,23 @@ def _mixture_steps(step: Any) -> list[MixtureStep]:
     return [each for each in flatten_steps(step) if isinstance(each, MixtureStep)]
 
 
-def announce_tuning(step: Any, plan: TuningPlan) -> None:
-    """Tell a step, or each in a compound one, what PyMC itself does not."""
+def announce_run(step: Any, tuning_draws: int, is_tuning_read: bool) -> None:
+    """Give a step, or each in a compound one, the plan of the run that is about to begin."""
+    # A subclass with a `step` of its own could edit a point.
+    is_only_ours = type(step).step is MixtureStep.step
+    plan = RunPlan(tuning_draws, is_private=is_only_ours and not is_tuning_read)
     for each in _mixture_steps(step):
-        each.tuning_plan = plan
+        each.plan = plan
 
 
-def end_tuning_plan(step: Any) -> None:
-    """Undo `announce_tuning`, so that the step can be used by hand."""
+def end_run(step: Any) -> None:
+    """Undo `announce_run`, so that the step can go on by hand from its last draw."""
     for each in _mixture_steps(step):
-        each.tuning_plan = TuningPlan()
-        each.pace.is_read = True
+        each.plan = RunPlan()
         each.pace.resting = 0
+        if each._is_private:
+            each._is_private = False
+            each._bridge.remember()
 
 
 def share_chains(steps: list[Any]) -> None:

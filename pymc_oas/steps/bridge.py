@@ -78,24 +78,23 @@ class Bridge:
         self._seed = 0
         self._saved: dict[str, Any] | None = None
         self._written = b""  # the values last written, end to end, with the atoms last
+        self._last: dict[str, Array] = {}  # those values, until `remember` has packed them
         _LIVE.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("site", "indexed", "_seed")}
-        return kept | {"chain": None, "_saved": self.snapshot()}
+        return kept | {"chain": None, "_last": {}, "_saved": self.snapshot()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         _LIVE.add(self)
 
-    @property
-    def has_written(self) -> bool:
-        """Whether some point has been written from the chain since that was loaded."""
-        return bool(self._written)
-
     def restart(self, seed: int) -> None:
         """Forget the chain. The next `read` starts another, with the model's current data."""
-        self.chain, self._saved, self._seed = None, None, seed
+        self.chain = None
+        self._saved = None
+        self._last = {}
+        self._seed = seed
 
     def snapshot(self) -> dict[str, Any]:
         """All that is needed to go on exactly."""
@@ -292,13 +291,19 @@ class Bridge:
                 written[names[role]] = padded(part, chain.max_clusters)
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
-        self._written = b"".join([written[name].tobytes() for name in self._types])
+        self._last = written
         result = {**point, **written}
         result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
         if "weight_summary" in names:
             summary = self.site.prior.summarise(chain.prior, chain.clusters)
             result[names["weight_summary"]] = np.array(summary, dtype=float)
         return result
+
+    def remember(self) -> None:
+        """Note the values that `write` gave last, so that `read` knows them when they come back."""
+        if self._last:
+            self._written = b"".join([self._last[name].tobytes() for name in self._types])
+            self._last = {}
 
     def _read_learned(self) -> dict[str, Array]:
         learned: dict[str, Array] = {}

@@ -11,14 +11,26 @@ from pymc_oas.engine.state import Chain
 
 _WINDOW = 200  # tuning draws between looks
 # The IAT to aim for, in draws. At 2, four chains of 1,000 draws pass an R-hat of 1.01.
-_WHILE_TUNING, _AFTERWARDS = 12.0, 2.0
+_WHILE_TUNING = 12.0
+_AFTERWARDS = 2.0
 MOST_WORK = 8e6  # in a draw: some 3 ms
+# A chain may take more, if its IAT would otherwise be above this. Tuning is too short to see all
+# of a long IAT, so the true one is then several times as long, and R-hat is at stake.
+_AT_WORST = 8.0
+_MOST_WORK_IF_SLOW = 4 * MOST_WORK
 _MOST_SWEEPS = 100
+_QUICK = 4.0  # an IAT in sweeps, which one window is enough to measure
+_LEAST_TUNING = 0.2  # the share of the tuning draws that sweep, however quick the chain is
 
 
 def fixed_sweeps(n: int) -> int:
     """With this many, the rest of a draw is the smaller part: PyMC's loop, and any other step."""
     return max(1, min(10, 1000 // n))
+
+
+def _sweeps_for(iat: float, aim: float, affordable: float) -> int:
+    """Return the sweeps in a draw that turn an IAT in sweeps into `aim` draws, if affordable."""
+    return min(math.ceil(iat / aim), round(affordable), _MOST_SWEEPS)
 
 
 @dataclass
@@ -31,8 +43,8 @@ class Pace:
     history: list[tuple[int, float, int]] = field(default_factory=list)  # k, deviance, sweeps
     iats: tuple[float, float] | None = None  # as last estimated
     searched: int = 0  # tuning draws whose sweeps the search for a start has spent
-    resting: int = 0  # how many of those are still to come
-    is_read: bool = True  # whether anything can read a tuning draw. If not, it need not be written
+    planned: int = 0  # all tuning draws, if there has been a search
+    resting: int = 0  # tuning draws still to come that need no sweep
 
     def is_due(self) -> bool:
         """Whether a window has just ended."""
@@ -47,10 +59,17 @@ class Pace:
         """With many rows it costs much and steers nothing, so most tuning draws repeat it."""
         return self.last_deviance if len(self.history) % 10 and chain.n >= LARGE else np.nan
 
-    def count_search(self, draws: int) -> None:
-        """Note that the search for a start has done the work of so many tuning draws."""
-        self.searched += draws
-        self.resting += draws
+    def count_search(self, draws: int, planned: int) -> None:
+        """Note that the search for a start has done the work of so many of the planned draws."""
+        if draws:
+            self.searched = self.resting = draws
+            self.planned = planned
+
+    def _rest_if_settled(self, slowest: float) -> None:
+        """End tuning early for a chain that has searched for its start, and then mixed quickly."""
+        done = len(self.history)
+        if self.searched and done >= _LEAST_TUNING * self.planned and 0 < slowest <= _QUICK:
+            self.resting = self.planned - self.searched - done
 
     def _iats(self, tuning: bool) -> tuple[float, float]:
         """Return the autocorrelation times of k and of the deviance, in sweeps.
@@ -82,8 +101,13 @@ class Pace:
             self.sweeps = max(1, min(best, round(overhead)))
             return
         slowest = np.nanmax([iat_k, iat_deviance, 0.0])
-        needed = math.ceil(slowest / (_WHILE_TUNING if tuning else _AFTERWARDS))
-        needed = min(needed, round(MOST_WORK / work), _MOST_SWEEPS)
-        needed = min(needed, round(MOST_WORK / work / 3)) if tuning else needed
-        least = self.sweeps if tuning else min(max(best, 1 + (overhead > 1)), fixed_sweeps(chain.n))
-        self.sweeps = max(needed, least)
+        if tuning:
+            needed = _sweeps_for(slowest, _WHILE_TUNING, MOST_WORK / 3 / work)
+            self.sweeps = max(needed, self.sweeps)
+            self._rest_if_settled(slowest)
+            return
+        cheapest = 2 if overhead > 1 else 1
+        efficient = min(max(best, cheapest), fixed_sweeps(chain.n))
+        ample = _sweeps_for(slowest, _AFTERWARDS, MOST_WORK / work)
+        usable = _sweeps_for(slowest, _AT_WORST, _MOST_WORK_IF_SLOW / work)
+        self.sweeps = max(efficient, ample, usable)

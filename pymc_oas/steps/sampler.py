@@ -127,8 +127,9 @@ class OrderedAllocationSampler(MixtureStep):
     def _improve_start(self, point: Point) -> None:
         # Another step would change the target under a search, and needs all its tuning draws.
         may_search = self._is_alone and self.method == "auto"
-        spent = self._bridge.search(point, self.tuning_plan.draws if may_search else 0)
-        self.pace.count_search(spent)
+        tuning_draws = self.plan.tuning_draws if may_search else 0
+        spent = self._bridge.search(point, tuning_draws)
+        self.pace.count_search(spent, tuning_draws)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

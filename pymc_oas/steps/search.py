@@ -18,13 +18,18 @@ from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
 
 TUNING_DRAWS_PER_START = 200
+_DRAWS_SPENT_PER_START = 80  # nearly the sweeps that the whole search takes, for each short start
 _MOST_SHORT_STARTS = 50
 # Merges come easily and splits do not, so some partitions are reached only from many clusters.
 _FIRST_CLUSTERS = (32, 4, 16, 8, 24)
 _FEWEST_ROWS = 3  # for each first cluster
 _SHORT_SWEEPS = 40
 _SWEEPS_TO_JUDGE = 10  # a short start
-_FINAL_SWEEPS = 15  # of each of the two finalists, for each short start
+_FINAL_SWEEPS = 10  # of each of the two finalists, for each short start
+# Beside short starts, the thorough one gets so many sweeps for each, within these limits.
+_THOROUGH_SWEEPS = 25
+_FEWEST_THOROUGH_SWEEPS = 100
+_MOST_THOROUGH_SWEEPS = 600  # which it always has where it is the only start
 
 
 @dataclass(frozen=True)
@@ -69,17 +74,18 @@ class Search:
         """
         count = self._count_short_starts(tune)
         if not count:
-            self._start_thoroughly()
+            self._start_thoroughly(_MOST_THOROUGH_SWEEPS)
             return 0
         initial = self._state()
-        self._start_thoroughly()
+        sweeps = max(_THOROUGH_SWEEPS * count, _FEWEST_THOROUGH_SWEEPS)
+        self._start_thoroughly(min(sweeps, _MOST_THOROUGH_SWEEPS))
         thorough = self._state()
         first_clusters = itertools.islice(itertools.cycle(_FIRST_CLUSTERS), count)
         challenger = _best([self._short_trial(initial, k) for k in first_clusters]).state
         final_sweeps = _FINAL_SWEEPS * count
         finalists = [self._continued(state, final_sweeps) for state in (thorough, challenger)]
         self._return_to(_best(finalists).state)
-        return count * (_SHORT_SWEEPS + _SWEEPS_TO_JUDGE) + len(finalists) * final_sweeps
+        return count * _DRAWS_SPENT_PER_START
 
     def _count_short_starts(self, tune: int) -> int:
         """Return 0 where the moves need no help, or where the kernel tries starts of its own."""
@@ -92,11 +98,11 @@ class Search:
         learned = prior.read_learned(self.chain.prior)
         prior.configure(self.chain.prior, {**self.prior_values, **learned}, n)
 
-    def _start_thoroughly(self) -> None:
+    def _start_thoroughly(self, most_sweeps: int) -> None:
         def improve(part: Chain, settle: Callable[[], None]) -> None:
             self.site.kernel.improve_start(part, self.kernel_values, settle)
 
-        growth.grow(self.chain, self._set_size, improve)
+        growth.grow(self.chain, self._set_size, improve, most_sweeps)
 
     def _scatter(self, k: int) -> None:
         """Give the chain a random partition into at most k clusters, with weights and atoms."""

@@ -59,8 +59,8 @@ class Column:
     @classmethod
     def of(cls, frame: Frame, c: int, kind: str = "real", **reading: Any) -> Self:
         """With the name and the type of a frame's column."""
-        dtype, places = frame.cells.dtypes.iloc[c], decimal_places(frame.column(c))
-        return cls(frame.names[c], kind, dtype=dtype, places=places, **reading)
+        places = decimal_places(frame.column(c))
+        return cls(frame.names[c], kind, dtype=frame.dtypes[c], places=places, **reading)
 
     @property
     def resolution(self) -> float:

@@ -1,6 +1,7 @@
 """Any table, read once into cells."""
 
 import copy
+import functools
 import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -17,11 +18,22 @@ from pymc_oas.graph.values import evaluate, is_random, refuse_named_axes
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables import foreign
 from pymc_oas.tables.labels import is_default, name_rows, positions_of, storable
+from pymc_oas.tables.plain import Dtype
 from pymc_oas.tables.units import Units
 
 LARGEST = 1e140  # sums of squares must not overflow
 NO_GAPS_IN_DATA = "pm.Data cannot hold gaps: pass the table itself as `observed`."
 _A_TABLE = "Pass a vector, or a matrix of one row per item."
+
+
+def _in_plain_dtype(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
+        column = column.astype(object)
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        column = pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
+    return column.infer_objects() if column.dtype == object else column
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +53,20 @@ class Frame:
     def __len__(self) -> int:
         return len(self.cells)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[Hashable]:
-        """Of the columns."""
+        """The names of the columns, in order."""
         return list(self.cells.columns.tolist())
+
+    @functools.cached_property
+    def dtypes(self) -> list[Dtype]:
+        """The dtype that each column came with."""
+        return list(self.cells.dtypes)
+
+    @functools.cached_property
+    def _columns_read(self) -> dict[int, pd.Series]:
+        """What `column` has returned so far. The guesses ask for each a dozen times."""
+        return {}
 
     @property
     def units_column(self) -> int | None:
@@ -73,15 +95,10 @@ class Frame:
         return replace(self, cells=self.cells.T, named=self.labelled, labelled=False, is_row=True)
 
     def column(self, c: int) -> pd.Series:
-        """In a plain dtype, in which `isna` finds every gap."""
-        column = self.cells.iloc[:, c]
-        if isinstance(column.dtype, pd.SparseDtype):
-            column = column.sparse.to_dense()
-        if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
-            column = column.astype(object)
-        if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
-            column = pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
-        return column.infer_objects() if column.dtype == object else column
+        """Return a column in a plain dtype, in which `isna` finds every gap. Do not edit it."""
+        if c not in self._columns_read:
+            self._columns_read[c] = _in_plain_dtype(self.cells.iloc[:, c])
+        return self._columns_read[c]
 
     def counted_rows(self, c: int) -> Array:
         """Which rows count toward a guess at a column. One that no unit changes has one of each."""

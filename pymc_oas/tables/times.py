@@ -18,6 +18,8 @@ _KINDS = {dt.datetime: "datetime", dt.date: "date", dt.timedelta: "duration", pd
 
 def time_kind(cells: pd.Series) -> str | None:
     """By the first value. None unless that is a date or a duration."""
+    if cells.dtype.kind in "biuf":
+        return None
     first = next(iter(cells.dropna().iloc[:1]), None)
     return next((name for kind, name in _KINDS.items() if isinstance(first, kind)), None)
 

@@ -13,7 +13,7 @@ import pymc_oas as oas
 from pymc_oas._compat import get_group
 from pymc_oas.engine import evidence
 from pymc_oas.model import chains
-from pymc_oas.steps.pace import Pace
+from pymc_oas.steps.pace import MOST_WORK, Pace
 from pymc_oas.steps.search import TUNING_DRAWS_PER_START, Search
 
 TUNE = 2 * TUNING_DRAWS_PER_START
@@ -123,6 +123,31 @@ def test_a_step_moves_when_it_is_used_by_hand_after_sampling():
     assert step.step(first)[0]["y_deviance"] != first["y_deviance"]
 
 
+def test_a_step_goes_on_by_hand_from_the_last_draw_of_a_run():
+    """The rounded cells are state that no point holds, so the step must know that draw again."""
+    model = model_with()
+    step = oas.OrderedAllocationSampler(model=model)
+    last = sample(model, 3, 10, step=step).posterior.isel(chain=0, draw=-1)
+    point = {variable.name: last[variable.name].values for variable in model.value_vars}
+    assert step.step(point)[0]["y_deviance"] != point["y_deviance"]
+
+
+def test_a_subclass_may_edit_the_point_in_a_run():
+    class AlwaysFromTheStart(oas.OrderedAllocationSampler):
+        def step(self, point):
+            return super().step(start)
+
+    with pm.Model() as model:
+        oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=np.arange(6.0))
+    start = model.initial_point(1)
+    step = AlwaysFromTheStart(model=model)
+    loads = []
+    load = step._bridge._load
+    step._bridge._load = lambda chain, point: loads.append(load(chain, point))
+    sample(model, 5, 5, step=step)
+    assert len(loads) >= 10
+
+
 @pytest.mark.slow
 def test_beside_another_step_every_tuning_draw_moves():
     with pm.Model() as model:
@@ -137,10 +162,41 @@ def test_the_draws_that_do_not_rest_are_enough_to_set_the_pace(tune):
     chain = chain_of(model_with())[0]
     slow = signal.lfilter([1], [1, -0.98], np.random.default_rng(0).normal(size=tune))
     pace = Pace()
-    pace.count_search(tune // TUNING_DRAWS_PER_START * 80)
+    pace.count_search(tune // TUNING_DRAWS_PER_START * 80, tune)
     for value in slow[pace.resting :]:
         pace.history.append((3, value, pace.sweeps))
         if pace.is_due():
             pace.adapt(chain, tuning=True, alone=True)
     pace.adapt(chain, tuning=False, alone=True)
     assert pace.sweeps >= 4
+
+
+def paced(correlation, tune=1000, chain=None):
+    """Return the pace after tuning on a series with this correlation, and the draws that swept."""
+    chain = chain or chain_of(model_with())[0]
+    series = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=tune))
+    pace = Pace()
+    pace.count_search(tune // TUNING_DRAWS_PER_START * 80, tune)
+    for value in series:
+        if pace.resting and pace.history:
+            pace.resting -= 1
+            continue
+        pace.history.append((3, value, pace.sweeps))
+        if pace.is_due():
+            pace.adapt(chain, tuning=True, alone=True)
+    pace.adapt(chain, tuning=False, alone=True)
+    return pace, len(pace.history)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "tune", "swept"), [(0.3, 1000, 200), (0.3, 5000, 1000), (0.97, 1000, 600)]
+)
+def test_tuning_ends_early_only_for_a_quick_chain(correlation, tune, swept):
+    assert paced(correlation, tune)[1] == swept
+
+
+def test_a_slow_chain_gets_more_than_the_usual_work(monkeypatch):
+    monkeypatch.setattr("pymc_oas.steps.pace.work_of", lambda chain, k: MOST_WORK)
+    chain = chain_of(model_of("dp", oas.TableKernel(), three_groups(900)))[0]
+    assert paced(0.7, chain=chain)[0].sweeps == 1
+    assert paced(0.99, chain=chain)[0].sweeps > 1

@@ -24,7 +24,7 @@ from pymc_oas.model.declaration import (
     is_internal,
 )
 from pymc_oas.model.records import ROLES, records_of
-from pymc_oas.steps.base import TuningPlan, announce_tuning, end_tuning_plan
+from pymc_oas.steps.base import announce_run, end_run
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 from pymc_oas.tables.labels import storable
@@ -80,7 +80,7 @@ def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any)
         return original(backend=backend, model=model, **arguments)
     tune = arguments.get("tune", 0)
     is_tuning_read = backend is not None or not _nobody_reads_tuning()
-    announce_tuning(arguments["step"], TuningPlan(tune, is_tuning_read))
+    announce_run(arguments["step"], tune, is_tuning_read)
     if backend is not None:
         with _dims_labelled(model):
             return original(backend=backend, model=model, **arguments)
@@ -137,12 +137,12 @@ def _with_units(posterior: xr.Dataset, mixture: Declaration) -> xr.Dataset:
 
 
 def _finish(original: Any, model: pm.Model, **arguments: Any) -> Any:
-    """Return the trace with each row's unit, and end the steps' plan for tuning.
+    """Return the trace with each row's unit, and end the steps' plan of the run.
 
     PyMC itself gives a dim only one coordinate, so it leaves the units out.
     """
     if declarations_in(model) and (step := locals_of(mcmc.sample).get("step")) is not None:
-        end_tuning_plan(step)
+        end_run(step)
     trace = original(model=model, **arguments)
     mixtures = [mixture for mixture in declarations_in(model) if mixture.units is not None]
     posterior = _compat.get_group(trace, "posterior") if _compat.is_trace(trace) else None

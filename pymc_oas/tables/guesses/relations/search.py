@@ -56,6 +56,12 @@ def _left_of_complete(known: Array, candidates: Array) -> tuple[Array, Array, Ar
     return squares[0], squares[1:], left[:, 0] @ left[:, 1:]
 
 
+def _count_gaps(columns: Array) -> Array:
+    """Return how many gaps each column has. Most tables have none, which is quicker to see."""
+    is_gap = np.isnan(columns)
+    return is_gap.sum(axis=0) if is_gap.any() else np.zeros(columns.shape[1], int)
+
+
 def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array, Array]:
     """Return the share of the target's residual that each candidate leaves, and the spare rows.
 
@@ -63,8 +69,9 @@ def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array
     """
     known = np.column_stack([np.ones(len(target)), chosen, target])
     is_complete = ~np.isnan(known).any(axis=1)
-    known, candidates = known[is_complete], candidates[is_complete]
-    gaps = np.count_nonzero(np.isnan(candidates), axis=0)
+    if not is_complete.all():
+        known, candidates = known[is_complete], candidates[is_complete]
+    gaps = _count_gaps(candidates)
     left_of = _left_with_gaps if gaps.any() else _left_of_complete
     of_target, of_candidates, products = left_of(known, candidates)
     shares = 1 - products**2 / np.maximum(of_target * of_candidates, 1e-300)
@@ -96,7 +103,7 @@ def _search_sum(target: Feature, pool: Sequence[Feature], most: int) -> Fitted |
     pool = [x for x in pool if x.column != target.column]
     if not pool:
         return None
-    values = np.column_stack([x.values[:_SEARCHED_ROWS] for x in pool])
+    values = np.array([x.values[:_SEARCHED_ROWS] for x in pool]).T
     by_chance = 2 * math.log(len(pool))  # about the largest of so many chi-squares
     chosen: list[int] = []
     while len(chosen) < min(most, len(pool)):
