@@ -30,6 +30,7 @@ from pymc_oas.engine.state import Chain, Move
 LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
+WIDEST_NARROW_ATOM = 6  # numbers
 _MOST_MASSES = 2**25
 _REGROUPINGS = 2  # attempts in a sweep
 # A kernel's work on whole rows gets about this share of a sweep, but runs at least so often.
@@ -110,7 +111,7 @@ def _split_merges(chain: Chain, k: float) -> int:
 
 def is_wide(chain: Chain) -> bool:
     """Whether the atoms have so many numbers that rows stick to them, and k has many modes."""
-    return chain.kernel.conjugate and chain.kernel.atom_size > 6
+    return chain.kernel.conjugate and chain.kernel.atom_size > WIDEST_NARROW_ATOM
 
 
 def work_of(chain: Chain, k: float) -> float:

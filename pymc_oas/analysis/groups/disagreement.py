@@ -13,6 +13,7 @@ from pymc_oas.analysis.diagnostics.agreement import (
 )
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.search import Search
+from pymc_oas.engine.schedules import WIDEST_NARROW_ATOM
 from pymc_oas.inputs.parameters import warn
 
 OPENING = "The chains disagree"
@@ -52,18 +53,31 @@ def _what_holds(fit: Fit, search: Callable[[], Search], count: int) -> str:
     return text
 
 
+def _are_still_moving(fit: Fit) -> bool:
+    """Return whether each chain differs from its own past nearly as much as from the others."""
+    return 1 - agreement_within_chains(fit) >= _HELD * (1 - partition_agreement(fit))
+
+
+def _has_short_starts(fit: Fit) -> bool:
+    """Return whether the chains of such a model try more starts when they have more tuning."""
+    is_alone = all(str(name).startswith(f"{fit.name}_") for name in fit.posterior.data_vars)
+    kernel = fit.kernel
+    is_wide = kernel.is_conjugate and kernel.atom_size > WIDEST_NARROW_ATOM
+    return is_alone and is_wide and not kernel.tries_several_starts
+
+
 def _remedy(fit: Fit) -> str:
-    if 1 - agreement_within_chains(fit) >= _HELD * (1 - partition_agreement(fit)):
-        return "The chains are still moving, so raise `tune`, `draws` or `sweeps`."
-    remedy = "Each chain keeps to a partition of its own, so a longer run is unlikely to help."
-    with contextlib.suppress(TypeError, ValueError):
-        if fit.kernel.title == "TableKernel":
-            return remedy + (
-                " If several rows are of one person or thing, pass `units`. Or ignore columns that "
-                "nearly follow from others, or raise `smoothing`."
-            )
-        if fit.kernel.is_conjugate and not fit.description.varying:
-            return remedy + " Try learn=True in the kernel."
+    """Return advice that suits this fit. Each piece has a test in which it ends the warning."""
+    are_moving = _are_still_moving(fit)
+    if are_moving:
+        remedy = "The chains are still moving, so raise `sweeps`, in pm.sample(oas={...})."
+    else:
+        remedy = "Each chain keeps to a partition of its own, so more draws are unlikely to help."
+    with contextlib.suppress(TypeError, ValueError):  # the trace lacks its model
+        if not are_moving and _has_short_starts(fit):
+            remedy += " Raise `tune`, so that each tries more starts."
+        if fit.kernel.title == "TableKernel" and fit.units is None:
+            remedy += " If several rows are of one person or thing, pass `units`."
     return remedy
 
 
