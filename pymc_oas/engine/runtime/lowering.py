@@ -12,6 +12,9 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
+# These look for closures and array expressions, which compiled code here never has.
+_IDLE_PASSES = ("InlineClosureLikes", "NopythonRewrites")
+
 
 def _unsigned(signature: Any) -> Any:
     """Of reading or writing an item."""
@@ -40,7 +43,7 @@ class _LowerCompactly(_Lower):
 
 
 def _compiler(lower: type[Lower]) -> type[Compiler]:
-    """Numba's own, but for its lowering."""
+    """Return Numba's own, with this lowering and without the idle passes."""
 
     @register_pass(mutates_CFG=True, analysis_only=False)
     class Lowering(NativeLowering):
@@ -50,7 +53,11 @@ def _compiler(lower: type[Lower]) -> type[Compiler]:
         def define_pipelines(self) -> Any:
             pipelines = super().define_pipelines()
             for each in pipelines:
-                each.passes = [(Lowering if x is NativeLowering else x, y) for x, y in each.passes]
+                each.passes = [
+                    (Lowering if step is NativeLowering else step, description)
+                    for step, description in each.passes
+                    if step.__name__ not in _IDLE_PASSES
+                ]
             return pipelines
 
     return OwnCompiler
