@@ -102,8 +102,9 @@ def test_tuning_draws_rest_for_the_sweeps_of_the_search_and_need_no_reader():
     kept = sample(model, 5, TUNE, discard_tuned_samples=False)
     deviances = get_group(kept, "warmup_posterior")["y_deviance"].values[0]
     is_resting = np.diff(deviances) == 0
-    assert is_resting.sum() == 0.4 * TUNE
-    assert not is_resting[TUNE // 2 :].any()
+    searched = int(0.4 * TUNE)
+    assert is_resting[:searched].all()
+    assert not is_resting[searched : searched + TUNE // 2 - 1].any()
     np.testing.assert_array_equal(flat(sample(model, 5, TUNE), "y_mu"), flat(kept, "y_mu"))
 
 

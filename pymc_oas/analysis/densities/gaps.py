@@ -20,7 +20,10 @@ from pymc_oas.tables.completing import deduction, reconcile
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
 _PAIRS, _FEWEST_DRAWS = 400_000, 32
 _COST_OF_NEW = 4  # times that of a fitted row, whose cluster is known
-_PICKS = 128  # components over all draws, for a new row that lacks many labels under effects
+# A new row's mean is taken under at most so many components, over all draws.
+_FEW_PICKS = 128  # if it lacks many labels under effects
+_SOME_PICKS = 1024  # if it has several intervals
+_ALL_PICKS = 2**40
 _STRETCHES = 8  # of the draws, whose means are compared
 
 
@@ -67,28 +70,35 @@ def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bo
     return _pooled(means, lengths / len(fit), fit.rows)
 
 
+def _in_whole_picks(weights: Array, before: Array, picks: Array) -> Array:
+    """Return the weights, law by point, as multiples of 1 / `picks`, so that most small ones are 0.
+
+    This is systematic resampling: a point's running total, from `before` on, is what is rounded.
+    """
+    totals = before + np.vstack([np.zeros_like(before), weights]).cumsum(axis=0)
+    return np.asarray(np.diff(np.floor(picks * totals + 0.5), axis=0) / picks)
+
+
 def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
-    """Each row under the posterior predictive law, given its own other cells."""
-    parts, means = points.parts, Means(len(points))
-    is_costly, passed = fit.kernel.terms(points.cells.values) > FEW_TERMS, np.zeros(len(points))
-    points.is_careful = ~is_costly
+    """Return each row's means under the posterior predictive law, given its own other cells."""
+    parts = points.parts
+    means = Means(len(points))
+    has_many_terms = fit.kernel.terms(points.cells.values) > FEW_TERMS
+    points.is_careful = ~has_many_terms
+    picks = np.select([has_many_terms, points.intervals > 1], [_FEW_PICKS, _SOME_PICKS], _ALL_PICKS)
     log_total = special.logsumexp(log_density_at(fit, points, progressbar), axis=0)
     check_possible("new", log_total[None])
+    passed = np.zeros(len(points))  # each point's weight so far
     for draws, where in points.visit("Imputation", progressbar):
-        own = parts.of(draws)
         occupied, log_new = points.log_terms(draws)
         for laws, logs in [
-            (points.laws(own), occupied),
+            (points.laws(parts.of(draws)), occupied),
             (points.new_laws(one_each=True), log_of(parts.leftover[draws, None]) + log_new),
         ]:
-            weights = np.exp(logs - log_total[where])
-            if is_costly[where].any():
-                before, passed[where] = passed[where].copy(), passed[where] + weights.sum(axis=0)
-                ends = np.floor(
-                    _PICKS * (before + np.vstack([0 * before, weights]).cumsum(axis=0)) + 0.5
-                )
-                weights = np.where(is_costly[where], np.diff(ends, axis=0) / _PICKS, weights)
-            law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights > 1e-9 / len(fit)))
+            exact = np.exp(logs - log_total[where])
+            weights = _in_whole_picks(exact, passed[where], picks[where])
+            passed[where] += exact.sum(axis=0)
+            law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights))
             means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
     return means.rows(fit.schema)[0]
 

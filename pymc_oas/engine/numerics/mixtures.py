@@ -20,12 +20,12 @@ from pymc_oas.engine.runtime.lanes import LANES, Lanes, if_above, load, padded, 
 from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Ints, Matrix, Struct
 
-_TOLERANCE = 1e-10  # of a quantile's level, as a share of the smaller tail
-_RESOLUTION = 1e-15  # of the quantile itself, relative to its size
+TOLERANCE = 1e-10  # of a quantile's level, as a share of the smaller tail
+RESOLUTION = 1e-15  # of the quantile itself, relative to its size
 _ERROR_OF_A_TERM = 1e-12  # as a share of its mixture's mass below the value
 _LEAST_ERROR = 1e-15
-_MOST_STEPS = 2200  # enough to double a step up to the largest float, and to halve it again
-_TINY = 1e-300
+MOST_STEPS = 2200  # enough to double a step up to the largest float, and to halve it again
+TINY = 1e-300
 
 Numbers = NDArray[np.float64]
 
@@ -103,7 +103,7 @@ def _mass_and_density(
     inverse = 1 / load(students.spreads[draw], at)
     z = (values - sign * load(students.locations[draw], at)) * inverse
     # This term is slow, and mostly weighs so little that a few digits will do.
-    error = larger(_ERROR_OF_A_TERM * mass / (weight + _TINY), splat(_LEAST_ERROR))
+    error = larger(_ERROR_OF_A_TERM * mass / (weight + TINY), splat(_LEAST_ERROR))
     below, height = student_below(z, load(mixtures.dfs[draw], at), log_constant, error)
     mass += if_above(weight, 0.0, weight * below, 0.0)
     density += if_above(weight, 0.0, weight * height * inverse, 0.0)
@@ -155,17 +155,17 @@ def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z:
     low = splat(-INF)
     high = splat(INF)
     reach = spread
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         mass, density = _mass_and_density(mixtures, draw, at, sign, log_constant, value)
-        mass = larger(mass, splat(_TINY))
+        mass = larger(mass, splat(TINY))
         excess = log_lanes(mass) - math.log(level)
         low = if_above(excess, 0.0, low, value)
         high = if_above(excess, 0.0, value, high)
-        step = 0.0 - excess * mass / larger(density, splat(_TINY))
+        step = 0.0 - excess * mass / larger(density, splat(TINY))
         # A lane is done once its level is met, or once floats are too coarse to come nearer.
-        least_step = _RESOLUTION * (size_of(value) + spread)
+        least_step = RESOLUTION * (size_of(value) + spread)
         room = smaller(size_of(step), high - low) - least_step
-        work_left = smaller(size_of(excess) - _TOLERANCE, room)
+        work_left = smaller(size_of(excess) - TOLERANCE, room)
         if not is_any_above(work_left, splat(0.0)):
             break
         # Within a bracket, a long step is worse than halving it.

@@ -80,6 +80,11 @@ class Conditioner(Struct):
         self.set(**{name: np.full(d + 1, -1) for name in ("unknown", "sides", "places")})
         self.set(white=np.zeros((d + 1, WIDE)), centre=np.zeros(d), box=Box(d))
 
+    def count_intervals(self) -> Array:
+        """Return how many of each point's cells are intervals: neither exact nor gaps."""
+        has_an_end = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return np.asarray(np.sum((self.lower < self.upper) & has_an_end, axis=1))
+
 
 class Pairs(Struct):
     """Laws and points to condition on each other, and room for `count` nodes of each pair."""

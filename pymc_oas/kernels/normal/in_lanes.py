@@ -237,11 +237,6 @@ def _write_last_cells(work: InLanes, locations: Matrix, spreads: Matrix) -> None
         _write_by_law(work.results[1], points, spreads[first:])
 
 
-def has_intervals(work: InLanes) -> bool:
-    """Return whether some point has one."""
-    return bool(np.any(work.known_counts > work.exact_counts))
-
-
 def laws_of_wanted(work: InLanes) -> tuple[Array, Array, Array | None]:
     """Return the wanted column's location, spread and any degrees of freedom, as law by point.
 

@@ -18,8 +18,13 @@ from pymc_oas.tables.scales import Scale, by_column
 # Quadrature over (0, 1). The nodes crowd toward 0, where the heavy tails come from.
 _NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
 _LEVELS, _WEIGHTS = ((_NODES + 1) / 2) ** 3, 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
-# Points in a box of intervals. A mean is averaged over many draws, so a few will do in each.
-FOR_DENSITY, FOR_COLUMN, FOR_MEAN, FOR_DRAW = 55, 89, 5, 55
+# Points in a box of intervals.
+FOR_DENSITY = 55
+FOR_COLUMN = 89
+FOR_DRAW = 55
+# These two results are averaged over many draws, each with its own points, so a few will do.
+FOR_RECORDED_ROWS = 16
+FOR_MEAN = 5
 _NUMBERS_AT_ONCE = 2**21
 NO_SHIFTS = np.empty((0, 0))
 
@@ -46,7 +51,10 @@ class MixedColumn(ColumnLaws):
     """The nodes are of one column, and of all pairs, law by point."""
 
     def __init__(self, nodes: Nodes, size: tuple[int, int], scale: Scale) -> None:
-        self._nodes, self._size, self._starts = nodes, size, starts_of(nodes.pair)
+        self.nodes = nodes
+        self.scale = scale
+        self._size = size
+        self._starts = starts_of(nodes.pair)
         df = nodes.df if np.isfinite(nodes.df).all() else None
         self._each = StudentColumn(nodes.mean[:, 0], np.sqrt(nodes.variance[:, 0]), df, scale)
 
@@ -54,14 +62,14 @@ class MixedColumn(ColumnLaws):
         return np.asarray(how.reduceat(values, self._starts)).reshape(self._size)
 
     def cdf(self, values: Array) -> Array:
-        each = self._each.cdf(np.broadcast_to(values, self._size).ravel()[self._nodes.pair])
-        return self._reduced(np.add, self._nodes.weight * each)
+        each = self._each.cdf(np.broadcast_to(values, self._size).ravel()[self.nodes.pair])
+        return self._reduced(np.add, self.nodes.weight * each)
 
     def quantile(self, level: float) -> Array:
-        return self._reduced(np.add, self._nodes.weight * self._each.quantile(level))
+        return self._reduced(np.add, self.nodes.weight * self._each.quantile(level))
 
     def bracket(self, level: float) -> tuple[Array, Array]:
-        each = np.where(self._nodes.weight > 1e-14, self._each.quantile(level), np.nan)
+        each = np.where(self.nodes.weight > 1e-14, self._each.quantile(level), np.nan)
         return self._reduced(np.fmin, each), self._reduced(np.fmax, each)
 
 
@@ -122,6 +130,48 @@ def _write_rough_densities(work: Conditioner, out: Array) -> None:
         conditioning.write_inexact_densities(work, out)
 
 
+def _count_for_density(points: Cells) -> int:
+    """Return how many nodes stand for a box, where only its probability is wanted."""
+    return FOR_RECORDED_ROWS if points.recorded else FOR_DENSITY
+
+
+def _nodes_of(
+    conditioner: tuple[Conditioner, Array, Array],
+    points: Cells,
+    law: Array,
+    point: Array,
+    wanted: int,
+    count: int,
+    shifts: Array = NO_SHIFTS,
+) -> Nodes:
+    """Return `Elliptical.nodes`, from a conditioner for so many wanted columns."""
+    work, used, factor = conditioner
+    d = len(used)
+    if len(shifts):
+        shifts = shifts[:, used]
+    pairs = Pairs(law, point, shifts, wanted)
+    one_node(work, pairs)
+    logs = pairs.log_weight + factor[point]
+    is_rough = (pairs.is_rough > 0) & points.is_needed(law, point)
+    rough = np.flatnonzero(is_rough)
+
+    spreads = np.sqrt(np.diagonal(work.shapes.reshape(-1, d, d), 0, 1, 2))
+    offsets = scrambled(work.means / spreads + np.log(spreads))
+    parts = []
+    step = _NUMBERS_AT_ONCE // count // d
+    for start in range(0, len(rough), step):
+        at = rough[start : start + step]
+        many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, wanted, count)
+        many_nodes(work, many, Lattice(lattice(count, d)), offsets[law[at]])
+        own = many.log_weight + factor[point[at]].repeat(count)
+        if wanted:
+            parts.append(Nodes(at.repeat(count), own, many.mean, many.variance, many.df))
+        else:
+            logs[at] = log_sums(np.arange(len(at)).repeat(count), own)
+    single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
+    return Nodes.joined([single[~is_rough], *parts]) if parts else single
+
+
 @dataclass
 class Elliptical(Laws):
     """Correlated columns. `df` is None for normal laws.
@@ -158,26 +208,8 @@ class Elliptical(Laws):
         shifts: Array = NO_SHIFTS,
     ) -> Nodes:
         """One for each pair, or `count` where one is rough. With no columns, only their total."""
-        work, used, factor = self._conditioner(points, wanted)
-        shifts = shifts[:, used] if len(shifts) else shifts
-        one_node(work, pairs := Pairs(law, point, shifts, len(wanted)))
-        is_rough = (pairs.is_rough > 0) & points.is_needed(law, point)
-        logs, parts = pairs.log_weight + factor[point], []
-        spreads = np.sqrt(np.diagonal(work.shapes.reshape(-1, len(used), len(used)), 0, 1, 2))
-        rough, step = np.flatnonzero(is_rough), _NUMBERS_AT_ONCE // count // len(used)
-        for at in (rough[start : start + step] for start in range(0, len(rough), step)):
-            many = Pairs(
-                law[at], point[at], shifts[at] if len(shifts) else shifts, len(wanted), count
-            )
-            offsets = scrambled(work.means[law[at]] / spreads[law[at]] + np.log(spreads[law[at]]))
-            many_nodes(work, many, Lattice(lattice(count, len(used))), offsets)
-            own = many.log_weight + factor[point[at]].repeat(count)
-            if wanted:
-                parts.append(Nodes(at.repeat(count), own, many.mean, many.variance, many.df))
-            else:
-                logs[at] = log_sums(np.arange(len(at)).repeat(count), own)
-        single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
-        return Nodes.joined([single[~is_rough], *parts]) if parts else single
+        conditioner = self._conditioner(points, wanted)
+        return _nodes_of(conditioner, points, law, point, len(wanted), count, shifts)
 
     def moments(
         self,
@@ -221,15 +253,15 @@ class Elliptical(Laws):
         """The log density, for each pair."""
         if np.isnan(points.values).all():
             return np.zeros(len(law))
-        return self.nodes(points, law, point, [], FOR_DENSITY, shifts).log_weight
+        return self.nodes(points, law, point, [], _count_for_density(points), shifts).log_weight
 
     def log_density(self, points: Cells) -> Array:
         result = np.zeros((len(self.mean), len(points)))
         if np.isnan(points.values).all():
             return result
-        work, _, factor = self._conditioner(points, [])
-        sides = (work.lower < work.upper) & (np.isfinite(work.lower) | np.isfinite(work.upper))
-        is_box = sides.sum(axis=1) > 1
+        conditioner = self._conditioner(points, [])
+        work, _, factor = conditioner
+        is_box = work.count_intervals() > 1
         if isinstance(points.needed, np.ndarray) and is_box.any():
             law, point = np.nonzero(points.needed)
         else:
@@ -239,7 +271,8 @@ class Elliptical(Laws):
             boxes = np.flatnonzero(is_box & (points.needed is True))
             law, point = np.arange(len(result)).repeat(len(boxes)), np.tile(boxes, len(result))
         if len(law):
-            result[law, point] = self.log_pairs(points, law, point)
+            nodes = _nodes_of(conditioner, points, law, point, 0, _count_for_density(points))
+            result[law, point] = nodes.log_weight
         return result
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
@@ -258,14 +291,15 @@ class Elliptical(Laws):
             df = None if self.df is None else self.df[:, None]
             spread = np.sqrt(self.shape[:, c, c, None])
             return StudentColumn(self.mean[:, c, None], spread, df, self.scales[c])
-        work, used, _ = self._conditioner(points, [c])
-        if in_lanes.suits_lanes(work):
+        conditioner = self._conditioner(points, [c])
+        work, used, _ = conditioner
+        if in_lanes.suits_lanes(work) and not work.count_intervals().any():
             laws = in_lanes.InLanes(work, wanted=int(used.searchsorted(c)))
-            if not in_lanes.has_intervals(laws):
-                return StudentColumn(*in_lanes.laws_of_wanted(laws), self.scales[c])
+            return StudentColumn(*in_lanes.laws_of_wanted(laws), self.scales[c])
         size = len(self.mean), len(points)
         law, point = np.indices(size).reshape(2, -1)
-        return MixedColumn(self.nodes(points, law, point, [c], FOR_COLUMN), size, self.scales[c])
+        nodes = _nodes_of(conditioner, points, law, point, 1, FOR_COLUMN)
+        return MixedColumn(nodes, size, self.scales[c])
 
     def draws(
         self,

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 from pymc_oas.engine.numerics import tails
 from pymc_oas.engine.numerics.log_sums import shares_of_sums, sum_logs
+from pymc_oas.engine.numerics.long_mixtures import LongMixtures, Runs
 from pymc_oas.engine.numerics.mixtures import Mixtures, Terms
 from pymc_oas.engine.runtime.lanes import LANES, load, splat, store
 from pymc_oas.engine.runtime.native import entry
@@ -105,3 +106,31 @@ def test_sums_of_logs_with_a_last_term():
     groups = [np.vstack([logs[:2], lasts[0]]), np.vstack([logs[2:], lasts[1]])]
     expected = [special.logsumexp(group, axis=0) for group in groups]
     np.testing.assert_allclose(sum_logs(logs, [2, 3], lasts), expected)
+
+
+@pytest.mark.parametrize("level", [1e-9, 0.3, 0.5, 0.999])
+def test_long_mixtures_have_their_terms_masses_and_quantiles(level):
+    rng = np.random.default_rng(0)
+    count = 6
+    # The first mixture has only normal terms, the last only Student's, and the lengths differ.
+    owners = rng.integers(count - 1, size=70), rng.integers(1, count, size=30)
+    raw = [rng.exponential(size=len(owner)) for owner in owners]
+    totals = sum(np.bincount(owner, own, count) for owner, own in zip(owners, raw, strict=True))
+    terms = [
+        (owner, own / totals[owner], rng.normal(0, 20, len(own)), rng.lognormal(size=len(own)), dfs)
+        for owner, own, dfs in zip(
+            owners, raw, (np.full(70, np.inf), rng.uniform(1, 9, 30)), strict=True
+        )
+    ]
+    mixtures = LongMixtures(normals=Runs(count, *terms[0]), students=Runs(count, *terms[1]))
+
+    def mass_below(values):
+        return sum(
+            np.bincount(owner, weights * stats.t.cdf(values[owner], dfs, locations, spreads), count)
+            for owner, weights, locations, spreads, dfs in terms
+        )
+
+    quantiles = mixtures.quantile(level)
+    np.testing.assert_allclose(mass_below(quantiles), level, rtol=1e-8)
+    np.testing.assert_allclose(mixtures.cdf(quantiles), level, rtol=1e-8)
+    np.testing.assert_allclose(mixtures.cdf(np.full(count, -np.inf)), 0, atol=1e-90)
