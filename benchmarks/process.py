@@ -1,19 +1,30 @@
-"""The wall time of the README's example as a whole process, over that of importing PyMC."""
+"""The wall time of the README's examples as whole processes, over that of importing PyMC.
 
-import os
+Usage: python benchmarks/process.py [the folder of an earlier release, to compare first fits]
+"""
+
 import subprocess
 import sys
 import tempfile
 
 import pandas as pd
+from earlier import environment_of
 from measure import describe_machine, seconds, show
 
-EXAMPLE = """
+GALAXY = """
 import pymc as pm
 import pymc_oas as oas
 
 with pm.Model():
     oas.Mixture("y", oas.DirichletProcess(), oas.NormalKernel(), observed=oas.datasets.galaxy())
+    idata = pm.sample(chains=4)
+"""
+PENGUINS = """
+import pymc as pm
+import pymc_oas as oas
+
+with pm.Model():
+    oas.Mixture("y", observed=oas.datasets.penguins().drop(columns=["species", "sex", "year"]))
     idata = pm.sample(chains=4)
 """
 # About the least that `pm.sample` can take: PyMC imports much of what it needs only then.
@@ -26,12 +37,12 @@ with pm.Model():
 """
 
 
-def wall_time(code, repeats, cache):
-    environment = os.environ | {
+def wall_time(code, repeats, cache, release=None):
+    environment = environment_of(release) | {
         "NUMBA_CACHE_DIR": f"{cache}/numba",
         "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor",
     }
-    command = [sys.executable, "-c", code]
+    command = [sys.executable, "-P", "-c", code]  # -P keeps the working folder out of the path
     return seconds(
         lambda: subprocess.run(command, env=environment, capture_output=True, check=True), repeats
     )
@@ -40,9 +51,14 @@ def wall_time(code, repeats, cache):
 if __name__ == "__main__":
     describe_machine()
     with tempfile.TemporaryDirectory() as cache:
-        times = {"import pymc": wall_time("import pymc", 7, cache)}
-        times["example, first run"] = wall_time(EXAMPLE, 1, cache)
-        times["example, warm"] = wall_time(EXAMPLE, 5, cache)
-        times["one coin, warm"] = wall_time(ONE_COIN, 5, cache)
+        times = {"import pymc": wall_time("import pymc", 3, cache)}
+        times["galaxy, first run"] = wall_time(GALAXY, 1, cache)
+        times["galaxy, warm"] = wall_time(GALAXY, 3, cache)
+        times["one coin, warm"] = wall_time(ONE_COIN, 3, cache)
+    for release in (None, *sys.argv[1:]):
+        with tempfile.TemporaryDirectory() as cache:
+            name = "penguins" if release is None else "penguins, earlier release"
+            times[f"{name}, first run"] = wall_time(PENGUINS, 1, cache, release)
+            times[f"{name}, warm"] = wall_time(PENGUINS, 1, cache, release)
     table = pd.DataFrame({"seconds": times})
     show("Whole processes", table.assign(ratio=table / table.iloc[0]))

@@ -4,16 +4,18 @@ Usage: python benchmarks/results.py [the names of some tables]
 
 Each answers for the fitted rows, or for as many new ones. `cdf` and `quantile` are of one column
 given all the others. `classify` is handed the groups, whose time is counted apart.
+Where `cdf` and `quantile` would take minutes, they are timed on a tenth of the draws, and scaled.
 """
 
 import sys
 import time
 import warnings
 
-from measure import describe_machine, fit_table, four_groups, show  # isort: skip  (it sets the threads)
+from measure import describe_machine, fit_table, four_groups, sample, show  # isort: skip  (it sets the threads)
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from public_data import from_r
 
 import pymc_oas as oas
@@ -33,6 +35,8 @@ TABLES = {
     "10,000": lambda: simulated(10_000),
     "100,000": lambda: simulated(100_000),
 }
+SLOW = ("HELPrct", "CPS1985", "100,000")
+THINNING = 10
 
 
 def cpu_seconds(function):
@@ -60,13 +64,21 @@ def calls(idata, table, column):
     }
 
 
-def shares(table, column):
+def shares(name):
+    table, column = TABLES[name]()
+    with pm.Model() as model:  # so that compiling is not timed
+        oas.Mixture("y", observed=table)
+    sample(model, 2, 2)
     idata, seconds = cpu_seconds(lambda: fit_table(table))
     few = idata.isel(draw=slice(2))
     for call in calls(few, table[:20], column).values():  # so that compiling is not timed
         call()
+    timed = {result: (call, 1) for result, call in calls(idata, table, column).items()}
+    if name in SLOW:
+        thinned = calls(idata.isel(draw=slice(0, None, THINNING)), table, column)
+        timed |= {result: (thinned[result], THINNING) for result in ("cdf", "quantile")}
     found = {
-        name: cpu_seconds(call)[1] / seconds for name, call in calls(idata, table, column).items()
+        result: scale * cpu_seconds(call)[1] / seconds for result, (call, scale) in timed.items()
     }
     return {"fit, CPU s": seconds} | found
 
@@ -74,6 +86,5 @@ def shares(table, column):
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    fit_table(oas.datasets.penguins()[::8])
-    results = {name: shares(*TABLES[name]()) for name in sys.argv[1:] or TABLES}
+    results = {name: shares(name) for name in sys.argv[1:] or TABLES}
     show("Shares of the fit's time", pd.DataFrame(results).T)
