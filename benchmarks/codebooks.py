@@ -24,7 +24,8 @@ from public_data import at_random
 import pymc_oas as oas
 from pymc_oas.model.declaration import declarations_in
 
-TABLES, HIDDEN = 500, 0.15
+TABLES = 500
+HIDDEN = 0.15
 SHAPES = ((10_000, 50), (50, 200))
 GUESSES = {
     "log scale": "the log scale suits",
@@ -93,7 +94,8 @@ def outcome(table, effects, fired):
 
 
 def declared(seed):
-    outcomes, fired = collections.defaultdict(collections.Counter), collections.Counter()
+    outcomes = collections.defaultdict(collections.Counter)
+    fired = collections.Counter()
     for name, table in itertools.islice(at_random(seed), TABLES):
         gappy = table.mask(np.random.default_rng(0).random(table.shape) < HIDDEN)
         for form, own in {"as published": table, "with gaps": gappy}.items():

@@ -10,7 +10,8 @@ from scipy import stats
 
 import pymc_oas as oas
 
-Y, STICKS = DATA["galaxy"], 20
+Y = DATA["galaxy"]
+STICKS = 20
 
 
 def timed(model, draws, tune):

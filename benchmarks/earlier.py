@@ -65,7 +65,8 @@ class Earlier:
 
 def _serve():
     warnings.simplefilter("ignore")
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr
     while sys.stdin.buffer.peek():
         table, seed = pickle.load(sys.stdin.buffer)
         try:

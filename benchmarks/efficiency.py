@@ -28,7 +28,8 @@ from pymc_oas.steps.sampler import methods_for
 
 def against_bnpmix(title, y, prior, draws, sweeps, limit, **hyper):
     """`sweeps` is by method. The samplers take turns, so that a busy spell hits all alike."""
-    model, runs = model_of(y, prior), {"ours": []}
+    model = model_of(y, prior)
+    runs = {"ours": []}
     sweeps = sweeps if r_has("BNPmix") else {}
     for seed in range(4):
         runs["ours"].append(run_ours(model, draws, seed))
@@ -58,7 +59,8 @@ def methods():
     rows = {}
     for name, y in DATA.items():
         for label, prior in PRIORS.items():
-            model, runs = model_of(y, prior), {method: [] for method in methods_for(prior)}
+            model = model_of(y, prior)
+            runs = {method: [] for method in methods_for(prior)}
             for seed in range(3):
                 for method, each in runs.items():
                     draws = {"auto": 20_000, "marginal": 2500}.get(method, 8000)

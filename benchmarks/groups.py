@@ -67,7 +67,8 @@ def mclust(table, count):
     if not r_has("mclust"):
         return {}
     with tempfile.TemporaryDirectory() as folder:
-        script, rows = Path(folder, "fit.R"), Path(folder, "rows.txt")
+        script = Path(folder, "fit.R")
+        rows = Path(folder, "rows.txt")
         script.write_text(MCLUST)
         np.savetxt(rows, standardised(table))
         command = ["Rscript", script, rows, str(count)]

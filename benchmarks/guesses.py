@@ -87,10 +87,12 @@ def idle_labels(rng, n):
 def planted(rng, n):
     """Columns that each have one thing to find, and a test of the codebook's row for each."""
     z = {name: variate(rng, n) for name in ("zeros", "hours", "code", "limit", "cap", "fives")}
-    share, floor = rng.uniform(0.1, 0.5), np.quantile(z["limit"], rng.uniform(0.1, 0.4))
+    share = rng.uniform(0.1, 0.5)
+    floor = np.quantile(z["limit"], rng.uniform(0.1, 0.4))
     a, b, c = (np.round(np.exp(variate(rng, n) / 3 + 3), 1) for _ in range(3))
     items = np.digitize(rng.normal(size=(n, 1)) + rng.normal(size=(n, 6)), [-2, -0.7, 0.7, 2]) + 1
-    shop, level = rng.integers(12, size=n), rng.choice(5, n, p=rng.dirichlet(np.full(5, 4.0)))
+    shop = rng.integers(12, size=n)
+    level = rng.choice(5, n, p=rng.dirichlet(np.full(5, 4.0)))
     dummies = pd.get_dummies(level, prefix="dummy", drop_first=rng.random() < 0.5, dtype=float)
     is_fine = rng.random(n) < rng.uniform(0.05, 0.4)
     columns = {
@@ -136,7 +138,8 @@ def alarms(book, shapes, table):
     """For each guess, whether it fired on each column where it could and should not."""
     numbers = book.loc[list(shapes)]
     labels = book.drop(list(shapes))
-    why, spikes = numbers["why"], numbers["spikes"].fillna("").astype(str)
+    why = numbers["why"]
+    spikes = numbers["spikes"].fillna("").astype(str)
     kinds = {shape: numbers["kind"][[x is shape for x in shapes.values()]] for shape in SHAPES}
     is_heaped = np.array([shape is heaped for shape in shapes.values()])
     # Counts and amounts that come down to 0 do end there.
@@ -170,7 +173,8 @@ def rounding_found(rng, n):
 
 def ratings_read(rng, n):
     """Whether a rating and a region's code, which both bear on three numbers, are read in order."""
-    shared, region = rng.normal(size=n), rng.integers(5, size=n)
+    shared = rng.normal(size=n)
+    region = rng.integers(5, size=n)
     shifts = rng.permutation([-0.8, 0.8, 0, 0.4, -0.4])
     while abs(np.corrcoef(shifts, range(5))[0, 1]) > 0.4:
         shifts = rng.permutation(shifts)
@@ -182,7 +186,8 @@ def ratings_read(rng, n):
 
 def measure(seed, trials):
     rng = np.random.default_rng(seed)
-    false, true = defaultdict(list), defaultdict(list)
+    false = defaultdict(list)
+    true = defaultdict(list)
     for _ in range(trials):
         n = rng.choice(ROWS)
         numbers, shapes = idle_numbers(rng, n)

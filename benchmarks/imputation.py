@@ -52,11 +52,13 @@ def iterative(table, labelled):
 def forests(table, labelled):
     """As in missForest: 100 trees, until the filled values stop settling, at most ten rounds."""
     start = {c: table[c].mode()[0] if c in labelled else table[c].mean() for c in table}
-    filled, last = table.fillna(start), np.full(2, np.inf)
+    filled = table.fillna(start)
+    last = np.full(2, np.inf)
     for _ in range(10):
         before = filled.copy()
         for name in table.isna().sum().sort_values().index:
-            gaps, others = table[name].isna(), pd.get_dummies(filled.drop(columns=name))
+            gaps = table[name].isna()
+            others = pd.get_dummies(filled.drop(columns=name))
             kind = RandomForestClassifier if name in labelled else RandomForestRegressor
             known = table[name][~gaps]
             known, labels = pd.factorize(known) if name in labelled else (known, None)
@@ -117,7 +119,8 @@ def hide(whole, share):
 
 
 def compare(name, methods):
-    (table, labelled, score), results = hide(TABLES[name](), 0.2), {}
+    (table, labelled, score) = hide(TABLES[name](), 0.2)
+    results = {}
     for method, impute in methods.items():
         start = time.process_time()
         results[name, method] = score(impute(table, labelled)) | {

@@ -23,7 +23,9 @@ from sklearn.metrics import adjusted_rand_score
 import pymc_oas as oas
 
 TABLES = 208  # 13 of each kind and number of classes
-MOST_CLASSES, STARTS = 6, 5  # for StepMix
+# for StepMix
+MOST_CLASSES = 6
+STARTS = 5
 HAS_STEPMIX = importlib.util.find_spec("stepmix") is not None
 STEPMIX_MODELS = {"binary": "binary", "rating": "categorical", "number": "continuous"}
 
@@ -48,7 +50,8 @@ def scored(quantity, draws, truth, baseline=0.0):
 
 def ours(study, idata):
     """Return the table's scores, its intervals, and its memberships beside the truth."""
-    model, count = study.model, len(study.model.shares)
+    model = study.model
+    count = len(study.model.shares)
     automatic = oas.groups(idata, progressbar=False)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -103,7 +106,8 @@ def stepmix(study):
     options = {"measurement": measurement, "n_init": STARTS, "abs_tol": 1e-5, "random_state": 0}
     options |= {"progress_bar": 0, "verbose": 0}
     fits = [StepMix(count, **options).fit(X) for count in range(1, MOST_CLASSES + 1)]
-    best, count = min(fits, key=lambda fit: fit.bic(X)), len(study.model.shares)
+    best = min(fits, key=lambda fit: fit.bic(X))
+    count = len(study.model.shares)
     scores = {
         "BIC is right": best.n_components == count,
         "ARI of BIC": adjusted_rand_score(study.classes, best.predict(X)),
@@ -137,7 +141,9 @@ def interval_scores(rows):
 
 def report(results):
     scores, intervals, gaps, memberships = zip(*results, strict=True)
-    scores, gaps, memberships = pd.DataFrame(scores), pd.concat(gaps), pd.concat(memberships)
+    scores = pd.DataFrame(scores)
+    gaps = pd.concat(gaps)
+    memberships = pd.concat(memberships)
     by_kind = scores.groupby("kind").mean().T.assign(all=scores.drop(columns="kind").mean())
     show(f"The number of groups, over {len(scores)} tables", by_kind)
     intervals = pd.concat(intervals)

@@ -77,8 +77,10 @@ def pooled(runs: list[Run]) -> dict[str, float]:
 
     The ESS is ArviZ's for all chains together, so a chain that is stuck gains nothing by it.
     """
-    k, deviance = np.array([run.k for run in runs]), np.array([run.deviance for run in runs])
-    ess, total = mean_ess(k), sum(run.seconds for run in runs)
+    k = np.array([run.k for run in runs])
+    deviance = np.array([run.deviance for run in runs])
+    ess = mean_ess(k)
+    total = sum(run.seconds for run in runs)
     scores = {"E[k]": k.mean(), "ESS(k)": ess, "ESS(k)/s": ess / total}
     return scores | {"E[D_v]": deviance.mean(), "ESS(D_v)/s": mean_ess(deviance) / total}
 

@@ -25,12 +25,15 @@ from scipy import special, stats
 
 import pymc_oas as oas
 
-ROWS, TABLES, DRAWS = 500, 10, 200
+ROWS = 500
+TABLES = 10
+DRAWS = 200
 SLOPES = {"x": 0.5, "z": 0.5, "smokes": 0.8, "region b": 0.8, "region c": -0.8}
 
 
 def predictors(rng):
-    z, region = rng.normal(size=ROWS), rng.choice(list("abc"), ROWS, p=[0.4, 0.3, 0.3])
+    z = rng.normal(size=ROWS)
+    region = rng.choice(list("abc"), ROWS, p=[0.4, 0.3, 0.3])
     smokes = rng.random(ROWS) < special.expit(0.5 * z + 0.5 * (region == "b"))
     x = 0.5 * z + 0.4 * smokes + 0.85 * rng.normal(size=ROWS)
     return pd.DataFrame({"x": x, "z": z, "smokes": np.where(smokes, "yes", "no"), "region": region})
@@ -117,10 +120,8 @@ def pool(terms, tables, is_population):
     slopes, variances = np.transpose([regress(terms, table) for table in tables], (1, 0, 2))
     if len(tables) == 1:
         return slopes[0], 1.96 * np.sqrt(variances[0]) * (np.nan if is_population else 1)
-    within, between = (
-        variances.mean(axis=0) * (not is_population),
-        slopes.var(axis=0, ddof=1) * (1 + 1 / len(tables)),
-    )
+    within = variances.mean(axis=0) * (not is_population)
+    between = slopes.var(axis=0, ddof=1) * (1 + 1 / len(tables))
     df = (len(tables) - 1) * (1 + within / between) ** 2
     return slopes.mean(axis=0), stats.t.ppf(0.975, df) * np.sqrt(within + between)
 
@@ -171,7 +172,8 @@ METHODS = {
 def study(name, methods, replicates):
     draw, terms, truth = STUDIES[name]
     tables = [draw(np.random.default_rng(seed)) for seed in range(replicates)]
-    is_population, results = truth is None, {}
+    is_population = truth is None
+    results = {}
     truth = regress(terms, whole_wages())[0] if is_population else np.array(truth)
     for method in (x for x in methods if x != "apart" or name == "interaction"):
         found, widths = np.transpose(

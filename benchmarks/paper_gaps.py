@@ -18,7 +18,8 @@ from mutants import swap_as_printed
 
 from pymc_oas.engine.moves.indexes import SwapWithUnoccupied
 
-Y, SWEEPS = DATA["galaxy"], 2_000_000
+Y = DATA["galaxy"]
+SWEEPS = 2_000_000
 
 
 def scores(schedule):

@@ -41,7 +41,8 @@ def mclust(table):
 
 def components_and_mixture(table):
     """Return labels for each number of principal components, from scikit-learn's best BIC."""
-    rows, labels = _standardised(table), {}
+    rows = _standardised(table)
+    labels = {}
     for count in _COMPONENTS:
         scores = PCA(min(count, rows.shape[1]), random_state=0).fit_transform(rows)
         fits = (

@@ -77,7 +77,8 @@ def _digits():
 
 
 def _eight_groups():
-    rng, classes = np.random.default_rng(0), np.arange(400) % 8
+    rng = np.random.default_rng(0)
+    classes = np.arange(400) % 8
     return pd.DataFrame(rng.normal(size=(8, 30))[classes] + rng.normal(size=(400, 30))), classes
 
 

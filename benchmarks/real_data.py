@@ -29,7 +29,8 @@ import pymc_oas as oas
 from pymc_oas.model.declaration import declarations_in
 
 MCLUST_SECONDS = 120
-SETS, SCORES = CLUSTERING | UNSEEN, ["ARI", "ARI auto", "ARI at G"]
+SETS = CLUSTERING | UNSEEN
+SCORES = ["ARI", "ARI auto", "ARI at G"]
 OURS = {
     "learn": lambda: (None, oas.MvNormalKernel(learn=True)),
     "table": lambda: (None, None),

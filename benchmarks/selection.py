@@ -24,9 +24,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
 
-ROWS, DRAWS, MOST_ROWS = 300, 300, 700
+ROWS = 300
+DRAWS = 300
+MOST_ROWS = 700
 SEEDS = (1, 2)  # the tests have seed 0, which the method was developed on
-RANDOM_TABLES, COVERAGE_TABLES = 20, 100
+RANDOM_TABLES = 20
+COVERAGE_TABLES = 100
 OVER_DRAWS = ["chain", "draw"]
 
 
@@ -145,7 +148,8 @@ def coverage():
 
 def both_ways(table, classes, seed):
     """Return the ARI of the automatic groups and of as many as there are classes, and the time."""
-    scores, seconds = {}, {}
+    scores = {}
+    seconds = {}
     for method in ("default", "select"):
         idata, seconds[method] = fit(table, method == "select", seed=seed)
         found = oas.groups(idata, progressbar=False)
@@ -163,7 +167,8 @@ def compare(title, sets):
         if loaded is None or loaded[1] is None:
             continue
         rows = np.sort(np.random.default_rng(0).permutation(len(loaded[0]))[:MOST_ROWS])
-        table, classes = loaded[0].iloc[rows], np.asarray(loaded[1])[rows]
+        table = loaded[0].iloc[rows]
+        classes = np.asarray(loaded[1])[rows]
         by_seed = pd.DataFrame([both_ways(table, classes, seed) for seed in SEEDS])
         results[name] = by_seed.mean().to_dict() | scores_of_peers(table, classes)
     table = pd.DataFrame(results).T

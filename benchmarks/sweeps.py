@@ -42,7 +42,8 @@ def against_bnpmix():
     rows = {}
     for name, (y, kernel, method, sweeps, hyper) in cases.items():
         schedule = schedule_of(model_of(y, PRIORS["DP"], kernel), method=method)
-        ours, series = microseconds(schedule, sweeps), np.empty((2, sweeps))
+        ours = microseconds(schedule, sweeps)
+        series = np.empty((2, sweeps))
         monitor(schedule, *series)
         rows[name, "ours"] = {"µs": ours, "E[k]": series[0].mean(), "ratio": 1}
         for theirs in ("marginal", "ICS", "slice") if r_has("BNPmix") else ():
@@ -61,7 +62,8 @@ def started_in_groups(n, prior=PRIORS["DP"], **options):
     """So that k is alike at every n."""
     y = four_groups(n)
     model = model_of(y, prior)
-    nearest, allocation = np.abs(y[:, None] - GROUP_MEANS).argmin(axis=1), model["y_allocation"]
+    nearest = np.abs(y[:, None] - GROUP_MEANS).argmin(axis=1)
+    allocation = model["y_allocation"]
     model.set_initval(allocation, nearest.astype(allocation.dtype))
     return schedule_of(model, **options)
 
@@ -72,7 +74,9 @@ def growth():
     for method, sizes in {"ordered": (10**3, 10**4, 10**5), "auto": (10**5, 10**6)}.items():
         for n in sizes:
             # As many sweeps at each n from the same start, since k drifts up from four.
-            schedule, times, ks = started_in_groups(n, method=method), [], []
+            schedule = started_in_groups(n, method=method)
+            times = []
+            ks = []
             for _ in range(150):
                 times.append(seconds(lambda s=schedule: sweep(s, 1), 1))
                 ks.append(schedule.chain.clusters.k)
@@ -88,7 +92,8 @@ def one_pass():
     """The allocation of a million rows among four clusters."""
     chain = started_in_groups(10**6, oas.FiniteDirichlet(4)).chain
     values = np.random.default_rng(0).normal(size=(chain.n, chain.clusters.k))
-    out, schedule = np.zeros_like(values), Schedule(chain, [BlockAllocation(chain)])
+    out = np.zeros_like(values)
+    schedule = Schedule(chain, [BlockAllocation(chain)])
     row = {"np.exp": 1e6 * seconds(lambda: np.exp(values, out=out), 15)}
     row["one thread"] = microseconds(schedule, 5)
     with mock.patch.object(threads, "thread_count", return_value=2):

@@ -28,7 +28,9 @@ from pymc_oas.engine.runner import sweep
 from pymc_oas.model.declaration import declarations_in
 from pymc_oas.sklearn import MixtureImputer
 
-DECLARED, MOST_ROWS, HIDDEN = 150, 1200, 0.15
+DECLARED = 150
+MOST_ROWS = 1200
+HIDDEN = 0.15
 
 
 def declare(table, **options):
@@ -48,10 +50,12 @@ def kept_columns(table):
 
 def outside_bounds(idata, table):
     """How many imputed draws pass a bound of the reading, or 0 where the data never do."""
-    columns, count = json.loads(idata.constant_data["y_reading"].item())["columns"], 0
+    columns = json.loads(idata.constant_data["y_reading"].item())["columns"]
+    count = 0
     drawn = pd.concat(oas.impute(idata, draws=5, random_seed=1, progressbar=False))
     for column in (x for x in columns if x["kind"] in ("real", "positive", "count")):
-        seen, values = table[column["name"]], drawn[column["name"]]
+        seen = table[column["name"]]
+        values = drawn[column["name"]]
         values = values[np.tile(seen.isna(), 5) & ~values.isin(column["spikes"]["value"])]
         lower, upper = (column["scale"][side] for side in ("lower", "upper"))
         least = lower["value"] if lower else 0 if seen.min() >= 0 else -np.inf
@@ -127,7 +131,8 @@ def summarise(results):
 if __name__ == "__main__":
     describe_machine()
     warnings.simplefilter("ignore")
-    numbers, effects = [int(x) for x in sys.argv[1:] if x.isdigit()], "effects" in sys.argv
+    numbers = [int(x) for x in sys.argv[1:] if x.isdigit()]
+    effects = "effects" in sys.argv
     seed, fitted = numbers + [2, 30][len(numbers) :]
     tables = {name: (x, kept_columns(x)) for name, x in itertools.islice(at_random(seed), DECLARED)}
     print(f"{sum(kept is None for _, kept in tables.values())} of {DECLARED} tables are refused.")

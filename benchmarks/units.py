@@ -29,9 +29,12 @@ import pymc_oas as oas
 from pymc_oas.engine.runner import sweep
 
 IS_CHOSEN = "chosen" in sys.argv
-UNITS, LAST_TIME = 150, 8
-GROWTH_TABLES, PEER_TABLES = 40 if IS_CHOSEN else 100, 20
-PANELS, MOST_PANEL_ROWS = 10, 5000
+UNITS = 150
+LAST_TIME = 8
+GROWTH_TABLES = 40 if IS_CHOSEN else 100
+PEER_TABLES = 20
+PANELS = 10
+MOST_PANEL_ROWS = 5000
 
 
 @dataclass
@@ -48,7 +51,8 @@ class Growth:
     def drawn(cls, rng, units=UNITS):
         shares = 0.15 + 0.55 * rng.dirichlet([2, 2, 2])
         slopes = np.array([-1, 0, 1]) * rng.uniform(0.5, 1.2) + rng.normal(0, 0.1, 3)
-        lines, spread = np.column_stack([rng.normal(0, 1.5, 3), slopes]), rng.uniform(0.5, 1.5)
+        lines = np.column_stack([rng.normal(0, 1.5, 3), slopes])
+        spread = rng.uniform(0.5, 1.5)
         classes = rng.choice(3, units, p=shares)
         unit = np.repeat(np.arange(units), rng.integers(2, 9, units))
         times = rng.uniform(0, LAST_TIME, len(unit))
@@ -189,7 +193,8 @@ def panels():
 
 def long_table(rows):
     """Five rows to a unit, in three classes."""
-    rng, unit = np.random.default_rng(0), np.arange(rows) // 5
+    rng = np.random.default_rng(0)
+    unit = np.arange(rows) // 5
     classes = rng.integers(3, size=unit[-1] + 1)
     levels = 4 * classes[:, None] + rng.normal(size=(len(classes), 4))
     table = pd.DataFrame(levels[unit] + rng.normal(size=(rows, 4)), columns=list("abcd"))

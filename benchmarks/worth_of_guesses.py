@@ -21,8 +21,12 @@ from public_data import at_random
 
 import pymc_oas as oas
 
-MOST_ROWS, MOST_COLUMNS, MOST_TABLES = 800, 20, 900
-HIDDEN, DRAWS, IMPUTATIONS = 0.15, 200, 30
+MOST_ROWS = 800
+MOST_COLUMNS = 20
+MOST_TABLES = 900
+HIDDEN = 0.15
+DRAWS = 200
+IMPUTATIONS = 30
 NO_BOUNDS = {"lower": np.nan, "upper": np.nan}
 WITHOUT = {
     "log scale": {"kind": "real"},
@@ -53,7 +57,8 @@ def without(book, guess, columns):
 def column_loss(truth, drawn, is_numeric):
     """`drawn` is imputation by cell. Both scores are unbiased for any number of imputations."""
     if is_numeric:
-        truth, drawn = truth.astype(float), drawn.astype(float)
+        truth = truth.astype(float)
+        drawn = drawn.astype(float)
 
     def distance(first, second):
         return np.abs(first - second) if is_numeric else first != second
@@ -82,7 +87,8 @@ def percent_beyond(book, imputed):
     """Of these imputed cells, against the codebook's bounds."""
     book = book.loc[imputed.columns]
     is_bounded = book[["lower", "upper"]].notna().any(axis=1)
-    values, book = imputed.loc[:, is_bounded].astype(float), book[is_bounded]
+    values = imputed.loc[:, is_bounded].astype(float)
+    book = book[is_bounded]
     is_beyond = ((values < book["lower"]) | (values > book["upper"])) & (values != 0)
     return 100 * is_beyond.sum().sum() / max(values.count().sum(), 1)
 

@@ -37,12 +37,14 @@ class IAT:
 
 def estimate(chains: Array) -> tuple[IAT, str | None]:
     """The IAT of a chain by draw array, and what is wrong with it, if anything."""
-    length, total = chains.shape[1], chains.size
+    length = chains.shape[1]
+    total = chains.size
     constant = np.ptp(chains, axis=1) == 0
     if np.ptp(chains) == 0:
         return IAT(math.nan, math.nan, 0), "The chain is constant, so it has no IAT."
     # About the mean of all chains, so that chains which disagree do not look well mixed.
-    centred, size = chains - chains.mean(), scipy.fft.next_fast_len(2 * length, real=True)
+    centred = chains - chains.mean()
+    size = scipy.fft.next_fast_len(2 * length, real=True)
     centred /= np.abs(centred).max()
     power = sum(np.abs(scipy.fft.rfft(chain, size)) ** 2 for chain in centred)
     covariance = scipy.fft.irfft(power, size)[:length]

@@ -17,7 +17,8 @@ def progress(
 ) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar, which shows once the work has taken a while."""
     bar = Progress(*Progress.get_default_columns(), TimeElapsedColumn())
-    task, due = bar.add_task(description, total=total), time.monotonic() + _PATIENCE * (not at_once)
+    task = bar.add_task(description, total=total)
+    due = time.monotonic() + _PATIENCE * (not at_once)
 
     def advance(amount: float) -> None:
         bar.advance(task, amount)

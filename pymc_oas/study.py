@@ -58,7 +58,8 @@ class _Cell:
             sweep(schedule, count := min(stride, self.burn - start))
             advance(count)
         schedule.chain.tuner.tuning = False
-        series, seconds = {"k": np.empty(self.sweeps), "deviance": np.empty(self.sweeps)}, 0.0
+        series = {"k": np.empty(self.sweeps), "deviance": np.empty(self.sweeps)}
+        seconds = 0.0
         monitor(schedule, np.empty(0), np.empty(0))  # so that loading it is not timed
         for start in range(0, self.sweeps, stride):
             k, deviance = (values[start : start + stride] for values in series.values())
@@ -148,9 +149,11 @@ def compare_samplers(
         mean, the IAT in sweeps with its standard error, ArviZ's ESS of the mean, and that per
         second. ``warning`` says if a chain was constant or too short.
     """
-    kernel, methods = NormalKernel() if kernel is None else kernel, _named_methods(methods)
+    kernel = NormalKernel() if kernel is None else kernel
+    methods = _named_methods(methods)
     priors = _named_priors(priors)
-    sweeps, burn = whole_number("sweeps", sweeps, 10), whole_number("burn", burn, 0)
+    sweeps = whole_number("sweeps", sweeps, 10)
+    burn = whole_number("burn", burn, 0)
     if not (executor is None or isinstance(executor, Executor)):
         raise TypeError(
             "`executor` must be a concurrent.futures.Executor. For Dask, use client.get_executor()."

@@ -37,7 +37,8 @@ class Displayed(pd.DataFrame):
     def of(cls, table: pd.DataFrame, glance: Callable[[Any], tuple[str, Any]]) -> Self:
         """`glance` makes a headline and a small table of text from the table as it then is."""
         shown = cls(table)
-        shown._glance, shown._shown_for = glance, tuple(table.columns)
+        shown._glance = glance
+        shown._shown_for = tuple(table.columns)
         return shown
 
     def round(self, *args: Any, **kwargs: Any) -> "Displayed":

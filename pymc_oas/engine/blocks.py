@@ -45,9 +45,12 @@ def tile_at(chain: Chain, start: int) -> tuple[Matrix, int]:
 @vectorised
 def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
     """Copy that block of an incomplete chain, with NaN in its gaps."""
-    tile, first = tile_at(chain, start)[0], start // chain.block_rows * len(block)
+    tile = tile_at(chain, start)[0]
+    first = start // chain.block_rows * len(block)
     for c in range(len(block)):
-        values, gaps, target = tile[c], chain.gaps[first + c], block[c]
+        values = tile[c]
+        gaps = chain.gaps[first + c]
+        target = block[c]
         for b in range(len(target)):
             target[b] = values[b] + gaps[b]
 
@@ -55,7 +58,8 @@ def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
 @vectorised
 def gather(chain: Chain, which: Labels, block: Matrix) -> None:
     """Fill a block with the given rows."""
-    rows, in_use = chain.rows, chain.kernel.cells_in_use
+    rows = chain.rows
+    in_use = chain.kernel.cells_in_use
     for place in range(len(in_use) or len(block)):
         column = in_use[place] if len(in_use) else place
         target = block[column]
@@ -92,7 +96,8 @@ def evaluate(work: Workspace, atoms: Matrix, block: Matrix, size: int) -> None:
 @compiled
 def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
     """The same for a chain's own atoms, with the gaps integrated out. Return how many rows."""
-    (tile, size), atoms = tile_at(chain, start), chain.atoms[: chain.clusters.k]
+    (tile, size) = tile_at(chain, start)
+    atoms = chain.atoms[: chain.clusters.k]
     if chain.has_gaps or chain.kernel.restates:
         open_gaps(chain, start, work.block)
         chain.kernel.log_observed(atoms, work.block, size, work.log_likelihood)
@@ -106,15 +111,19 @@ def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
 @vectorised
 def weigh(work: Workspace, log_weights: Floats, size: int) -> None:
     """Turn `log_likelihood` into `mass` and its `total`. The caller sets a floor in `shift`."""
-    shift, total = work.shift[:size], work.total[:size]
+    shift = work.shift[:size]
+    total = work.total[:size]
     for j in range(len(log_weights)):
-        log_weight, log_likelihood = log_weights[j], work.log_likelihood[j]
+        log_weight = log_weights[j]
+        log_likelihood = work.log_likelihood[j]
         for b in range(len(shift)):
             value = log_weight + log_likelihood[b]
             shift[b] = value if value > shift[b] else shift[b]
     fill(total, 0.0)
     for j in range(len(log_weights)):
-        log_weight, log_likelihood, mass = log_weights[j], work.log_likelihood[j], work.mass[j]
+        log_weight = log_weights[j]
+        log_likelihood = work.log_likelihood[j]
+        mass = work.mass[j]
         for b in range(len(shift)):
             value = exp(log_weight + log_likelihood[b] - shift[b])
             mass[b] = value

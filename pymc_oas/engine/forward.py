@@ -26,7 +26,8 @@ def draw_partition(
     Return whether it has at most one cluster for each entry of the scratch array `cumulative`.
     """
     _start(prior, rng, clusters)
-    occupied, leftover = 0.0, 1.0
+    occupied = 0.0
+    leftover = 1.0
     for i in range(len(labels)):
         threshold = uniform(rng) * (occupied + leftover)
         low, high = 0, clusters.k
@@ -56,4 +57,5 @@ def draw_cluster_counts(
             prior.draw_next(rng, clusters, vacant_slot(clusters))
             leftover = math.exp(min(clusters.log_leftover, 0.0))
             row += 1 + failures(rng, math.log1p(-leftover)) if leftover > 0 else INF
-        k[t], m[t] = clusters.k, clusters.m
+        k[t] = clusters.k
+        m[t] = clusters.m

@@ -30,9 +30,12 @@ from pymc_oas.engine.runtime.structs import Ints
 from pymc_oas.engine.state import Chain
 
 FIRST_ROWS = 300
-_ROW_SWEEPS, _FEWEST_SWEEPS = 50_000, 20  # at each size
+# at each size
+_ROW_SWEEPS = 50_000
+_FEWEST_SWEEPS = 20
 _SEARCH_WORK = 2e9  # at the last, with wide atoms
-_PRUNED_FROM, _REFITS = 4000, 8
+_PRUNED_FROM = 4000
+_REFITS = 8
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
 _LEARNING_SWEEPS = 40
 
@@ -40,7 +43,9 @@ _LEARNING_SWEEPS = 40
 @entry
 def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int, without: int) -> None:
     """Give a cluster to each row after the first `placed`, but never `without`. Count them."""
-    clusters, labels, k = chain.clusters, chain.labels, chain.clusters.k
+    clusters = chain.clusters
+    labels = chain.labels
+    k = chain.clusters.k
     for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
         size = evaluate_known(work, chain, start)
         if without >= 0:
@@ -71,18 +76,18 @@ def prune(chain: Chain) -> None:
     One that is there by chance fits worse at each doubling, since the atoms follow ever more
     slowly, and soon no exact move can undo it.
     """
-    refit, work, labeller = (
-        Schedule(chain, schedules.parameters(chain)),
-        Workspace(chain),
-        Labeller(chain),
-    )
-    allowed, needed = (chain.kernel.atom_size + 1) * math.log(chain.n), 0
+    refit = Schedule(chain, schedules.parameters(chain))
+    work = Workspace(chain)
+    labeller = Labeller(chain)
+    allowed = (chain.kernel.atom_size + 1) * math.log(chain.n)
+    needed = 0
     while True:
         counts = chain.clusters.counts[: chain.clusters.k]
         order = np.argsort(counts)[np.sort(counts) >= math.sqrt(chain.n)]
         if needed >= len(order) - 1:
             return
-        saved, limit = chain.snapshot(), measure_deviance(refit) + allowed
+        saved = chain.snapshot()
+        limit = measure_deviance(refit) + allowed
         for step in range(_REFITS):
             _place(chain, work, labeller, 0, -1 if step else order[needed])
             sweep(refit, 1)

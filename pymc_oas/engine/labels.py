@@ -21,7 +21,9 @@ def copy_slot(source: Clusters, j: int, target: Clusters, into: int) -> None:
 @compiled
 def copy_clusters(source: Clusters, target: Clusters) -> None:
     """Make `target` equal `source`."""
-    target.k, target.m, target.log_leftover = source.k, source.m, source.log_leftover
+    target.k = source.k
+    target.m = source.m
+    target.log_leftover = source.log_leftover
     for j in range(source.k):
         copy_slot(source, j, target, j)
 
@@ -34,7 +36,9 @@ def vacant_slot(clusters: Clusters) -> int:
             return j
     j = clusters.k
     clusters.k += 1
-    clusters.counts[j], clusters.index[j], clusters.log_weights[j] = 0, VACANT, -INF
+    clusters.counts[j] = 0
+    clusters.index[j] = VACANT
+    clusters.log_weights[j] = -INF
     return j
 
 
@@ -42,7 +46,9 @@ def vacant_slot(clusters: Clusters) -> int:
 def vacate(clusters: Clusters, j: int) -> None:
     """Return a component's weight to the leftover mass."""
     clusters.log_leftover = log_add(clusters.log_leftover, clusters.log_weights[j])
-    clusters.counts[j], clusters.index[j], clusters.log_weights[j] = 0, VACANT, -INF
+    clusters.counts[j] = 0
+    clusters.index[j] = VACANT
+    clusters.log_weights[j] = -INF
 
 
 class Labeller(Struct):
@@ -64,8 +70,10 @@ def relabel_along(labeller: Labeller, order: Labels) -> None:
 
     Weights, indexes and atoms go with their clusters. Slots without rows are dropped.
     """
-    chain, new_label = labeller.chain, labeller.new_label
-    clusters, labels = chain.clusters, chain.labels
+    chain = labeller.chain
+    new_label = labeller.new_label
+    clusters = chain.clusters
+    labels = chain.labels
     occupied = 0
     for j in range(clusters.k):
         new_label[j] = -1
@@ -73,7 +81,9 @@ def relabel_along(labeller: Labeller, order: Labels) -> None:
             occupied += 1
         elif clusters.index[j] != VACANT:
             vacate(clusters, j)
-    seen, position, changed = 0, 0, False
+    seen = 0
+    position = 0
+    changed = False
     while seen < occupied:
         j = labels[order[position] if len(order) else position]
         position += 1

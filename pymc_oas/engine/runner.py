@@ -30,7 +30,8 @@ class Schedule(Struct):
 
     def __init__(self, chain: Chain, moves: Sequence[Move]) -> None:
         super().__init__(chain=chain, labeller=Labeller(chain), work=Workspace(chain))
-        self._kept_alive, slots = list(moves), chain.max_clusters
+        self._kept_alive = list(moves)
+        slots = chain.max_clusters
         self.last = moves[-1] if moves else Move()
         self.functions = np.array([address_of(move.run) for move in moves], np.int64)
         self.moves = addresses_of(moves)
@@ -52,7 +53,9 @@ def measure_deviance(schedule: Schedule) -> float:
 
     A rounded cell counts at its draw, as its centre can lie far outside a thin cluster.
     """
-    chain, work, log_likelihood = schedule.chain, schedule.work, schedule.chain.log_jacobian
+    chain = schedule.chain
+    work = schedule.work
+    log_likelihood = schedule.chain.log_jacobian
     k = chain.clusters.k
     log_shares = schedule.log_shares[:k]
     for j in range(k):
@@ -60,7 +63,8 @@ def measure_deviance(schedule: Schedule) -> float:
     for start in range(0, chain.n, chain.block_rows):
         size = evaluate_known(work, chain, start)
         weigh_afresh(work, log_shares, size)
-        shift, total = work.shift[:size], work.total
+        shift = work.shift[:size]
+        total = work.total
         for b in range(len(shift)):
             shift[b] += log(total[b])
         for b in range(len(shift)):
@@ -74,7 +78,8 @@ def draw(schedule: Schedule, sweeps: int, deviance: float) -> tuple[int, float, 
 
     `deviance` is NaN to have it measured.
     """
-    chain, clusters = schedule.chain, schedule.chain.clusters
+    chain = schedule.chain
+    clusters = schedule.chain.clusters
     chain.refused = 0
     sweep(schedule, sweeps)
     relabel(schedule.labeller)

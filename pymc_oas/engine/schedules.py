@@ -34,7 +34,8 @@ WIDEST_NARROW_ATOM = 6  # numbers
 _MOST_MASSES = 2**25
 _REGROUPINGS = 2  # attempts in a sweep
 # A kernel's work on whole rows gets about this share of a sweep, but runs at least so often.
-_SHARE_FOR_ROWS, _LEAST_CHANCE = 0.25, 0.3
+_SHARE_FOR_ROWS = 0.25
+_LEAST_CHANCE = 0.3
 
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
@@ -150,7 +151,8 @@ def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> l
     moves: list[Move] = [SwapWithUnoccupied(chain)] if chain.prior.indexed else []
     if not chain.kernel.conjugate:
         return [*moves, SplitMergeWithAtoms(chain, _split_merges(chain, k))]
-    wide, is_large = is_wide(chain), _weighs_very_many(chain)
+    wide = is_wide(chain)
+    is_large = _weighs_very_many(chain)
     splits = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
     if has_fixed_count(chain) and chain.clusters.m >= FEWEST_CLUSTERS:
         splits.append(Regroup(chain, _REGROUPINGS, wide))

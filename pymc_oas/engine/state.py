@@ -65,7 +65,8 @@ class Chain(Struct):
 
     def __init__(self, rows: Matrix, kernel: Kernel, prior: Prior, max_clusters: int) -> None:
         n, width = rows.shape
-        slots, free = max_clusters + 1, kernel.free_size
+        slots = max_clusters + 1
+        free = kernel.free_size
         # A kernel that is not conjugate evaluates all rows in any call, so it gets one block.
         size = min(n, BLOCK_ROWS) if kernel.conjugate else n
         super().__init__(kernel=kernel, prior=prior, max_clusters=max_clusters, slots=slots)
@@ -113,7 +114,8 @@ class Chain(Struct):
         is_gap = np.isinf(lower) & np.isinf(upper)
         self.set(incomplete=True, varies=True, has_gaps=is_gap.any())
         self.set(lower=np.ascontiguousarray(lower), upper=np.ascontiguousarray(upper))
-        self.gaps, width = np.zeros(self.tiles.shape), is_gap.shape[1]
+        self.gaps = np.zeros(self.tiles.shape)
+        width = is_gap.shape[1]
         for number, start in enumerate(range(0, self.n, self.block_rows)):
             part = np.where(is_gap[start : start + self.block_rows].T, np.nan, 0)
             self.gaps[number * width : (number + 1) * width, : part.shape[1]] = part

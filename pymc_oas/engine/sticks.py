@@ -52,7 +52,8 @@ def log_weight(sticks: Sticks, index: float) -> float:
 @compiled
 def count_rows(sticks: Sticks, clusters: Clusters) -> tuple[int, float]:
     """Fill `held` up to the largest index. Return how far that is, and the number of rows."""
-    reach, rows = 0.0, 0.0
+    reach = 0.0
+    rows = 0.0
     for j in range(clusters.k):
         reach = max(reach, clusters.index[j] + 1)
         rows += clusters.counts[j]
@@ -150,8 +151,10 @@ def draw_free_index(sticks: Sticks, rng: Random, clusters: Clusters) -> float:
 @compiled
 def take_index(sticks: Sticks, clusters: Clusters, j: int, index: float) -> None:
     """Move slot j, which may be vacant, to a free index."""
-    released, taken = clusters.log_weights[j], log_weight(sticks, index)
-    clusters.index[j], clusters.log_weights[j] = index, taken
+    released = clusters.log_weights[j]
+    taken = log_weight(sticks, index)
+    clusters.index[j] = index
+    clusters.log_weights[j] = taken
     used = math.exp(taken - clusters.log_leftover)
     if used < 0.9:  # else the subtraction would lose digits
         clusters.log_leftover = log_add(clusters.log_leftover + math.log1p(-used), released)

@@ -78,7 +78,9 @@ def _look_up(ties: Ties, lookup: int, row: Floats) -> float:
             return exception
     cell = ties.cells[lookup]
     value = row[cell] if cell < len(row) else ties.sums[cell - len(row)]
-    midpoints, first, last = ties.midpoints[lookup], 0, ties.sizes[lookup] - 1
+    midpoints = ties.midpoints[lookup]
+    first = 0
+    last = ties.sizes[lookup] - 1
     while first < last:
         middle = (first + last) // 2
         if value > midpoints[middle]:
@@ -97,7 +99,8 @@ def meets(ties: Ties, tied: int, row: Floats) -> bool:
         for lookup in range(first, ties.ends[check]):
             if ties.is_open[tied, lookup]:
                 total += _look_up(ties, lookup, row)
-        first, ties.sums[check] = ties.ends[check], total
+        first = ties.ends[check]
+        ties.sums[check] = total
         lower, upper = ties.lower[tied, check], ties.upper[tied, check]
         is_binding = lower > -math.inf or upper < math.inf
         if is_binding and not lower <= total <= upper:

@@ -28,7 +28,9 @@ class PythonOp(Op):
         self, function: Function, keys: Sequence[Hashable], types: Sequence[Any], pack: Function
     ) -> None:
         self.pack = pack
-        self.function, self.keys, self.types = function, tuple(keys), tuple(types)
+        self.function = function
+        self.keys = tuple(keys)
+        self.types = tuple(types)
         _compat.run_in_python_under_numba(PythonOp)
 
     def named(self, inputs: Sequence[Tensor]) -> Any:
@@ -74,7 +76,10 @@ class Declared(MeasurableOp, PythonOp):
         owner: Any,
     ) -> None:
         super().__init__(draw, keys, [kind], pack)
-        self.name, self.logp, self.start, self.owner = name, logp, start, owner
+        self.name = name
+        self.logp = logp
+        self.start = start
+        self.owner = owner
         self.ndim_supp = 0
         self.length: Function | None = None  # of the first axis, where the type leaves it open
         self._print_name = (name, f"\\operatorname{{{name}}}")

@@ -29,7 +29,8 @@ _EPSILON = 2.0**-52  # errors are counted in units of this
 _LINEAR = (Sum, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Alloc)
 # These keep an error of a few units in the last place, which then needs no graph of its own.
 _SCALING = (ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Neg, ps.Abs, ps.Sqr, ps.Sqrt)
-_LAST_PLACES, _FEW = object(), 3.0
+_LAST_PLACES = object()
+_FEW = 3.0
 
 
 def _slope(op: Any, inputs: Sequence[Tensor], output: Tensor, i: int) -> Tensor:
@@ -76,7 +77,9 @@ def _stays_in_last_places(node: Apply, errors: Sequence[Any]) -> bool:
 
 def _error_of(node: Apply, errors: Sequence[Any]) -> Tensor:
     """The error in a node's output, from those in its inputs. None stands for no error."""
-    op, inputs, output = node.op, node.inputs, node.outputs[0]
+    op = node.op
+    inputs = node.inputs
+    output = node.outputs[0]
     if _stays_in_last_places(node, errors):
         return _LAST_PLACES
     if errors[0] is _LAST_PLACES and isinstance(getattr(op, "scalar_op", None), ps.Log):

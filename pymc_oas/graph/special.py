@@ -7,7 +7,8 @@ from pymc_oas._types import Tensor
 
 def log_rising(x: Tensor, n: Tensor) -> Tensor:
     """log of Gamma(x + n) / Gamma(x), accurate also where x dwarfs n."""
-    small, large = pt.minimum(x, 1e4), pt.maximum(x, 1e4)
+    small = pt.minimum(x, 1e4)
+    large = pt.maximum(x, 1e4)
     stirling = (large - 0.5) * pt.log1p(n / large) + n * (pt.log(large + n) - 1)
     stirling -= n / (12 * large) / (large + n)
     return pt.switch(x < 1e4, pt.gammaln(small + n) - pt.gammaln(small), stirling)

@@ -96,7 +96,8 @@ def with_checks_by_row(logp: Tensor, by_row: Sequence[Tensor]) -> Tensor:
 
 def hoist(output: Tensor, roots: Sequence[Tensor]) -> list[Tensor]:
     """The largest parts of a graph that do not depend on `roots`, and so need computing once."""
-    varies, has_input = set(roots), set()
+    varies = set(roots)
+    has_input = set()
     for node in FunctionGraph(outputs=[output], clone=False).toposort():
         if varies.intersection(node.inputs):
             varies.update(node.outputs)

@@ -109,7 +109,8 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     @functools.cached_property
     def atom_columns(self) -> dict[str, slice]:
         """Where each part lies in a flat atom."""
-        columns, start = {}, 0
+        columns = {}
+        start = 0
         for name, shape in self.atom_shapes.items():
             columns[name] = slice(start, start := start + math.prod(shape))
         return columns

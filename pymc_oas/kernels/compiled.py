@@ -81,8 +81,10 @@ class CompiledKernel(BoundKernel[Native]):
             {k: v for (kind, k), v in inputs.items() if kind == wanted}
             for wanted in ("atom", "shared", "covariate")
         )
-        rows, flat = inputs["rows", ""], self.join(atoms)
-        points, result = Cells(rows.reshape(len(rows), -1), covariates, True), np.empty(len(rows))
+        rows = inputs["rows", ""]
+        flat = self.join(atoms)
+        points = Cells(rows.reshape(len(rows), -1), covariates, True)
+        result = np.empty(len(rows))
         _, first, labels = np.unique(flat, axis=0, return_index=True, return_inverse=True)
         for j, i in enumerate(first):
             laws = self.laws(
@@ -155,7 +157,8 @@ class CompiledKernel(BoundKernel[Native]):
         if not is_joint.any():
             return total
         which, codes = np.unique(units.codes[is_joint], return_inverse=True)
-        joint, native = points[is_joint], Pooled(self.build())
+        joint = points[is_joint]
+        native = Pooled(self.build())
         for law, of_law in enumerate(total):
             own = {key: x[law] for key, x in values.items()} | dict(joint.covariates)
             self.configure(native.inner, own)  # type: ignore[arg-type]

@@ -11,7 +11,8 @@ CellBounds = tuple[Array, Array, float]  # lower, upper, and the log Jacobian
 
 def fill_at_random(rows: Array) -> Array:
     """Fill each gap with another value of its column, the same way every time."""
-    filled, rng = np.array(rows, dtype=float), np.random.default_rng(0)
+    filled = np.array(rows, dtype=float)
+    rng = np.random.default_rng(0)
     for column in filled.reshape(len(filled), -1).T:
         if (gaps := np.isnan(column)).any():
             column[gaps] = 0.0 if gaps.all() else rng.choice(column[~gaps], gaps.sum())

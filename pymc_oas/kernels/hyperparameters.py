@@ -34,7 +34,9 @@ class Hyperparameters:
         self.learned: dict[str, Hyperprior] = {}
         # Whether a default came from the observed rows, which `pm.observe` would leave stale.
         self.follows_data = False
-        self.observed, self._title, self._learns = observed, declared.title, declared.learns
+        self.observed = observed
+        self._title = declared.title
+        self._learns = declared.learns
 
     def lacks(self, name: str) -> bool:
         """Whether a hyperparameter is still to be settled."""
@@ -58,7 +60,8 @@ class Hyperparameters:
 
         The data are the observed rows, unless others are named.
         """
-        data, missing = to or self.observed, [name for name in names if self.lacks(name)]
+        data = to or self.observed
+        missing = [name for name in names if self.lacks(name)]
         if not missing:
             return
         if data is None:

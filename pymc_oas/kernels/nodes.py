@@ -19,7 +19,9 @@ def lattice(count: int, dimensions: int) -> Array:
     """
     steps = [step for step in range(1, count // 2 + 1) if math.gcd(step, count) == 1]
     axes = np.outer(steps, np.arange(count)) % count / count
-    factors, product, chosen = 1 + 2 * (axes**2 - axes + 1 / 6), np.ones(count), []
+    factors = 1 + 2 * (axes**2 - axes + 1 / 6)
+    product = np.ones(count)
+    chosen = []
     for _ in range(dimensions):
         chosen.append(np.argmin(np.round(factors @ product / product.sum(), 12)))
         product *= factors[chosen[-1]]

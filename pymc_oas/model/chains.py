@@ -46,7 +46,8 @@ def new_chain(
 
     With units, the chain has a row for each of those.
     """
-    native, rows = kernel.build(), rows.reshape(len(rows), -1)
+    native = kernel.build()
+    rows = rows.reshape(len(rows), -1)
     kernel.configure(native, values)
     if units is not None and isinstance(kernel, CompiledKernel) and not kernel.has_levels:
         native = Pooled(native)
@@ -89,9 +90,12 @@ def has_intervals(chain: Chain) -> bool:
 
 def _bound(chain: Chain, cells: EngineRows) -> None:
     """Tell the chain of any cells that are not exact."""
-    lower, upper, chain.log_jacobian = cells.lower, cells.upper, cells.log_jacobian
+    lower = cells.lower
+    upper = cells.upper
+    chain.log_jacobian = cells.log_jacobian
     if chain.has_ties:  # a cell whose bounds agree is left as it is
-        tied, is_held = chain.ties.rows, chain.ties.is_held > 0
+        tied = chain.ties.rows
+        is_held = chain.ties.is_held > 0
         is_gap = chain.ties.is_gap > 0  # their move draws all gaps with no bounds
         lower[tied] = np.where(is_held, 0.0, np.where(is_gap, -np.inf, lower[tied]))
         upper[tied] = np.where(is_held, 0.0, np.where(is_gap, np.inf, upper[tied]))
@@ -104,7 +108,8 @@ def set_labels(chain: Chain, labels: Array) -> Array:
     counts = np.bincount(labels)
     used = np.flatnonzero(counts)
     chain.labels[:] = (np.cumsum(counts > 0) - 1)[labels]
-    chain.clusters.k, chain.clusters.counts[: len(used)] = len(used), counts[used]
+    chain.clusters.k = len(used)
+    chain.clusters.counts[: len(used)] = counts[used]
     return used
 
 
@@ -172,13 +177,16 @@ def guess_step_sizes(chain: Chain) -> None:
 def fit_atoms(chain: Chain) -> None:
     """Give the clusters atoms that suit their rows."""
     if chain.kernel.conjugate:
-        moves, rounds = [Summarise(chain), DrawAtoms(chain)], 1
+        moves = [Summarise(chain), DrawAtoms(chain)]
+        rounds = 1
     else:
         moves = [MoveAtoms(chain)]
         start = most_typical(draw_base_atoms(chain.kernel, chain.rng, 101))
-        chain.atoms[: chain.clusters.k], rounds = start, 200
+        chain.atoms[: chain.clusters.k] = start
+        rounds = 200
         guess_step_sizes(chain)
-    was_tuning, chain.tuner.tuning = chain.tuner.tuning, True
+    was_tuning = chain.tuner.tuning
+    chain.tuner.tuning = True
     sweep(Schedule(chain, moves), rounds)
     chain.tuner.tuning = was_tuning
 

@@ -107,7 +107,8 @@ class Declaration:
         missing = f"{self.gaps:,} of {size:,} cells are missing, and are integrated out."
         notes = self.kernel.notes()
         if (units := self.units) is not None:
-            fewest, most = units.sizes.min(), units.sizes.max()
+            fewest = units.sizes.min()
+            most = units.sizes.max()
             each = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
             notes.insert(0, f"{len(units):,} units, of {each} rows each.")
         return [*notes, missing] if self.gaps else notes
@@ -136,8 +137,11 @@ class Site:
 
     def __init__(self, declaration: Declaration, model: pm.Model) -> None:
         model = model.root  # a nested model does not list the variables that it takes from there
-        self.declaration, self.model = declaration, model
-        self.name, self.prior, self.kernel = declaration.name, declaration.prior, declaration.kernel
+        self.declaration = declaration
+        self.model = model
+        self.name = declaration.name
+        self.prior = declaration.prior
+        self.kernel = declaration.kernel
         self.names = {role: declaration[role] for role in declaration.roles}
         for name in (*self.names.values(), self.name):
             variable = model.named_vars.get(name)
@@ -158,7 +162,8 @@ class Site:
         self.rows = self.variable if self.latent else model.rvs_to_values[self.variable]
         weights = self._inputs("weights")
         atoms = self._inputs(next(iter(self.kernel.atom_dims)))
-        self.n, self.slots = weights.n, weights.slots
+        self.n = weights.n
+        self.slots = weights.slots
         self.prior_inputs = weights.hyper
         self.kernel_inputs = atoms.hyper
         if not self.latent:
@@ -168,7 +173,8 @@ class Site:
         """`pm.observe` replaces the rows, but not the sizes and defaults that came from them."""
         if declared is self.rows:
             return
-        rows, n = evaluate(self.rows), int(evaluate(self.n))
+        rows = evaluate(self.rows)
+        n = int(evaluate(self.n))
         if declared is not None and np.array_equal(rows, evaluate(declared), equal_nan=True):
             return
         if len(rows) != n:
@@ -202,7 +208,8 @@ class Site:
     @property
     def random_inputs(self) -> dict[str, Tensor]:
         """The kernel's inputs that another step moves."""
-        free, learned = set(self.model.free_RVs), self.kernel.learned
+        free = set(self.model.free_RVs)
+        learned = self.kernel.learned
         inputs = self.kernel_inputs.items()
         return {
             k: x for k, x in inputs if k not in learned and free.intersection(random_inputs([x]))
@@ -217,7 +224,8 @@ class Site:
         """
         model = self.model
         known = [*model.data_vars, *model.observed_RVs]
-        evaluator, data = Evaluator(tensors, [*known, *drawn]), {}
+        evaluator = Evaluator(tensors, [*known, *drawn])
+        data = {}
         for name in evaluator.input_names:
             if (variable := model[name]) in known:
                 now = evaluate(model.rvs_to_values.get(variable, variable))
@@ -238,7 +246,8 @@ class Site:
 
     def check_is_self_contained(self) -> None:
         """Refuse a model with a term that the moves would not know of."""
-        model, random = self.model, set(self.model.basic_RVs)
+        model = self.model
+        random = set(self.model.basic_RVs)
         internal = {model[name] for name in self.names.values()}
 
         def expand(variable: Tensor) -> list[Tensor] | None:

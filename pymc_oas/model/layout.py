@@ -75,7 +75,9 @@ class Layout:
         max_clusters: int | None,
         units: Units | None,
     ) -> None:
-        self._model, self._name, self._kernel = model, name, kernel
+        self._model = model
+        self._name = name
+        self._kernel = kernel
         rows = current([n])[0]
         self.resizable = isinstance(n, Variable) and not isinstance(n, Constant)
         if max_clusters is None:

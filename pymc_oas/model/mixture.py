@@ -81,7 +81,8 @@ def Mixture(
     _check_kinds(name, prior, kernel)
     dims = read_dims(dims)
     if observed is None:
-        frame, size = None, read_shape(model, shape, dims)
+        frame = None
+        size = read_shape(model, shape, dims)
     else:
         frame = read_frame("observed", observed)
         size = [len(frame) if frame.source is None else frame.source.shape[0]]

@@ -25,7 +25,9 @@ from pymc_oas.tables.units import Units
 
 FORMAT = 4
 ROLES = ("format", "reading", "index", "table", "model", "units", "unit_labels")
-_LARGEST_K, _PRIOR_DRAWS = 200, 10_000  # of a prior that only draws can describe
+# of a prior that only draws can describe
+_LARGEST_K = 200
+_PRIOR_DRAWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ def describe(site: Site, recorded: Values) -> Description:
     coords = {dim: site.labels_of(dim) for own in dims.values() for dim in own}
     varying = {key: site.declaration.sources.get(key) for key in site.random_inputs}
     varying |= {key: site.names[key] for key in site.kernel.learned}
-    fixed, data_columns = site.fixed_inputs(recorded), site.declaration.data_columns
+    fixed = site.fixed_inputs(recorded)
+    data_columns = site.declaration.data_columns
     return Description(site.kernel, fixed, varying, site.latent, dims, coords, data_columns)
 
 
@@ -59,7 +62,9 @@ def digest(rows: Array) -> int:
 
 def texts_of(mixture: Declaration) -> dict[str, str]:
     """The records of the user's table. They are made at once, so that no error can lose draws."""
-    kernel, frame, texts = mixture.kernel, mixture.frame, {}
+    kernel = mixture.kernel
+    frame = mixture.frame
+    texts = {}
     if isinstance(kernel, CompiledKernel):
         texts["reading"] = to_json(kernel.record())
     if frame is not None and mixture.rows is not None and frame.source is None:
@@ -96,7 +101,8 @@ def _from_call(value: Any, base: type[Family] = Family) -> Any:
 def _prior_record(site: Site, n: int) -> object:
     with contextlib.suppress(TypeError):
         return _as_call(site.prior)
-    largest, rng = min(n, _LARGEST_K), np.random.default_rng(0)
+    largest = min(n, _LARGEST_K)
+    rng = np.random.default_rng(0)
     try:
         drawn = simulate_counts(site.prior, site.prior_inputs, n, _PRIOR_DRAWS, largest, rng, 500)
     except Exception:  # a flat hyperprior has no draws, and the user's function may raise anything
@@ -107,7 +113,8 @@ def _prior_record(site: Site, n: int) -> object:
 
 def records_of(site: Site) -> dict[str, Array]:
     """By the names that they have in the trace."""
-    mixture, kernel = site.declaration, site.kernel
+    mixture = site.declaration
+    kernel = site.kernel
     found: dict[str, object] = {"format": FORMAT, **mixture.texts}
     if mixture.units is not None:
         found["units"] = mixture.units.codes
@@ -118,7 +125,8 @@ def records_of(site: Site) -> dict[str, Array]:
                 replace(kernel, schema=kernel.schema.capped_for(rows)).record()
             )
             found.pop("table", None)
-        model, covariates = describe(site, {}), kernel.likelihood_keys
+        model = describe(site, {})
+        covariates = kernel.likelihood_keys
         found |= {f"input_{key}": model.fixed[key] for key in covariates}
         found["model"] = to_json(
             {
@@ -142,7 +150,8 @@ class Records:
     """Those of one mixture, from a trace's `constant_data`."""
 
     def __init__(self, name: str, recorded: Values) -> None:
-        self._name, self._recorded = name, recorded
+        self._name = name
+        self._recorded = recorded
         self.format = int(np.ravel(recorded.get(f"{name}_format", 1))[0])
         if self.format > FORMAT:
             raise ValueError(f"`idata` has format {self.format}, of a later pymc-oas. Upgrade it.")
@@ -159,7 +168,8 @@ class Records:
         """None for a `CustomKernel`, or an earlier format."""
         if self.format < 3 or (model := self["model"]) is None:
             return None
-        reading, dims = self["reading"], {name: tuple(x) for name, x in model["dims"].items()}
+        reading = self["reading"]
+        dims = {name: tuple(x) for name, x in model["dims"].items()}
         coords = {
             dim: np.arange(x) if isinstance(x, int) else x for dim, x in model["coords"].items()
         }
@@ -168,7 +178,8 @@ class Records:
             key: self._recorded[f"{self._name}_input_{key}"] if x is None else x
             for key, x in model["fixed"].items()
         }
-        is_latent, data_columns = model["rows"] is None, model.get("data_columns", {})
+        is_latent = model["rows"] is None
+        data_columns = model.get("data_columns", {})
         return Description(kernel, fixed, model["varying"], is_latent, dims, coords, data_columns)
 
     def units(self) -> Units | None:

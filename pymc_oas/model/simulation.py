@@ -44,7 +44,9 @@ def simulate_counts(
     random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
     values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
     sampler: Any = Sampler([], list(random.values())) if random else lambda rng: []
-    k, m, source = np.empty(draws), np.empty(draws), None
+    k = np.empty(draws)
+    m = np.empty(draws)
+    source = None
     varies = bool(random or prior.learned)
     batches = min(draws, hyperparameter_draws if varies else 20)
     for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):
@@ -72,7 +74,8 @@ def learned(law: Hyperprior, given: Given) -> Any:
 
 def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
     """The allocation, m, the weights and their summary."""
-    labels, slots = np.zeros(mixture.count_members(int(given.n)), np.int32), int(given.slots)
+    labels = np.zeros(mixture.count_members(int(given.n)), np.int32)
+    slots = int(given.slots)
     source = PriorDraws(mixture.prior, given.hyper, len(labels), slots, int(given.seed))
     clusters = source.clusters
     if not draw_partition(source.native, source.rng, clusters, labels, np.empty(slots)):
@@ -93,7 +96,8 @@ def atoms(mixture: Declaration, given: Given) -> Array:
 
 def rows(mixture: Declaration, given: Given) -> Array:
     """Each row from its cluster, by way of any latent numbers that its unit has."""
-    kernel, labels = mixture.kernel, mixture.by_member(given.allocation)
+    kernel = mixture.kernel
+    labels = mixture.by_member(given.allocation)
     rng = np.random.default_rng(int(given.seed))
     own = {name: part[labels] for name, part in kernel.own(given.atoms).items()}
     for key in kernel.shared_keys:
@@ -108,12 +112,11 @@ def rows(mixture: Declaration, given: Given) -> Array:
 
 def deviance(mixture: Declaration, given: Given) -> float:
     """The paper's D_v."""
-    kernel, counts = mixture.kernel, np.bincount(mixture.by_member(given.allocation))
+    kernel = mixture.kernel
+    counts = np.bincount(mixture.by_member(given.allocation))
     chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts), units=mixture.units)
     flat = kernel.join(kernel.own(given.atoms))[: len(counts)]
-    chain.clusters.k, chain.clusters.counts[: len(flat)], chain.atoms[: len(flat)] = (
-        len(flat),
-        counts,
-        flat,
-    )
+    chain.clusters.k = len(flat)
+    chain.clusters.counts[: len(flat)] = counts
+    chain.atoms[: len(flat)] = flat
     return measure_deviance(Schedule(chain, []))

@@ -24,7 +24,8 @@ def _data(mixture: Declaration, given: Given) -> Array | None:
 
 def allocation(mixture: Declaration, given: Given) -> Array:
     """A random start."""
-    slots, rng = int(given.slots), np.random.default_rng(int(given.seed))
+    slots = int(given.slots)
+    rng = np.random.default_rng(int(given.seed))
     limit = min(slots, mixture.prior.count.largest(given.hyper, slots))
     rows = _data(mixture, given)
     if rows is not None and mixture.units is not None:
@@ -35,7 +36,8 @@ def allocation(mixture: Declaration, given: Given) -> Array:
 
 def read_labels(mixture: Declaration, labels: Any, n: int, slots: int) -> Array:
     """The user's initial allocation, which may have labels of any kind, as slots."""
-    name, labels = mixture["allocation"], np.asarray(labels)
+    name = mixture["allocation"]
+    labels = np.asarray(labels)
     if labels.shape != (n,):
         raise ValueError(
             f"The initial value of {name!r} has shape {labels.shape}, but needs a label for each "
@@ -88,7 +90,8 @@ def summary(mixture: Declaration, given: Given) -> list[float]:
     """The summary of weights that suit the first allocation."""
     members = mixture.count_members(int(given.n))
     source = PriorDraws(mixture.prior, given.hyper, members, int(given.slots), 0)
-    clusters, counts = source.clusters, _counts(mixture, given)
+    clusters = source.clusters
+    counts = _counts(mixture, given)
     counts = counts[counts > 0]
     clusters.set(k=len(counts), m=clusters.m if given.m is None else given.m)
     clusters.counts[: clusters.k] = counts

@@ -11,7 +11,8 @@ from pymc_oas.model.given import Given
 
 def by_row(mixture: Declaration, given: Given) -> Array:
     """Return that of each unit under its own cluster, in equal parts for its rows."""
-    kernel, units = mixture.kernel, mixture.units
+    kernel = mixture.kernel
+    units = mixture.units
     assert isinstance(kernel, CompiledKernel) and units is not None
     covariates = {key: given.hyper[key] for key in kernel.likelihood_keys}
     points = Cells(given.rows.reshape(len(units.codes), -1).astype(float), covariates, True)

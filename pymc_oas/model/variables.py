@@ -61,10 +61,14 @@ class Variables:
     """Adds the variables in turn."""
 
     def __init__(self, model: pm.Model, mixture: Declaration, layout: Layout) -> None:
-        self.model, self.mixture, self.layout = model, mixture, layout
-        self.sizes, self.data = Given(n=layout.n, slots=layout.slots), None
+        self.model = model
+        self.mixture = mixture
+        self.layout = layout
+        self.sizes = Given(n=layout.n, slots=layout.slots)
+        self.data = None
         if mixture.frame is not None and mixture.rows is not None:
-            shape, source = mixture.kernel.schema.row_shape, mixture.frame.source
+            shape = mixture.kernel.schema.row_shape
+            source = mixture.frame.source
             if source is None:
                 self.data = pt.constant(mixture.rows.reshape(-1, *shape).astype(mixture.dtype))
             elif source.ndim == 1 + len(shape):
@@ -149,11 +153,10 @@ class Variables:
 
     def _add_partition(self) -> Tensor:
         """The allocation, m, the weights and their summary, which are drawn together."""
-        prior, layout = self.mixture.prior, self.layout
-        count, hyper = (
-            prior.count,
-            prior.inputs() | self._add_learned(prior.parameters, prior.learned),
-        )
+        prior = self.mixture.prior
+        layout = self.layout
+        count = prior.count
+        hyper = prior.inputs() | self._add_learned(prior.parameters, prior.learned)
         labels = pt.TensorType(layout.label_dtype, (layout.static_n,))
         m_type = pt.TensorType(count.dtype if count.is_random else "float64", ())
         weights_type = pt.TensorType("float64", (layout.static_slots,))
@@ -214,7 +217,8 @@ class Variables:
 
     def _add_atoms(self, given: Given) -> dict[str, Tensor]:
         """A variable for each part of the atoms. The last carries the density of all."""
-        kernel, layout = self.mixture.kernel, self.layout
+        kernel = self.mixture.kernel
+        layout = self.layout
         given = given.but(n=layout.n, slots=layout.slots)
         flat_type = pt.TensorType("float64", (layout.static_slots, kernel.atom_size))
         fit = self._python(starts.FirstAtoms(), flat_type)
@@ -243,7 +247,8 @@ class Variables:
         return atoms
 
     def _add_rows(self, given: Given) -> Tensor:
-        mixture, kernel = self.mixture, self.mixture.kernel
+        mixture = self.mixture
+        kernel = self.mixture.kernel
         # NUTS moves a latent row, and takes only PyTensor's own precision.
         is_moved = self.data is None and mixture.dtype == "float64"
         dtype = pytensor.config.floatX if is_moved else mixture.dtype
@@ -271,7 +276,8 @@ class Variables:
             lambda given: draw(given.but(seed=pt.constant(0))),
             mixture,
         )
-        op.ndim_supp, op.length = len(kernel.schema.row_shape), _count_rows
+        op.ndim_supp = len(kernel.schema.row_shape)
+        op.length = _count_rows
         variable = self.model.register_rv(
             op(*flat.values()),
             mixture.name,

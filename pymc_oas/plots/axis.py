@@ -28,10 +28,12 @@ class Axis:
     """`log` is None to choose by the data."""
 
     def __init__(self, fit: Fit, column: int, log: bool | None = None) -> None:
-        self.column, self.levels = column, fit.schema.kept[column].levels
+        self.column = column
+        self.levels = fit.schema.kept[column].levels
         self.values = fit.rows[:, column]
         self.seen = seen = self.values[~np.isnan(self.values)]
-        label, self.scale = fit.schema.titles[column], fit.schema.kept[column].scale
+        label = fit.schema.titles[column]
+        self.scale = fit.schema.kept[column].scale
         is_position = label == column and not isinstance(label, str)
         self.name = f"{fit.name}[{label}]" if is_position else str(label)
         self.is_discrete = bool(self.levels) or self.scale.count

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-ESTIMATE, SECOND, DATA = "#0b5fa5", "#d55e00", "0.85"
+ESTIMATE = "#0b5fa5"
+SECOND = "#d55e00"
+DATA = "0.85"
 # For the user's names and labels, in which Matplotlib would take "$" for mathematics.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _COLOURS = (

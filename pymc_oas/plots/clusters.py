@@ -26,7 +26,8 @@ from pymc_oas.plots.curves import draw_curves, horizontal_covariate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PAIRED, _MOST_ROWS = 6, 20_000
+_MOST_PAIRED = 6
+_MOST_ROWS = 20_000
 _UNCERTAIN = 0.75
 _FEWEST_OUTLINED = 4.5  # rows, on average
 _RADIUS = 2.146  # of the ellipse that holds 90% of a normal law
@@ -48,14 +49,17 @@ class _Painter:
     """Draws the rows of a partition."""
 
     def __init__(self, grouping: Grouping) -> None:
-        self.grouping, self.certainty = grouping, grouping.certainty
-        self.styles, n = styles(len(grouping.names)), len(grouping.labels)
+        self.grouping = grouping
+        self.certainty = grouping.certainty
+        self.styles = styles(len(grouping.names))
+        n = len(grouping.labels)
         self.shown = np.random.default_rng(0).permutation(n) < _MOST_ROWS
         self.size = float(np.clip(8000 / n, 3, 24))
 
     def scatter(self, ax: "Axes", x: Array, y: Array, shrink: float = 1.0) -> None:
         """An uncertain row is a cross, which shows at any size."""
-        size, is_sure = self.size * shrink, self.certainty >= _UNCERTAIN
+        size = self.size * shrink
+        is_sure = self.certainty >= _UNCERTAIN
         for c, (colour, marker) in enumerate(self.styles):
             own = self.shown & (self.grouping.labels == c)
             ax.scatter(
@@ -80,13 +84,16 @@ class _Painter:
     def outline(self, ax: "Axes", x: Array, y: Array, named: bool = True) -> None:
         """An ellipse about each cluster's rows, with its number."""
         logs = np.array([ax.get_xscale() == "log", ax.get_yscale() == "log"])
-        points, angles = np.column_stack([x, y]), np.linspace(0, 2 * np.pi, 90)
+        points = np.column_stack([x, y])
+        angles = np.linspace(0, 2 * np.pi, 90)
         points[:, logs] = np.log(points[:, logs])
         limits = ax.get_xlim(), ax.get_ylim()
         is_complete = ~np.isnan(points).any(axis=1)
-        points, row_weights = points[is_complete], self.grouping.row_weights[:, is_complete]
+        points = points[is_complete]
+        row_weights = self.grouping.row_weights[:, is_complete]
         for c in largest(self.grouping):
-            colour, weights = self.styles[c][0], row_weights[c]
+            colour = self.styles[c][0]
+            weights = row_weights[c]
             if weights.sum() >= _FEWEST_OUTLINED:
                 centre = np.average(points, axis=0, weights=weights)
                 variances, directions = np.linalg.eigh(np.cov(points.T, aweights=weights))
@@ -130,7 +137,8 @@ def _plot_pairs(painter: _Painter, axes: list[Axis], grid: Any) -> Any:
     """Each pair of columns, in the lower triangle."""
     from matplotlib import pyplot as plt
 
-    size, rng = len(axes) - 1, np.random.default_rng(0)
+    size = len(axes) - 1
+    rng = np.random.default_rng(0)
     if grid is None:
         figure = plt.figure(
             figsize=(2.4 * size + (0.6 if len(painter.styles) < 10 else 2.6), 2.2 * size + 0.4),
@@ -202,10 +210,12 @@ def plot_clusters(
     chosen = None if columns is None else choose_columns(fit, columns, _MOST_PAIRED)
     grouping = grouping_of(fit, partition)
     chosen = chosen or best_pair(fit, grouping.row_weights, grouping.best_first)
-    painter, axes = _Painter(grouping), [Axis(fit, c) for c in chosen]
+    painter = _Painter(grouping)
+    axes = [Axis(fit, c) for c in chosen]
     if len(axes) > 2:
         return _plot_pairs(painter, axes, ax)
-    ax, rng = set_up(idata, ax, var_name, model)[1], np.random.default_rng(0)
+    ax = set_up(idata, ax, var_name, model)[1]
+    rng = np.random.default_rng(0)
     positions = [axis.positions(rng) for axis in axes]
     if len(axes) == 2:
         axes[0].label(ax, "x")

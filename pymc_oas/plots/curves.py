@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND = 0.025, 0.975
-_MOST_UNITS, _POINTS, _DRAWS = 400, 200, 1000
+_MOST_UNITS = 400
+_POINTS = 200
+_DRAWS = 1000
 _ROUGHNESS = 0.02  # of its variance, below which a covariate is a function of the horizontal one
 
 
@@ -54,7 +56,8 @@ def _design_along(X: Array, c: int, grid: Array) -> Array:
 def _draw_units(ax: "Axes", grouping: Grouping, x: Array, y: Array) -> None:
     from matplotlib.collections import LineCollection
 
-    units, palette = grouping.fit.units, styles(len(grouping))
+    units = grouping.fit.units
+    palette = styles(len(grouping))
     assert units is not None
     shown = np.random.default_rng(0).permutation(len(units))[:_MOST_UNITS]
     lines = []
@@ -73,10 +76,12 @@ def _draw_units(ax: "Axes", grouping: Grouping, x: Array, y: Array) -> None:
 def draw_curves(ax: "Axes", grouping: Grouping, c: int) -> None:
     """Draw the response against a column of X. A curve spans the values that its units have."""
     fit = grouping.fit
-    X, response = observed_covariates(fit)["X"], Axis(fit.by_row(), 0, log=False)
+    X = observed_covariates(fit)["X"]
+    response = Axis(fit.by_row(), 0, log=False)
     _draw_units(ax, grouping, X[:, c], response.values)
     coefficients = Pool(grouping.matching.thinned(_DRAWS)).atoms()["beta"]
-    labels, palette = fit.for_each_row(grouping.labels), styles(len(grouping))
+    labels = fit.for_each_row(grouping.labels)
+    palette = styles(len(grouping))
     for group in largest(grouping):
         own = X[labels == group, c]
         grid = np.unique(np.quantile(own, np.linspace(0, 1, _POINTS), method="nearest"))

@@ -40,7 +40,8 @@ def _draw_estimate(
     name: str = "",
     colour: str = ESTIMATE,
 ) -> None:
-    mean, (lower, upper) = values.mean(axis=0), np.quantile(values, tails(prob), axis=0)
+    mean = values.mean(axis=0)
+    (lower, upper) = np.quantile(values, tails(prob), axis=0)
     band = "" if name else f"{100 * prob:g}% credible {'band' if joined else 'interval'}"
     if joined:
         if len(values) > 1:
@@ -105,7 +106,8 @@ def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool
     for axis, which in zip(axes, "xy", strict=True):
         axis.label(ax, which)
     if with_data:
-        rng, size = np.random.default_rng(0), np.clip(3000 / curves.fit.n, 1, 12)
+        rng = np.random.default_rng(0)
+        size = np.clip(3000 / curves.fit.n, 1, 12)
         ax.scatter(
             axes[0].positions(rng), axes[1].positions(rng), size, "0.62", linewidths=0, zorder=0
         )
@@ -117,7 +119,8 @@ def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool
         for axis, grid in zip(axes, grids, strict=True)
     ]
     order = np.argsort(-values, axis=None)
-    falling, mass = values.ravel()[order], np.cumsum((values * np.outer(*steps)).ravel()[order])
+    falling = values.ravel()[order]
+    mass = np.cumsum((values * np.outer(*steps)).ravel()[order])
     levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
     if levels:
         lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
@@ -269,7 +272,8 @@ def plot_components(
     matplotlib Axes
     """
     fit, ax = set_up(idata, ax, var_name, model)
-    axes, curves = _choose_axes(fit, columns, [], 1, at, log), Curves(fit, covariates)
+    axes = _choose_axes(fit, columns, [], 1, at, log)
+    curves = Curves(fit, covariates)
     x, rows, stretch = _line_axis(ax, fit, axes, at, with_data=covariates is None)
     draws = int(np.clip(4_000_000 // fit.n, 20, curves.most_draws))
     if partition is None or partition is False:

@@ -90,10 +90,12 @@ def plot_hierarchy(
     >>> two = found.cut(2)
     """
     search, grouping = tree_of(Fit(idata, var_name, model), partition)
-    tree, leaves = search.tree, len(search.pieces)
+    tree = search.tree
+    leaves = len(search.pieces)
     height = float(np.clip(1.3 + 0.17 * leaves, 3, 24))
     ax = set_up(idata, ax, var_name, model, size=(8, height))[1]
-    places, palette = _places(tree), styles(len(grouping))
+    places = _places(tree)
+    palette = styles(len(grouping))
     group_of = _group_of_each_piece(search.pieces, grouping)
     colours = [palette[group][0] for group in group_of]
     _draw_branches(ax, tree, places, colours)

@@ -115,9 +115,12 @@ def plot_n_clusters(
         posteriors["m"] = fit["n_components"]
     most = int(posteriors["k"].max())
     top = int(max(most, min(np.quantile(posteriors.get("m", 0), 0.99), 3 * most))) + 2
-    x, width, priors = np.arange(1, top + 1), 0.8 / len(posteriors), prior_shares(fit, top)
+    x = np.arange(1, top + 1)
+    width = 0.8 / len(posteriors)
+    priors = prior_shares(fit, top)
     for i, (name, counts) in enumerate(posteriors.items()):
-        at, colour = x + width * (i - (len(posteriors) - 1) / 2), (ESTIMATE, SECOND)[i]
+        at = x + width * (i - (len(posteriors) - 1) / 2)
+        colour = (ESTIMATE, SECOND)[i]
         ax.bar(
             at,
             shares_up_to(counts, top),

@@ -17,7 +17,8 @@ from pymc_oas.plots.series import keeping_series
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_COLUMNS, _MOST_CLUSTERS = 20, 12
+_MOST_COLUMNS = 20
+_MOST_CLUSTERS = 12
 _PAD = 0.06  # on each side of a cell
 _CELL_WIDTH = 1 - 2 * _PAD
 
@@ -34,7 +35,8 @@ def _draw_numbers(ax: "Axes", axis: Axis, weights: Array, x: int, y: int, colour
     if axis.log:
         places = np.log(np.maximum(places, axis.seen[axis.seen > 0].min() / 3))
     shares = np.clip((places[2:] - places[0]) / (places[1] - places[0] or 1), 0, 1)
-    at, level = x - 0.5 + _PAD + _CELL_WIDTH * shares, y + 0.17
+    at = x - 0.5 + _PAD + _CELL_WIDTH * shares
+    level = y + 0.17
     ax.plot([x - 0.5 + _PAD, x + 0.5 - _PAD], [level] * 2, color=DATA, linewidth=1)
     for ends, width in (([0, 4], 1.5), ([1, 3], 6)):
         ax.plot(at[ends], [level] * 2, color=colour, linewidth=width, solid_capstyle="butt")
@@ -106,7 +108,8 @@ def plot_profiles(
         chosen = choose_columns(fit, columns, 1000)
     clusters = np.sort(np.argsort(-grouping.sizes, kind="stable")[:_MOST_CLUSTERS]).tolist()
     size = 2 + 1.25 * max(len(clusters), 2), 1 + 0.45 * len(chosen)
-    ax, axes = set_up(idata, ax, var_name, model, size=size)[1], [Axis(fit, c) for c in chosen]
+    ax = set_up(idata, ax, var_name, model, size=size)[1]
+    axes = [Axis(fit, c) for c in chosen]
     palette = styles(len(grouping.names))
     row_weights = grouping.row_weights
     for (y, axis), (x, c) in itertools.product(enumerate(axes), enumerate(clusters)):

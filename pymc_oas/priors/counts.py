@@ -54,7 +54,8 @@ def draw_above(law: CountLaw, rng: Random, floor: float) -> float:
     if law.lam > 0:  # a geometric law, mixed over a beta
         log_failure = log_beta(rng, law.lam, 1 - law.lam + floor)[1]
         return min(floor + 1 + failures(rng, log_failure), law.largest)
-    level, m = log_survival(law, floor) + math.log(uniform(rng)), floor + 1
+    level = log_survival(law, floor) + math.log(uniform(rng))
+    m = floor + 1
     while log_survival(law, m) > level:
         m += 1
     return m

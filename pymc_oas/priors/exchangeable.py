@@ -50,9 +50,12 @@ def _tally(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> tuple[int, f
     used, rows = count_rows(sticks, clusters)
     while sticks.size < used:
         extend(sticks, rng, INF)
-    ties, later = sticks.ties, rows
+    ties = sticks.ties
+    later = rows
     for j in range(used):
-        ties[j, _SIZE], ties[j, _HELD], ties[j, _LATER] = 0.0, 0.0, 0.0
+        ties[j, _SIZE] = 0.0
+        ties[j, _HELD] = 0.0
+        ties[j, _LATER] = 0.0
     for j in range(used):
         later -= sticks.held[j]
         ties[sticks.tie[j], _SIZE] += 1
@@ -64,7 +67,8 @@ def _tally(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> tuple[int, f
 @compiled
 def _log_evidence(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> float:
     """Given which sticks are tied."""
-    total, ties = 0.0, sticks.ties
+    total = 0.0
+    ties = sticks.ties
     for t in range(_tally(sticks, rng, clusters)[0]):
         if ties[t, _SIZE] > 0:
             total += log_beta_moment(sticks.a, sticks.b, ties[t, _HELD], ties[t, _LATER])
@@ -74,7 +78,9 @@ def _log_evidence(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> float
 @compiled
 def _retie_by_gibbs(sticks: _TiedSticks, rng: Random, j: int, later: float, names: int) -> int:
     """Neal's Algorithm 2 for stick j. A new value gets the name `names`."""
-    ties, options, held = sticks.ties, sticks.options, sticks.held[j]
+    ties = sticks.ties
+    options = sticks.options
+    held = sticks.held[j]
     for t in range(names):
         options[t] = -INF
         if ties[t, _SIZE] > 0:
@@ -97,7 +103,9 @@ def _retie_from_prior(
     sticks: _TiedSticks, rng: Random, j: int, later: float, names: int, used: int
 ) -> int:
     """Neal's Algorithm 5 for stick j, whose cost does not grow with the number of values."""
-    ties, own, offer = sticks.ties, sticks.tie[j], names
+    ties = sticks.ties
+    own = sticks.tie[j]
+    offer = names
     if uniform(rng) * (sticks.concentration + used - 1) < used - 1:
         other = integer(rng, used - 1)
         offer = sticks.tie[other + (other >= j)]
@@ -112,10 +120,13 @@ def _retie_from_prior(
 def _draw_weights(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> None:
     """Draw the distinct values given the ties, then each stick's tie given the values."""
     used, later = _tally(sticks, rng, clusters)
-    ties, tie, names = sticks.ties, sticks.tie, 0
+    ties = sticks.ties
+    tie = sticks.tie
+    names = 0
     for t in range(used):
         if ties[t, _SIZE] > 0:
-            a, b = sticks.a + ties[t, _HELD], sticks.b + ties[t, _LATER]
+            a = sticks.a + ties[t, _HELD]
+            b = sticks.b + ties[t, _LATER]
             ties[t, _LOG_V], ties[t, _LOG_REST] = log_beta(rng, a, b)
             names = t + 1
     for j in range(used):
@@ -131,7 +142,8 @@ def _draw_weights(sticks: _TiedSticks, rng: Random, clusters: Clusters) -> None:
 
     for t in range(names):
         ties[t, _NEW_NAME] = -1.0
-    sticks.size, distinct = 0, 0
+    sticks.size = 0
+    distinct = 0
     for j in range(used):
         t = tie[j]
         append_stick(sticks, ties[t, _LOG_V], ties[t, _LOG_REST])

@@ -42,7 +42,8 @@ def _log_v_from_table(urn: Urn, current_m: float, k: int) -> float:
 @compiled
 def _draw_from_table(urn: Urn, rng: Random, clusters: Clusters) -> None:
     """Draw m given k by inversion."""
-    k, remaining = clusters.k, uniform(rng)
+    k = clusters.k
+    remaining = uniform(rng)
     log_total = log_v(urn, clusters.m, k)
     for m in range(max(k, 1), int(urn.law.largest) + 1):
         chance = math.exp(log_pmf(urn.law, m) + _log_v_given_m(urn, m, k) - log_total)
@@ -63,8 +64,10 @@ def _log_v_of_gnedin(urn: Urn, current_m: float, k: int) -> float:
 @compiled
 def _draw_of_gnedin(urn: Urn, rng: Random, clusters: Clusters) -> None:
     """m - k is beta negative binomial. The paper's inversion could run almost forever at k = n."""
-    k, lam = clusters.k, urn.law.lam
-    log_failure, m = log_beta(rng, urn.n - k + lam, k - lam)[1], float(k)
+    k = clusters.k
+    lam = urn.law.lam
+    log_failure = log_beta(rng, urn.n - k + lam, k - lam)[1]
+    m = float(k)
     for _ in range(k):
         m += failures(rng, log_failure)
     clusters.m = min(m, urn.law.largest)
@@ -73,7 +76,8 @@ def _draw_of_gnedin(urn: Urn, rng: Random, clusters: Clusters) -> None:
 @compiled
 def _log_slice_density(urn: Urn, clusters: Clusters, u: float) -> tuple[float, float]:
     """m = floor(e^u), and the density of u when m's mass is spread evenly over its interval."""
-    m, width = np.floor(math.exp(u)), 1.0
+    m = np.floor(math.exp(u))
+    width = 1.0
     if m < urn.law.largest:
         width = math.log1p(1 / m)
     else:

@@ -58,12 +58,16 @@ class GeneralizedGamma(interfaces.Prior):
 
 @compiled
 def _latent_at(latent: Latent, log_u: float) -> tuple[float, float, float]:
-    s, n, k = latent.discount, latent.n, latent.k
+    s = latent.discount
+    n = latent.n
+    k = latent.k
     small = math.exp(-abs(log_u))
     excess = math.log1p(small)
     log_tilt = max(log_u, 0.0) + excess  # log(1 + U)
     share, rest = (1.0, small) if log_u > 0 else (small, 1.0)
-    share, rest = share / (1 + small), rest / (1 + small)  # U and 1, over 1 + U
+    # U and 1, over 1 + U
+    share = share / (1 + small)
+    rest = rest / (1 + small)
     growth = math.expm1(s * log_tilt)
     mean = latent.concentration * (1 + growth)
     return (
@@ -100,7 +104,9 @@ def _urn(prior: GeneralizedGamma, clusters: Clusters, k: int) -> tuple[float, fl
 
 @entry
 def _draw_weights(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> None:
-    latent, log_weights, log_tilt = prior.latent, clusters.log_weights, 0.0
+    latent = prior.latent
+    log_weights = clusters.log_weights
+    log_tilt = 0.0
     s = latent.discount
     if clusters.k:
         latent.k = clusters.k
@@ -114,7 +120,8 @@ def _draw_weights(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> N
         log_total = log_add(log_total, log_weights[j])
     for j in range(clusters.k):
         log_weights[j] -= log_total
-    clusters.log_leftover, prior.log_total = log_rest - log_total, log_total - log_tilt
+    clusters.log_leftover = log_rest - log_total
+    prior.log_total = log_total - log_tilt
     prior.angle = 0.0
     start_stream(prior.own_rng, bits(rng), 0)
 
@@ -124,7 +131,8 @@ def _break_leftover(
     prior: GeneralizedGamma, rng: Random, clusters: Clusters
 ) -> tuple[float, float, float]:
     """The logs of the next weight and of the leftover after it, and the latter's angle."""
-    latent, before = prior.latent, clusters.log_leftover
+    latent = prior.latent
+    before = clusters.log_leftover
     log_mean = math.log(latent.concentration)
     log_v, log_rest, angle = break_stable(rng, latent.discount, log_mean, prior.log_total + before)
     return before + log_v, before + log_rest, angle
@@ -213,14 +221,16 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
         self, native: GeneralizedGamma, rng: Random, clusters: Clusters, values: Values
     ) -> None:
         if native.angle:  # the hyperparameters moved given the summary, which now fixes the total
-            s, theta = native.latent.discount, native.latent.concentration
+            s = native.latent.discount
+            theta = native.latent.concentration
             log_rest = _log_rest_at_depth_0(math, s, theta, native.angle) - (1 - s) * native.depth
             native.log_total = log_rest - native.log_leftover
 
     def summarise(self, native: GeneralizedGamma, clusters: Clusters) -> list[float]:
         # The rest has a closed density only beside its angle, which comes with one more weight.
         log_next, log_leftover, angle = _break_leftover(native, native.own_rng, clusters)
-        s, theta = native.latent.discount, native.latent.concentration
+        s = native.latent.discount
+        theta = native.latent.concentration
         log_rest = native.log_total + log_leftover
         depth = (_log_rest_at_depth_0(math, s, theta, angle) - log_rest) / (1 - s)
         native.set(log_leftover=log_leftover, angle=angle, depth=depth)
@@ -229,7 +239,8 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
     def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         if summary is None:  # conditional on the jumps, as no hyperparameter needs their density
             return pt.zeros(())
-        s, theta = pt.maximum(values["discount"], np.float64(LEAST_INDEX)), values["concentration"]
+        s = pt.maximum(values["discount"], np.float64(LEAST_INDEX))
+        theta = values["concentration"]
         log_weights, log_leftover, angle, depth = (summary[i] for i in range(4))
         log_total = _log_rest_at_depth_0(pt, s, theta, angle) - (1 - s) * depth - log_leftover
         jumps = (weights.shape[0] + 1) * (pt.log(theta) - pt.gammaln(1 - s) - s * log_total)

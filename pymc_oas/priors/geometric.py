@@ -21,7 +21,8 @@ class _OneStick(StickStore):
 @compiled
 def _exponents(clusters: Clusters) -> tuple[float, float]:
     """The powers of v and of 1 - v in the product of all rows' weights."""
-    rows, skipped = 0.0, 0.0
+    rows = 0.0
+    skipped = 0.0
     for j in range(clusters.k):
         rows += clusters.counts[j]
         skipped += clusters.counts[j] * clusters.index[j]

@@ -51,7 +51,8 @@ class IndexedPrior(Prior[Store]):
 
     def adopt(self, native: Store, rng: Random, clusters: Clusters, values: Values) -> None:
         by_size = np.argsort(-clusters.counts[: clusters.k], kind="stable")
-        clusters.index[by_size], native.size = np.arange(clusters.k), 0
+        clusters.index[by_size] = np.arange(clusters.k)
+        native.size = 0
         _draw_weights(native, rng, clusters)
 
     def follow(self, native: Store, rng: Random, clusters: Clusters, values: Values) -> None:

@@ -113,19 +113,19 @@ def _fit_of_urn(learner: _UrnLearner, rng: Random, clusters: Clusters) -> float:
     urn = learner.urn
     if urn.discount != learner.discount:
         fill(urn.log_sizes[: urn.n + 1], math.nan)
-    urn.concentration, urn.discount = learner.concentration, learner.discount
+    urn.concentration = learner.concentration
+    urn.discount = learner.discount
     fill(urn.log_v, math.nan)
     return urn.log_evidence(rng, clusters) - log_rising(urn.concentration + 1, urn.n - 1)
 
 
 @compiled
 def _fit_of_sticks(learner: _StickLearner, rng: Random, clusters: Clusters) -> float:
-    a, b = learner.sticks.a, learner.sticks.b
-    a.intercept, b.intercept, b.slope = (
-        1 - learner.discount,
-        learner.concentration,
-        learner.discount,
-    )
+    a = learner.sticks.a
+    b = learner.sticks.b
+    a.intercept = 1 - learner.discount
+    b.intercept = learner.concentration
+    b.slope = learner.discount
     return learner.sticks.log_evidence(rng, clusters)
 
 

@@ -66,7 +66,8 @@ def _log_moments(prior: Multinomial, clusters: Clusters, log_mean: float) -> flo
         place = size % _MEMO
         if prior.known_size[place] != size or prior.known_mean[place] != log_mean:
             prior.known[place] = log_moment(prior.moments, size, log_mean)
-            prior.known_size[place], prior.known_mean[place] = size, log_mean
+            prior.known_size[place] = size
+            prior.known_mean[place] = log_mean
         total += prior.known[place]
     return total
 
@@ -74,7 +75,8 @@ def _log_moments(prior: Multinomial, clusters: Clusters, log_mean: float) -> flo
 @compiled
 def _log_evidence(prior: Multinomial, rng: Random, clusters: Clusters) -> float:
     """Given the mean, which is therefore updated and never drawn afresh."""
-    k, m = clusters.k, len(prior.pool)
+    k = clusters.k
+    m = len(prior.pool)
     if k > m:
         return -INF
     return log_rising(m - k + 1, k) + _log_moments(prior, clusters, prior.log_mean)
@@ -93,11 +95,13 @@ def _log_density(prior: Multinomial, clusters: Clusters, log_mean: float) -> flo
 @compiled
 def _slice_mean(prior: Multinomial, rng: Random, clusters: Clusters) -> None:
     """Neal's (2003) slice sampler, with a bounded number of steps out."""
-    here, shape = prior.log_mean, prior.concentration / prior.moments.index + clusters.k
+    here = prior.log_mean
+    shape = prior.concentration / prior.moments.index + clusters.k
     width = 4 / min(shape, math.sqrt(shape))
     level = _log_density(prior, clusters, here) + math.log(uniform(rng))
     low = here - width * uniform(rng)
-    high, leftward = low + width, integer(rng, _STEPS_OUT)
+    high = low + width
+    leftward = integer(rng, _STEPS_OUT)
     for _ in range(leftward):
         if not _log_density(prior, clusters, low) > level:
             break
@@ -126,7 +130,9 @@ def _free_weights(prior: Multinomial, clusters: Clusters) -> Floats:
 
 @entry
 def _draw_weights(prior: Multinomial, rng: Random, clusters: Clusters) -> None:
-    k, pool, s = clusters.k, prior.pool, prior.moments.index
+    k = clusters.k
+    pool = prior.pool
+    s = prior.moments.index
     if k:
         _slice_mean(prior, rng, clusters)
     else:
@@ -253,7 +259,8 @@ class PitmanYorMultinomial(Prior[Multinomial]):
         return [native.log_mean, native.n]
 
     def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
-        s, theta = values["discount"], values["concentration"]
+        s = values["discount"]
+        theta = values["concentration"]
         logp = pt.zeros(())  # conditional on the masses, if no hyperparameter needs their density
         if summary is not None:
             logp = theta / s * (summary[0] + pt.log(m / s)) - pt.gammaln(theta / s + 1)

@@ -46,12 +46,14 @@ def _log_target(sticks: _ProbitSticks, z: float, held: float, later: float) -> f
 @compiled
 def _laplace(sticks: _ProbitSticks, held: float, later: float) -> tuple[float, float]:
     """About the mode of one z, and its precision there. Exactness does not depend on either."""
-    prior, precision = 1 / sticks.sigma**2, 1.0
+    prior = 1 / sticks.sigma**2
+    precision = 1.0
     odds = math.log((held + 0.5) / (later + 0.5))
     z = 0.63 * odds / math.sqrt(1 + abs(odds) / 7)
     for _ in range(20):
         log_density = -z * z / 2 - HALF_LOG_TWO_PI
-        up, down = math.exp(log_density - _log_phi(z)), math.exp(log_density - _log_phi(-z))
+        up = math.exp(log_density - _log_phi(z))
+        down = math.exp(log_density - _log_phi(-z))
         slope = held * up - later * down - prior * (z - sticks.mu)
         precision = prior + max(held * up * (up + z) + later * down * (down - z), 0.0)
         z += slope / precision
@@ -188,6 +190,7 @@ class ProbitStickBreaking(IndexedPrior[_ProbitSticks]):
         return [len(z), z.mean(), len(z) * z.var()]
 
     def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
-        count, sigma = summary[0], values["sigma"]
+        count = summary[0]
+        sigma = values["sigma"]
         squares = summary[2] + count * (summary[1] - values["mu"]) ** 2
         return -squares / (2 * sigma**2) - count * (pt.log(sigma) + HALF_LOG_TWO_PI)

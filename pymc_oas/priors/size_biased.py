@@ -60,8 +60,10 @@ def _room(urn: Urn, m: float, k: int) -> float:
 @compiled
 def _draw_weights(urn: Urn, rng: Random, clusters: Clusters) -> None:
     """The paper's Beta sticks amount to one Dirichlet draw, which takes fewer variates."""
-    k, log_weights = clusters.k, clusters.log_weights
-    discount, room = discount_at(urn, clusters.m), _room(urn, clusters.m, k)
+    k = clusters.k
+    log_weights = clusters.log_weights
+    discount = discount_at(urn, clusters.m)
+    room = _room(urn, clusters.m, k)
     leftover = 0.0 if k == 0 else log_gamma(rng, room) if room > 0 else -INF
     top = leftover
     for j in range(k):
@@ -81,11 +83,13 @@ def _draw_weights(urn: Urn, rng: Random, clusters: Clusters) -> None:
 
 @compiled
 def _draw_next(urn: Urn, rng: Random, clusters: Clusters, j: int) -> None:
-    clusters.index[j], taken = 0.0, 0
+    clusters.index[j] = 0.0
+    taken = 0
     for other in range(clusters.k):
         taken += clusters.index[other] != VACANT
     room = _room(urn, clusters.m, taken)
-    log_v, log_rest = 0.0, -INF
+    log_v = 0.0
+    log_rest = -INF
     if room > 0:
         log_v, log_rest = log_beta(rng, 1 - discount_at(urn, clusters.m), room)
     clusters.log_weights[j] = clusters.log_leftover + log_v
@@ -105,7 +109,8 @@ def log_v(urn: Urn, m: float, k: int) -> float:
 @compiled
 def log_partition(urn: Urn, m: float, clusters: Clusters) -> float:
     """The log probability of the partition."""
-    total, known = log_v(urn, m, clusters.k), urn.log_sizes
+    total = log_v(urn, m, clusters.k)
+    known = urn.log_sizes
     for j in range(clusters.k):
         count = clusters.counts[j]
         storable = urn.memoise and count < len(known)
@@ -138,23 +143,30 @@ def _attach_sticks(
     The sticks order all weights by size-biased picks. So pick again and again, between the
     occupied weights not yet placed and the leftover mass, from which a pick breaks a new weight.
     """
-    k, unplaced, options = clusters.k, clusters.k, sticks.gaps[: clusters.k + 1]
+    k = clusters.k
+    unplaced = clusters.k
+    options = sticks.gaps[: clusters.k + 1]
     remaining = sticks.held[: k + 1]
     copy(clusters.log_weights[:k], remaining)
-    remaining[k], sticks.size, broken = clusters.log_leftover, 0, 0
+    remaining[k] = clusters.log_leftover
+    sticks.size = 0
+    broken = 0
     while unplaced:
         copy(remaining, options)
         j = choose(rng, options)
         if j < k:
-            log_weight, remaining[j] = remaining[j], -INF
+            log_weight = remaining[j]
+            remaining[j] = -INF
             clusters.index[j] = sticks.size
             unplaced -= 1
         else:
             broken += 1
-            log_part, log_rest = 0.0, -INF
+            log_part = 0.0
+            log_rest = -INF
             if k + broken < clusters.m:
                 log_part, log_rest = log_beta(rng, 1 - discount, room + broken * discount)
-            log_weight, remaining[k] = remaining[k] + log_part, remaining[k] + log_rest
+            log_weight = remaining[k] + log_part
+            remaining[k] = remaining[k] + log_rest
         after = -INF
         for other in range(k + 1):
             after = log_add(after, remaining[other])
@@ -205,7 +217,8 @@ class SizeBiasedPrior(Prior):
 
     def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
         discount, concentration = self._two_parameters(values, m)
-        k, j = weights.shape[0], pt.arange(1, weights.shape[0])
+        k = weights.shape[0]
+        j = pt.arange(1, weights.shape[0])
         if summary is None:
             summary = pt.log(weights).sum(), pt.log1p(-pt.minimum(weights.sum(), 1 - 1e-16))
         logp = -(1 + discount) * summary[0] - k * pt.gammaln(1 - discount)

@@ -45,9 +45,11 @@ def _draw_weights(sticks: BetaSticks, rng: Random, clusters: Clusters) -> None:
     sticks.size = 0
     for j in range(used):
         later -= sticks.held[j]
-        log_v, log_rest = 0.0, -INF
+        log_v = 0.0
+        log_rest = -INF
         if j + 1 < clusters.m:
-            a, b = value_at(sticks.a, j + 1), value_at(sticks.b, j + 1)
+            a = value_at(sticks.a, j + 1)
+            b = value_at(sticks.b, j + 1)
             log_v, log_rest = log_beta(rng, a + sticks.held[j], b + later)
         append_stick(sticks, log_v, log_rest)
     read_weights(sticks, clusters)
@@ -55,7 +57,8 @@ def _draw_weights(sticks: BetaSticks, rng: Random, clusters: Clusters) -> None:
 
 @compiled
 def _log_moment(sticks: BetaSticks, j: int, later: float) -> float:
-    a, b = value_at(sticks.a, j + 1), value_at(sticks.b, j + 1)
+    a = value_at(sticks.a, j + 1)
+    b = value_at(sticks.b, j + 1)
     return log_beta_moment(a, b, sticks.held[j], later)
 
 
@@ -112,7 +115,8 @@ class StickBreaking(IndexedPrior[BetaSticks]):
 
     def __init__(self, a: Any, b: Any, m: Any = None) -> None:
         super().__init__(a=a, b=b, m=m)
-        self.count, self._functions = as_count(m), {}
+        self.count = as_count(m)
+        self._functions = {}
         for name, value in {"a": a, "b": b}.items():
             if callable(value):
                 self._functions[name] = positive_function(f"`{name}` of StickBreaking", value)

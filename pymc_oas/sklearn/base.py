@@ -48,7 +48,8 @@ class MixtureEstimator(BaseEstimator):
     def _sample(self, X: Any, kernel: Any) -> None:
         if isinstance(kernel, CustomKernel):
             raise TypeError("`kernel` cannot be a CustomKernel, which needs its model. Use PyMC.")
-        table, self._random = self._table(X, reset=True), check_random_state(self.random_state)
+        table = self._table(X, reset=True)
+        self._random = check_random_state(self.random_state)
         with self._as_verbose_as_asked(), pm.Model(model=None):
             Mixture("X", self.prior, kernel, observed=table)
             # scikit-learn's `n_jobs` has the other cores.

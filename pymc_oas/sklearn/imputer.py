@@ -73,9 +73,14 @@ class MixtureImputer(OneToOneFeatureMixin, TransformerMixin, MixtureEstimator):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.sample_posterior, self.prior, self.kernel = sample_posterior, prior, kernel
-        self.draws, self.tune, self.chains = draws, tune, chains
-        self.random_state, self.verbose = random_state, verbose
+        self.sample_posterior = sample_posterior
+        self.prior = prior
+        self.kernel = kernel
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -70,9 +70,14 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.n_clusters, self.prior, self.kernel = n_clusters, prior, kernel
-        self.draws, self.tune, self.chains = draws, tune, chains
-        self.random_state, self.verbose = random_state, verbose
+        self.n_clusters = n_clusters
+        self.prior = prior
+        self.kernel = kernel
+        self.draws = draws
+        self.tune = tune
+        self.chains = chains
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Sample the posterior, and find the groups. `y` is ignored."""
@@ -137,8 +142,10 @@ class BayesianMixture(ClusterMixin, MixtureEstimator):
             The likeliest group of each.
         """
         check_is_fitted(self, "idata_")
-        count, idata = whole_number("n_samples", n_samples), self._thinned(_DRAWS)
-        random, draws = check_random_state(self.random_state), idata.posterior["X_deviance"].size
+        count = whole_number("n_samples", n_samples)
+        idata = self._thinned(_DRAWS)
+        random = check_random_state(self.random_state)
+        draws = idata.posterior["X_deviance"].size
         with self._as_verbose_as_asked():
             drawn = predict(idata, -(-count // draws), random_seed=random.randint(2**31 - 1))
             rows = drawn.values.reshape(np.prod(drawn.shape[:3]), -1)

@@ -155,7 +155,8 @@ class MixtureStep(ChainSetup, BlockedStep):
         pace = self.pace
         if pace.set_for is not self.tune:
             self._adapt(chain)
-            pace.set_for, self._schedule = self.tune, None
+            pace.set_for = self.tune
+            self._schedule = None
         if self._schedule is None or chain is not self._chain:
             self._chain, self._schedule = chain, Schedule(chain, self._moves(chain))
             self._parts, self._draw = self._bridge.parts_of(self._schedule), unchecked(draw)
@@ -166,11 +167,14 @@ class MixtureStep(ChainSetup, BlockedStep):
 
     def _rehearse(self, point: Point) -> None:
         """Compile, and meet any error, before PyMC starts its workers."""
-        saved, pace = self._bridge.snapshot(), copy.deepcopy(self.pace)
+        saved = self._bridge.snapshot()
+        pace = copy.deepcopy(self.pace)
         draw(schedule := self._prepare(point, rehearsing=True), 0, np.nan)
         growth.compile_for(schedule.chain)
         self._bridge.restore(saved)
-        self._chain, self._schedule, self.pace = None, None, pace
+        self._chain = None
+        self._schedule = None
+        self.pace = pace
 
     def step(self, point: Point) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Move the mixture, and return the new point and the sampler statistics."""

@@ -39,7 +39,8 @@ class _Watched:
     """
 
     def __init__(self, site: Site, tensors: Mapping[str, Any], learned: Iterable[str] = ()) -> None:
-        model, self._learned = site.model, {key: site.names[key] for key in learned}
+        model = site.model
+        self._learned = {key: site.names[key] for key in learned}
         tensors = {key: tensor for key, tensor in tensors.items() if key not in self._learned}
         in_values = dict(
             zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True)
@@ -73,7 +74,8 @@ class Bridge:
     """
 
     def __init__(self, site: Site, indexed: bool) -> None:
-        self.site, self.indexed = site, indexed
+        self.site = site
+        self.indexed = indexed
         self.chain: Chain | None = None
         self._seed = 0
         self._saved: dict[str, Any] | None = None
@@ -116,10 +118,12 @@ class Bridge:
     def read(self, point: Point) -> Chain:
         """The chain, at this point."""
         chain = self.chain or self._open(point)
-        site, is_ours = self.site, bool(self._written) and self._wrote(point)
+        site = self.site
+        is_ours = bool(self._written) and self._wrote(point)
         prior_moved = kernel_moved = False
         if self._watching or not is_ours:
-            prior_moved, kernel_moved = self._prior.moved(point), self._kernel.moved(point)
+            prior_moved = self._prior.moved(point)
+            kernel_moved = self._kernel.moved(point)
             prior_moved |= not is_ours and bool(site.prior.learned)
             kernel_moved |= not is_ours and bool(site.kernel.learned)
             if prior_moved:
@@ -127,7 +131,8 @@ class Bridge:
             if kernel_moved:
                 site.kernel.configure(chain.kernel.family(), self._kernel.read_learned(point))
             if self._rows.moved(point) or kernel_moved:
-                rows, units = self._rows.values["rows"], site.declaration.units
+                rows = self._rows.values["rows"]
+                units = site.declaration.units
                 chains.set_rows(chain, site.kernel, self._kernel.values, rows, units)
         if is_ours:
             if prior_moved:
@@ -190,7 +195,8 @@ class Bridge:
                 continue
             written = other._written if other.chain else (other._saved or {}).get("written")
             if written and written.startswith(partition):
-                state, is_same_form = other.snapshot()["chain"], other.indexed == self.indexed
+                state = other.snapshot()["chain"]
+                is_same_form = other.indexed == self.indexed
                 own = ("rng", "kernel", "tuner", "atoms") + ("prior",) * (not is_same_form)
                 chain.restore({key: value for key, value in state.items() if key not in own})
                 complete = site.prior.follow if is_same_form else site.prior.adopt
@@ -200,7 +206,9 @@ class Bridge:
         return False
 
     def _load_atoms(self, chain: Chain, point: Point, used: Array) -> None:
-        kernel, names, k = self.site.kernel, self.site.names, len(used)
+        kernel = self.site.kernel
+        names = self.site.names
+        k = len(used)
         self._written = b""  # the chain is no longer the one behind it
         parts = {role: np.asarray(point[names[role]])[used] for role in kernel.atom_dims}
         chain.atoms[:k] = kernel.join(kernel.own(parts))
@@ -208,7 +216,8 @@ class Bridge:
             chains.fit_atoms(chain)
 
     def _open(self, point: Point) -> Chain:
-        site, saved = self.site, self._saved
+        site = self.site
+        saved = self._saved
         self._prior, self._kernel = (
             _Watched(site, site.prior_inputs, site.prior.learned),
             _Watched(site, site.kernel_inputs, site.kernel.learned),
@@ -219,7 +228,8 @@ class Bridge:
             for watched in (self._prior, self._kernel, self._rows)
         )
         self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)
-        data, slots = site.declaration.check_rows(rows["rows"]), int(evaluate(site.slots))
+        data = site.declaration.check_rows(rows["rows"])
+        slots = int(evaluate(site.slots))
         prior = site.prior.build(slots, self.indexed)
         site.prior.configure(prior, prior_values, site.declaration.count_members(len(data)))
         units = site.declaration.units
@@ -243,14 +253,18 @@ class Bridge:
             (site.kernel, chain.kernel.family()),
         ]
         self._learners = [(family, native) for family, native in pairs if family.learned]
-        self.chain, self._saved = chain, None
+        self.chain = chain
+        self._saved = None
         return chain
 
     def _load(self, chain: Chain, point: Point) -> None:
         """Take the state from the point, and mend what `initvals` has left inconsistent."""
-        site, clusters, values = self.site, chain.clusters, self._prior.values
+        site = self.site
+        clusters = chain.clusters
+        values = self._prior.values
         given = {role: np.asarray(point[name]) for role, name in site.names.items()}
-        slots, count = chain.max_clusters, site.prior.count
+        slots = chain.max_clusters
+        count = site.prior.count
         units = site.declaration.units
         rows = chain.n if units is None else len(units.codes)
         labels = check_allocation(site.declaration, given["allocation"], rows, slots)
@@ -276,7 +290,9 @@ class Bridge:
         self, point: Point, parts: Mapping[str, Array], k: int, m: float, deviance: float
     ) -> dict[str, Any]:
         """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
-        chain, names, kernel = self.chain, self.site.names, self.site.kernel
+        chain = self.chain
+        names = self.site.names
+        kernel = self.site.kernel
         assert chain is not None
         labels = self.site.declaration.by_row(chain.labels.astype(self._label_type))
         written = {names["allocation"]: labels}

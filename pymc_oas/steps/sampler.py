@@ -95,7 +95,8 @@ class OrderedAllocationSampler(MixtureStep):
         compile_kwargs: Any = None,
     ) -> None:
         super().__init__(vars, size_biased, model, rng)
-        self.method, self.shuffle = read_options(method, shuffle, size_biased), shuffle
+        self.method = read_options(method, shuffle, size_biased)
+        self.shuffle = shuffle
         if not can_serve(prior := self._site.prior, method):
             lacks = "urn scheme" if method == "marginal" else "weights in a fixed order"
             raise ValueError(

@@ -163,7 +163,8 @@ class Column:
         if not self.levels:
             return frame.numbers(c, infinite)
         if (unknown := (codes := self.codes_in(frame, c)) == -1).any() and not self.constant:
-            value, known = frame.column(c)[unknown].tolist()[0], set(self.levels) - {None}
+            value = frame.column(c)[unknown].tolist()[0]
+            known = set(self.levels) - {None}
             near = difflib.get_close_matches(str(value), [str(level) for level in known], 1)
             raise ValueError(
                 f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "
@@ -273,7 +274,8 @@ class Column:
 
     def nearest(self, values: Array, is_rounded: bool, slack: Array | float) -> Array:
         """Values that the column could have. One within `slack` of a spike or an end is that."""
-        phase, step = self.scale.phase, self.step
+        phase = self.scale.phase
+        step = self.step
         if is_rounded and step:
             values = phase + step * np.round((values - phase) / step)
             values = np.round(values, 9 - math.floor(math.log10(step)))

@@ -6,7 +6,9 @@ KINDS = ("real", "positive", "count", "ordinal", "category", "ignore")
 NUMERIC_KINDS = ("real", "positive", "count")
 LOG_KINDS = ("positive", "count")
 LABELLED_KINDS = ("ordinal", "category")
-LOWER, UPPER = -1, 1  # the sides of a column, each as the sign of its direction
+# the sides of a column, each as the sign of its direction
+LOWER = -1
+UPPER = 1
 OF_UNITS = "It has the labels of the `units`."  # why such a column is ignored
 SIDES = {LOWER: "lower", UPPER: "upper"}
 

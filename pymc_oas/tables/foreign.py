@@ -20,7 +20,8 @@ def _as_arrow_table(data: Any) -> Any:
 
 
 def _to_series(column: Any) -> pd.Series:
-    dtype, kind = column.dtype, type(column.dtype).__name__
+    dtype = column.dtype
+    kind = type(column.dtype).__name__
     if kind.endswith("128"):  # which pandas lacks
         return pd.Series(column.to_list(), dtype=object).convert_dtypes()
     if dtype.is_integer():
@@ -36,7 +37,8 @@ def _to_series(column: Any) -> pd.Series:
     if kind == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
     if kind == "Categorical":
-        cells, native = pd.Series(column.to_list(), dtype="category"), column.to_native()
+        cells = pd.Series(column.to_list(), dtype="category")
+        native = column.to_native()
         if not getattr(getattr(native, "type", None), "ordered", False):
             return cells
         order = [
@@ -165,7 +167,8 @@ def dump_types(original: Any) -> bytes | None:
         return None if pl.Object in empty.dtypes else bytes(empty.write_ipc(None).getvalue())
     import pyarrow as pa
 
-    table, sink = _as_arrow_table(original), io.BytesIO()
+    table = _as_arrow_table(original)
+    sink = io.BytesIO()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         empty = [column.combine_chunks()[:0] for column in table.columns]
         writer.write_batch(pa.record_batch(empty, schema=table.schema))

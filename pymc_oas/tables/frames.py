@@ -126,7 +126,8 @@ class Frame:
         if column.dtype.kind in "biuf":
             values = column.to_numpy(float, na_value=np.nan)
         else:
-            objects, gaps = column.to_numpy(object), column.isna().to_numpy()
+            objects = column.to_numpy(object)
+            gaps = column.isna().to_numpy()
             if (other := ~gaps & ~is_number(objects)).any():
                 raise TypeError(
                     f"`{self.argument}` must hold real numbers, but has text or other values such "
@@ -187,7 +188,8 @@ class Frame:
 
     def beside(self, rows: "Frame") -> "Frame":
         """Covariates, in the order of their rows if both have the same labels in another order."""
-        own, theirs = self.cells.index, rows.cells.index
+        own = self.cells.index
+        theirs = rows.cells.index
         if not (self.labelled and rows.labelled and len(own) == len(theirs)):
             return self
         if own.equals(theirs) or positions_of(theirs, own) is None:

@@ -20,7 +20,9 @@ _EM_STEPS = 60
 # The shares of the rows at which the humps first part.
 _FIRST_CUTS = ((0.5,), (0.15,), (0.85,), (1 / 3, 2 / 3))
 _THINNEST_HUMP = 0.1  # in standard deviations
-_LEAST_SHARE, _FEWEST_IN_A_HUMP = 0.05, 6  # of the rows, in a hump that counts
+# of the rows, in a hump that counts
+_LEAST_SHARE = 0.05
+_FEWEST_IN_A_HUMP = 6
 _OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
 _DOUBT = 3  # times what one hump gains beyond several, which counts against a column's promise
 # Beyond doubt, a column shows groups if several humps gain this much, and more than one of any
@@ -90,7 +92,8 @@ class _Humps:
         """Return how far the density falls between two humps, as a share of the lower one."""
         least = max(_LEAST_SHARE, _FEWEST_IN_A_HUMP / n)
         counted = np.where(self.shares >= least, self.means, np.nan)
-        first, last = np.nanmin(counted, axis=0), np.nanmax(counted, axis=0)
+        first = np.nanmin(counted, axis=0)
+        last = np.nanmax(counted, axis=0)
         density = np.exp(self.log_terms(first + _GRID[:, None] * (last - first))).sum(axis=0)
         before = np.maximum.accumulate(density)
         after = np.maximum.accumulate(density[::-1])[::-1]

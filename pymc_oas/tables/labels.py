@@ -70,7 +70,8 @@ def warn_of_twins(name: Hashable, labels: Sequence[Hashable]) -> None:
 
 
 def _decode_level(level: dict[str, Any]) -> pd.Index:
-    kind, values = level["kind"], level.get("values", [])
+    kind = level["kind"]
+    values = level.get("values", [])
     if kind == "interval":
         return pd.IntervalIndex.from_arrays(*map(_decode_level, level["ends"]), level["closed"])
     if kind == "period":

@@ -61,7 +61,8 @@ def refuse_numbers_as_text(name: Hashable, counts: pd.Series, placeholders: list
 
 def _refuse_fields_in_the_index(table: pd.DataFrame) -> None:
     """Where the first line has too few fields, pandas puts all but the last ones in the index."""
-    index, count = table.index, table.shape[1]
+    index = table.index
+    count = table.shape[1]
     if any(index.names) or not count:
         return
     first = table.columns[0]

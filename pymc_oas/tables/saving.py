@@ -24,7 +24,8 @@ def _decoded(column: Column, values: Array) -> pd.Series:
 def _comes_back(frame: Frame, c: int, column: Column, values: Array) -> bool:
     """Whether the model's numbers give every observed cell exactly. A 64-bit integer may not."""
     seen = ~np.isnan(values)
-    own, decoded = frame.cells.iloc[seen, c], _decoded(column, values[seen])
+    own = frame.cells.iloc[seen, c]
+    decoded = _decoded(column, values[seen])
     if own.dtype == object and list(map(type, own)) != list(map(type, decoded)):
         return False
     return bool(own.reset_index(drop=True).equals(decoded))

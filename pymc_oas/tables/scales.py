@@ -61,7 +61,8 @@ class Scale:
         values = column[~np.isnan(column)]
         if kind == "real":
             return cls(width=width, phase=float(values[0]) if width else 0.0)
-        cap, least = 2 * values.max() + 2 * width, values[values > 0].min(initial=np.inf)
+        cap = 2 * values.max() + 2 * width
+        least = values[values > 0].min(initial=np.inf)
         if kind == "count":
             return cls(True, 1.0, 0.0, True, 0.5, True, cap + 2)
         has_zeros = bool(values.min() == 0)
@@ -182,7 +183,8 @@ class Scale:
         The bounds are equal for an exact value, and infinite for a gap. Unless the values are
         `recorded` ones, only counts, zeros and ends are intervals, and have a probability.
         """
-        width, closed = self.width if recorded or self.count else 0.0, self._closed(values)
+        width = self.width if recorded or self.count else 0.0
+        closed = self._closed(values)
         lower, upper = self.variate(closed - width / 2), self.variate(closed + width / 2)
         factor = np.full(values.shape, -math.log(width)) if width else self.log_slope(values)
         for hole in self.holes if not width else ():
@@ -194,12 +196,11 @@ class Scale:
             factor = np.where(values == 0, whole, factor)
         impossible = (self.has_zeros and not recorded) & (values > 0) & (values < self.zero)
         for sign, end in self.ends:
-            at, edge = self.is_at(end, values), self.variate(end.edge)
+            at = self.is_at(end, values)
+            edge = self.variate(end.edge)
             lower = np.where(at, -np.inf if sign < 0 else edge, lower)
-            upper, factor = (
-                np.where(at, edge if sign < 0 else np.inf, upper),
-                np.where(at, whole, factor),
-            )
+            upper = np.where(at, edge if sign < 0 else np.inf, upper)
+            factor = np.where(at, whole, factor)
             limit = float(self._closed(np.array(end.value))) if recorded else end.edge
             is_beyond = ~at & (sign * closed > sign * limit)
             if end.is_stated:
@@ -334,7 +335,8 @@ class Steps(Scale):
         return medians[np.nan_to_num(values, nan=-1).astype(int)]
 
     def cells(self, values: Array, recorded: bool) -> tuple[Array, Array, Array]:
-        gaps, codes = np.isnan(values), np.nan_to_num(values).astype(int)
+        gaps = np.isnan(values)
+        codes = np.nan_to_num(values).astype(int)
         lower, upper = self._edges[codes], self._edges[np.where(gaps, -1, codes + 1)]
         return lower, upper, np.zeros(values.shape)
 

@@ -211,7 +211,8 @@ class Schema:
 
         With `absent`, columns may be left out.
         """
-        names, kept = frame.names, [column.name for column in self.kept]
+        names = frame.names
+        kept = [column.name for column in self.kept]
         is_numbered = is_default(frame.cells.columns)  # which may be no names at all
         found = [
             self._places.get(x, None if is_numbered else self._places.get(str(x))) for x in names

@@ -50,7 +50,8 @@ class Strangers:
 
     def examples(self) -> dict[Hashable, object]:
         """Return one from each column that has any."""
-        cells, names = self.frame.cells, self.frame.names
+        cells = self.frame.cells
+        names = self.frame.names
         return {names[c]: cells.iloc[self.found[:, c], c].tolist()[0] for c in self._places}
 
     def as_gaps(self) -> pd.DataFrame:

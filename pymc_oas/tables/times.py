@@ -65,13 +65,15 @@ class Clock:
 
     def days(self, cells: pd.Series) -> Array:
         """With NaN in the gaps. Text such as "2024-01-31" will do."""
-        days, seen = np.full(len(cells), np.nan), cells.notna().to_numpy()
+        days = np.full(len(cells), np.nan)
+        seen = cells.notna().to_numpy()
         days[seen] = self._microseconds(cells[seen]) / _DAY if seen.any() else 0
         return days
 
     def times(self, days: Array) -> Array:
         """The inverse of `days`, as objects."""
-        gaps, flat = np.isnan(days), np.clip(np.nan_to_num(days), -self.reach, self.reach).ravel()
+        gaps = np.isnan(days)
+        flat = np.clip(np.nan_to_num(days), -self.reach, self.reach).ravel()
         micros = np.round(flat * (_DAY / self.tick)).astype(np.int64) * self.tick
         index = pd.Index(micros.view("m8[us]" if self.kind == "duration" else "M8[us]"))
         if self.kind == "period":

@@ -25,7 +25,8 @@ def _family(dtype: Dtype) -> str:
 
 def _suits(own: Dtype, column: Column, is_empty: bool) -> bool:
     """Whether a column of new rows can keep its dtype. A reader guesses that of an empty one."""
-    family, fitted = _family(own), _family(column.dtype)
+    family = _family(own)
+    fitted = _family(column.dtype)
     if column.clock:
         return not is_empty or family == fitted != "O"
     if not column.levels and family in "ib":
@@ -75,12 +76,16 @@ def _filled(
     frame: Frame, place: int, column: Column, values: Array, to_fill: Array
 ) -> tuple[pd.Series, bool]:
     """One column with these of its gaps filled, and whether that took another type."""
-    own, dtype = frame.column(place), frame.cells.dtypes.iloc[place]
-    gaps, places = own.isna().to_numpy(), decimal_places(own)
+    own = frame.column(place)
+    dtype = frame.cells.dtypes.iloc[place]
+    gaps = own.isna().to_numpy()
+    places = decimal_places(own)
     if is_retyped := not _suits(own.dtype if dtype == "object" else dtype, column, gaps.all()):
-        dtype, places = column.dtype, column.places
+        dtype = column.dtype
+        places = column.places
         if not _suits(dtype, column, False) or not gaps.all():
-            dtype, places = np.dtype(object if column.levels or column.clock else float), None
+            dtype = np.dtype(object if column.levels or column.clock else float)
+            places = None
     new = as_cells(column, values[to_fill], dtype, places)
     is_float = new.dtype.kind == dtype.kind == "f"
     cells = frame.cells.iloc[:, place].to_numpy(
@@ -95,7 +100,9 @@ def _filled(
 
 def fill(schema: Schema, frame: Frame, rows: Array, wanted: Array | None = None) -> Any:
     """A copy of the user's table, with its gaps taken from these rows: all, or those `wanted`."""
-    cells, changed, retyped = frame.cells.copy(), [], []
+    cells = frame.cells.copy()
+    changed = []
+    retyped = []
     for c, place in enumerate(schema.places_in(frame)):
         if place is None:
             continue
@@ -109,7 +116,8 @@ def fill(schema: Schema, frame: Frame, rows: Array, wanted: Array | None = None)
             retyped += [place] * is_retyped
     if frame.is_row:
         cells = cells.T if frame.cells.dtypes.iloc[0] == "object" else cells.T.infer_objects()
-        changed, retyped = [0], [0] * bool(retyped)
+        changed = [0]
+        retyped = [0] * bool(retyped)
     return like(frame.original, cells, frame.ndim, changed, retyped)
 
 

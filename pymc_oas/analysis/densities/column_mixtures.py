@@ -45,7 +45,8 @@ class _ColumnMixtures:
 
     def quantile(self, level: float, column: Column) -> Array:
         """By false position on the normal scale, between the components' own quantiles."""
-        occupied, new = self._occupied.bracket(level), self._new.bracket(level)
+        occupied = self._occupied.bracket(level)
+        new = self._new.bracket(level)
 
         def extreme(choose: np.ufunc, side: int, none: float) -> Array:
             of_occupied = choose.reduceat(
@@ -57,19 +58,22 @@ class _ColumnMixtures:
             return np.clip(special.ndtri(self.cdf(values)), -9, 9) - special.ndtri(level)
 
         low, high = extreme(np.minimum, 0, np.inf), extreme(np.maximum, 1, -np.inf)
-        below, above, discrete = excess(low), excess(high), column.scale.count
-        high, was_low = np.where(below >= -_TOLERANCE, low, high), np.zeros(low.shape, bool)
+        below = excess(low)
+        above = excess(high)
+        discrete = column.scale.count
+        high = np.where(below >= -_TOLERANCE, low, high)
+        was_low = np.zeros(low.shape, bool)
         for jump in column.jumps:  # on which no search would end exactly
             at, before = (
                 excess(np.full(low.shape, x)) for x in (jump, np.nextafter(jump, -np.inf))
             )
             is_there = (before < -_TOLERANCE) & (at >= -_TOLERANCE)
-            rises, falls = (
-                (at < -_TOLERANCE) & (low < jump),
-                (before >= -_TOLERANCE) & (high >= jump),
-            )
-            low, below = np.where(is_there | rises, jump, low), np.where(rises, at, below)
-            high, above = np.where(is_there | falls, jump, high), np.where(falls, before, above)
+            rises = (at < -_TOLERANCE) & (low < jump)
+            falls = (before >= -_TOLERANCE) & (high >= jump)
+            low = np.where(is_there | rises, jump, low)
+            below = np.where(rises, at, below)
+            high = np.where(is_there | falls, jump, high)
+            above = np.where(falls, before, above)
         trial = np.clip(
             self._sum(self._occupied.quantile(level), self._new.quantile(level)), low, high
         )
@@ -87,7 +91,8 @@ class _ColumnMixtures:
                 np.where(is_low, above * damping, found),
             )
             low = np.where(is_low | (is_open & (found < _TOLERANCE) & (not discrete)), trial, low)
-            high, was_low = np.where(is_low, high, trial), is_low
+            high = np.where(is_low, high, trial)
+            was_low = is_low
             share = 0.5 if step % 8 == 7 else -below / np.maximum(above - below, 1e-300)
             trial = low + (high - low) * np.clip(share, 0, 1)
         return high

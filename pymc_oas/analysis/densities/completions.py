@@ -15,7 +15,8 @@ from pymc_oas.progress import progress
 
 def _draw(laws: Laws, cells: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
     """`Laws.draws`, for pairs in any order."""
-    order, rows = np.argsort(law, kind="stable"), np.empty((len(law), cells.values.shape[1]))
+    order = np.argsort(law, kind="stable")
+    rows = np.empty((len(law), cells.values.shape[1]))
     if len(law):
         rows[order] = laws.draws(cells, law[order], point[order], rng)
     return rows
@@ -25,7 +26,8 @@ def observed_completions(
     points: ExactPoints, which: Array, count: int, rng: np.random.Generator, progressbar: bool
 ) -> Iterator[Array]:
     """Each row from its own cluster. `which` are the points' places in the data."""
-    allocation, each = points.fit["allocation"], np.arange(len(points))
+    allocation = points.fit["allocation"]
+    each = np.arange(len(points))
     with progress("Imputation", count, progressbar) as advance:
         for t in ((np.arange(count) + 0.5) * len(allocation) / count).astype(int):
             laws = points.laws(points.parts.of(slice(t, t + 1)))
@@ -53,7 +55,8 @@ def new_completions(
     points: ExactPoints, count: int, rng: np.random.Generator, progressbar: bool
 ) -> Array:
     """Each row from a draw, and from a cluster or a new one, that its known cells choose."""
-    log_density, parts = log_density_at(points.fit, points, progressbar), points.parts
+    log_density = log_density_at(points.fit, points, progressbar)
+    parts = points.parts
     check_possible("new", log_density.max(axis=0)[None])
     chosen = _choose_draws(log_density, count, rng)
     tables = np.empty((count, *points.cells.values.shape))
@@ -63,11 +66,9 @@ def new_completions(
         )
         if not len(table):
             continue
-        t, own, (logs, log_new) = (
-            chosen[:, where][table, point],
-            parts.of(draws),
-            points.log_terms(draws),
-        )
+        t = chosen[:, where][table, point]
+        own = parts.of(draws)
+        (logs, log_new) = points.log_terms(draws)
         slots = np.arange(parts.sizes[draws].max())
         is_taken = slots < parts.sizes[t, None]
         component = np.where(is_taken, parts.starts[t, None] - own.start + slots, 0)

@@ -17,7 +17,8 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.matching import Matching
 
 _DRAWS = 1000  # enough for the eye
-_COVARIATE_ROWS, _BASE_ATOMS = 50, 256
+_COVARIATE_ROWS = 50
+_BASE_ATOMS = 256
 _QUICK_TERMS = 20  # in a sum over absent labels, for which all those draws are affordable
 
 
@@ -45,7 +46,8 @@ class Curves:
     """Given a row of other columns, and of covariates or else averaged over the observed ones."""
 
     def __init__(self, fit: Fit, covariates: Any, condition: Array | None = None) -> None:
-        self.fit, self._condition = fit, condition
+        self.fit = fit
+        self._condition = condition
         if covariates is None:
             self._covariates = observed_covariates(
                 fit, evenly_spaced(fit.by_row().n, _COVARIATE_ROWS)
@@ -79,7 +81,8 @@ class Curves:
 
     def density(self, rows: Array, draws: int = _DRAWS) -> Array:
         """Draw by row. A margin of a `CustomKernel` is estimated, as one draw."""
-        fit, shown = self.fit.thinned(min(draws, self.most_draws)), ~np.isnan(rows[0])
+        fit = self.fit.thinned(min(draws, self.most_draws))
+        shown = ~np.isnan(rows[0])
         if self._needs_draws(rows):
             size = int(np.clip(100_000 // fit.kernel.atom_size, 10, 100_000 // len(fit)))
             covariates = {
@@ -124,12 +127,10 @@ class Curves:
 
     def _replicated(self, fit: Fit, rows: Array, counts: Array) -> Array:
         """The same from a replicate of the data in each draw."""
-        kernel, parts, rng, shown = (
-            fit.kernel,
-            Components(fit),
-            np.random.default_rng(0),
-            ~np.isnan(rows[0]),
-        )
+        kernel = fit.kernel
+        parts = Components(fit)
+        rng = np.random.default_rng(0)
+        shown = ~np.isnan(rows[0])
         own = fit["allocation"] + parts.starts[:-1, None]
         replicates = np.concatenate(
             [

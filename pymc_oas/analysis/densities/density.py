@@ -48,7 +48,8 @@ def conditional_log_density(
     """Draw by point: that of the rows' other cells, given those in some columns."""
     log_density = log_density_at(fit, points_at(fit, rows, covariates), progressbar)
     if given:
-        margins, inverse = only(rows, given), np.arange(len(rows))
+        margins = only(rows, given)
+        inverse = np.arange(len(rows))
         if not covariates:  # often a grid shares one condition
             _, first, inverse = np.unique(
                 np.nan_to_num(margins, nan=np.inf), return_index=True, return_inverse=True, axis=0

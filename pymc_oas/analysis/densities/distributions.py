@@ -125,17 +125,16 @@ def quantile(
     --------
     >>> oas.quantile(idata, [0.1, 0.5, 0.9], column="y", given={"x": np.linspace(-2, 2, 9)})
     """
-    fit, levels = Fit(idata, var_name, model), read_vector("q", q)
+    fit = Fit(idata, var_name, model)
+    levels = read_vector("q", q)
     if not np.all((levels > 0) & (levels < 1)):
         raise ValueError(f"`q` must hold levels strictly between 0 and 1, such as 0.5, not {q!r}.")
     if isinstance(given, str) or (
         isinstance(given, list) and all(isinstance(x, str) for x in given)
     ):
         raise TypeError('`given` is a table of the rows to condition on, such as {"x": [0, 1]}.')
-    kept, (frame, rows) = (
-        fit.schema.kept,
-        (None, None) if given is None else fit.read("given", given),
-    )
+    kept = fit.schema.kept
+    (frame, rows) = (None, None) if given is None else fit.read("given", given)
     by_key = read_covariates(fit, covariates, None if rows is None else len(rows), frame)
     if rows is None:
         rows = np.full((max(map(len, by_key.values()), default=1), len(kept)), np.nan)

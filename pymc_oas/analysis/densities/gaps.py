@@ -18,7 +18,8 @@ from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.completing import deduction, reconcile
 
 # Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS, _FEWEST_DRAWS = 400_000, 32
+_PAIRS = 400_000
+_FEWEST_DRAWS = 32
 _COST_OF_NEW = 4  # times that of a fitted row, whose cluster is known
 # A new row's mean is taken under at most so many components, over all draws.
 _FEW_PICKS = 128  # if it lacks many labels under effects
@@ -45,17 +46,22 @@ def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bo
     A lone row's atom is integrated out, as it wanders slowly in the columns that the row lacks. On
     the log scale that has no closed form.
     """
-    parts, allocation = points.parts, fit["allocation"]
+    parts = points.parts
+    allocation = fit["allocation"]
     is_lone = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
     stretch_of = np.arange(len(fit)) * min(_STRETCHES, len(fit)) // len(fit)
     lengths = np.bincount(stretch_of)
     own_atom, integrated = (Means(len(points), len(lengths)) for _ in range(2))
     for draws, where in points.visit("Imputation", progressbar):
-        own, labels = parts.of(draws), allocation[draws, which[where]]
+        own = parts.of(draws)
+        labels = allocation[draws, which[where]]
         law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
-        order, laws = np.argsort(law, kind="stable"), points.laws(own)
-        law, (draw, point) = law[order], np.divmod(order, labels.shape[1])
-        lone, stretch = is_lone[own][law], stretch_of[draws][draw]
+        order = np.argsort(law, kind="stable")
+        laws = points.laws(own)
+        law = law[order]
+        (draw, point) = np.divmod(order, labels.shape[1])
+        lone = is_lone[own][law]
+        stretch = stretch_of[draws][draw]
         for receivers, these, index, kept in (
             ([own_atom], laws, law, lone),
             ([own_atom, integrated], laws, law, ~lone),

@@ -73,7 +73,9 @@ def impute(
     count = None if draws is None else whole_number("draws", draws)
     if new is None:
         _check_fitted_rows_will_do(fit, covariates=covariates, units=units)
-        frame, rows, own_units = fit.table(), fit.all_rows, fit.units
+        frame = fit.table()
+        rows = fit.all_rows
+        own_units = fit.units
         by_key = observed_covariates(fit)
     else:
         frame, rows, own_units = read_new_rows(fit, new, units)

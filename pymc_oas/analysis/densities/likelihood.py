@@ -49,15 +49,15 @@ def _log_refit(fit: Fit) -> Array | float:
     points = observed_points(fit := fit.thinned(_REFIT_DRAWS))
     if not isinstance(points, ExactPoints):
         return 0.0
-    kernel, parts, total = points.kernel, points.parts, np.zeros(fit.n)
+    kernel = points.kernel
+    parts = points.parts
+    total = np.zeros(fit.n)
     cells = replace(points.cells, needed=False)
     for t, (labels, (_, values)) in enumerate(zip(fit["allocation"], fit.runs(), strict=False)):
         if (factors := kernel.refit_factors(values, fit.rows, labels)) is None:
             return 0.0
-        own, base = (
-            parts.of(slice(t, t + 1)),
-            {key: np.asarray(x)[None] for key, x in values.items()},
-        )
+        own = parts.of(slice(t, t + 1))
+        base = {key: np.asarray(x)[None] for key, x in values.items()}
         weights = np.append(parts.weights[own], parts.leftover[t])[:, None].repeat(fit.n, axis=1)
         lone = np.flatnonzero((np.bincount(labels) == 1)[labels])
         weights[-1, lone] += weights[labels[lone], lone]
@@ -99,7 +99,8 @@ def compute_log_likelihood(
             "For the observed variables, use pm.compute_log_likelihood."
         )
     points = observed_points(fit)
-    parts, result = points.parts, np.empty((len(fit), len(points)))
+    parts = points.parts
+    result = np.empty((len(fit), len(points)))
     alone = _singletons(fit, parts)
     for draws, where in points.visit("Log likelihood", progressbar):
         own = parts.of(draws)

@@ -25,7 +25,9 @@ _AFFORDABLE = 8e9  # numbers of an atom to read. A cell that is not exact costs 
 _LEAST_SHARE = 1e-3
 # Draws from the base that stand in for a prior predictive density with no closed form: at most and
 # at least in all, and for each posterior draw where the hyperparameters are random.
-_MOST_BASE_ATOMS, _FEWEST_BASE_ATOMS, _BASE_ATOMS_PER_DRAW = 65_536, 2048, 128
+_MOST_BASE_ATOMS = 65_536
+_FEWEST_BASE_ATOMS = 2048
+_BASE_ATOMS_PER_DRAW = 128
 
 
 def page_size(fit: Fit, wanted: int, has_covariates: bool) -> int:
@@ -87,7 +89,8 @@ class Points(ABC):
 
         `barred` gives each component a point that it does not count for, or a negative number.
         """
-        own, where = self.parts.of(draws), self._where
+        own = self.parts.of(draws)
+        where = self._where
         logs = self.log_densities(own) + self.parts.log_weights[own, None]
         if barred is not None:
             here = np.flatnonzero((barred >= where.start) & (barred < where.stop))
@@ -138,7 +141,8 @@ class ExactPoints(Points):
         self._fixed, self._varying = self.fit.hyperparameters()
         size = min(len(self), 4 * BLOCK_ROWS)
         for where, _ in pages(len(self), size):
-            self.page, self._log_new = self.cells[where], None
+            self.page = self.cells[where]
+            self._log_new = None
             each = max(int(size * self.nodes_each), self.parts.numbers_each // 8)
             for draws in self.parts.runs(PAIRS_AT_ONCE // each):
                 self._draws = draws
@@ -169,7 +173,9 @@ class ExactPoints(Points):
         logs, log_new = super().log_terms(draws, barred)
         if not np.isfinite(self._least_shares[self._where]).any():
             return logs, log_new
-        parts, own, sizes = self.parts, self.parts.of(draws), self.parts.sizes[draws]
+        parts = self.parts
+        own = self.parts.of(draws)
+        sizes = self.parts.sizes[draws]
         opens = (
             np.log(parts.leftover[draws, None] + (barred is not None) / self.fit.n + 1e-300)
             + log_new
@@ -193,7 +199,9 @@ class GraphPoints(Points):
     is_observed = False
 
     def _turn_pages(self) -> Iterator[tuple[slice, slice]]:
-        kernel, covariates, chain = self.kernel, self.cells.covariates, None
+        kernel = self.kernel
+        covariates = self.cells.covariates
+        chain = None
         size = page_size(self.fit, min(len(self), BLOCK_ROWS), bool(covariates))
         # The less mass is left over, the less an error in its density matters.
         count = max(int(2**20 * self.parts.leftover.mean()), _FEWEST_BASE_ATOMS)

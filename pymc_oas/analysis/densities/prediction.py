@@ -30,16 +30,23 @@ def _pick_components(parts: Components, size: int, rng: np.random.Generator) -> 
 
 def draw_new_rows(fit: Fit, size: int, covariates: Values, rng: np.random.Generator) -> Array:
     """Rows as the model holds them, draw by point."""
-    kernel, parts, drawn = fit.kernel, Components(fit), []
-    all_picks, runs, pool = _pick_components(parts, size, rng), fit.runs(), parts.atoms
+    kernel = fit.kernel
+    parts = Components(fit)
+    drawn = []
+    all_picks = _pick_components(parts, size, rng)
+    runs = fit.runs()
+    pool = parts.atoms
     if kernel.is_conjugate:
         # Only the base depends on the draw, so once the new atoms are drawn all rows go together.
-        new, native, stream = [pool], kernel.build(), Random().seed(rng)
+        new = [pool]
+        native = kernel.build()
+        stream = Random().seed(rng)
         for draws, values in runs:
             if count := int(np.sum(all_picks[draws] < 0)):
                 kernel.configure(native, values)
                 new.append(draw_base_atoms(native, stream, count))
-        is_new, pool = all_picks < 0, np.concatenate(new)
+        is_new = all_picks < 0
+        pool = np.concatenate(new)
         all_picks[is_new] = np.arange(len(parts.atoms), len(pool))
         runs = iter([(slice(None), fit.some_values())])
     for draws, values in runs:
@@ -47,7 +54,8 @@ def draw_new_rows(fit: Fit, size: int, covariates: Values, rng: np.random.Genera
         at_once = min(len(picks), 1 + _NUMBERS_AT_ONCE // parts.numbers_each)
         at_once = page_size(fit, at_once, True) if covariates else at_once
         for where, items in pages(len(picks), at_once):
-            atoms, is_new = pool[picks[items]], picks[items] < 0
+            atoms = pool[picks[items]]
+            is_new = picks[items] < 0
             if is_new.any():
                 atoms[is_new] = kernel.draw_atoms(values, int(is_new.sum()), rng.integers(2**62))
             given = {**values, **{key: rows[items % size] for key, rows in covariates.items()}}

@@ -11,13 +11,16 @@ from pymc_oas.kernels.table.binding import obstacle_to_effects
 from pymc_oas.kernels.table.table import Table
 from pymc_oas.tables.scales import by_column
 
-_DRAWS, _MOST_ROWS, _MOST_COLUMNS = 10, 2000, 60
+_DRAWS = 10
+_MOST_ROWS = 2000
+_MOST_COLUMNS = 60
 _FALSE_ALARMS = 0.02
 
 
 def _within(values: Array, labels: Array) -> Array:
     """Less their clusters' means, with 0 in the gaps."""
-    members, seen = (labels == np.unique(labels)[:, None]).astype(float), ~np.isnan(values)
+    members = (labels == np.unique(labels)[:, None]).astype(float)
+    seen = ~np.isnan(values)
     means = members @ np.where(seen, values, 0) / np.maximum(members @ seen, 1)
     return np.where(seen, values - members.T @ means, 0)
 
@@ -32,7 +35,8 @@ def _surprise(number: Array, others: Array, dummies: Array, labels: Array) -> fl
         (np.sum((target - design @ (fitted := np.linalg.lstsq(design, target))[0]) ** 2), fitted[2])
         for design in (others, np.hstack([others, dummies]))
     )
-    spare, added = seen.sum() - len(np.unique(labels[seen])) - all_used, all_used - used
+    spare = seen.sum() - len(np.unique(labels[seen])) - all_used
+    added = all_used - used
     if spare < 5 or added < 1 or not before > after > 1e-9 * before:
         return 0.0
     return float(
@@ -44,7 +48,8 @@ def _surprise(number: Array, others: Array, dummies: Array, labels: Array) -> fl
 
 def warn_of_shifts(fit: Fit, wanted: Array) -> None:
     """`wanted` are the rows to be imputed. Only pairs of columns with gaps in them matter."""
-    kept, has_gaps = fit.schema.kept, np.asarray(np.isnan(wanted).any(axis=0))
+    kept = fit.schema.kept
+    has_gaps = np.asarray(np.isnan(wanted).any(axis=0))
     followers = fit.schema.followers
     labelled = [c for c, x in enumerate(kept) if x.kind == "category" and c not in followers]
     numeric = [c for c, x in enumerate(kept) if x.kind != "category" and c not in followers]
@@ -60,11 +65,13 @@ def warn_of_shifts(fit: Fit, wanted: Array) -> None:
         remedy = "Sample again with TableKernel(effects=True)."
     numeric = sorted(numeric, key=lambda c: not has_gaps[c])[:_MOST_COLUMNS]
     which = evenly_spaced(fit.n, _MOST_ROWS)
-    rows, allocation = fit.rows[which], fit.thinned(_DRAWS)["allocation"][:, which]
+    rows = fit.rows[which]
+    allocation = fit.thinned(_DRAWS)["allocation"][:, which]
     values = np.column_stack(
         [np.where(kept[c].spike_of(rows[:, c]) > 0, np.nan, rows[:, c]) for c in numeric]
     )
-    numbers, scores = by_column("centre", [kept[c].scale for c in numeric], values), {}
+    numbers = by_column("centre", [kept[c].scale for c in numeric], values)
+    scores = {}
     for at, c in enumerate(numeric):
         # The commonest labels, so that a column with dozens does not drown the rest.
         dummies = [

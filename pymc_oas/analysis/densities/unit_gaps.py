@@ -23,7 +23,9 @@ from pymc_oas.tables.completing import deduction, reconcile
 from pymc_oas.tables.units import Units
 
 # For a mean: the pairs of a draw and a row, unless that makes too few draws or needless ones.
-_PAIRS, _FEWEST_DRAWS, _MOST_DRAWS = 400_000, 32, 1000
+_PAIRS = 400_000
+_FEWEST_DRAWS = 32
+_MOST_DRAWS = 1000
 _NUMBERS_AT_ONCE = 2**21  # rows times those in an atom
 
 
@@ -31,7 +33,8 @@ class _Batch:
     """Some units, each repeated under several draws. A law is one unit's own under one draw."""
 
     def __init__(self, cells: Cells, units: Units, which: slice, draws: slice) -> None:
-        self.which, self.draws = which, draws
+        self.which = which
+        self.draws = draws
         rows, own = units.select(which)
         count = draws.stop - draws.start
         codes = own.codes + len(own) * np.arange(count)[:, None]
@@ -51,7 +54,8 @@ class UnitGaps:
         self, fit: Fit, rows: Array, covariates: Values, units: Units, are_fitted: bool
     ) -> None:
         assert isinstance(fit.kernel, CompiledKernel)
-        self._fit, self._kernel = fit, fit.kernel
+        self._fit = fit
+        self._kernel = fit.kernel
         self._are_fitted = are_fitted
         self._all_units = units
         self._constant = constant_columns(fit)
@@ -68,7 +72,8 @@ class UnitGaps:
         if self._are_fitted:
             return some["allocation"][:, self._chosen].astype(int)
         points = UnitPoints(some, self._cells.values, self._cells.covariates, self._units)
-        parts, slots = points.parts, np.empty((len(some), len(self._units)), int)
+        parts = points.parts
+        slots = np.empty((len(some), len(self._units)), int)
         is_possible = np.zeros(len(self._units), bool)
         for draws, where in points.visit("Imputation", progressbar):
             own = parts.of(draws)
@@ -102,7 +107,8 @@ class UnitGaps:
 
     def _completed(self, found: Array, rng: np.random.Generator | None = None) -> Array:
         """Return all rows, with their gaps taken from these and made to keep every relation."""
-        rows, units = self._rows.copy(), self._all_units
+        rows = self._rows.copy()
+        units = self._all_units
         rows[self._places] = np.where(np.isnan(rows[self._places]), found, rows[self._places])
         rows[:, self._constant] = rows[units.first_rows[units.codes]][:, self._constant]
         return reconcile(self._fit.schema, rows, self._is_open, rng)

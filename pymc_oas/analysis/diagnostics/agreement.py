@@ -15,8 +15,11 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.similarity import co_clustering
 from pymc_oas.tables.completing import deduce
 
-LEAST_AGREEMENT, TRUSTED = 0.8, 0.85
-_ROWS, _DRAWS = 300, 1000  # for each chain
+LEAST_AGREEMENT = 0.8
+TRUSTED = 0.85
+# for each chain
+_ROWS = 300
+_DRAWS = 1000
 _NUMBERS = 200_000  # rows times those in a draw's atoms, for the density
 _COLUMNS = 40  # likewise, at most
 _TABLES = 6  # for each chain
@@ -64,20 +67,20 @@ def imputation_agreement(fit: Fit) -> float:
     which = np.flatnonzero(np.isnan(rows).any(axis=1))
     if not len(which := which[evenly_spaced(len(which), _ROWS)]):
         return np.nan
-    count, gaps = max(fit.shape[0], 2) * _TABLES, np.isnan(rows[which])
+    count = max(fit.shape[0], 2) * _TABLES
+    gaps = np.isnan(rows[which])
     points = exact_points(
         "", fit.thinned(count), rows[which], observed_covariates(fit, which), True
     )
-    rng, columns = np.random.default_rng(0), np.nonzero(gaps)[1]
+    rng = np.random.default_rng(0)
+    columns = np.nonzero(gaps)[1]
     drawn = np.array([x[gaps] for x in observed_completions(points, which, count, rng, False)])
     is_label = np.array([column.kind == "category" for column in fit.schema.kept])[columns]
     apart = np.abs(drawn[:, None] - drawn)
     apart = np.where(is_label, apart > 0, apart)
     chain = np.arange(count) // _TABLES
-    within, between = (
-        (chain[:, None] == chain) & ~np.eye(count, dtype=bool),
-        chain[:, None] != chain,
-    )
+    within = (chain[:, None] == chain) & ~np.eye(count, dtype=bool)
+    between = chain[:, None] != chain
     typical = apart[between].mean(axis=0)
     ratios = apart[within].mean(axis=0)[typical > 0] / typical[typical > 0]
     return float(min(ratios.mean(), 1)) if len(ratios) else 1.0

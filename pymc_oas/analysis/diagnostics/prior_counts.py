@@ -35,7 +35,8 @@ def prior_shares(fit: Fit, top: int) -> list[Array]:
     if prior is None:
         site = site_of(fit)
     prior, inputs = (site.prior, site.prior_inputs) if prior is None else (prior, prior.inputs())
-    draws, rng = int(np.clip(2e7 // top**2, 500, 20_000)), np.random.default_rng(0)
+    draws = int(np.clip(2e7 // top**2, 500, 20_000))
+    rng = np.random.default_rng(0)
     return [
         shares_up_to(x, top)
         for x in simulate_counts(prior, inputs, fit.n, draws, min(top, fit.n), rng)
@@ -62,8 +63,10 @@ def prior_n_clusters(
     """
     if not isinstance(prior, Prior):
         raise TypeError(f"`prior` must be a prior such as oas.DirichletProcess(), not {prior!r}.")
-    n, draws = whole_number("n", n), whole_number("draws", draws)
-    largest, rng = min(n, _LARGEST_K), np.random.default_rng(random_seed)
+    n = whole_number("n", n)
+    draws = whole_number("draws", draws)
+    largest = min(n, _LARGEST_K)
+    rng = np.random.default_rng(random_seed)
     k = simulate_counts(prior, prior.inputs(), n, draws, largest, rng)[0]
     shares = np.bincount(k)[1 : largest + 1] / draws
     return xr.DataArray(shares, [("n_clusters", np.arange(1, len(shares) + 1))], name="probability")
@@ -96,7 +99,8 @@ def concentration_for(n_clusters: float, n: int, *, discount: float = 0.0) -> fl
     --------
     >>> prior = oas.DirichletProcess(oas.concentration_for(5, n=82))
     """
-    n, discount = whole_number("n", n), real_number("discount", discount)
+    n = whole_number("n", n)
+    discount = real_number("discount", discount)
     if not 0 <= discount < 1:
         raise ValueError(f"`discount` must be at least 0 and below 1, not {discount}.")
     if not 1 + 1e-9 < real_number("n_clusters", n_clusters) < n * (1 - 1e-9):

@@ -19,14 +19,17 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.autocorrelation import estimate
 
 _AGREEMENTS = {"partition_agreement": partition_agreement, "density_agreement": density_agreement}
-_SETTLED, _NEARLY = 1.01, 1.05  # R-hats
+# R-hats
+_SETTLED = 1.01
+_NEARLY = 1.05
 _ROUNDING = 1e6  # an R-hat
 _MOST_ROWS = 12  # at a glance
 
 
 def _verdict(table: pd.DataFrame) -> str:
     """Among many hyperparameters, one passes the stricter R-hat by chance."""
-    r_hat, lowest = table["r_hat"].dropna(), table[list(_AGREEMENTS)].min().dropna()
+    r_hat = table["r_hat"].dropna()
+    lowest = table[list(_AGREEMENTS)].min().dropna()
     agreements = " and ".join(f"{x:.2f} on the {name.split('_')[0]}" for name, x in lowest.items())
     rest = f" The chains' agreement is {agreements}." * bool(agreements)
     if r_hat.empty:

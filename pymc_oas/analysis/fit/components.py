@@ -23,7 +23,8 @@ class Components:
         self.weights, self.atoms = weights[self.occupied], fit.atoms(self.occupied)
         self.log_weights, self.sizes = log_of(self.weights), self.occupied.sum(axis=1)
         self.starts = np.append(0, np.cumsum(self.sizes))
-        self.draw_of, self._kernel = np.repeat(np.arange(len(fit)), self.sizes), fit.kernel
+        self.draw_of = np.repeat(np.arange(len(fit)), self.sizes)
+        self._kernel = fit.kernel
         self._shared = {key: fit.hyperparameters()[1][key] for key in fit.kernel.shared_keys}
         self.numbers_each = fit.kernel.atom_size + sum(x[0].size for x in self._shared.values())
 

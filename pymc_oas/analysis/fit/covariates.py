@@ -29,7 +29,8 @@ def read_covariates(
     fit: Fit, given: Any, count: int | None, rows: Frame | None = None
 ) -> dict[str, Array]:
     """The user's covariates by the kernel's keys: `count` rows of each, or as many as they have."""
-    kernel, values = fit.kernel, fit.some_values()
+    kernel = fit.kernel
+    values = fit.some_values()
     keys = kernel.covariates(values, fit.n)
     if not keys:
         if given is not None:

@@ -175,7 +175,8 @@ class Draws:
 
     def thinned(self, most: int) -> Self:
         """The same mixture, with about this many draws at most."""
-        other, every = copy.copy(self), self._every(most)
+        other = copy.copy(self)
+        every = self._every(most)
         if self._kept is None:
             other.posterior = self.posterior.isel(draw=every)
         else:
@@ -235,7 +236,8 @@ class Draws:
 
     def by_slot(self, role: str, declared: Sequence[str] = (), room: int = 0) -> Array:
         """A variable that must have just the occupied slots, of the `room` that it was given."""
-        name, dim = f"{self.name}_{role}", f"{self.name}_cluster"
+        name = f"{self.name}_{role}"
+        dim = f"{self.name}_cluster"
         if dim not in self.variable(name).dims:
             raise ValueError(f"{name!r} has lost the dim {dim!r}. {ONLY_DRAWS}")
         is_declared = set(declared) <= set(self.variable(name).dims) and dim in declared
@@ -281,7 +283,8 @@ class Draws:
         """Those that the rows came with, which netCDF may not hold as they are."""
         if self.units is not None:
             return self.units.labels
-        stored, index = pd.Index(self.row_index.values), self.records["index"]
+        stored = pd.Index(self.row_index.values)
+        index = self.records["index"]
         index = index_of_format_2(index) if isinstance(index, dict) else index
         positions = None if index is None else positions_of(stored, index)
         index = stored if positions is None else index[positions]
@@ -297,7 +300,8 @@ class Draws:
             self._check_all_rows(len(self.by_row().row_index))
             labelled = self.by_row().label_rows(self.for_each_row(values), name)
             return with_unit_coordinate(labelled, self.units)
-        stored, index = self.row_index, self.row_labels
+        stored = self.row_index
+        index = self.row_labels
         if not isinstance(index, pd.MultiIndex):
             is_plain = index.dtype.kind in "iuf" or index.inferred_type == "string"
             labels = stored.values if is_plain else index.rename(stored.name)

@@ -23,7 +23,8 @@ from pymc_oas.tables.typical import typical_rows
 
 def _is_cut(found: Array, labels: Array) -> bool:
     """Whether some labels have been dropped or reordered. Renaming them does no harm."""
-    index, whole = pd.Index(found), pd.Index(labels)
+    index = pd.Index(found)
+    whole = pd.Index(labels)
     if len(index) != len(whole) or index.equals(whole):
         return len(index) != len(whole)
     return list(index) != list(whole) and set(index) == set(whole)  # a date's unit may differ
@@ -138,7 +139,8 @@ class Fit(Draws):
         """The observed table, in the user's own type."""
         if self.units is not None:
             return self.by_row().table()
-        mixture, saved = self._model[1], self.records["table"] if self.records.format >= 3 else None
+        mixture = self._model[1]
+        saved = self.records["table"] if self.records.format >= 3 else None
         if (
             mixture
             and mixture.frame
@@ -174,7 +176,8 @@ class Fit(Draws):
 
     def hyperparameters(self) -> tuple[Values, dict[str, Array]]:
         """The kernel's: those that are fixed, and those with a first axis of draws."""
-        sources, varying = self.description.varying, {}
+        sources = self.description.varying
+        varying = {}
         if not all(x in self.posterior for x in sources.values()) and from_model.declaration_of(
             self
         ):

@@ -35,7 +35,8 @@ def site_of(draws: Draws) -> Site:
 
 def _as_format_2_read_it(draws: Draws, mixture: Declaration) -> Declaration:
     """A table's guesses and defaults may have changed since, or the model's `kinds`."""
-    reading, frame = draws.records["reading"] if draws.records.format == 2 else None, mixture.frame
+    reading = draws.records["reading"] if draws.records.format == 2 else None
+    frame = mixture.frame
     if frame is not None and frame.source is not None and draws.name in draws.data:
         frame = read_frame("observed", draws.data[draws.name])
     if reading is None or frame is None or len(frame.names) != len(reading["columns"]):
@@ -84,11 +85,15 @@ def _are_the_same(recorded: Array, rows: Array) -> bool:
 def describe_from_model(draws: Draws) -> tuple[Description, Declaration]:
     """The model must be the one that was sampled."""
     site = site_of(draws)
-    description, recorded = describe(site, draws.data), draws.data.get(draws.name)
-    mixture, dims = _as_format_2_read_it(draws, site.declaration), description.dims[draws.name]
-    rows, coords = site.rows.data if isinstance(site.rows, Constant) else None, description.coords
+    description = describe(site, draws.data)
+    recorded = draws.data.get(draws.name)
+    mixture = _as_format_2_read_it(draws, site.declaration)
+    dims = description.dims[draws.name]
+    rows = site.rows.data if isinstance(site.rows, Constant) else None
+    coords = description.coords
     if mixture is not site.declaration:
-        kernel, rows = mixture.kernel, mixture.rows
+        kernel = mixture.kernel
+        rows = mixture.rows
         named = {
             f"{draws.name}_{atom}": [f"{draws.name}_{x}" for x in ("cluster", *own)]
             for atom, own in kernel.atom_dims.items()

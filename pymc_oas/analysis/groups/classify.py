@@ -19,7 +19,8 @@ from pymc_oas.analysis.groups.groups import NONE, grouping_of
 from pymc_oas.analysis.groups.matching import Matching
 
 # Of a draw and a new row. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS, _FEWEST_DRAWS = 500_000, 100
+_PAIRS = 500_000
+_FEWEST_DRAWS = 100
 
 
 def _log_claims(matching: Matching, points: Points, progressbar: bool) -> Array:

@@ -50,7 +50,8 @@ def cluster_summary(
     --------
     >>> print(oas.cluster_summary(idata, partition=oas.groups(idata)))
     """
-    fit, ends = Fit(idata, var_name, model), tails(prob)
+    fit = Fit(idata, var_name, model)
+    ends = tails(prob)
     _ = fit.kernel  # a trace that lacks its model is refused before any search
     grouping = grouping_of(fit, partition)
     estimates = estimates_of(grouping, ends)

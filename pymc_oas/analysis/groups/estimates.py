@@ -59,7 +59,8 @@ def _is_of_another_column(fit: Fit, atom: str, place: tuple[int, ...]) -> bool:
 
 def estimates_of(grouping: Grouping, tails: tuple[float, float]) -> dict[str, Array]:
     """Return each parameter's median and the ends of its interval, as those three by group."""
-    fit, levels = grouping.fit, (0.5, *tails)
+    fit = grouping.fit
+    levels = (0.5, *tails)
     weights, atoms = _draws(grouping)
     estimates = {"weight": np.quantile(weights, levels, axis=0)}
     for atom in sorted(fit.kernel.summary_dims, key=lambda name: name in _SPREADS):

@@ -13,8 +13,10 @@ from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.kernels.regression.curves import Curves
 from pymc_oas.tables.columns import Column
 
-_MOST_CLUSTERS, _MOST_LINES = 12, 24
-_TITLE_WIDTH, _LABEL_WIDTH = 22, 14
+_MOST_CLUSTERS = 12
+_MOST_LINES = 24
+_TITLE_WIDTH = 22
+_LABEL_WIDTH = 14
 
 
 def _are_numbers(labels: Sequence[object]) -> bool:
@@ -71,8 +73,11 @@ def _sources(name: object, title: object, column: Column, estimates: set[str]) -
 
 def lines_of(grouping: Grouping, estimates: list[str]) -> tuple[Line, ...]:
     """Return a line for each column, the most important first, or else one for each estimate."""
-    schema, known, lines = grouping.fit.schema, set(estimates), []
-    names, titles = schema.labels, schema.titles
+    schema = grouping.fit.schema
+    known = set(estimates)
+    lines = []
+    names = schema.labels
+    titles = schema.titles
     # Without the rows, nothing ranks the columns, and they keep their order.
     has_rows = obstacle_to_weighing(grouping.fit) is None
     importance = grouping.importance if has_rows else np.full(len(names), np.nan)
@@ -102,7 +107,8 @@ class Glance:
     noun: str = "row"  # of what the sizes count
 
     def __call__(self, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
-        shown, lines = largest(table, _MOST_CLUSTERS), self.lines[:_MOST_LINES]
+        shown = largest(table, _MOST_CLUSTERS)
+        lines = self.lines[:_MOST_LINES]
         noun = "cluster" if len(table) == 1 else "clusters"
         headline = f"{len(table)} {noun} of {table['size'].sum():,} {self.noun}s"
         if len(shown) < len(table):

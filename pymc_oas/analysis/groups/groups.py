@@ -72,7 +72,8 @@ class Groups:
         warn_of_disagreement(search.fit, agreement, lambda: self._first_search, count)
 
     def _warn_if_unsupported(self, count: int) -> None:
-        tree, whole = self._first_search.tree, self._grouping.matching.whole
+        tree = self._first_search.tree
+        whole = self._grouping.matching.whole
         if count > tree.distinct:
             warn(
                 f"The data show fewer than the {count} groups that `n_clusters` asks for: the "

@@ -10,8 +10,12 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 
 _MOST_ROWS = 20_000
-_ROWS_IN_A_BIN, _FEWEST_BINS, _MOST_BINS = 20, 4, 50  # of one numeric column
-_ROWS_IN_A_CELL, _MOST_BINS_OF_A_PAIR = 8, 8
+# of one numeric column
+_ROWS_IN_A_BIN = 20
+_FEWEST_BINS = 4
+_MOST_BINS = 50
+_ROWS_IN_A_CELL = 8
+_MOST_BINS_OF_A_PAIR = 8
 _CANDIDATES = 8  # the best columns, among which a pair is chosen
 _GAP = -1
 
@@ -44,7 +48,8 @@ def _explained(codes: Array, weights: Array) -> float:
     if np.count_nonzero(counts.sum(axis=1)) < 2:
         return 0.0
     joint = counts / counts.sum()
-    of_group, of_code = joint.sum(axis=1), joint.sum(axis=0)
+    of_group = joint.sum(axis=1)
+    of_code = joint.sum(axis=0)
     information = special.rel_entr(joint, np.outer(of_group, of_code)).sum()
     # Miller and Madow's estimate of what a column that tells nothing would score.
     free_cells = np.sum(counts >= 0.5) - np.count_nonzero(of_group) - np.count_nonzero(of_code) + 1

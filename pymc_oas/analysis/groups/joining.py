@@ -66,7 +66,8 @@ class Sets:
 
     def join(self, one: int, other: int) -> None:
         """Join the sets at these positions, under the name of the larger."""
-        sizes, names = self.sizes, self.names
+        sizes = self.sizes
+        names = self.names
         if sizes[other] > sizes[one]:
             one, other = other, one
         self.joins.append(Join(int(names[one]), int(names[other])))

@@ -59,7 +59,8 @@ class Assignment:
     @functools.cached_property
     def frequencies(self) -> Array:
         """Chain by piece by sampled row: how often the row was in it. One chain counts as two."""
-        pieces, rows = self.shared_rows.shape[1], self._allocation.shape[1]
+        pieces = self.shared_rows.shape[1]
+        rows = self._allocation.shape[1]
         frequencies = []
         for draws in by_chain(self.fit, np.arange(len(self.fit))):
             piece = self.piece_of[self._allocation[draws] + self.starts[draws, None]]
@@ -172,7 +173,8 @@ def _stand_ins(fit: Fit, is_whole: Array) -> Array:
     """
     source = np.arange(len(fit))
     for chain in by_chain(fit, np.arange(len(fit))):
-        whole, lacking = chain[is_whole[chain]], chain[~is_whole[chain]]
+        whole = chain[is_whole[chain]]
+        lacking = chain[~is_whole[chain]]
         if len(whole) >= _FEWEST_WHOLE * len(chain):
             evenly = np.linspace(0, len(whole), len(lacking), endpoint=False).astype(int)
             source[lacking] = whole[evenly]

@@ -19,7 +19,8 @@ from pymc_oas.analysis.groups.responsibilities import Block
 _DRAWS = 1000
 # A draw that lacks a group says next to nothing of its difference from the others, and dividing by
 # that would give any number. These are the least information, in rows, that is divided by.
-_LEAST_INFORMATION, _LEAST_FOR_A_STEP = 0.25, 10.0
+_LEAST_INFORMATION = 0.25
+_LEAST_FOR_A_STEP = 10.0
 _FEWEST_ROWS = 0.5  # a group gets NaN if it expects fewer rows with a value
 
 

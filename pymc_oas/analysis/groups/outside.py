@@ -147,7 +147,8 @@ def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
 
 def _in_the_fitted_order(fit: Fit, table: Any) -> Frame:
     given = read_frame("table", table)
-    frame, n = given.in_order_of(fit.row_labels), len(fit.row_index)
+    frame = given.in_order_of(fit.row_labels)
+    n = len(fit.row_index)
     if len(frame) != n:
         raise ValueError(
             f"`table` has {len(frame):,} rows, but {n:,} were fitted. Give one for each, with NaN "

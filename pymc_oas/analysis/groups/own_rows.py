@@ -7,7 +7,9 @@ from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.tables.completing import deduce
 
-_MOST_DRAWS, _FEWEST_DRAWS = 1000, 200  # of the bootstrap
+# of the bootstrap
+_MOST_DRAWS = 1000
+_FEWEST_DRAWS = 200
 _MOST_WEIGHTS = 10_000_000  # draws times rows
 
 
@@ -74,9 +76,11 @@ def bootstrapped(grouping: Grouping) -> tuple[Array, dict[str, Array]]:
 
     Each is draw by group first. The kernel must have `as_centres`.
     """
-    rows, rng = _known_rows(grouping), np.random.default_rng(0)
+    rows = _known_rows(grouping)
+    rng = np.random.default_rng(0)
     draws = int(np.clip(_MOST_WEIGHTS // len(rows), _FEWEST_DRAWS, _MOST_DRAWS))
-    totals, atoms = [], []
+    totals = []
+    atoms = []
     for g, size in enumerate(grouping.sizes):
         weights = rng.standard_exponential((draws, size))
         totals.append(weights.sum(axis=1))

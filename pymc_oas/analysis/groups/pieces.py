@@ -19,7 +19,9 @@ from pymc_oas.analysis.groups.row_sample import MOST_ROWS, RowSample, sample_row
 _DRAWS = 120
 _DRAWS_TO_FORCE = 1000  # that are tried, when more groups are asked for than there are pieces
 _DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
-_FEWEST_ROWS, _FEWEST_BY_ROOT = 5, 0.25  # of a component that counts: 5, and √n / 4
+# of a component that counts: 5, and √n / 4
+_FEWEST_ROWS = 5
+_FEWEST_BY_ROOT = 0.25
 _RICH = 0.75  # the start has as many components as this quantile of the draws, so as to miss none
 _STARTS = 10  # draws that are tried as the start
 _LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
@@ -119,7 +121,8 @@ def _typical_start(components: _Components, roots: Array) -> int:
 def _settle(components: _Components, roots: Array, start: int) -> Array:
     """Return each component's piece, after matching and averaging in turn from a draw's own."""
     centres = roots[components.draw_of == start]
-    piece_of, rounds = np.full(len(roots), -1), 0
+    piece_of = np.full(len(roots), -1)
+    rounds = 0
     while rounds < _MOST_ROUNDS:
         previous = piece_of
         nearest = np.argmax(roots @ centres.T, axis=1)
@@ -164,7 +167,8 @@ def _measure(components: _Components, roots: Array, piece_of: Array) -> Pieces:
     if components.are_labels:  # which never share a row within a draw
         centres = components.roots(memberships)
         contact[:] = centres @ centres.T
-    sample, log_density = components.sample, components.log_density
+    sample = components.sample
+    log_density = components.log_density
     return Pieces(sample, memberships, sizes, log_density, overlap, doubt, contact)
 
 

@@ -29,7 +29,8 @@ class Pool:
 
         # A member is a component in a group. A cell is a group in a draw.
         shares = self.matching.shares.tocoo()
-        self._component, self._group = shares.row, shares.col
+        self._component = shares.row
+        self._group = shares.col
         self._cell = self._parts.draw_of[shares.row] * self.matching.count + shares.col
         masses = shares.data * self._parts.weights[shares.row]
         totals = np.bincount(self._cell, masses, np.prod(self._shape))

@@ -13,12 +13,15 @@ from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 
 _TAILS = 0.025, 0.975
-_MOST_GROUPS, _MOST_COLUMNS = 12, 8
+_MOST_GROUPS = 12
+_MOST_COLUMNS = 8
 _SURE = 0.9
 
 
 def _headline(grouping: Grouping) -> str:
-    count, n, noun = len(grouping), len(grouping.labels), grouping.fit.noun
+    count = len(grouping)
+    n = len(grouping.labels)
+    noun = grouping.fit.noun
     if count == 1:
         return f"1 group of {n:,} {noun}s."
     doubt = special.entr(grouping.memberships).sum() / (n * np.log(count))

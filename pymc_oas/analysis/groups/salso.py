@@ -25,7 +25,9 @@ LOSSES: dict[str, Callable[[Array], Array]] = {"vi": lambda x: xlogy(x, x), "bin
 _MOST_LABELS = 4_000_000  # rows times draws. Beyond it the draws are thinned, but not below:
 _FEWEST_DRAWS = 200
 _MOST_CELLS = 2**25
-_MOST_TRIALS, _PROBES = 10**8, 12  # of a row in a cluster of a draw, in one pass
+# of a row in a cluster of a draw, in one pass
+_MOST_TRIALS = 10**8
+_PROBES = 12
 _UNPLACED = -1
 
 
@@ -46,7 +48,9 @@ class Search(Struct):
 
 @vectorised
 def _find_cells(search: Search, i: int) -> None:
-    own, cells, first_cell = search.draws[i], search.cells, search.first_cell
+    own = search.draws[i]
+    cells = search.cells
+    first_cell = search.first_cell
     for t in range(len(cells)):
         cells[t] = first_cell[t] + own[t]
 
@@ -54,8 +58,12 @@ def _find_cells(search: Search, i: int) -> None:
 @vectorised
 def _cost(search: Search, c: int, is_member: bool) -> float:
     """What the row in `cells` adds to the loss by being in cluster c."""
-    table, growth, cells = search.tables[c], search.growth, search.cells
-    own, even, odd = np.uint32(is_member), 0.0, 0.0
+    table = search.tables[c]
+    growth = search.growth
+    cells = search.cells
+    own = np.uint32(is_member)
+    even = 0.0
+    odd = 0.0
     for t in range(len(cells) // 2):  # two sums, so that one need not wait for the other
         even += growth[table[cells[2 * t]] - own]
         odd += growth[table[cells[2 * t + 1]] - own]
@@ -95,10 +103,14 @@ def _assign(search: Search, rows: Ints, labels: Ints) -> None:
 @compiled
 def _shortlist(search: Search) -> float:
     """Fill `hints` with rough costs of the row in `cells`. Return the third least."""
-    cells, step = search.cells, len(search.cells) // search.probes
-    first, second, third = INF, INF, INF
+    cells = search.cells
+    step = len(search.cells) // search.probes
+    first = INF
+    second = INF
+    third = INF
     for c in range(len(search.sizes)):
-        table, total = search.tables[c], 0.0
+        table = search.tables[c]
+        total = 0.0
         for t in range(search.probes if search.sizes[c] else 0):
             total += search.growth[table[cells[t * step]]]
         hint = search.growth[search.sizes[c]] - 2 * total / search.probes
@@ -134,11 +146,13 @@ def _place(search: Search, rows: Ints) -> int:
 
 
 def _new_search(allocation: Array, loss: str, most_clusters: float) -> Search:
-    n, k = allocation.shape[1], allocation.max(axis=1).astype(np.int64) + 1
+    n = allocation.shape[1]
+    k = allocation.max(axis=1).astype(np.int64) + 1
     clusters = min(n, max(int(k.max()), int(min(most_clusters, 32))))
     affordable = min(_MOST_LABELS // n, _MOST_CELLS // (clusters * int(k.mean() + 1)))
     kept = evenly_spaced(len(k), max(affordable, _FEWEST_DRAWS))
-    allocation, k = allocation[kept], k[kept]
+    allocation = allocation[kept]
+    k = k[kept]
     search = Search(draws=by_row(allocation), first_cell=np.cumsum(k) - k)
     search.set(tables=np.zeros((clusters, k.sum()), np.uint32), cells=np.zeros(len(k), np.uint32))
     search.set(labels=np.full(n, _UNPLACED), sizes=np.zeros(clusters, np.int64))
@@ -159,7 +173,8 @@ def _rebuild_clusters(search: Search, rng: np.random.Generator) -> bool:
     """Dissolve each cluster in turn, and keep a result that is better. Return whether any was."""
     improved = False
     for c in rng.permutation(np.flatnonzero(search.sizes)):
-        rows, before = rng.permutation(np.flatnonzero(search.labels == c)), search.loss
+        rows = rng.permutation(np.flatnonzero(search.labels == c))
+        before = search.loss
         _assign(search, rows, np.full(len(rows), _UNPLACED))
         _place(search, rows)
         if search.loss < before - 1e-9 * (1 + abs(before)):
@@ -171,13 +186,18 @@ def _rebuild_clusters(search: Search, rng: np.random.Generator) -> bool:
 
 def least_loss(allocation: Array, loss: str, most_clusters: float, progressbar: bool) -> Array:
     """The best partition of several searches, from scratch and from sampled partitions."""
-    search, rng = _new_search(allocation, loss, most_clusters), np.random.default_rng(0)
+    search = _new_search(allocation, loss, most_clusters)
+    rng = np.random.default_rng(0)
     n, draws = search.draws.shape
     runs = int(np.clip(4_000_000 // (n * draws), 2, 16))
-    best, least = search.labels, np.inf
+    best = search.labels
+    least = np.inf
     with progress("Partition", 2 * runs, progressbar, allocation.size > WORTH_A_BAR) as advance:
         for run in range(runs):
-            search.tables[:], search.sizes[:], search.labels[:], search.loss = 0, 0, _UNPLACED, 0
+            search.tables[:] = 0
+            search.sizes[:] = 0
+            search.labels[:] = _UNPLACED
+            search.loss = 0
             if run % 2:
                 _assign(search, np.arange(n), search.draws[:, rng.integers(draws)].astype(np.int64))
             _settle(search, rng)
@@ -185,6 +205,7 @@ def least_loss(allocation: Array, loss: str, most_clusters: float, progressbar: 
             if _rebuild_clusters(search, rng):
                 _settle(search, rng)
             if search.loss < least:
-                best, least = search.labels.copy(), search.loss
+                best = search.labels.copy()
+                least = search.loss
             advance(1)
     return best

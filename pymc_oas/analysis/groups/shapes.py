@@ -65,7 +65,8 @@ class Shape:
     @functools.cached_property
     def flatness(self) -> float:
         """The share by which Mardia's kurtosis falls short of a normal sample's, or below 0."""
-        d, n = len(self.centre), self.size
+        d = len(self.centre)
+        n = self.size
         if d == 0 or n <= d + 1:
             return 0.0
         offsets = np.nan_to_num(self._rows - self.centre)

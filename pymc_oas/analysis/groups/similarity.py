@@ -34,7 +34,8 @@ def _fill_rows(labels: LabelsByRow, first: int, last: int, out: Matrix) -> None:
     for j in range(last):
         other = labels[j]
         for i in range(max(first, j), last):
-            own, together = labels[i], np.int32(0)
+            own = labels[i]
+            together = np.int32(0)
             for t in range(len(own)):
                 together = np.int32(together + np.int32(own[t] == other[t]))
             out[i, j] = out[j, i] = together / len(own)
@@ -48,7 +49,8 @@ def co_clustering(allocation: Array, progressbar: bool = False) -> Array:
             f"The similarity of {n:,} rows would take {8 * n * n / 2**30:,.1f} GiB. Choose at most "
             f"{_MOST_ROWS:,} with `rows`, such as rows=slice(None, None, {-(-n // 2000)})."
         )
-    labels, result = by_row(allocation), np.empty((n, n))
+    labels = by_row(allocation)
+    result = np.empty((n, n))
     with progress("Similarity", n * n, progressbar) as advance:
         for first in range(0, n, 32):
             last = min(first + 32, n)
@@ -98,7 +100,8 @@ def similarity(
         is of those, and so are the positions in `rows`.
     """
     fit = Fit(idata, var_name, model)
-    index, allocation = fit.row_index, fit["allocation"]
+    index = fit.row_index
+    allocation = fit["allocation"]
     chosen = slice(None) if rows is None else choose_rows(fit, rows)
     coords = [(dim, index.values[chosen]) for dim in (index.name, f"{index.name}_bis")]
     values = co_clustering(allocation[:, chosen], progressbar)

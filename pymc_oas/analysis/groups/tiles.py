@@ -19,7 +19,8 @@ from pymc_oas.analysis.groups.shapes import Shape
 _LEAST_CONTACT = 0.04  # sets with less do not touch
 # Two tiles must have this contact. A long chain of them is in itself a sign of a cloud, so the
 # weakest of s seams needs only this over s to the given power.
-_CONTACT_OF_A_PAIR, _LENIENCY = 0.5, 1.25
+_CONTACT_OF_A_PAIR = 0.5
+_LENIENCY = 1.25
 _EVIDENCE_OF_CLASSES = 0.1  # about the most that a seam between two normal classes gives
 _ENOUGH_EVIDENCE = 0.2  # beyond that, summed over a cloud's seams
 _WEIGHT_OF_FLATNESS = 1.5
@@ -27,7 +28,9 @@ _FEW_VALUES = 30  # of a column
 _VALLEY = 0.6  # in log density. Two bodies that meet so far below both their peaks stay apart
 # A fringe has under this share of the rows, shares this much of them with its neighbour, and their
 # looseness and unlikeness add up to more than this.
-_FRINGE_SHARE, _FRINGE_OVERLAP, _FRINGE_SIGNS = 0.15, 0.03, 0.35
+_FRINGE_SHARE = 0.15
+_FRINGE_OVERLAP = 0.03
+_FRINGE_SIGNS = 0.35
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def _flatness(rows: Array, masses: Array) -> Array:
 
 def clouds_of(sets: Sets, rows: Array) -> Array:
     """Return a number for each set, which tiles of one cloud share. `rows` are standardised."""
-    contacts, masses = _contacts(sets), sets.masses
+    contacts = _contacts(sets)
+    masses = sets.masses
     heights = masses @ sets.pieces.log_density / masses.sum(axis=1)
     shapes = [Shape(rows, own) for own in masses]
     flatness = _flatness(rows, masses)

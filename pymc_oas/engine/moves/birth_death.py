@@ -60,7 +60,8 @@ class BirthDeath(Move):
         self, chain: Chain, attempts: int, chance: float = 1.0, largest_share: float = 0.1
     ) -> None:
         super().__init__(chain=chain, run=births_and_deaths, attempts=attempts, chance=chance)
-        n, kernel = chain.n, chain.kernel
+        n = chain.n
+        kernel = chain.kernel
         self.set(least_share=min(1 / n, 0.01), largest_share=largest_share)
         self.set(log_shares=np.empty(chain.slots))
         self.set(**{name: np.empty(n) for name in ("log_density", "over_prior", "claims")})
@@ -74,7 +75,10 @@ class BirthDeath(Move):
 @vectorised
 def _start(move: BirthDeath) -> None:
     """Draw the shares, and find each row's density."""
-    chain, work, k, total = move.chain, move.work, move.chain.clusters.k, -INF
+    chain = move.chain
+    work = move.work
+    k = move.chain.clusters.k
+    total = -INF
     for j in range(k):
         move.log_shares[j] = log_gamma(chain.rng, chain.clusters.counts[j])
         total = log_add(total, move.log_shares[j])
@@ -87,8 +91,10 @@ def _start(move: BirthDeath) -> None:
         log_prior = chain.log_prior_predictive[start : start + size]
         if chain.varies:
             chain.kernel.log_predictive(chain.no_statistics, block, log_prior)
-        log_density, over_prior = move.log_density[start:], move.over_prior[start:]
-        shift, mass = work.shift, work.total
+        log_density = move.log_density[start:]
+        over_prior = move.over_prior[start:]
+        shift = work.shift
+        mass = work.total
         for b in range(len(log_prior)):
             log_density[b] = shift[b] + log(mass[b])
         for b in range(len(log_prior)):
@@ -98,10 +104,13 @@ def _start(move: BirthDeath) -> None:
 @reordering
 def _sums(claims: Floats, over_prior: Floats, kept: float, gained: float) -> tuple[float, float]:
     """The log of the product of some rows' changes, and their part in an atom's chance."""
-    product, chance, extreme = 1.0, 0.0, 0
+    product = 1.0
+    chance = 0.0
+    extreme = 0
     for b in range(len(claims)):
         change = kept + gained * claims[b]
-        product, chance = product * change, chance + claims[b] * over_prior[b]
+        product = product * change
+        chance = chance + claims[b] * over_prior[b]
         extreme += (change * _LEAST_REST > kept) | (change < kept * _LEAST_REST)
     if extreme or 1e-100 < product < 1e100:
         return math.nan if extreme else log(product), chance
@@ -117,15 +126,19 @@ def _weigh(move: BirthDeath, atom: Floats, kept: float, gained: float) -> tuple[
 
     Also the log density with which a birth proposes the atom, over that of the base.
     """
-    chain, gain, chance = move.chain, 0.0, 0.0
+    chain = move.chain
+    gain = 0.0
+    chance = 0.0
     for start in range(0, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
-        claims, log_density = move.claims[start : start + size], move.log_density[start:]
+        claims = move.claims[start : start + size]
+        log_density = move.log_density[start:]
         chain.kernel.log_likelihood(atom, block, claims)
         for b in range(len(claims)):
             claims[b] = exp(claims[b] - log_density[b])
         sums = _sums(claims, move.over_prior[start:], kept, gained)
-        gain, chance = gain + sums[0], chance + sums[1]
+        gain = gain + sums[0]
+        chance = chance + sums[1]
     return gain, math.log(chance / chain.n)
 
 
@@ -162,7 +175,8 @@ def _log_prior(chain: Chain, clusters: Clusters) -> float:
 @vectorised
 def _confirm(move: BirthDeath, count: int, kept: float, gained: float) -> bool:
     """The second test. If it passes, move the rows, and bring their densities up to date."""
-    chain, proposal = move.chain, move.proposal
+    chain = move.chain
+    proposal = move.proposal
     for j in range(proposal.k):
         if proposal.counts[j] == 0:
             return False
@@ -174,7 +188,9 @@ def _confirm(move: BirthDeath, count: int, kept: float, gained: float) -> bool:
         return False
     for r in range(count):
         chain.labels[move.moved[r]] = move.targets[r]
-    claims, log_density, over_prior = move.claims, move.log_density, move.over_prior
+    claims = move.claims
+    log_density = move.log_density
+    over_prior = move.over_prior
     for i in range(len(claims)):
         change = kept + gained * claims[i]
         log_density[i] += log(change)
@@ -187,7 +203,10 @@ def _confirm(move: BirthDeath, count: int, kept: float, gained: float) -> bool:
 
 @vectorised
 def _try_birth(move: BirthDeath) -> bool:
-    chain, proposal, rng, k = move.chain, move.proposal, move.chain.rng, move.chain.clusters.k
+    chain = move.chain
+    proposal = move.proposal
+    rng = move.chain.rng
+    k = move.chain.clusters.k
     share = move.least_share * (move.largest_share / move.least_share) ** uniform(rng)
     move.founder[0] = integer(rng, chain.n)
     gather(chain, move.founder, move.block)
@@ -199,20 +218,31 @@ def _try_birth(move: BirthDeath) -> bool:
     if not math.log(uniform(rng)) < gain:
         return False
     copy_clusters(chain.clusters, proposal)
-    count, claims, odds = 0, move.claims, share / (1 - share)
+    count = 0
+    claims = move.claims
+    odds = share / (1 - share)
     for i in range(len(claims)):
         if uniform(rng) * (1 + odds * claims[i]) > 1:
-            move.moved[count], move.targets[count], count = i, k, count + 1
+            move.moved[count] = i
+            move.targets[count] = k
+            count = count + 1
             proposal.counts[chain.labels[i]] -= 1
-    proposal.k, proposal.counts[k], proposal.index[k] = k + 1, count, 0.0
+    proposal.k = k + 1
+    proposal.counts[k] = count
+    proposal.index[k] = 0.0
     move.log_shares[k] = math.log(share)
     return _confirm(move, count, 1 - share, share)
 
 
 @vectorised
 def _try_death(move: BirthDeath) -> bool:
-    chain, proposal, work, rng = move.chain, move.proposal, move.work, move.chain.rng
-    mortal, j, last = _count_mortal(move, 1.0), -1, chain.clusters.k - 1
+    chain = move.chain
+    proposal = move.proposal
+    work = move.work
+    rng = move.chain.rng
+    mortal = _count_mortal(move, 1.0)
+    j = -1
+    last = chain.clusters.k - 1
     if mortal == 0:
         return False
     skip = integer(rng, mortal)
@@ -220,16 +250,19 @@ def _try_death(move: BirthDeath) -> bool:
         j += 1
         skip -= _can_die(move, j, 1.0)
     share = math.exp(move.log_shares[j])
-    kept, gained = 1 / (1 - share), -share / (1 - share)
+    kept = 1 / (1 - share)
+    gained = -share / (1 - share)
     gain, log_chance = _weigh(move, chain.atoms[j], kept, gained)
     if not math.log(uniform(rng)) < gain - _log_birth_ratio(move, share, mortal, log_chance):
         return False
     _make_last(move, j)
     copy_clusters(chain.clusters, proposal)
-    proposal.k, count = last, 0
+    proposal.k = last
+    count = 0
     for i in range(chain.n):
         if chain.labels[i] == last:
-            move.moved[count], count = i, count + 1
+            move.moved[count] = i
+            count = count + 1
     for start in range(0, count, chain.block_rows):
         rows = move.moved[start : min(start + chain.block_rows, count)]
         gather(chain, rows, move.block)
@@ -244,8 +277,11 @@ def _try_death(move: BirthDeath) -> bool:
 @vectorised
 def _make_last(move: BirthDeath, j: int) -> None:
     """Let a cluster trade slots with the last."""
-    chain, last = move.chain, move.chain.clusters.k - 1
-    labels, counts, log_shares = chain.labels, chain.clusters.counts, move.log_shares
+    chain = move.chain
+    last = move.chain.clusters.k - 1
+    labels = chain.labels
+    counts = chain.clusters.counts
+    log_shares = move.log_shares
     for i in range(len(labels)):
         labels[i] = last if labels[i] == j else j if labels[i] == last else labels[i]
     counts[j], counts[last] = counts[last], counts[j]

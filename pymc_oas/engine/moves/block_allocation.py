@@ -77,7 +77,8 @@ class BlockAllocation(Move):
 @vectorised
 def pick_clusters(work: Share, k: int, size: int) -> None:
     """Draw each row's `choice` in proportion to `mass`, without a branch."""
-    threshold, choice = work.threshold[:size], work.choice[:size]
+    threshold = work.threshold[:size]
+    choice = work.choice[:size]
     fill_uniform(work.rng, threshold)
     total = work.total
     for b in range(len(threshold)):
@@ -92,7 +93,8 @@ def pick_clusters(work: Share, k: int, size: int) -> None:
 
 @vectorised
 def _keep(move: BlockAllocation, work: Share, number: int, size: int) -> None:
-    clusters, total = move.chain.clusters, 0.0
+    clusters = move.chain.clusters
+    total = 0.0
     weigh_afresh(work, clusters.log_weights[: clusters.k], size)
     for j in range(clusters.k):
         copy(work.mass[j][:size], move.masses[number * clusters.k + j])
@@ -104,7 +106,8 @@ def _keep(move: BlockAllocation, work: Share, number: int, size: int) -> None:
 @vectorised
 def _drop_later(move: BlockAllocation, work: Share, start: int, k: int, size: int) -> bool:
     """From the masses, the clusters that are yet to appear. False if too little is left."""
-    total, scant = work.total[:size], 0
+    total = work.total[:size]
+    scant = 0
     fill(total, 0.0)
     for j in range(k):
         mass = work.mass[j][:size]
@@ -118,7 +121,9 @@ def _drop_later(move: BlockAllocation, work: Share, start: int, k: int, size: in
 
 @vectorised
 def _log_likelihood(move: BlockAllocation) -> float:
-    chain, clusters, result = move.chain, move.chain.clusters, 0.0
+    chain = move.chain
+    clusters = move.chain.clusters
+    result = 0.0
     ratios = move.ratios[: clusters.k]
     for j in range(len(ratios)):
         ratios[j] = clusters.counts[j] / chain.n / math.exp(clusters.log_weights[j])
@@ -126,7 +131,8 @@ def _log_likelihood(move: BlockAllocation) -> float:
         total = move.share.total[: min(chain.block_rows, chain.n - number * chain.block_rows)]
         fill(total, 0.0)
         for j in range(len(ratios)):
-            mass, ratio = move.masses[number * len(ratios) + j], ratios[j]
+            mass = move.masses[number * len(ratios) + j]
+            ratio = ratios[j]
             for b in range(len(total)):
                 total[b] += ratio * mass[b]
         result += move.shifts[number]
@@ -138,7 +144,8 @@ def _log_likelihood(move: BlockAllocation) -> float:
 @entry
 def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) -> None:
     """Update one share of the blocks. Each block has its own stream, so shares change nothing."""
-    chain, first_row = move.chain, move.first_row
+    chain = move.chain
+    first_row = move.first_row
     clusters = chain.clusters
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
     for number in range(blocks * share // shares, blocks * (share + 1) // shares):
@@ -156,7 +163,8 @@ def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) 
             weigh_afresh(work, clusters.log_weights[:k], size)
         start_stream(work.rng, move.stream_key, number)
         pick_clusters(work, k, size)
-        labels, choice = chain.labels[start : start + size], work.choice
+        labels = chain.labels[start : start + size]
+        choice = work.choice
         for b in range(len(labels)):
             # Rounding can point at a cluster with no mass. The row then stays.
             j = int(choice[b])
@@ -170,11 +178,14 @@ def allocate_share(move: BlockAllocation, work: Share, share: int, shares: int) 
 def allocate_in_block(move: BlockAllocation) -> None:
     chain = move.chain
     relabel(move.labeller)
-    labels, counts, i = chain.labels, chain.clusters.counts, 0
+    labels = chain.labels
+    counts = chain.clusters.counts
+    i = 0
     for j in range(chain.clusters.k):
         while labels[i] != j:
             i += 1
-        move.first_row[j], counts[j] = i, 0
+        move.first_row[j] = i
+        counts[j] = 0
     move.stream_key = bits(chain.rng)
     if move.run_in_threads:
         call_python(move.run_in_threads, 0.0)

@@ -52,7 +52,8 @@ class CollapsedAllocation(Move):
 
 @inline
 def _read(move: CollapsedAllocation, i: int) -> None:
-    chain, known = move.chain, move.known
+    chain = move.chain
+    known = move.known
     copy(chain.rows[i], known)
     if chain.has_gaps and not chain.kernel.holds_gaps:
         lower, upper = chain.lower[i], chain.upper[i]
@@ -66,7 +67,8 @@ def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
     fill(chain.statistics[j], 0.0)
     for i in range(chain.n if chain.clusters.counts[j] else 0):
         if chain.labels[i] == j:
-            move.member[0], move.member_label[0] = i, j
+            move.member[0] = i
+            move.member_label[0] = j
             gather(chain, move.member, move.member_block)
             chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
     chain.kernel.digest(chain.statistics[j], j)
@@ -75,7 +77,8 @@ def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
 @inline
 def _weigh(move: CollapsedAllocation, own: int, options: Floats) -> bool:
     """A lone row returns its weight to the leftover, and keeps it if it stays alone."""
-    clusters, k = move.chain.clusters, move.chain.clusters.k
+    clusters = move.chain.clusters
+    k = move.chain.clusters.k
     copy(clusters.log_weights[:k], options)
     options[k] = clusters.log_leftover
     if own >= 0 and clusters.counts[own] == 1:
@@ -86,7 +89,8 @@ def _weigh(move: CollapsedAllocation, own: int, options: Floats) -> bool:
 @compiled
 def _weigh_as_stranger(move: CollapsedAllocation, i: int, options: Floats) -> None:
     """For a row that makes up nearly all of its cluster's spread in some direction."""
-    labels, own = move.chain.labels, move.chain.labels[i]
+    labels = move.chain.labels
+    own = move.chain.labels[i]
     labels[i] = -1
     _digest_afresh(move, own)
     _weigh(move, -1, options)
@@ -96,13 +100,18 @@ def _weigh_as_stranger(move: CollapsedAllocation, i: int, options: Floats) -> No
 
 @inline
 def _choose(move: CollapsedAllocation, i: int) -> int:
-    chain, own, k = move.chain, move.chain.labels[i], move.chain.clusters.k
-    options, is_alone = move.options[: (k + LANES) & -LANES], chain.clusters.counts[own] == 1
+    chain = move.chain
+    own = move.chain.labels[i]
+    k = move.chain.clusters.k
+    options = move.options[: (k + LANES) & -LANES]
+    is_alone = chain.clusters.counts[own] == 1
     if not _weigh(move, own, options) and not is_alone:
         _weigh_as_stranger(move, i, options)
     if is_alone:
-        options[own], options[k] = options[k], -INF
-    top, total = -INF, 0.0
+        options[own] = options[k]
+        options[k] = -INF
+    top = -INF
+    total = 0.0
     for j in range(k + 1):
         top = options[j] if options[j] > top else top
     for at in range(0, k + 1, LANES):
@@ -121,8 +130,11 @@ def _choose(move: CollapsedAllocation, i: int) -> int:
 
 @compiled
 def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
-    chain, kernel, row = move.chain, move.chain.kernel, move.chain.rows[i]
-    clusters, chain.labels[i] = chain.clusters, target
+    chain = move.chain
+    kernel = move.chain.kernel
+    row = move.chain.rows[i]
+    clusters = chain.clusters
+    chain.labels[i] = target
     clusters.counts[own] -= 1
     clusters.counts[target] += 1
     if clusters.counts[own] == 0:
@@ -131,7 +143,8 @@ def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
         _digest_afresh(move, own)
     if chain.has_gaps and not kernel.holds_gaps:
         kernel.draw_gaps(chain.rng, move.known, target, row)
-        tile, b = tile_at(chain, i)[0], i % chain.block_rows
+        tile = tile_at(chain, i)[0]
+        b = i % chain.block_rows
         for c in range(len(row)):
             tile[c, b] = row[c]
     if not kernel.redigest(row, target, 1.0):
@@ -140,7 +153,9 @@ def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
 
 @compiled
 def allocate_collapsed(move: CollapsedAllocation) -> None:
-    chain, clusters, occupied = move.chain, move.chain.clusters, move.chain.clusters.k
+    chain = move.chain
+    clusters = move.chain.clusters
+    occupied = move.chain.clusters.k
     for j in range(occupied):
         chain.kernel.digest(chain.statistics[j], j)
     chain.kernel.digest(chain.no_statistics, occupied)
@@ -148,7 +163,8 @@ def allocate_collapsed(move: CollapsedAllocation) -> None:
     for place in range(first, first + move.visits):
         i = move.order[place - chain.n if place >= chain.n else place]
         _read(move, i)
-        own, k = chain.labels[i], clusters.k
+        own = chain.labels[i]
+        k = clusters.k
         choice = _choose(move, i)
         if choice == k and occupied == chain.max_clusters:
             chain.refused += 1

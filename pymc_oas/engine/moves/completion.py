@@ -31,8 +31,11 @@ class Completion(Move):
 
 @compiled
 def _reallocate(move: Completion, start: int) -> None:
-    chain, work = move.chain, move.work
-    size, counts, k = evaluate_known(work, chain, start), chain.clusters.counts, chain.clusters.k
+    chain = move.chain
+    work = move.work
+    size = evaluate_known(work, chain, start)
+    counts = chain.clusters.counts
+    k = chain.clusters.k
     weigh_afresh(work, chain.clusters.log_weights[:k], size)
     for b in range(size):
         own = chain.labels[start + b]
@@ -47,7 +50,8 @@ def _reallocate(move: Completion, start: int) -> None:
 def complete(move: Completion) -> None:
     chain = move.chain
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
-    first, atoms = integer(chain.rng, blocks), chain.atoms[: chain.clusters.k]
+    first = integer(chain.rng, blocks)
+    atoms = chain.atoms[: chain.clusters.k]
     if chain.kernel.restates:
         chain.kernel.restate(chain.rng, atoms, chain.labels, chain.upper, chain.rows)
         prepare_rows(chain)

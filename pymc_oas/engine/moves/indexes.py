@@ -48,7 +48,8 @@ class SwapWithUnoccupied(Move):
 @inline
 def swap_indexes(clusters: Clusters, i: int, j: int) -> None:
     """Exchange two clusters' indexes, and the weights with them."""
-    index, log_weights = clusters.index, clusters.log_weights
+    index = clusters.index
+    log_weights = clusters.log_weights
     index[i], index[j] = index[j], index[i]
     log_weights[i], log_weights[j] = log_weights[j], log_weights[i]
 
@@ -64,7 +65,9 @@ def _apply_permutation(clusters: Clusters, number: int) -> None:
 @compiled
 def _permute_exactly(move: PermuteIndexes) -> None:
     chain = move.chain
-    clusters, trial, options = chain.clusters, move.trial, move.options
+    clusters = chain.clusters
+    trial = move.trial
+    options = move.options
     permutations = 1
     for j in range(clusters.k):
         permutations *= j + 1
@@ -105,7 +108,8 @@ def _find_pair(clusters: Clusters, threshold: float) -> tuple[int, int, float]:
 @compiled
 def permute_indexes(move: PermuteIndexes) -> None:
     chain = move.chain
-    clusters, k = chain.clusters, chain.clusters.k
+    clusters = chain.clusters
+    k = chain.clusters.k
     if k <= move.enumerate_up_to:
         _permute_exactly(move)
         return
@@ -126,7 +130,9 @@ def permute_indexes(move: PermuteIndexes) -> None:
 def _draw_indexes_directly(move: SwapWithUnoccupied) -> None:
     """For a finite m, draw each index from the m - k + 1 that the others leave."""
     chain = move.chain
-    clusters, sticks, m = chain.clusters, chain.sticks, int(chain.clusters.m)
+    clusters = chain.clusters
+    sticks = chain.sticks
+    m = int(chain.clusters.m)
     while sticks.size < m:
         extend(sticks, chain.rng, clusters.m)
     options = move.options[:m]
@@ -141,7 +147,8 @@ def _draw_indexes_directly(move: SwapWithUnoccupied) -> None:
 @compiled
 def swap_with_unoccupied(move: SwapWithUnoccupied) -> None:
     chain = move.chain
-    clusters, sticks = chain.clusters, chain.sticks
+    clusters = chain.clusters
+    sticks = chain.sticks
     if clusters.log_leftover == -INF:
         return
     if clusters.m <= _MAX_DIRECT:
@@ -149,7 +156,8 @@ def swap_with_unoccupied(move: SwapWithUnoccupied) -> None:
         return
     for j in range(clusters.k):
         offer = draw_free_index(sticks, chain.rng, clusters)
-        own, offered = clusters.log_weights[j], log_weight(sticks, offer)
+        own = clusters.log_weights[j]
+        offered = log_weight(sticks, offer)
         # The leftover mass, which normalises the law of alpha_(k+1), changes with the swap.
         kept = math.log1p(-min(math.exp(offered - clusters.log_leftover), 1.0))
         log_growth = log_add(kept, own - clusters.log_leftover)

@@ -43,5 +43,6 @@ def learn_prior(move: Move) -> None:
 
 @compiled
 def learn_kernel(move: LearnKernel) -> None:
-    chain, k = move.chain, move.chain.clusters.k
+    chain = move.chain
+    k = move.chain.clusters.k
     chain.kernel.learn(chain.rng, chain.statistics[:k], move.scratch[:k])

@@ -46,9 +46,13 @@ def _draw_auxiliary_atoms(move: MarginalAllocation, block: Matrix, size: int) ->
 
 @compiled
 def allocate_marginally(move: MarginalAllocation) -> None:
-    chain, work, options = move.chain, move.work, move.options
+    chain = move.chain
+    work = move.work
+    options = move.options
     clusters = chain.clusters
-    counts, log_weights, occupied = clusters.counts, clusters.log_weights, clusters.k
+    counts = clusters.counts
+    log_weights = clusters.log_weights
+    occupied = clusters.k
     discount, log_opening = chain.prior.urn(clusters, occupied)
     for j in range(occupied):
         log_weights[j] = math.log(counts[j] - discount)
@@ -57,8 +61,10 @@ def allocate_marginally(move: MarginalAllocation) -> None:
         evaluate(work, chain.atoms[: clusters.k], block, size)
         _draw_auxiliary_atoms(move, block, size)
         for b in range(size):
-            own, k = chain.labels[start + b], clusters.k
-            alone, log_new = counts[own] == 1, log_opening
+            own = chain.labels[start + b]
+            k = clusters.k
+            alone = counts[own] == 1
+            log_new = log_opening
             for j in range(k):
                 options[j] = log_weights[j] + work.log_likelihood[j, b]
             if alone:
@@ -75,7 +81,8 @@ def allocate_marginally(move: MarginalAllocation) -> None:
             if choice >= k and not alone and occupied == chain.max_clusters:
                 chain.refused += 1
                 continue
-            counts[own], log_weights[own] = counts[own] - 1, log_without
+            counts[own] = counts[own] - 1
+            log_weights[own] = log_without
             if alone:
                 vacate(clusters, own)
             occupied += (choice >= k) - alone

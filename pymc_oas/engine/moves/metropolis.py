@@ -17,7 +17,9 @@ from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 from pymc_oas.engine.state import Chain, Move
 
-_TARGET_ALONE, _TARGET_JOINT = 0.44, 0.3  # acceptance rates
+# acceptance rates
+_TARGET_ALONE = 0.44
+_TARGET_JOINT = 0.3
 
 
 class Displacement(Struct):
@@ -52,7 +54,8 @@ class MoveAtoms(Move):
 
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain=chain, run=move_atoms, row_fit=np.empty(chain.n))
-        kernel, slots = chain.kernel, chain.slots
+        kernel = chain.kernel
+        slots = chain.slots
         self.set(current=Displacement(kernel, slots), proposed=Displacement(kernel, slots))
         self.set(**{name: np.empty(slots) for name in ("fit", "proposed_fit", "chance")})
         self.noise = np.zeros((slots, kernel.free_size))
@@ -62,7 +65,8 @@ class MoveAtoms(Move):
 def _fit(move: MoveAtoms, atoms: Matrix, out: Floats) -> None:
     """Each cluster's log likelihood under its entry of `atoms`."""
     chain = move.chain
-    per_row, labels = move.row_fit, chain.labels
+    per_row = move.row_fit
+    labels = chain.labels
     chain.kernel.log_likelihood_each(atoms, labels, tile_at(chain, 0)[0], per_row)
     fill(out[: chain.clusters.k], 0.0)
     for i in range(len(labels)):
@@ -73,7 +77,8 @@ def _fit(move: MoveAtoms, atoms: Matrix, out: Floats) -> None:
 def _propose_from_base(move: MoveAtoms) -> None:
     """An independent proposal. It suits small clusters, and escapes a likelihood of zero."""
     chain = move.chain
-    fit, proposed_fit = move.fit, move.proposed_fit
+    fit = move.fit
+    proposed_fit = move.proposed_fit
     for j in range(chain.clusters.k):
         draw_from_base(chain, move.proposed.moved[j])
     _fit(move, move.proposed.moved, proposed_fit)
@@ -87,19 +92,24 @@ def _propose_from_base(move: MoveAtoms) -> None:
 def _try_steps(move: MoveAtoms) -> Floats:
     """Propose the steps, and return each cluster's probability of acceptance."""
     chain = move.chain
-    k, last = chain.clusters.k, chain.kernel.free_size
-    fit, proposed_fit, chance = move.fit, move.proposed_fit, move.chance
+    k = chain.clusters.k
+    last = chain.kernel.free_size
+    fit = move.fit
+    proposed_fit = move.proposed_fit
+    chance = move.chance
     displace(chain.kernel, chain.atoms[:k], move.proposed)
     _fit(move, move.proposed.moved, proposed_fit)
     for j in range(k):
-        base, proposed_base = move.current.free[j, last], move.proposed.free[j, last]
+        base = move.current.free[j, last]
+        proposed_base = move.proposed.free[j, last]
         gain = proposed_fit[j] + proposed_base - fit[j] - base
         # An atom that has rounded onto the edge of its support has no usable density.
         usable = abs(base) < INF and abs(proposed_base) < INF and gain == gain
         chance[j] = math.exp(min(gain, 0.0)) if usable else 0.0
         if uniform(chain.rng) < chance[j]:
             copy(move.proposed.moved[j], chain.atoms[j])
-            fit[j], move.current.free[j, last] = proposed_fit[j], proposed_base
+            fit[j] = proposed_fit[j]
+            move.current.free[j, last] = proposed_base
     return chance[:k]
 
 
@@ -112,13 +122,15 @@ def _step_size(chain: Chain, j: int) -> float:
 def _step_along(move: MoveAtoms, coordinate: int, rate: float) -> None:
     """Move one coordinate of every atom."""
     chain = move.chain
-    counts, scales = chain.clusters.counts, chain.tuner.scales
+    counts = chain.clusters.counts
+    scales = chain.tuner.scales
     for j in range(chain.clusters.k):
         fill(move.proposed.steps[j], 0.0)
         move.proposed.steps[j, coordinate] = (
             scales[coordinate] * _step_size(chain, j) * normal(chain.rng)
         )
-    chance, surplus = _try_steps(move), 0.0
+    chance = _try_steps(move)
+    surplus = 0.0
     for j in range(len(chance)):
         surplus += (chance[j] - _TARGET_ALONE) * counts[j] / chain.n
     scales[coordinate] *= math.exp(rate * surplus)
@@ -128,7 +140,9 @@ def _step_along(move: MoveAtoms, coordinate: int, rate: float) -> None:
 def _step_jointly(move: MoveAtoms, rate: float) -> None:
     """Move all coordinates, along directions learnt much as in Vihola (2012)."""
     chain = move.chain
-    size, shape, scales = chain.kernel.free_size, chain.tuner.shape, chain.tuner.scales
+    size = chain.kernel.free_size
+    shape = chain.tuner.shape
+    scales = chain.tuner.scales
     noise = move.noise
     for j in range(chain.clusters.k):
         length = _step_size(chain, j) / math.sqrt(size)
@@ -157,7 +171,8 @@ def _step_jointly(move: MoveAtoms, rate: float) -> None:
 @compiled
 def move_atoms(move: MoveAtoms) -> None:
     chain = move.chain
-    tuner, size = chain.tuner, chain.kernel.free_size
+    tuner = chain.tuner
+    size = chain.kernel.free_size
     tuner.updates += tuner.tuning
     rate = 1 / math.sqrt(1 + tuner.updates / 20) if tuner.tuning else 0.0
     _fit(move, chain.atoms, move.fit)

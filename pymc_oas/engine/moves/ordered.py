@@ -65,7 +65,9 @@ def _permute_data(move: OrderedAllocation) -> None:
 
     Their joint law is symmetric, so that equals the paper's drawing them anew.
     """
-    chain, clusters, order = move.chain, move.chain.clusters, move.order
+    chain = move.chain
+    clusters = move.chain.clusters
+    order = move.order
     for i in range(chain.n):
         order[i] = i
     if move.shuffle:
@@ -79,7 +81,8 @@ def _permute_data(move: OrderedAllocation) -> None:
 
 @inline
 def _draw_next_atom(move: OrderedAllocation, size: int) -> None:
-    chain, d = move.chain, move.atoms_drawn
+    chain = move.chain
+    d = move.atoms_drawn
     draw_from_base(chain, chain.atoms[d])
     chain.kernel.log_likelihood(chain.atoms[d], move.block, move.work.log_likelihood[d][:size])
     move.atoms_drawn = d + 1
@@ -87,7 +90,8 @@ def _draw_next_atom(move: OrderedAllocation, size: int) -> None:
 
 @inline
 def _draw_next_weight(move: OrderedAllocation) -> None:
-    chain, clusters = move.chain, move.chain.clusters
+    chain = move.chain
+    clusters = move.chain.clusters
     chain.prior.draw_next(chain.rng, clusters, vacant_slot(clusters))
     move.log_leftover[clusters.k] = clusters.log_leftover
 
@@ -95,7 +99,9 @@ def _draw_next_weight(move: OrderedAllocation) -> None:
 @inline
 def _draw_label(move: OrderedAllocation, i: int, b: int, labels_allowed: int) -> None:
     """Draw d_i, for row b of the block, by the law at the top of this file."""
-    chain, clusters, own = move.chain, move.chain.clusters, move.chain.labels[i]
+    chain = move.chain
+    clusters = move.chain.clusters
+    own = move.chain.labels[i]
     others = move.k - 1 if clusters.counts[own] == 1 else move.k  # k_(-i)
     for d in range(labels_allowed):
         log_weight = clusters.log_weights[d] if d < others else move.log_leftover[others]
@@ -113,7 +119,8 @@ def _draw_label(move: OrderedAllocation, i: int, b: int, labels_allowed: int) ->
 
 @compiled
 def allocate_in_order(move: OrderedAllocation) -> None:
-    chain, appeared = move.chain, 0
+    chain = move.chain
+    appeared = 0
     _permute_data(move)
     for start in range(0, chain.n, chain.block_rows):
         rows = move.order[start : start + chain.block_rows]

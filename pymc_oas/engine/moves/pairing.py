@@ -23,7 +23,9 @@ from pymc_oas.engine.state import Chain, Move
 from pymc_oas.engine.sticks import exceeds_store, slot_of
 
 CACHED_ROWS = 20_000  # more do not fit the cache, so that jumping between them is slow
-_BY_RANK, _PUSH = 0.6, 0.85  # chances, for the index of a new cluster
+# chances, for the index of a new cluster
+_BY_RANK = 0.6
+_PUSH = 0.85
 
 
 def _scatter(n: int) -> Labels:
@@ -61,7 +63,8 @@ class Pairing(Move):
 @compiled
 def _weigh_clusters(move: Pairing) -> None:
     """By the root of their size: the allocation serves small ones well."""
-    clusters, total = move.chain.clusters, 0.0
+    clusters = move.chain.clusters
+    total = 0.0
     for j in range(clusters.k):
         total += math.sqrt(clusters.counts[j])
         move.cumulative[j] = total
@@ -78,7 +81,8 @@ def _pick(move: Pairing, threshold: float) -> int:
 @inline
 def _choose_clusters(move: Pairing, splitting: bool) -> tuple[int, int]:
     """Two clusters to merge, or one twice to split it. (-1, -1) if that cannot be done."""
-    clusters, rng = move.chain.clusters, move.chain.rng
+    clusters = move.chain.clusters
+    rng = move.chain.rng
     total = move.cumulative[clusters.k - 1]
     first = _pick(move, uniform(rng) * total)
     if splitting:
@@ -95,8 +99,11 @@ def log_choice_ratio(move: Pairing, left: float, right: float, is_split: bool) -
 
     `is_split` says whether the chain has the two halves now.
     """
-    first, second, whole = math.sqrt(left), math.sqrt(right), math.sqrt(left + right)
-    now, growth = move.cumulative[move.chain.clusters.k - 1], first + second - whole
+    first = math.sqrt(left)
+    second = math.sqrt(right)
+    whole = math.sqrt(left + right)
+    now = move.cumulative[move.chain.clusters.k - 1]
+    growth = first + second - whole
     before, after = (now - growth, now) if is_split else (now, now + growth)
     pairs = (left + right) * (left + right - 1) * move.merge_odds
     return log(pairs * before / (after * (after - first) * first * second * whole))
@@ -109,7 +116,10 @@ def collect_rows(move: Pairing, first: int, second: int) -> Labels:
     Their order is a random turn of a fixed one, which serves as well as a shuffle and costs less.
     """
     chain = move.chain
-    labels, rows, rng, size = chain.labels, move.rows, chain.rng, 0
+    labels = chain.labels
+    rows = move.rows
+    rng = chain.rng
+    size = 0
     start = integer(rng, chain.n)
     for i in move.scattered[start : start + chain.n]:
         rows[size], label = i, labels[i]
@@ -119,7 +129,8 @@ def collect_rows(move: Pairing, first: int, second: int) -> Labels:
         position = anchor + integer(rng, len(rows) - anchor)
         if first != second:
             j = second if anchor else first
-            skip, position = integer(rng, chain.clusters.counts[j]), anchor - 1
+            skip = integer(rng, chain.clusters.counts[j])
+            position = anchor - 1
             while skip >= 0:
                 position += 1
                 skip -= labels[rows[position]] == j
@@ -133,7 +144,8 @@ def collect_rows(move: Pairing, first: int, second: int) -> Labels:
 @compiled
 def _index_law(others: Clusters, size: int) -> tuple[float, float]:
     """A new cluster's index by rank of size, and the log ratio of a geometric law for any other."""
-    reach, by_rank = 0.0, 0.0
+    reach = 0.0
+    by_rank = 0.0
     for j in range(others.k):
         reach = max(reach, others.index[j] + 1)
         by_rank = max(by_rank, others.index[j] + 1 if others.counts[j] >= size else 0.0)
@@ -153,7 +165,10 @@ def lay_out_split(move: Pairing, j: int, moved: int) -> float:
     The index either pushes the later ones up or fills a gap. Infinity means that it cannot.
     """
     chain = move.chain
-    proposal, k, index, log_chance = move.proposal, chain.clusters.k, 0.0, 0.0
+    proposal = move.proposal
+    k = chain.clusters.k
+    index = 0.0
+    log_chance = 0.0
     copy_clusters(chain.clusters, proposal)
     proposal.counts[j] -= moved
     if chain.prior.indexed:
@@ -165,7 +180,9 @@ def lay_out_split(move: Pairing, j: int, moved: int) -> float:
                 proposal.index[other] += proposal.index[other] >= index
         elif slot_of(proposal, index) >= 0:
             return INF
-    proposal.k, proposal.counts[k], proposal.index[k] = k + 1, moved, index
+    proposal.k = k + 1
+    proposal.counts[k] = moved
+    proposal.index[k] = index
     return INF if chain.prior.indexed and exceeds_store(chain.sticks, proposal) else log_chance
 
 
@@ -173,9 +190,11 @@ def lay_out_split(move: Pairing, j: int, moved: int) -> float:
 def lay_out_merge(move: Pairing, first: int, second: int) -> float:
     """Join two clusters in `move.proposal`. Return the log chance of the index that is freed."""
     chain = move.chain
-    proposal, log_chance = move.proposal, 0.0
+    proposal = move.proposal
+    log_chance = 0.0
     copy_clusters(chain.clusters, proposal)
-    index, moved = proposal.index[second], proposal.counts[second]
+    index = proposal.index[second]
+    moved = proposal.counts[second]
     proposal.k -= 1
     copy_slot(proposal, proposal.k, proposal, second)
     if chain.prior.indexed:
@@ -195,8 +214,10 @@ def commit(move: Pairing, first: int, second: int, rows: Labels, new: Matrix, ke
     `kept` is what the move keeps current for each cluster: the statistics, or the atoms. `new` has
     that for the halves of a split, or for the result of a merge.
     """
-    chain, proposal = move.chain, move.proposal
-    clusters, labels = chain.clusters, chain.labels
+    chain = move.chain
+    proposal = move.proposal
+    clusters = chain.clusters
+    labels = chain.labels
     if proposal.k > chain.max_clusters:
         chain.refused += 1
         return False

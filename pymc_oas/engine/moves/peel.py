@@ -22,8 +22,11 @@ from pymc_oas.engine.runtime.native import compiled, inline, reordering, vectori
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.engine.state import Chain
 
-_FEWEST_ROWS, _MOST_ROWS = 2.0, 200.0  # that the posterior is tempered to
-_LARGEST_SHARE, _LARGEST_CHANCE = 0.55, 0.98
+# that the posterior is tempered to
+_FEWEST_ROWS = 2.0
+_MOST_ROWS = 200.0
+_LARGEST_SHARE = 0.55
+_LARGEST_CHANCE = 0.98
 
 
 class Peel(Pairing):
@@ -46,7 +49,8 @@ class Peel(Pairing):
 
     def __init__(self, chain: Chain, attempts: int) -> None:
         super().__init__(chain, attempts)
-        size, rows = chain.kernel.statistics_size, chain.block_rows
+        size = chain.kernel.statistics_size
+        rows = chain.block_rows
         self.set(run=peel, least_rows=max(1, int(chain.n**0.5 / 2)))
         self.set(by_cluster=np.empty(chain.n, np.int32), ends=np.empty(chain.slots, np.int64))
         pairs = min(chain.slots, chain.n // self.least_rows) ** 2
@@ -63,7 +67,8 @@ def _are_twins(move: Peel, first: Floats, second: Floats) -> bool:
     """Whether one cluster would do better than these two, with their rows allocated as they are."""
     if min(first[0], second[0]) < move.least_rows:
         return False
-    kernel, union = move.chain.kernel, move.union
+    kernel = move.chain.kernel
+    union = move.union
     for s in range(len(union)):
         union[s] = first[s] + second[s]
     gain = kernel.log_marginal(first) + kernel.log_marginal(second) - kernel.log_marginal(union)
@@ -73,19 +78,22 @@ def _are_twins(move: Peel, first: Floats, second: Floats) -> bool:
 @compiled
 def _list_twins(move: Peel) -> None:
     """Each pair, with the larger first. If they are equal in size, it is listed both ways."""
-    statistics, move.pairs = move.chain.statistics, 0
+    statistics = move.chain.statistics
+    move.pairs = 0
     for large in range(move.chain.clusters.k):
         for small in range(move.chain.clusters.k):
             in_order = large != small and statistics[small, 0] <= statistics[large, 0]
             if in_order and _are_twins(move, statistics[large], statistics[small]):
-                move.larger[move.pairs], move.smaller[move.pairs] = large, small
+                move.larger[move.pairs] = large
+                move.smaller[move.pairs] = small
                 move.pairs += 1
 
 
 @compiled
 def _count_twins_after(move: Peel, j: int) -> int:
     """If cluster j gives way to `halves`, which are twins."""
-    halves, statistics = move.halves, move.chain.statistics
+    halves = move.halves
+    statistics = move.chain.statistics
     count = 1 + (halves[0, 0] == halves[1, 0])
     for pair in range(move.pairs):
         count += move.larger[pair] != j and move.smaller[pair] != j
@@ -98,7 +106,9 @@ def _count_twins_after(move: Peel, j: int) -> int:
 
 @compiled
 def _sort_rows(move: Peel) -> None:
-    labels, ends, total = move.chain.labels, move.ends, 0
+    labels = move.chain.labels
+    ends = move.ends
+    total = 0
     for j in range(move.chain.clusters.k):
         ends[j], total = total, total + move.chain.clusters.counts[j]
     for i in range(len(labels)):
@@ -108,10 +118,12 @@ def _sort_rows(move: Peel) -> None:
 
 @vectorised
 def _collect(move: Peel, first: int, second: int) -> Labels:
-    counts, size = move.chain.clusters.counts, 0
+    counts = move.chain.clusters.counts
+    size = 0
     for side in range(1 + (first != second)):
         j = second if side else first
-        source, target = move.by_cluster[move.ends[j] - counts[j] :], move.rows[size:]
+        source = move.by_cluster[move.ends[j] - counts[j] :]
+        target = move.rows[size:]
         for r in range(counts[j]):
             target[r] = source[r]
         size += counts[j]
@@ -130,7 +142,9 @@ def _temper(move: Peel) -> None:
 @reordering
 def _sums(sides: Labels, fit: Floats, chance: Floats) -> tuple[float, float, float]:
     """The log likelihood of all rows and of those that leave, and the log chance of the sides."""
-    everyone, leavers, product = 0.0, 0.0, 1.0
+    everyone = 0.0
+    leavers = 0.0
+    product = 1.0
     for b in range(len(sides)):
         everyone += fit[b]
         leavers += fit[b] if sides[b] else 0.0
@@ -149,12 +163,18 @@ def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
 
     If `second` is not a cluster, this draws the sides. Else `halves` holds their statistics.
     """
-    chain, kernel, whole, halves = move.chain, move.chain.kernel, move.whole[0], move.halves
-    everyone, total = 0.0, 0.0
+    chain = move.chain
+    kernel = move.chain.kernel
+    whole = move.whole[0]
+    halves = move.halves
+    everyone = 0.0
+    total = 0.0
     for start in range(0, len(rows), chain.block_rows):
         batch = rows[start : start + chain.block_rows]
-        fit, chance = move.fit[: len(batch)], move.chance[: len(batch)]
-        sides, level = move.sides[start : start + len(batch)], move.level[: len(batch)]
+        fit = move.fit[: len(batch)]
+        chance = move.chance[: len(batch)]
+        sides = move.sides[start : start + len(batch)]
+        level = move.level[: len(batch)]
         gather(chain, batch, move.block)
         kernel.log_likelihood(move.atom, move.block, fit)
         kernel.log_affinity(whole, move.block, chance)
@@ -170,11 +190,13 @@ def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
             for b in range(len(batch)):
                 sides[b] = chain.labels[batch[b]] == second
         sums = _sums(sides, fit, chance)
-        everyone, total = everyone + sums[0], total + sums[1] - sums[2]
+        everyone = everyone + sums[0]
+        total = total + sums[1] - sums[2]
     # The smaller half's marginal likelihood cancels with that in the posterior of its atom.
     total += kernel.log_marginal(halves[0]) - kernel.log_marginal(whole)
     total -= everyone * move.tempered[0] / whole[0] - kernel.log_marginal(move.tempered)
-    stay, leave = halves[0, 0], halves[1, 0]
+    stay = halves[0, 0]
+    leave = halves[1, 0]
     total += (leave + 1) * math.log(share) + stay * math.log1p(-share)
     total -= log_beta_moment(1.0, 1.0, leave, stay)
     return total + math.log(math.log(_LARGEST_SHARE / _least_share(move)))
@@ -188,7 +210,8 @@ def _least_share(move: Peel) -> float:
 @compiled
 def _try_split(move: Peel) -> bool:
     """Of the cluster of a random row."""
-    chain, halves = move.chain, move.halves
+    chain = move.chain
+    halves = move.halves
     j = chain.labels[integer(chain.rng, chain.n)]
     if chain.clusters.counts[j] < 2 * move.least_rows:
         return False
@@ -213,14 +236,17 @@ def _try_split(move: Peel) -> bool:
 
 @compiled
 def _log_evidence_gain(move: Peel) -> float:
-    prior, rng = move.chain.prior, move.chain.rng
+    prior = move.chain.prior
+    rng = move.chain.rng
     before = prior.log_evidence(rng, move.chain.clusters)
     return prior.log_evidence(rng, move.proposal) - before
 
 
 @compiled
 def _try_merge(move: Peel) -> bool:
-    chain, halves, whole = move.chain, move.halves, move.whole[0]
+    chain = move.chain
+    halves = move.halves
+    whole = move.whole[0]
     if move.pairs == 0:
         return False
     pair = integer(chain.rng, move.pairs)

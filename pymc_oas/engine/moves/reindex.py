@@ -31,7 +31,8 @@ class Reindex(Move):
 def _propose(move: Reindex) -> bool:
     """Move one cluster by a symmetric step. Return whether the result is a valid layout."""
     chain = move.chain
-    proposal, rng = move.proposal, chain.rng
+    proposal = move.proposal
+    rng = chain.rng
     j = integer(rng, proposal.k)
     distance = 1 + failures(rng, -0.5)
     origin = proposal.index[j]
@@ -56,7 +57,10 @@ def _propose(move: Reindex) -> bool:
 @compiled
 def reindex(move: Reindex) -> None:
     chain = move.chain
-    clusters, proposal, prior, rng = chain.clusters, move.proposal, chain.prior, chain.rng
+    clusters = chain.clusters
+    proposal = move.proposal
+    prior = chain.prior
+    rng = chain.rng
     evidence = prior.log_evidence(rng, clusters)
     for _ in range(move.attempts):
         copy_clusters(clusters, proposal)

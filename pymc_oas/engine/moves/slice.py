@@ -45,7 +45,8 @@ class SliceAllocation(Move):
 
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain=chain, run=allocate_by_slices, work=Workspace(chain))
-        n, size = chain.n, chain.kernel.atom_size
+        n = chain.n
+        size = chain.kernel.atom_size
         self.set(**{name: np.empty(n) for name in ("log_level", "own_fit", "total", "chosen")})
         self.set(**{name: np.empty(n, np.int32) for name in ("new_labels", "active", "reached")})
         self.set(chosen_atoms=reserve((n, size)), offered_atom=np.empty(size))
@@ -81,7 +82,8 @@ def _regroup(move: SliceAllocation) -> None:
     """Form clusters from the chosen indexes, unless there are too many."""
     chain = move.chain
     proposal = move.proposal
-    proposal.k, proposal.m = 0, chain.clusters.m
+    proposal.k = 0
+    proposal.m = chain.clusters.m
     for i in range(chain.n):
         index = move.chosen[i]
         j = slot_of(proposal, index)
@@ -90,7 +92,9 @@ def _regroup(move: SliceAllocation) -> None:
             if j == chain.max_clusters:
                 chain.refused += 1
                 return
-            proposal.k, proposal.index[j], proposal.counts[j] = j + 1, index, 0
+            proposal.k = j + 1
+            proposal.index[j] = index
+            proposal.counts[j] = 0
             old = slot_of(chain.clusters, index)
             copy(chain.atoms[old] if old >= 0 else move.chosen_atoms[i], move.proposed_atoms[j])
         proposal.counts[j] += 1
@@ -106,12 +110,15 @@ def _regroup(move: SliceAllocation) -> None:
 @compiled
 def allocate_by_slices(move: SliceAllocation) -> None:
     chain = move.chain
-    clusters, sticks, lowest = chain.clusters, chain.sticks, 0.0
+    clusters = chain.clusters
+    sticks = chain.sticks
+    lowest = 0.0
     for start in range(0, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
         evaluate(move.work, chain.atoms[: clusters.k], block, size)
         for i in range(start, start + size):
-            j, move.active[i] = chain.labels[i], i
+            j = chain.labels[i]
+            move.active[i] = i
             move.log_level[i] = clusters.log_weights[j] + math.log(uniform(chain.rng))
             move.own_fit[i] = move.work.log_likelihood[j, i - start]
             move.total[i], move.chosen[i] = 0.0, clusters.index[j]
@@ -120,18 +127,23 @@ def allocate_by_slices(move: SliceAllocation) -> None:
         raise ValueError(TOO_MANY_STICKS)
 
     # A row drops out once the whole tail is lighter than its slice.
-    index, active = 0, chain.n
+    index = 0
+    active = chain.n
     while active > 0 and index < clusters.m:
         if not sticks.equal and index == sticks.size:
             extend(sticks, chain.rng, clusters.m)
-        weight, tail = log_weight(sticks, index), log_tail(sticks, index + 1)
-        reached, kept = 0, 0
+        weight = log_weight(sticks, index)
+        tail = log_tail(sticks, index + 1)
+        reached = 0
+        kept = 0
         for r in range(active):
             i = move.active[r]
-            move.reached[reached], move.active[kept] = i, i
+            move.reached[reached] = i
+            move.active[kept] = i
             reached += move.log_level[i] < weight
             kept += move.log_level[i] < (weight if sticks.equal else tail)
         if reached:
             _offer(move, index, move.reached[:reached])
-        index, active = index + 1, kept
+        index = index + 1
+        active = kept
     _regroup(move)

@@ -27,7 +27,9 @@ from pymc_oas.engine.state import Chain
 
 # A split that has put next to none of its first rows on one side seldom ends as more than a few
 # outliers, which the allocation serves. So most are given up, and a merge allows for that.
-_FIRST_ROWS, _NEXT_TO_NONE, _SURVIVAL = 14, 2, 0.1
+_FIRST_ROWS = 14
+_NEXT_TO_NONE = 2
+_SURVIVAL = 0.1
 _REMEMBERED = 256  # clusters
 
 
@@ -60,7 +62,8 @@ class SplitMerge(Pairing):
             eagerness=eagerness, first_batch=1 if careful else 4, growth=1.4 if careful else 2.0
         )
         self.eager_rows = chain.kernel.numbers_of_a_cluster()
-        size, rows = chain.kernel.statistics_size, chain.block_rows
+        size = chain.kernel.statistics_size
+        rows = chain.block_rows
         self.set(halves=reserve((2, size)), merged=reserve((1, size)))
         self.marginals = reserve((min(chain.slots, _REMEMBERED),) * 2)
         self.set(**{name: np.empty(rows) for name in ("first_affinity", "chance", "level")})
@@ -86,10 +89,12 @@ def _log_chance_of(sides: Labels, chance_of_first: Floats) -> float:
 def _weigh_sides(move: SplitMerge, size: int) -> Floats:
     """Each row's chance of joining the first half, kept clear of 0 and 1."""
     chain = move.chain
-    halves, block = move.halves, move.block
+    halves = move.halves
+    block = move.block
     # A few rows more fill the last vector, which is quicker than doing the rest one by one.
     size = min((size + 3) & -4, chain.block_rows)
-    first, chance = move.first_affinity[:size], move.chance[:size]
+    first = move.first_affinity[:size]
+    chance = move.chance[:size]
     chain.kernel.log_affinity(halves[0], block, first)
     chain.kernel.log_affinity(halves[1], block, chance)
     ratio = halves[1, 0] / halves[0, 0]
@@ -106,16 +111,24 @@ def allocate_halves(move: SplitMerge, rows: Labels, second: int, give_up: float)
     the probability falls below `give_up`. A scan that stops returns minus infinity.
     """
     chain = move.chain
-    sides, labels, halves, block = move.sides, chain.labels, move.halves, move.block
+    sides = move.sides
+    labels = chain.labels
+    halves = move.halves
+    block = move.block
     fill(halves[0], 0.0)
     fill(halves[1], 0.0)
-    sides[0], sides[1] = 0, 1
+    sides[0] = 0
+    sides[1] = 1
     gather(chain, rows[:2], block)
     chain.kernel.accumulate(block, sides[:2], halves)
-    placed, size, log_probability, product = 2, move.first_batch, 0.0, 1.0
+    placed = 2
+    size = move.first_batch
+    log_probability = 0.0
+    product = 1.0
     while placed < len(rows):
         size = min(size, chain.block_rows, len(rows) - placed)
-        batch, chosen = rows[placed : placed + size], sides[placed : placed + size]
+        batch = rows[placed : placed + size]
+        chosen = sides[placed : placed + size]
         gather(chain, batch, block)
         chance = _weigh_sides(move, size)
         if second < 0:
@@ -133,7 +146,8 @@ def allocate_halves(move: SplitMerge, rows: Labels, second: int, give_up: float)
         else:
             log_probability += _log_chance_of(chosen, chance)
         if product < 1e-150:
-            log_probability, product = log_probability + log(product), 1.0
+            log_probability = log_probability + log(product)
+            product = 1.0
         if second >= 0 and not log_probability + rough_log(product) + 0.01 > give_up:
             return -INF
         chain.kernel.accumulate(block, chosen, halves)
@@ -142,7 +156,8 @@ def allocate_halves(move: SplitMerge, rows: Labels, second: int, give_up: float)
             if second < 0 and uniform(chain.rng) > _SURVIVAL:
                 return -INF
             product *= _SURVIVAL
-        placed, size = placed + size, math.ceil(move.growth * size)
+        placed = placed + size
+        size = math.ceil(move.growth * size)
     return log_probability + log(product)
 
 
@@ -184,7 +199,8 @@ def _forget(move: SplitMerge, j: int) -> None:
 def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
     """Attempt a split, and return the evidence of the state that results."""
     chain = move.chain
-    kernel, proposal = chain.kernel, move.proposal
+    kernel = chain.kernel
+    proposal = move.proposal
     halves = move.halves
     rows = collect_rows(move, j, j)
     log_allocation = allocate_halves(move, rows, -1, -INF)
@@ -206,7 +222,8 @@ def _try_split(move: SplitMerge, j: int, evidence: float) -> float:
 @compiled
 def _try_merge(move: SplitMerge, first: int, second: int, evidence: float) -> float:
     """Attempt a merge, and return the evidence of the state that results."""
-    chain, statistics = move.chain, move.chain.statistics
+    chain = move.chain
+    statistics = move.chain.statistics
     log_index = lay_out_merge(move, first, second)
     proposed = chain.prior.log_evidence(chain.rng, move.proposal)
     log_ratio = evidence - proposed - log_index

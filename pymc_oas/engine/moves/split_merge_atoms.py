@@ -59,14 +59,18 @@ def _log_gain(
     A split also draws the allocation, into `move.sides`.
     """
     chain = move.chain
-    block, size = move.block, len(rows)
+    block = move.block
+    size = len(rows)
     gather(chain, rows, block)
-    merged, left, right = move.merged_fit[:size], move.left_fit[:size], move.right_fit[:size]
+    merged = move.merged_fit[:size]
+    left = move.left_fit[:size]
+    right = move.right_fit[:size]
     chain.kernel.log_likelihood(whole, block, merged)
     chain.kernel.log_likelihood(halves[0], block, left)
     chain.kernel.log_likelihood(halves[1], block, right)
     gain = left[0] - merged[0] + right[1] - merged[1]  # the anchors have no choice
-    move.sides[0], move.sides[1] = 0, 1
+    move.sides[0] = 0
+    move.sides[1] = 1
     for r in range(2, size):
         top = max(left[r], right[r])
         second = share * exp(right[r] - top)
@@ -106,12 +110,15 @@ def _log_ratio(
 @compiled
 def _try_split(move: SplitMergeWithAtoms, j: int, spread: float, evidence: float) -> float:
     chain = move.chain
-    proposal, halves, origin = move.proposal, move.proposed.moved, move.old_atoms
+    proposal = move.proposal
+    halves = move.proposed.moved
+    origin = move.old_atoms
     displace(chain.kernel, chain.atoms[j : j + 1], move.current)
     share = uniform(chain.rng)
     for c in range(chain.kernel.free_size):
         gap = spread * chain.tuner.scales[c] * normal(chain.rng)
-        move.proposed.steps[0, c], move.proposed.steps[1, c] = -share * gap, (1 - share) * gap
+        move.proposed.steps[0, c] = -share * gap
+        move.proposed.steps[1, c] = (1 - share) * gap
     copy(chain.atoms[j], origin[0])
     copy(chain.atoms[j], origin[1])
     displace(chain.kernel, origin, move.proposed)
@@ -120,7 +127,8 @@ def _try_split(move: SplitMergeWithAtoms, j: int, spread: float, evidence: float
     right = 0
     for r in range(len(rows)):
         right += move.sides[r]
-    left, log_index = len(rows) - right, lay_out_split(move, j, right)
+    left = len(rows) - right
+    log_index = lay_out_split(move, j, right)
     if log_index == INF:
         return evidence
     proposed = chain.prior.log_evidence(chain.rng, proposal)
@@ -137,7 +145,8 @@ def _try_merge(
 ) -> float:
     chain = move.chain
     left, right = chain.clusters.counts[first], chain.clusters.counts[second]
-    halves, whole = move.old_atoms, move.proposed.moved
+    halves = move.old_atoms
+    whole = move.proposed.moved
     copy(chain.atoms[first], halves[0])
     copy(chain.atoms[second], halves[1])
     displace(chain.kernel, halves, move.current)

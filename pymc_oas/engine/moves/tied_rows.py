@@ -42,7 +42,8 @@ class MoveTiedRows(Move):
 
 @compiled
 def _take_rows(move: MoveTiedRows, start: int, size: int) -> None:
-    chain, ties = move.chain, move.chain.ties
+    chain = move.chain
+    ties = move.chain.ties
     for b in range(size):
         i = ties.rows[start + b]
         copy(chain.rows[i], move.rows[b])
@@ -56,7 +57,9 @@ def _take_rows(move: MoveTiedRows, start: int, size: int) -> None:
 @compiled
 def _weigh_known(move: MoveTiedRows, size: int, log_total: Floats) -> None:
     """Weigh the clusters by each row's known cells, and write the logarithm of their total."""
-    chain, work, k = move.chain, move.work, move.chain.clusters.k
+    chain = move.chain
+    work = move.work
+    k = move.chain.clusters.k
     for c in range(chain.rows.shape[1]):
         for b in range(size):
             work.block[c, b] = np.nan if move.upper[b, c] == INF else move.rows[b, c]
@@ -68,7 +71,8 @@ def _weigh_known(move: MoveTiedRows, size: int, log_total: Floats) -> None:
 
 @compiled
 def _propose(move: MoveTiedRows, size: int) -> None:
-    chain, k = move.chain, move.chain.clusters.k
+    chain = move.chain
+    k = move.chain.clusters.k
     if chain.kernel.restates:
         for b in range(size):
             for c in range(chain.ties.first_level, chain.rows.shape[1]):
@@ -76,15 +80,19 @@ def _propose(move: MoveTiedRows, size: int) -> None:
         _weigh_known(move, size, move.log_proposed)
     for b in range(size):
         move.labels[b] = pick_cluster(move.work, chain.rng, k, b, 0)
-    atoms, labels = chain.atoms[:k], move.labels[:size]
+    atoms = chain.atoms[:k]
+    labels = move.labels[:size]
     chain.kernel.draw_open(chain.rng, atoms, labels, move.lower, move.upper, move.rows)
 
 
 @compiled
 def _decide(move: MoveTiedRows, tied: int, b: int) -> None:
-    chain, ties, counts = move.chain, move.chain.ties, move.chain.clusters.counts
+    chain = move.chain
+    ties = move.chain.ties
+    counts = move.chain.clusters.counts
     i = ties.rows[tied]
-    own, choice = chain.labels[i], move.labels[b]
+    own = chain.labels[i]
+    choice = move.labels[b]
     if choice != own and counts[own] == 1:  # so k stays as it is
         return
     # A start may fail the condition. Such a state has no density, and gives way to any.
@@ -102,7 +110,8 @@ def _decide(move: MoveTiedRows, tied: int, b: int) -> None:
 
 @compiled
 def move_tied_rows(move: MoveTiedRows) -> None:
-    chain, count = move.chain, len(move.chain.ties.rows)
+    chain = move.chain
+    count = len(move.chain.ties.rows)
     for start in range(0, count, chain.block_rows):
         size = min(chain.block_rows, count - start)
         _take_rows(move, start, size)

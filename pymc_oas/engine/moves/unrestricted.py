@@ -59,7 +59,8 @@ class UnrestrictedAllocation(Move):
 @inline
 def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
     """Each row's log likelihood in a new cluster."""
-    chain, fit = move.chain, move.opening_fit[:size]
+    chain = move.chain
+    fit = move.opening_fit[:size]
     if chain.varies:
         chain.kernel.log_predictive(chain.no_statistics, tile_at(chain, start)[0], fit)
     elif chain.kernel.conjugate:
@@ -69,7 +70,8 @@ def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
 
 @vectorised
 def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
-    opening, shift = move.opening, move.work.shift
+    opening = move.opening
+    shift = move.work.shift
     for b in range(len(log_opening)):
         opening[b] = exp(log_opening[b] - shift[b])
 
@@ -78,8 +80,10 @@ def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
 def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening: float) -> int:
     """The careful way to choose: for a row that is alone, or whose total is not trusted."""
     chain = move.chain
-    clusters, log_likelihood = chain.clusters, move.work.log_likelihood
-    k, options = clusters.k, move.options
+    clusters = chain.clusters
+    log_likelihood = move.work.log_likelihood
+    k = clusters.k
+    options = move.options
     for j in range(k):
         options[j] = clusters.log_weights[j] + log_likelihood[j, b]
     if clusters.counts[own] == 1:
@@ -97,12 +101,15 @@ def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening:
 def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floats) -> int:
     """Open a cluster for row i, and add it to the block's masses."""
     chain = move.chain
-    clusters, kernel, work = chain.clusters, chain.kernel, move.work
+    clusters = chain.clusters
+    kernel = chain.kernel
+    work = move.work
     j = vacant_slot(clusters)
     chain.prior.draw_next(chain.rng, clusters, j)
     log_likelihood = work.log_likelihood[j][: len(log_opening)]
     if kernel.conjugate:
-        move.founder[0], move.founder_label[0] = i, j
+        move.founder[0] = i
+        move.founder_label[0] = j
         gather(chain, move.founder, move.founder_block)
         fill(chain.statistics[j], 0.0)
         kernel.accumulate(move.founder_block, move.founder_label, chain.statistics)
@@ -114,7 +121,10 @@ def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floa
         draw_from_base(chain, move.candidate)
         kernel.log_likelihood(move.candidate, block, log_opening)
         _weigh_opening(move, log_opening)
-    log_weight, mass, shift, total = clusters.log_weights[j], work.mass[j], work.shift, work.total
+    log_weight = clusters.log_weights[j]
+    mass = work.mass[j]
+    shift = work.shift
+    total = work.total
     for b in range(len(log_likelihood)):
         value = exp(log_weight + log_likelihood[b] - shift[b])
         mass[b] = value
@@ -127,7 +137,8 @@ def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
     """Close a cluster that has lost its last row, and take it out of the block's masses."""
     chain = move.chain
     vacate(chain.clusters, j)
-    mass, total = move.work.mass[j], move.work.total
+    mass = move.work.mass[j]
+    total = move.work.total
     for b in range(len(log_opening)):
         total[b] -= mass[b]
         mass[b] = 0.0
@@ -141,21 +152,27 @@ def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
 def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> int:
     """Update one block of rows, and return the new number of occupied clusters."""
     chain = move.chain
-    clusters, work, rng = chain.clusters, move.work, chain.rng
+    clusters = chain.clusters
+    work = move.work
+    rng = chain.rng
     block, size = tile_at(chain, start)
     log_opening = _log_opening(move, start, size)
     if not chain.kernel.conjugate:
         draw_from_base(chain, move.candidate)
         chain.kernel.log_likelihood(move.candidate, block, log_opening)
-    shift, floor = work.shift, max(clusters.log_leftover, -30.0)
+    shift = work.shift
+    floor = max(clusters.log_leftover, -30.0)
     for b in range(len(log_opening)):
         shift[b] = floor + log_opening[b]
     evaluate(work, chain.atoms[: clusters.k], block, size)
     weigh(work, clusters.log_weights[: clusters.k], size)
     _weigh_opening(move, log_opening)
 
-    labels, counts = chain.labels[start : start + size], clusters.counts
-    mass, total, opening = work.mass, work.total, move.opening
+    labels = chain.labels[start : start + size]
+    counts = clusters.counts
+    mass = work.mass
+    total = work.total
+    opening = move.opening
     leftover = math.exp(clusters.log_leftover)
     for b in range(len(labels)):
         own = choice = labels[b]
@@ -179,13 +196,15 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
                 chain.refused += occupied < clusters.m
                 continue
             choice = _open(move, start + b, block, log_opening)
-            occupied, leftover = occupied + 1, math.exp(clusters.log_leftover)
+            occupied = occupied + 1
+            leftover = math.exp(clusters.log_leftover)
         labels[b] = choice
         counts[choice] += 1
         counts[own] -= 1
         if counts[own] == 0:
             _close(move, own, log_opening)
-            occupied, leftover = occupied - 1, math.exp(clusters.log_leftover)
+            occupied = occupied - 1
+            leftover = math.exp(clusters.log_leftover)
     return occupied
 
 
@@ -193,7 +212,8 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
 def allocate_unrestricted(move: UnrestrictedAllocation) -> None:
     chain = move.chain
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
-    first, occupied = integer(chain.rng, blocks), chain.clusters.k
+    first = integer(chain.rng, blocks)
+    occupied = chain.clusters.k
     for step in range(move.blocks):
         occupied = _allocate_block(move, (first + step) % blocks * chain.block_rows, occupied)
     relabel(move.labeller)

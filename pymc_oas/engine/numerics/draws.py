@@ -55,7 +55,10 @@ def bits(rng: Random) -> Bits:
 @compiled
 def start_stream(rng: Random, key: Bits, stream: int) -> None:
     """Seed one of many independent streams under a key."""
-    rng.a, rng.b, rng.c, rng.counter = key, np.uint64(stream), key, _U1
+    rng.a = key
+    rng.b = np.uint64(stream)
+    rng.c = key
+    rng.counter = _U1
     for _ in range(12):
         bits(rng)
 
@@ -69,11 +72,18 @@ def uniform(rng: Random) -> float:
 @compiled
 def fill_uniform(rng: Random, out: Floats) -> None:
     """`uniform` for each entry. It is faster, as the state stays in registers."""
-    a, b, c, counter = rng.a, rng.b, rng.c, rng.counter
+    a = rng.a
+    b = rng.b
+    c = rng.c
+    counter = rng.counter
     for i in range(len(out)):
         result, a, b, c = _advance(a, b, c, counter)
-        out[i], counter = _to_unit(result), counter + _U1
-    rng.a, rng.b, rng.c, rng.counter = a, b, c, counter
+        out[i] = _to_unit(result)
+        counter = counter + _U1
+    rng.a = a
+    rng.b = b
+    rng.c = c
+    rng.counter = counter
 
 
 @inline
@@ -108,7 +118,9 @@ def _gamma_from_one(rng: Random, shape: float) -> float:
     while True:
         x = normal(rng)
         root = 1 + c * x
-        v, x2, u = root * root * root, x * x, uniform(rng)
+        v = root * root * root
+        x2 = x * x
+        u = uniform(rng)
         if v > 0 and (u < 1 - 0.0331 * x2 * x2 or math.log(u) < x2 / 2 + d * (1 - v + math.log(v))):
             return d * v
 
@@ -155,7 +167,8 @@ def choose(rng: Random, log_weights: Floats) -> int:
         log_weights[j] = total
     if not total > 0:
         return -1
-    threshold, choice = uniform(rng) * total, 0
+    threshold = uniform(rng) * total
+    choice = 0
     for j in range(len(log_weights) - 1):
         choice += log_weights[j] <= threshold
     return choice
@@ -172,11 +185,14 @@ def shuffle(rng: Random, values: Labels) -> None:
 @vectorised
 def fill_normal(rng: Random, out: Floats) -> None:
     """`normal` for each entry of an array of even length. The logarithms vectorise."""
-    half, filled = len(out) // 2, 0
-    xs, ys = out[:half], out[half:]
+    half = len(out) // 2
+    filled = 0
+    xs = out[:half]
+    ys = out[half:]
     while filled < half:
         x, y = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1
-        xs[filled], ys[filled] = x, y
+        xs[filled] = x
+        ys[filled] = y
         filled += x * x + y * y < 1
     for i in range(half):
         radius = xs[i] * xs[i] + ys[i] * ys[i]
@@ -226,11 +242,13 @@ def normal_between(rng: Random, mu: float, sigma: float, lower: float, upper: fl
             z = low + uniform(rng) * (high - low)
             chance = exp((nearest - z) * (nearest + z) / 2)
         elif low < 0.3:
-            z, chance = normal(rng), 1.0
+            z = normal(rng)
+            chance = 1.0
         else:
             excess = 2 / (low + math.sqrt(low * low + 4))  # of the best rate over `low`
             step = -log(uniform(rng)) / (low + excess)
-            z, chance = low + step, exp(-((step - excess) ** 2) / 2)
+            z = low + step
+            chance = exp(-((step - excess) ** 2) / 2)
         if low <= z <= high and uniform(rng) < chance:
             break
     return min(max(mu + sigma * z, lower), upper)
@@ -245,10 +263,13 @@ def poisson(rng: Random, mean: float) -> float:
         time = gamma(rng, arrivals)
         if time > mean:
             return count + _binomial(rng, arrivals - 1, mean / time)
-        count, mean = count + arrivals, mean - time
-    product, level = uniform(rng), math.exp(-mean)
+        count = count + arrivals
+        mean = mean - time
+    product = uniform(rng)
+    level = math.exp(-mean)
     while product > level:
-        count, product = count + 1, product * uniform(rng)
+        count = count + 1
+        product = product * uniform(rng)
     return count
 
 
@@ -260,7 +281,10 @@ def _binomial(rng: Random, trials: float, chance: float) -> float:
         rank = np.floor((trials + 1) / 2)
         middle = math.exp(log_beta(rng, rank, trials + 1 - rank)[0])
         if middle < chance:
-            count, trials, chance = count + rank, trials - rank, (chance - middle) / (1 - middle)
+            count = count + rank
+            trials = trials - rank
+            chance = (chance - middle) / (1 - middle)
         else:
-            trials, chance = rank - 1, chance / middle
+            trials = rank - 1
+            chance = chance / middle
     return count

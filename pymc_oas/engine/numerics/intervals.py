@@ -24,7 +24,8 @@ def normal_interval(low: float, high: float) -> tuple[float, float, float]:
     sign = 1.0
     if -low > high:
         low, high, sign = -high, -low, -1.0
-    middle, half = (low + high) / 2, (high - low) / 2
+    middle = (low + high) / 2
+    half = (high - low) / 2
     if half * (1 + middle) < NARROW:  # the formulas below would cancel
         step = NODE * half
         left, right = exp(step * (middle - step / 2)), exp(-step * (middle + step / 2))
@@ -34,7 +35,8 @@ def normal_interval(low: float, high: float) -> tuple[float, float, float]:
         return log_chance, sign * (middle + mean), step * step * (left + right) / mass - mean * mean
     # Densities and the mass are relative to the density at the point nearest to 0.
     nearest = max(low, 0.0)
-    at_low, at_high = exp((nearest**2 - low * low) / 2), exp((nearest**2 - high * high) / 2)
+    at_low = exp((nearest**2 - low * low) / 2)
+    at_high = exp((nearest**2 - high * high) / 2)
     if low > 0:
         mass = _mills(low) - (at_high * _mills(high) if at_high > 0 else 0.0)
     else:
@@ -71,7 +73,8 @@ def _log_beta_tail(x: float, rest: float, a: float, b: float) -> float:
 def _log_student_tail(z: float, df: float) -> float:
     if z == INF:
         return -INF
-    x, rest = df / (df + z * z), z * z / (df + z * z)
+    x = df / (df + z * z)
+    rest = z * z / (df + z * z)
     if x < (df + 2) / (df + 5):
         both = _log_beta_tail(x, rest, df / 2, 0.5)
     else:
@@ -84,9 +87,11 @@ def log_student_interval(low: float, high: float, df: float) -> float:
     """The log probability. One end must be finite."""
     if -low > high:
         low, high = -high, -low
-    middle, half = (low + high) / 2, (high - low) / 2
+    middle = (low + high) / 2
+    half = (high - low) / 2
     if half * (1 + middle) < NARROW:
-        mass, at_middle = 1.6, log(1 + middle * middle / df)
+        mass = 1.6
+        at_middle = log(1 + middle * middle / df)
         for z in (middle - NODE * half, middle + NODE * half):
             mass += exp((df + 1) / 2 * (at_middle - log(1 + z * z / df)))
         constant = log_rising(df / 2, 0.5) - log(df * math.pi) / 2

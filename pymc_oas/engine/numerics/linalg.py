@@ -38,9 +38,11 @@ def cholesky(matrix: Matrix) -> float:
 
     The matrices are positive definite by construction, so a pivot lost to rounding is floored.
     """
-    total, product = 0.0, 1.0
+    total = 0.0
+    product = 1.0
     for r in range(len(matrix)):
-        row, pivot = matrix[r], matrix[r, r]
+        row = matrix[r]
+        pivot = matrix[r, r]
         floor = 1e-15 * pivot
         for i in range(r):
             pivot -= matrix[i, r] * matrix[i, r]
@@ -52,9 +54,11 @@ def cholesky(matrix: Matrix) -> float:
             # Beyond a floored pivot lies only rounding error, which must not be blown up.
             scale = 1 / root if pivot > floor else 0.0
             store(row, at, zero_before(value * scale, r - at))
-        row[r], product = root, product * root
+        row[r] = root
+        product = product * root
         if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
+            total = total + math.log(product)
+            product = 1.0
     return total + log(product)
 
 
@@ -136,15 +140,18 @@ def add_moments(
 
     The sums start at `LANES`, on a cache line. `centred` is scratch for as many rows.
     """
-    columns, width = len(block), centred.shape[1]
+    columns = len(block)
+    width = centred.shape[1]
     for start in range(0, len(labels), LANES):
         size = min(LANES, len(labels) - start)
         for c in range(columns):
-            values, shift = block[c][start:], centre[c]
+            values = block[c][start:]
+            shift = centre[c]
             for b in range(size):
                 centred[b, c] = values[b] - shift
         for b in range(size):
-            target, row = statistics[labels[start + b]], centred[b]
+            target = statistics[labels[start + b]]
+            row = centred[b]
             target[0] += 1
             for at in range(0, width, LANES):
                 values_at = load(row, at)

@@ -35,7 +35,10 @@ class LogConcave(Struct):
 @compiled
 def _find_mode(density: LogConcave, x: float) -> tuple[float, float, float, float]:
     """The mode, and `at` there. Newton's method, which doubles or bisects where that is slow."""
-    low, high, last, reach = -INF, INF, INF, 2.0
+    low = -INF
+    high = INF
+    last = INF
+    reach = 2.0
     for _ in range(_SEARCHES):
         value, slope, bend = density.at(x)
         step = slope / bend
@@ -45,7 +48,8 @@ def _find_mode(density: LogConcave, x: float) -> tuple[float, float, float, floa
         if not (abs(step) < min(0.7 * last, reach) and low < x + step < high):
             step = (low + high) / 2 - x if high - low < INF else math.copysign(reach, slope)
             reach *= 2
-        x, last = x + step, abs(step)
+        x = x + step
+        last = abs(step)
     raise FloatingPointError(OUT_OF_RANGE)
 
 
@@ -54,7 +58,8 @@ def _find_shoulder(
     density: LogConcave, mode: float, peak: float, offset: float
 ) -> tuple[float, float, float]:
     """A point on the side of `offset` where the log density is down by about 1. Also its slope."""
-    near, far = 0.0, INF
+    near = 0.0
+    far = INF
     for _ in range(_SEARCHES):
         value, slope, _bend = density.at(mode + offset)
         if 0.4 < peak - value < 2.5:
@@ -84,13 +89,16 @@ def draw_enclosed(density: LogConcave, rng: Random) -> float:
     above = math.exp(density.right_height) / -density.right_slope
     for _ in range(TRIES):
         place = uniform(rng) * (below + width + above) - below
-        x, height = density.left + place, 0.0
+        x = density.left + place
+        height = 0.0
         if place < 0:
             fall = math.log(uniform(rng))
-            x, height = density.left + fall / density.left_slope, density.left_height + fall
+            x = density.left + fall / density.left_slope
+            height = density.left_height + fall
         elif place > width:
             fall = math.log(uniform(rng))
-            x, height = density.right + fall / density.right_slope, density.right_height + fall
+            x = density.right + fall / density.right_slope
+            height = density.right_height + fall
         if uniform(rng) < math.exp(density.at(x)[0] - density.top - height):
             return x
     raise FloatingPointError(OUT_OF_RANGE)

@@ -15,7 +15,8 @@ INF = math.inf
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 # log 2 in two parts, so that an exponent times the first is exact.
-_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LOG2_HIGH = 6.93147180369123816490e-01
+_LOG2_LOW = 1.90821492927058770002e-10
 _ROUND = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROUND_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -55,7 +56,8 @@ def log(x: float) -> float:
     return twos * _LOG2_HIGH + (2.0 * s + (s * s2 * (low + s8 * high) + twos * _LOG2_LOW))
 
 
-exp_lanes, log_lanes = on_lanes(exp), on_lanes(log)
+exp_lanes = on_lanes(exp)
+log_lanes = on_lanes(log)
 
 
 @inline
@@ -94,7 +96,10 @@ def _stirling(x: float) -> float:
 @compiled
 def log_rising(x: float, n: float) -> float:
     """log of Gamma(x + n) / Gamma(x), accurate also where x dwarfs n."""
-    low, high, below, above = x, x + n, 1.0, 1.0
+    low = x
+    high = x + n
+    below = 1.0
+    above = 1.0
     if x > 100:
         total = (x - 0.5) * math.log1p(n / x) + n * (math.log(high) - 1)
         return total + (_stirling(high) - _stirling(x))
@@ -115,7 +120,8 @@ _stirling_lanes = on_lanes(_stirling)
 @inline
 def log_gamma_lanes(x: Lanes) -> Lanes:
     """log Gamma(x), to 1e-12 and its rounding error, for x from 1e-300 to 1e30."""
-    shifted, square = x + 8, x * (x + 7)
+    shifted = x + 8
+    square = x * (x + 7)
     rising = square * (square + 6) * ((square + 10) * (square + 12))
     total = (shifted - 0.5) * log_lanes(shifted) - log_lanes(rising)
     return total + (HALF_LOG_TWO_PI - shifted + _stirling_lanes(shifted))
@@ -159,7 +165,8 @@ def sort_by(keys: Floats, order: Ints) -> None:
     while gap > 1:
         gap = (gap + 2) // 3
         for i in range(gap, len(order)):
-            moving, j = order[i], i
+            moving = order[i]
+            j = i
             while j >= gap and keys[order[j - gap]] > keys[moving]:
                 order[j] = order[j - gap]
                 j -= gap

@@ -69,7 +69,8 @@ class TiltedStable(LogConcave):
 @inline
 def _excess(kappa: float, v: float) -> tuple[float, float, float]:
     """A convex function that is 0 at its least, and its two derivatives."""
-    up, down = math.expm1(kappa * v), math.expm1(-v)
+    up = math.expm1(kappa * v)
+    down = math.expm1(-v)
     return up / kappa + down, up - down, kappa * (1 + up) + (1 + down)
 
 
@@ -83,7 +84,9 @@ def _tilted_at(law: TiltedStable, v: float) -> tuple[float, float, float]:
 @compiled
 def set_tilted(law: TiltedStable, s: float, log_mean: float) -> None:
     """Choose the law that `draw_tilted` draws from."""
-    law.index, law.log_mean, law.mean = s, log_mean, math.exp(log_mean)
+    law.index = s
+    law.log_mean = log_mean
+    law.mean = math.exp(log_mean)
     if law.mean > s:
         enclose(law, (1 - s) * math.log1p(s / (1 - s) / law.mean))
 
@@ -97,7 +100,8 @@ def _draw_barely_tilted(law: TiltedStable, rng: Random) -> float:
         angle = math.pi * uniform(rng)
         ratio = math.sin((1 - s) * angle) / -log(uniform(rng))
         log_x = log(math.sin(s * angle) / ratio) + (log_scale + log(ratio / math.sin(angle))) / s
-        x, level = exp(log_x), uniform(rng)
+        x = exp(log_x)
+        level = uniform(rng)
         if level < 1 - x or level < exp(-x):
             return log_x
     raise FloatingPointError(OUT_OF_RANGE)
@@ -106,7 +110,8 @@ def _draw_barely_tilted(law: TiltedStable, rng: Random) -> float:
 @compiled
 def draw_tilted(law: TiltedStable, rng: Random) -> float:
     """The logarithm of a draw."""
-    s, mean = law.index, law.mean
+    s = law.index
+    mean = law.mean
     if not mean > s:
         return _draw_barely_tilted(law, rng)
     for _ in range(TRIES):
@@ -133,7 +138,8 @@ def break_stable(
     gammas, and phi has a density proportional to e^-a (1 + c a^s).
     """
     kappa = s / (1 - s)
-    log_kappa, log_c = math.log(kappa), s * math.log(s) + math.lgamma(1 - s)
+    log_kappa = math.log(kappa)
+    log_c = s * math.log(s) + math.lgamma(1 - s)
     log_least = log_mean - log_kappa + kappa * (log_mean - log_x)  # of a
     least = math.exp(log_least)
     # a^s e^-a is greatest at a = s.

@@ -87,7 +87,8 @@ class StableMoments(LogConcave):
 @compiled
 def _spline_at(moments: StableMoments, x: float) -> tuple[float, float, float]:
     """The spline and its two derivatives."""
-    knots, pieces = moments.knots, moments.pieces
+    knots = moments.knots
+    pieces = moments.pieces
     low, high = 0, len(knots) - 1
     if not x > knots[low]:
         return pieces[low, 0] - moments.index * (x - knots[low]), -moments.index, 0.0
@@ -96,7 +97,10 @@ def _spline_at(moments: StableMoments, x: float) -> tuple[float, float, float]:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if knots[middle] <= x else (low, middle)
-    offset, value, first, second = x - knots[low], 0.0, 0.0, 0.0
+    offset = x - knots[low]
+    value = 0.0
+    first = 0.0
+    second = 0.0
     for order in range(pieces.shape[1] - 1, -1, -1):
         second = second * offset + 2 * first
         first = first * offset + value
@@ -106,10 +110,14 @@ def _spline_at(moments: StableMoments, x: float) -> tuple[float, float, float]:
 
 @compiled
 def _integrand(moments: StableMoments, log_x: float) -> tuple[float, float, float]:
-    s, r, log_mean = moments.index, moments.power, moments.log_mean
+    s = moments.index
+    r = moments.power
+    log_mean = moments.log_mean
     kappa = s / (1 - s)
     shift = kappa * (log_mean - log_x)
-    x, least = math.exp(log_x), math.exp(log_mean + shift)  # kappa a0
+    # kappa a0
+    x = math.exp(log_x)
+    least = math.exp(log_mean + shift)
     angle, first, second = _spline_at(moments, log_mean + shift)
     tilt = math.exp(log_mean) / s * math.expm1(shift + math.log1p(-s))  # a0 - mu / s
     return (
@@ -122,7 +130,8 @@ def _integrand(moments: StableMoments, log_x: float) -> tuple[float, float, floa
 @vectorised
 def _log_terms(moments: StableMoments, r: int, log_mean: float) -> Floats:
     """The terms of the polynomial, from degree 0."""
-    terms, coefficients = moments.terms[: r + 1], moments.log_stirling[r]
+    terms = moments.terms[: r + 1]
+    coefficients = moments.log_stirling[r]
     for degree in range(len(terms)):
         terms[degree] = coefficients[degree] + degree * log_mean
     return terms
@@ -152,7 +161,8 @@ def log_moment(moments: StableMoments, r: int, log_mean: float) -> float:
     """log B(r)."""
     if r < len(moments.log_stirling):
         return log_sum(_log_terms(moments, r, log_mean))
-    moments.power, moments.log_mean = r, log_mean
+    moments.power = r
+    moments.log_mean = log_mean
     return log_integral(moments, log_add(math.log(r), log_mean))
 
 
@@ -162,6 +172,7 @@ def draw_weighted(moments: StableMoments, law: TiltedStable, rng: Random, r: int
     if r < len(moments.log_stirling):
         jumps = choose(rng, _log_terms(moments, r, law.log_mean))
         return log_add(log_gamma(rng, r - jumps * law.index), draw_tilted(law, rng))
-    moments.power, moments.log_mean = r, law.log_mean
+    moments.power = r
+    moments.log_mean = law.log_mean
     enclose(moments, log_add(math.log(r), law.log_mean))
     return draw_enclosed(moments, rng)

@@ -190,8 +190,10 @@ def log_narrow_student_intervals(middle: Lanes, half: Lanes, df: Lanes) -> Lanes
 def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
     """Return the continued fraction of the incomplete beta function, to a relative tolerance."""
     # The numerators and denominators of its last two approximations.
-    old_above, above = splat(1.0), splat(1.0)
-    old_below, below = splat(1.0), 1 - (a + b) * x / (a + 1)
+    old_above = splat(1.0)
+    above = splat(1.0)
+    old_below = splat(1.0)
+    below = 1 - (a + b) * x / (a + 1)
     for m in range(1, _MOST_STEPS):
         count = float(m)
         centre = a + 2 * count
@@ -200,7 +202,8 @@ def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
         odd = (0.0 - count - a) * (a + b + count) * (centre - 1) * shared
         old_above = above + even * old_above
         old_below = below + even * old_below
-        earlier_above, earlier_below = above, below
+        earlier_above = above
+        earlier_below = below
         above = old_above + odd * above
         below = old_below + odd * below
         change = size_of(above * earlier_below - earlier_above * below)
@@ -208,8 +211,10 @@ def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
             break
         # Only their ratios matter, and they would underflow.
         scale = 1 / below
-        old_above, above = old_above * scale, above * scale
-        old_below, below = old_below * scale, splat(1.0)
+        old_above = old_above * scale
+        above = above * scale
+        old_below = old_below * scale
+        below = splat(1.0)
     return above / below
 
 

@@ -14,7 +14,9 @@ _LOG = logging.getLogger("pymc.oas")
 class Announcer(event.Listener):
     """Listens while one function is made ready. It hears nothing if that is in the cache."""
 
-    _count, _seconds, _due = 0, 0.0, _EVERY
+    _count = 0
+    _seconds = 0.0
+    _due = _EVERY
 
     def __init__(self, is_kept: bool) -> None:
         self.is_kept, self._starts = is_kept, list[float]()

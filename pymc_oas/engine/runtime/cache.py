@@ -21,7 +21,8 @@ _IMPORT = re.compile(r"^\s*from (pymc_oas[\w.]*) import (\([^)]*\)|.*)", re.MULT
 @functools.cache
 def _read(path: Path) -> tuple[bytes, set[Path]]:
     """A file's hash, and the package's files that it imports."""
-    source, imported = path.read_text("utf-8"), set()
+    source = path.read_text("utf-8")
+    imported = set()
     for module, names in _IMPORT.findall(source):
         base = _ROOT.joinpath(*module.split("."))
         places = [base / name for name in re.findall(r"\w+", names)] if base.is_dir() else [base]
@@ -32,7 +33,8 @@ def _read(path: Path) -> tuple[bytes, set[Path]]:
 @functools.cache
 def source_digest(path: Path) -> str:
     """A hash of a file and of all that it imports from the package, at any remove."""
-    found, waiting = {path}, [path]
+    found = {path}
+    waiting = [path]
     while waiting:
         new = _read(waiting.pop())[1] - found
         found |= new

@@ -18,14 +18,16 @@ from numba.np.arrayobj import populate_array
 
 LANES = 8  # for a row of a matrix, or for as many clusters
 WIDE = 16  # for the rows of a block, whose sums would otherwise wait for one another
-_INDEX, _FLOATS = ir.IntType(64), types.float64[::1]
+_INDEX = ir.IntType(64)
+_FLOATS = types.float64[::1]
 
 
 class LanesType(types.Type):
     """So many floats or integers."""
 
     def __init__(self, item: Any, count: int) -> None:
-        self.item, self.count = item, count
+        self.item = item
+        self.count = count
         super().__init__(f"lanes({item}, {count})")
 
 
@@ -36,7 +38,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(dmm, fe_type, ir.VectorType(item, fe_type.count))
 
 
-_LANES, _WIDE = LanesType(types.float64, LANES), LanesType(types.float64, WIDE)
+_LANES = LanesType(types.float64, LANES)
+_WIDE = LanesType(types.float64, WIDE)
 Lanes = Annotated[Any, _LANES]
 
 
@@ -49,7 +52,8 @@ def spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> An
     """Cast a value, and put it in every lane if lanes are wanted."""
     if kind == wanted or not isinstance(wanted, LanesType):
         return context.cast(builder, value, kind, wanted)
-    undefined, position = context.get_value_type(wanted)(ir.Undefined), ir.IntType(32)
+    undefined = context.get_value_type(wanted)(ir.Undefined)
+    position = ir.IntType(32)
     value = context.cast(builder, value, kind, wanted.item)
     first = builder.insert_element(undefined, value, position(0))
     return builder.shuffle_vector(first, undefined, ir.VectorType(position, wanted.count)(None))
@@ -113,8 +117,12 @@ def _splatter(kind: LanesType) -> Any:
     return intrinsic(lambda typingctx, value: (kind(types.float64), codegen))
 
 
-load, load_wide = _loader(_LANES), _loader(_WIDE)  # the lanes from a position on
-splat, splat_wide = _splatter(_LANES), _splatter(_WIDE)  # one number in every lane
+# the lanes from a position on
+load = _loader(_LANES)
+load_wide = _loader(_WIDE)
+# one number in every lane
+splat = _splatter(_LANES)
+splat_wide = _splatter(_WIDE)
 
 
 @intrinsic
@@ -138,7 +146,9 @@ def _masker(comparison: str) -> Any:
     return intrinsic(lambda typingctx, lanes, position: (_LANES(_LANES, types.int64), codegen))
 
 
-zero_before, zero_but_at = _masker(">="), _masker("==")  # in the lanes before a position, or others
+# in the lanes before a position, or others
+zero_before = _masker(">=")
+zero_but_at = _masker("==")
 
 
 @intrinsic
@@ -186,7 +196,8 @@ def matrix_at(typingctx: Any, values: Any, at: Any, rows: Any, width: Any) -> An
 
     def codegen(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         data = _pointer(context, builder, args[0], args[1], builder.mul(args[2], args[3]))
-        array, item = context.make_array(kind)(context, builder), _INDEX(8)
+        array = context.make_array(kind)(context, builder)
+        item = _INDEX(8)
         strides = [builder.mul(args[3], item), item]
         populate_array(array, data, list(args[2:]), strides, itemsize=item, meminfo=None)
         return array._getvalue()

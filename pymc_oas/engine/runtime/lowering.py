@@ -47,7 +47,8 @@ def _compiler(lower: type[Lower]) -> type[Compiler]:
 
     @register_pass(mutates_CFG=True, analysis_only=False)
     class Lowering(NativeLowering):
-        _name, lowering_class = f"pymc_oas{lower.__name__}", lower
+        _name = f"pymc_oas{lower.__name__}"
+        lowering_class = lower
 
     class OwnCompiler(Compiler):
         def define_pipelines(self) -> Any:
@@ -63,4 +64,5 @@ def _compiler(lower: type[Lower]) -> type[Compiler]:
     return OwnCompiler
 
 
-FOR_LONG_LOOPS, FOR_SHORT_LOOPS = _compiler(_Lower), _compiler(_LowerCompactly)
+FOR_LONG_LOOPS = _compiler(_Lower)
+FOR_SHORT_LOOPS = _compiler(_LowerCompactly)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_PAGES, _LINE = 1 << 18, 64  # bytes
+# bytes
+_PAGES = 1 << 18
+_LINE = 64
 
 
 def reserve(shape: int | tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:

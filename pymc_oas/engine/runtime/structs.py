@@ -48,7 +48,8 @@ def _item_of(array: Any) -> Any:
 
 def numba_type(hint: Any) -> Any:
     """Translate an annotation to a Numba type, or to a signature if it is a `Callable`."""
-    origin, args = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    args = get_args(hint)
     if origin is Annotated and isinstance(args[1], int):
         item = get_args(args[0])[0] if get_origin(args[0]) is NDArray else _item_of(args[0])
         return types.Array(from_dtype(np.dtype(item)), args[1], "C")
@@ -65,7 +66,8 @@ def numba_type(hint: Any) -> Any:
 @functools.cache
 def _layout(cls: type) -> tuple[dict[str, tuple[int, Any]], int]:
     """Each field's offset in words and its type, and the total size. Base fields come first."""
-    fields, size = {}, 0
+    fields = {}
+    size = 0
     for name, hint in get_type_hints(cls, include_extras=True).items():
         if not name.startswith("_"):
             kind = numba_type(hint)

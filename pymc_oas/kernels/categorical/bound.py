@@ -90,7 +90,8 @@ class Categories(CompiledKernel[Classes]):
         return {"p": np.hstack(chances).reshape(len(rows), *self.atom_shapes["p"])}
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        used, column = self._shape > 0, np.repeat(np.arange(len(self._sizes)), self._sizes)
+        used = self._shape > 0
+        column = np.repeat(np.arange(len(self._sizes)), self._sizes)
         alpha = values["alpha"] * np.ones(len(self._sizes))
         counts = alpha[column[used]] * self._shape[used]
         logs = pt.log(atoms["p"].reshape((-1, len(used)))[:, used])

@@ -73,9 +73,11 @@ class Classes(interfaces.Kernel):
 
     def __init__(self, sizes: Ints, shape: Floats) -> None:
         super().__init__(starts=np.append(0, np.cumsum(sizes)), shape=np.array(shape, dtype=float))
-        size, columns = len(shape), len(sizes)
+        size = len(shape)
+        columns = len(sizes)
         terms, signs = np.zeros((2, padded(size + columns)))
-        signs[:size], signs[size : size + columns] = self.shape > 0, -1
+        signs[:size] = self.shape > 0
+        signs[size : size + columns] = -1
         self.set(prior_terms=terms, prior_counts=terms[:size], totals=terms[size : size + columns])
         self.set(alpha=np.ones(columns), signs=signs, terms=np.zeros(len(terms)))
         self.set(
@@ -127,10 +129,14 @@ def normalise(kernel: Classes) -> None:
 def _look_up(kernel: Classes, block: Matrix, out: Floats) -> None:
     """Sum each row's entries of `logs`, but for its gaps."""
     for at in range(0, len(out), WIDE):
-        total, size, spare = splat_wide(0.0), min(WIDE, len(out) - at), kernel.spare
+        total = splat_wide(0.0)
+        size = min(WIDE, len(out) - at)
+        spare = kernel.spare
         for c in range(len(kernel.alpha)):
-            first, levels = kernel.starts[c], kernel.starts[c + 1] - kernel.starts[c]
-            codes, found = block[kernel.first_column + c], splat_wide(0.0)
+            first = kernel.starts[c]
+            levels = kernel.starts[c + 1] - kernel.starts[c]
+            codes = block[kernel.first_column + c]
+            found = splat_wide(0.0)
             if levels <= _FEW_LEVELS:
                 for v in range(levels):
                     found = if_above(load_wide(codes, at), v - 0.5, kernel.logs[first + v], found)
@@ -150,7 +156,8 @@ def _look_up(kernel: Classes, block: Matrix, out: Floats) -> None:
 
 @vectorised
 def _log_likelihood(kernel: Classes, atom: Floats, block: Matrix, out: Floats) -> None:
-    logs, chances = kernel.logs, atom[kernel.first_entry :]
+    logs = kernel.logs
+    chances = atom[kernel.first_entry :]
     for v in range(len(kernel.shape)):
         logs[v] = log(chances[v])
     _look_up(kernel, block, out)
@@ -167,17 +174,23 @@ def _accumulate(kernel: Classes, block: Matrix, labels: Labels, statistics: Matr
     for b in range(len(labels)):
         statistics[labels[b], kernel.first_statistic] += 1
     for c in range(len(kernel.alpha)):
-        first, codes = kernel.first_statistic + 1 + kernel.starts[c], block[kernel.first_column + c]
+        first = kernel.first_statistic + 1 + kernel.starts[c]
+        codes = block[kernel.first_column + c]
         for b in range(len(labels)):
             statistics[labels[b], first + int(codes[b])] += 1
 
 
 @compiled
 def _draw_atom(kernel: Classes, rng: Random, statistics: Floats, atom: Floats) -> None:
-    counts, chances = statistics[kernel.first_statistic + 1 :], atom[kernel.first_entry :]
-    logs, prior_counts = kernel.logs, kernel.prior_counts
+    counts = statistics[kernel.first_statistic + 1 :]
+    chances = atom[kernel.first_entry :]
+    logs = kernel.logs
+    prior_counts = kernel.prior_counts
     for c in range(len(kernel.alpha)):
-        first, end, top, total = kernel.starts[c], kernel.starts[c + 1], -INF, 0.0
+        first = kernel.starts[c]
+        end = kernel.starts[c + 1]
+        top = -INF
+        total = 0.0
         for v in range(first, end):
             logs[v] = log_gamma(rng, prior_counts[v] + counts[v]) if prior_counts[v] else -INF
             top = max(top, logs[v])
@@ -191,7 +204,8 @@ def _draw_atom(kernel: Classes, rng: Random, statistics: Floats, atom: Floats) -
 @compiled
 def _signed_log_gammas(kernel: Classes) -> float:
     """Of `prior_terms` plus `terms`."""
-    total, terms = splat(0.0), kernel.terms
+    total = splat(0.0)
+    terms = kernel.terms
     for at in range(0, len(terms), LANES):
         values = log_gamma_lanes(load(kernel.prior_terms, at) + load(terms, at))
         signs = load(kernel.signs, at)
@@ -202,7 +216,9 @@ def _signed_log_gammas(kernel: Classes) -> float:
 @compiled
 def log_marginal(kernel: Classes, statistics: Floats) -> float:
     """Return that of the columns whose `signs` are not 0."""
-    own, size, terms = statistics[kernel.first_statistic :], len(kernel.shape), kernel.terms
+    own = statistics[kernel.first_statistic :]
+    size = len(kernel.shape)
+    terms = kernel.terms
     for v in range(size):
         terms[v] = own[1 + v]
     for c in range(len(kernel.alpha)):
@@ -213,7 +229,8 @@ def log_marginal(kernel: Classes, statistics: Floats) -> float:
 @inline
 def log_marginal_of_terms(kernel: Classes) -> float:
     """Return the same once `terms` has the count of each level, and then that of each column."""
-    size, terms = len(kernel.shape), kernel.terms
+    size = len(kernel.shape)
+    terms = kernel.terms
     if kernel.is_vast:  # a difference of log Gammas would lose its digits
         total = 0.0
         for v in range(size + len(kernel.alpha)):
@@ -225,7 +242,8 @@ def log_marginal_of_terms(kernel: Classes) -> float:
 
 @compiled
 def _log_predictive(kernel: Classes, statistics: Floats, block: Matrix, out: Floats) -> None:
-    own, logs = statistics[kernel.first_statistic :], kernel.logs
+    own = statistics[kernel.first_statistic :]
+    logs = kernel.logs
     for c in range(len(kernel.alpha)):
         scale = 1 / (kernel.totals[c] + own[0])
         for v in range(kernel.starts[c], kernel.starts[c + 1]):
@@ -252,9 +270,12 @@ def _redigest(kernel: Classes, row: Floats, j: int, sign: float) -> bool:
 
 @compiled
 def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> bool:
-    codes, counts, columns = known[kernel.first_column :], kernel.counts[1:], len(kernel.alpha)
+    codes = known[kernel.first_column :]
+    counts = kernel.counts[1:]
+    columns = len(kernel.alpha)
     for at in range(0, len(out), LANES):
-        member, total = zero_but_at(splat(1.0), own - at), load(out, at)
+        member = zero_but_at(splat(1.0), own - at)
+        total = load(out, at)
         others = load(kernel.counts[0], at) - member
         for first in range(0, columns, kernel.columns_at_once):
             above, below = splat(1.0), splat(1.0)
@@ -303,7 +324,8 @@ def _complete(
 @compiled
 def _log_risings(start: float, steps: Floats, k: int) -> Lanes:
     """The lanes add up to the sum of `log_rising`, over the first k steps."""
-    total, before = splat(0.0), log_gamma_lanes(splat(start))
+    total = splat(0.0)
+    before = log_gamma_lanes(splat(start))
     for at in range(0, k, LANES):
         each = log_gamma_lanes(start + load(steps, at)) - before
         total += if_above(zero_before(splat(1.0), k - at), 0.0, 0.0, each)
@@ -313,7 +335,8 @@ def _log_risings(start: float, steps: Floats, k: int) -> Lanes:
 @compiled
 def log_evidence(kernel: Classes, k: int, c: int, alpha: float) -> float:
     """Return that of one column, from the digests of the first k slots. alpha must not be vast."""
-    mass, total = 0.0, splat(0.0)
+    mass = 0.0
+    total = splat(0.0)
     for v in range(kernel.starts[c], kernel.starts[c + 1]):
         if kernel.shape[v] > 0:
             mass += kernel.shape[v]

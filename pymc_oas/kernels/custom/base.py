@@ -116,7 +116,8 @@ class Base:
         return vectorize_graph(output, batch | dict(extra or {}))
 
     def _apply(self, name: str, method: str, value: Any) -> Tensor:
-        transform, inputs = self._transforms[name], self._given_parents[name].owner.inputs
+        transform = self._transforms[name]
+        inputs = self._given_parents[name].owner.inputs
         if transform is None:
             return pt.zeros(()) if method == "log_jac_det" else value
         return getattr(transform, method)(value, *inputs)
@@ -135,9 +136,12 @@ class Base:
 
     def displaced(self, steps: Tensor, shapes: list[tuple[int, ...]]) -> Tensor:
         """For each atom after a step: its parts, its unconstrained coordinates, their density."""
-        one_step, start, free = {}, 0, {}
+        one_step = {}
+        start = 0
+        free = {}
         for name, shape in zip(self.shapes, shapes, strict=True):
-            step, size = _tensor(shape), math.prod(shape)
+            step = _tensor(shape)
+            size = math.prod(shape)
             part = (
                 steps[:, start : start + size].reshape((-1, *shape)) if shape else steps[:, start]
             )

@@ -90,7 +90,8 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
 
     def check_rows_are_separate(self, values: Values, rows: Array | None, n: int) -> None:
         """Change the atoms of some rows, and see that the other rows do not notice."""
-        template, rng = self.template, np.random.default_rng(0)
+        template = self.template
+        rng = np.random.default_rng(0)
         logp = interpret(list(template.inputs.values()), template.outputs["logp"])
         pool = self._draw_pool(values, rng)
 
@@ -98,7 +99,8 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
             given = {**values, **self.split(pool[which]), "rows:": data}
             return logp(*(np.asarray(given[k], root.dtype) for k, root in template.inputs.items()))
 
-        which, shape = rng.integers(len(pool), size=n), (n, *self.schema.row_shape)
+        which = rng.integers(len(pool), size=n)
+        shape = (n, *self.schema.row_shape)
         data = np.ones(shape) if rows is None else rows.reshape(shape)
         try:
             with np.errstate(all="ignore"):
@@ -158,11 +160,13 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
         return self.join(dict(zip(base.shapes, parts, strict=True)))
 
     def draw_atoms(self, values: Values, count: int, seed: int | np.integer) -> Array:
-        rng, pools = np.random.default_rng(int(seed)), -(-count // custom_native.POOL_SIZE)
+        rng = np.random.default_rng(int(seed))
+        pools = -(-count // custom_native.POOL_SIZE)
         return np.concatenate([self._draw_pool(values, rng) for _ in range(pools)])[:count]
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        template, n = self.template, len(next(iter(atoms.values())))
+        template = self.template
+        n = len(next(iter(atoms.values())))
         keys = [key for key in template.inputs if key != "rows:"]
 
         def make() -> Sampler:
@@ -184,7 +188,8 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
         shapes = {template.inputs[key]: np.shape(values[key]) for key in template.outer}
 
         def make() -> Native:
-            atoms, steps = pt.dmatrix(), pt.dmatrix()
+            atoms = pt.dmatrix()
+            steps = pt.dmatrix()
             result = self.base.displaced(steps, self.free_shapes)
             result = clone_replace(result, self._parts(template, atoms))
             return custom_native.compile_displace(result, [atoms, steps], shapes)
@@ -195,7 +200,8 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
 
     def _parts(self, template: Template, flat: Tensor) -> dict[Tensor, Tensor]:
         """Replacements for a template's atoms, from a tensor of flat ones."""
-        columns, parts = self.atom_columns, dict(self.split(flat))
+        columns = self.atom_columns
+        parts = dict(self.split(flat))
         for name, shape in self.base.shapes.items():
             parts[name] = parts[name] if shape else flat[:, columns[name].start]
         return {
@@ -203,7 +209,8 @@ class Graphs(BoundKernel[custom_native.GraphKernel]):
         }
 
     def engine_rows(self, native: custom_native.GraphKernel, values: Values, rows: Array) -> Array:
-        template, n = self.template, len(rows)
+        template = self.template
+        n = len(rows)
         rows = rows.reshape(n, *self.schema.row_shape)
         keys = [key for key in template.inputs if key not in self.atom_dims]
 

@@ -70,7 +70,8 @@ class CustomKernel(Kernel):
             if name in _RESERVED + _RESERVED_DIMS:
                 raise ValueError(f"The mixture uses the name `{name}` itself. Rename that base.")
             check_base(name, dist)
-        self._likelihood, self._dists = likelihood, base
+        self._likelihood = likelihood
+        self._dists = base
 
     def read(self, frame: Frame) -> Schema:
         return reading.numbers(frame.refuse_gaps(NO_GAPS))
@@ -87,7 +88,8 @@ class CustomKernel(Kernel):
             columns = (replace(x, kind="integer", scale=COUNTS, whole=True) for x in schema.columns)
             schema = replace(schema, columns=tuple(columns))
         hyper.inputs |= base.template.outer | template.outer
-        values, ones = typical_values(hyper.inputs), map(np.ones, base.shapes.values())
+        values = typical_values(hyper.inputs)
+        ones = map(np.ones, base.shapes.values())
         with np.errstate(all="ignore"):
             shapes = base.free_shapes(*ones, *map(values.get, base.template.outer))
         free_shapes = [tuple(map(int, shape)) for shape in shapes]

@@ -94,7 +94,9 @@ def flatten(values: Sequence[Tensor]) -> Array:
 
 def _compile(output: Tensor, arguments: list[Tensor], packed: dict[Tensor, tuple[int, ...]]) -> Any:
     """A Numba function of the arguments, and of a vector that holds the `packed` variables."""
-    flat, start, replacements = pt.dvector(), 0, {}
+    flat = pt.dvector()
+    start = 0
+    replacements = {}
     for variable, shape in packed.items():
         size = math.prod(shape)
         part = flat[start : start + size].reshape(shape) if shape else flat[start]
@@ -113,7 +115,8 @@ def compile_likelihood(
     function = _compile(logp, [per_row], packed)
 
     def evaluate(kernel: GraphKernel) -> None:
-        result, row_logp = function(kernel.per_row, kernel.likelihood_inputs)[0], kernel.row_logp
+        result = function(kernel.per_row, kernel.likelihood_inputs)[0]
+        row_logp = kernel.row_logp
         for i in range(len(row_logp)):
             row_logp[i] = result[i]
 
@@ -129,7 +132,8 @@ def compile_displace(
     def displace(
         kernel: GraphKernel, atoms: Matrix, steps: Matrix, moved: Matrix, free: Matrix
     ) -> None:
-        rows, size = function(atoms, steps, kernel.base_inputs)[0], kernel.atom_size
+        rows = function(atoms, steps, kernel.base_inputs)[0]
+        size = kernel.atom_size
         for j in range(len(atoms)):
             for c in range(size):
                 moved[j, c] = rows[j, c]

@@ -41,7 +41,8 @@ def scale_logp(sigma: Tensor, a0: Tensor, b0: Tensor) -> Tensor:
 
 def hand_scales(native: InverseGammas, values: Values) -> None:
     """Give the compiled form the prior of its independent scales."""
-    native.learns_scale, native.floor[:] = True, values["floor"]
+    native.learns_scale = True
+    native.floor[:] = values["floor"]
     native.mean_scale[:] = MEAN_SHARE * values["variance"]
 
 
@@ -74,7 +75,8 @@ def _moments(column: Column, mu: Array, variance: Array) -> tuple[Array, Array, 
 
     An ordinal label counts as its position, unless it is a number.
     """
-    scale, mean = column.scale, column.scale.mean(mu, variance)
+    scale = column.scale
+    mean = column.scale.mean(mu, variance)
     if scale.is_linear:
         return mean, np.ones(len(mu)), variance
     if scale.log and not scale.ends:
@@ -84,7 +86,8 @@ def _moments(column: Column, mu: Array, variance: Array) -> tuple[Array, Array, 
     values = np.minimum(scale.value(mu[:, None] + sigma[:, None] * _GRID, False), scale.cap)
     if column.levels:
         numbers = np.array(column.numbers or range(len(column.levels)))
-        mean, values = mean @ numbers, numbers[values.astype(int)]
+        mean = mean @ numbers
+        values = numbers[values.astype(int)]
     return mean, values @ _GRID / len(_GRID) / sigma, values.var(axis=1)
 
 
@@ -252,7 +255,8 @@ class Full(Normals[LearningNormals]):
             as_square("`psi0`", values["psi0"], d)
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        (mu0, lam0, nu0, psi0), d = (values[name] for name in self.ranges), len(self.scales)
+        (mu0, lam0, nu0, psi0) = (values[name] for name in self.ranges)
+        d = len(self.scales)
         root = _compat.linalg.cholesky(psi0) if psi0.ndim == 2 else np.eye(d) * pt.sqrt(psi0)
         factor = _compat.linalg.cholesky(atoms["cov"])
         distance, half_log_determinant = _whitened(factor, atoms["mu"] - mu0)
@@ -284,7 +288,8 @@ class Full(Normals[LearningNormals]):
         self.check(values)
         mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
         if "psi0_df" in self.learned:
-            native.rho, native.floor[:] = values["psi0_df"], values["floor"]
+            native.rho = values["psi0_df"]
+            native.floor[:] = values["floor"]
             native.typical[:] = TYPICAL_SHARE * values["variance"]
         native.configure(mu0, lam0, nu0, as_square("`psi0`", psi0, len(self.scales)))
 
@@ -297,7 +302,9 @@ class Full(Normals[LearningNormals]):
 
     def base_laws(self, values: Values) -> Laws:
         mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
-        count, d = len(nu0), len(self.scales)
+        count = len(nu0)
+        d = len(self.scales)
         psi0 = psi0 if psi0.ndim == 3 else np.eye(d) * psi0.reshape(count, -1, 1)
-        df, mu0 = nu0 - d + 1, np.broadcast_to(mu0.reshape(count, -1), (count, d))
+        df = nu0 - d + 1
+        mu0 = np.broadcast_to(mu0.reshape(count, -1), (count, d))
         return Elliptical(self.scales, mu0, psi0 * ((1 + 1 / lam0) / df)[:, None, None], df)

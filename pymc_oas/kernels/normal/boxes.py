@@ -98,12 +98,15 @@ def invert_in_place(matrix: Matrix, size: int) -> float:
     """
     total = 0.0
     for p in range(size):
-        pivot, own, first = max(matrix[p, p], 1e-300), matrix[p], p - p % LANES
+        pivot = max(matrix[p, p], 1e-300)
+        own = matrix[p]
+        first = p - p % LANES
         total += log(pivot)
         for at in range(0, size, LANES):
             store(own, at, _with_lane(load(own, at), p - at, 1.0) * (1 / pivot))
         for r in range(size):
-            row, share = matrix[r], matrix[r, p]
+            row = matrix[r]
+            share = matrix[r, p]
             for at in range(0, size if r != p else 0, LANES):
                 values = _with_lane(load(row, at), p - at, 0.0) if at == first else load(row, at)
                 store(row, at, values - share * load(own, at))
@@ -126,13 +129,17 @@ def log_kernel(distance: float, df: float, size: int) -> float:
 @compiled
 def _fit_site(box: Box, p: int) -> None:
     """`shape` and `mean` are the moments under all the sites."""
-    shape, variance, centre = box.shape, box.shape[p, p], box.mean[p]
+    shape = box.shape
+    variance = box.shape[p, p]
+    centre = box.mean[p]
     cavity = 1 / variance - box.site_precision[p]
     if not cavity * variance > 1e-7:
         return
-    sigma, mu = 1 / math.sqrt(cavity), (centre / variance - box.site_pull[p]) / cavity
+    sigma = 1 / math.sqrt(cavity)
+    mu = (centre / variance - box.site_pull[p]) / cavity
     _, z, z_variance = normal_interval((box.low[p] - mu) / sigma, (box.high[p] - mu) / sigma)
-    new_centre, new_variance = mu + sigma * z, max(z_variance, 1e-6) / cavity
+    new_centre = mu + sigma * z
+    new_variance = max(z_variance, 1e-6) / cavity
     box.site_precision[p] = 1 / new_variance - cavity
     box.site_pull[p] = new_centre / new_variance - mu * cavity
     for r in range(box.size):
@@ -147,7 +154,8 @@ def _fit_site(box: Box, p: int) -> None:
 @compiled
 def prepare(box: Box) -> None:
     """Set up `place`. It spoils `shape`."""
-    size, steps = box.size, box.steps
+    size = box.size
+    steps = box.steps
     for r in range(size):
         fill(box.precision[r], 0.0)
         copy(box.shape[r][:size], box.precision[r])
@@ -178,9 +186,11 @@ def set_levels(box: Box, lattice: Lattice, at: int, offsets: Floats, crowded: in
         level = load(lattice.axes[k], at) + offsets[k]
         level = if_above(1.0, level, level, level - 1)
         if k < crowded:
-            sine, cosine = load(lattice.sines[k], at), load(lattice.cosines[k], at)
+            sine = load(lattice.sines[k], at)
+            cosine = load(lattice.cosines[k], at)
             angle = 2 * math.pi * offsets[k]
-            shift_sine, shift_cosine = math.sin(angle), math.cos(angle)
+            shift_sine = math.sin(angle)
+            shift_cosine = math.cos(angle)
             slope *= 1 - (cosine * shift_cosine - sine * shift_sine)
             level -= (sine * shift_cosine + cosine * shift_sine) / (2 * math.pi)
         else:

@@ -29,7 +29,8 @@ from pymc_oas.kernels.normal.boxes import (
 
 # An interval's variance, times the precision that the other cells could give it. Below this they
 # cannot tell its law from a normal one. A wide interval is skewed, and so shows sooner.
-_UNSEEN, _UNSEEN_IF_WIDE = 0.05, 0.01
+_UNSEEN = 0.05
+_UNSEEN_IF_WIDE = 0.01
 _WIDE = 0.7  # standard deviations
 
 
@@ -65,7 +66,8 @@ class Conditioner(Struct):
     box: Box
 
     def __init__(self, means: Array, shapes: Array, dfs: Array, lower: Array, upper: Array) -> None:
-        (n, d), flat = lower.shape, shapes.reshape(len(shapes), -1)
+        (n, d) = lower.shape
+        flat = shapes.reshape(len(shapes), -1)
         arrays = {"means": means, "shapes": flat, "dfs": dfs, "lower": lower, "upper": upper}
         super().__init__(**{k: np.array(v, dtype=float, order="C") for k, v in arrays.items()})
         self.set(
@@ -127,9 +129,19 @@ def _take_law(work: Conditioner, j: int, with_precision: bool) -> None:
 @compiled
 def _on_exact(work: Conditioner, j: int, i: int) -> float:
     """Set the law of point i's other cells, and return the log density of its exact ones."""
-    mean, lower, upper, df = work.centre, work.lower[i], work.upper[i], work.dfs[j]
-    d, unknown, shift, spread, pull = len(mean), work.unknown, work.shift, work.spread, work.pull
-    residual, m, size, distance = work.residual[:d], 0, 0, 0.0
+    mean = work.centre
+    lower = work.lower[i]
+    upper = work.upper[i]
+    df = work.dfs[j]
+    d = len(mean)
+    unknown = work.unknown
+    shift = work.shift
+    spread = work.spread
+    pull = work.pull
+    residual = work.residual[:d]
+    m = 0
+    size = 0
+    distance = 0.0
     for c in range(d):
         unknown[m], residual[c] = c, 0.0 if lower[c] < upper[c] else lower[c] - mean[c]
         work.sides[size] = m
@@ -148,7 +160,9 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
     for r in range(m):
         shift[r] = -dot(spread[r], pull[:m])
     distance = max(distance + dot(shift, pull[:m]), 0.0)
-    work.n_unknown, work.box.size, work.df = m, size, df + d - m
+    work.n_unknown = m
+    work.box.size = size
+    work.df = df + d - m
     work.stretch = (df + distance) / work.df if df < INF else 1.0
     return total + log_kernel(distance, df, d - m)
 
@@ -156,13 +170,19 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
 @compiled
 def _on_intervals(work: Conditioner, i: int) -> float:
     """Go on from `_on_exact`, by the intervals' moments alone."""
-    m, shift, spread, pull, total = work.n_unknown, work.shift, work.spread, work.pull, 0.0
+    m = work.n_unknown
+    shift = work.shift
+    spread = work.spread
+    pull = work.pull
+    total = 0.0
     work.is_rough = False
     for p in work.sides[: work.box.size]:  # the precision that each has by itself
         work.residual[p] = 1 / spread[p, p]
     for p in work.sides[: work.box.size]:
-        own, variance = work.unknown[p], spread[p, p]
-        centre, sigma = work.centre[own] + shift[p], math.sqrt(variance * work.stretch)
+        own = work.unknown[p]
+        variance = spread[p, p]
+        centre = work.centre[own] + shift[p]
+        sigma = math.sqrt(variance * work.stretch)
         low, high = (work.lower[i, own] - centre) / sigma, (work.upper[i, own] - centre) / sigma
         log_chance, z, z_variance = normal_interval(low, high)
         total += log_chance if work.df == INF else log_student_interval(low, high, work.df)
@@ -175,7 +195,8 @@ def _on_intervals(work: Conditioner, i: int) -> float:
             store(pull, at, load(spread[p], at))
         for r in range(m):
             shift[r] += pull[r] * (z * sigma / variance)
-            row, share = spread[r], pull[r] * ((1 - z_variance) / variance)
+            row = spread[r]
+            share = pull[r] * ((1 - z_variance) / variance)
             for at in range(0, m, LANES):
                 store(row, at, load(row, at) - share * load(pull, at))
         if work.df < INF:
@@ -238,7 +259,8 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
         pairs.log_weight[at] = _take_pair(work, pairs, at)
         pairs.log_weight[at] += _on_intervals(work, pairs.point[at])
         pairs.is_rough[at] = work.is_rough and work.box.size > (pairs.mean.shape[1] == 0)
-        pairs.df[at], pairs.stretch[at] = work.df, work.stretch
+        pairs.df[at] = work.df
+        pairs.stretch[at] = work.stretch
         for r in range(work.n_unknown):
             wanted = work.places[work.unknown[r]]
             if wanted >= 0:
@@ -251,7 +273,8 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
 @compiled
 def _take_box(work: Conditioner, i: int) -> None:
     """Then row r of `scratch` has unknown cell r's covariances with the sides, and its variance."""
-    box, sides = work.box, work.sides[: work.box.size]
+    box = work.box
+    sides = work.sides[: work.box.size]
     box.df = work.df
     for r in range(work.n_unknown):
         for k, p in enumerate(sides):
@@ -265,7 +288,8 @@ def _take_box(work: Conditioner, i: int) -> None:
         copy(work.scratch[p][: box.size], box.shape[k])
     prepare(box)
     for r in range(work.n_unknown):
-        variance, with_sides = work.spread[r, r] * work.stretch, work.scratch[r][: box.size]
+        variance = work.spread[r, r] * work.stretch
+        with_sides = work.scratch[r][: box.size]
         left = variance
         for k in range(box.size if work.places[work.unknown[r]] >= 0 else 0):
             left -= with_sides[k] * dot(box.precision[k], with_sides)

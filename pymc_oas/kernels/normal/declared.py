@@ -28,10 +28,8 @@ def _check_reach(schema: Schema, hyper: Hyperparameters) -> None:
         return
     if len(schema.kept) == 1 and not (isinstance(lam0, np.ndarray) and lam0 < _MOST_SPREADS**-2):
         return  # what the base adds to the one variance is then far above what is lost
-    centre, spread = (
-        np.nanmean(hyper.observed.values, axis=0),
-        np.nanstd(hyper.observed.values, axis=0),
-    )
+    centre = np.nanmean(hyper.observed.values, axis=0)
+    spread = np.nanstd(hyper.observed.values, axis=0)
     if np.any((np.abs(centre - mu0) > _MOST_SPREADS * spread) & (spread > 1e-14 * np.abs(centre))):
         raise ValueError(
             "`mu0` lies over a million standard deviations from the data, so rounding error would "

@@ -25,7 +25,9 @@ from pymc_oas.tables.schema import Schema
 DEFAULT_SHAPE = 1.5
 DEFAULT_VARIANCE_SHARE = 0.1
 DEFAULT_PRECISION = 0.05
-_MANY_COLUMNS, _COLLINEAR = 10, 0.01  # the second is an eigenvalue of the correlation matrix
+# the second is an eigenvalue of the correlation matrix
+_MANY_COLUMNS = 10
+_COLLINEAR = 0.01
 
 
 def centre_and_spread(values: Array) -> tuple[Array, Array]:
@@ -99,7 +101,8 @@ def _mostly_spikes(column: Array) -> bool:
     counts, gaps = ties_of(column)
     if len(counts) in (1, len(column)):
         return False
-    b0, halves = scaled_defaults(column)["b0"], counts / 2
+    b0 = scaled_defaults(column)["b0"]
+    halves = counts / 2
     gain = special.gammaln(DEFAULT_SHAPE + halves) + halves * np.log(gaps**2 / (2 * np.pi * b0))
     gain += np.log(DEFAULT_PRECISION / counts**3) / 2
     return bool(counts[(gain > 0) & (counts >= 10)].sum() > counts.sum() / 2)

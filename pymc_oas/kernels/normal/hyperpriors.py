@@ -12,7 +12,9 @@ from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positi
 
 LAM0_PRIOR = LogNormalAbove(0.1)
 A0_PRIOR = LogNormalAbove(1.0, least=0.5)
-OF_NU0, OF_RHO = 1.5, 2.0  # the log-normal spreads of the two degrees of freedom
+# the log-normal spreads of the two degrees of freedom
+OF_NU0 = 1.5
+OF_RHO = 2.0
 MEAN_SHARE = 0.5  # of a column's variance: the mean of an independent column's scale
 TYPICAL_SHARE = 0.2  # of the same: the scale of the inverse gamma under a Wishart scale
 
@@ -54,8 +56,10 @@ class WishartScale(Hyperprior):
         return "nu0", "psi0_df", "variance", "floor"
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
-        d, rho = self.shape[0], values["psi0_df"]
-        bartlett, means = np.tril(rng.standard_normal((d, d))), np.empty(d)
+        d = self.shape[0]
+        rho = values["psi0_df"]
+        bartlett = np.tril(rng.standard_normal((d, d)))
+        means = np.empty(d)
         for c, variance in enumerate(values["variance"]):
             square = means[c] = 0.0
             while means[c] * square / rho <= values["floor"][c]:
@@ -75,8 +79,10 @@ class WishartScale(Hyperprior):
         )
 
     def logp(self, value: Tensor, values: Values) -> Tensor:
-        d, (nu0, rho, variance, floor) = self.shape[0], (values[name] for name in self.needs)
-        typical, columns = TYPICAL_SHARE * variance, np.arange(d)
+        d = self.shape[0]
+        (nu0, rho, variance, floor) = (values[name] for name in self.needs)
+        typical = TYPICAL_SHARE * variance
+        columns = np.arange(d)
         pivots = pt.diagonal(_compat.linalg.cholesky(value)) ** 2 / nu0
         each = (rho - d - 1) / 2 * pt.log(pivots) + rho / 2 * pt.log(rho / 2) + pt.log(typical)
         each += pt.gammaln(1 + rho / 2) - pt.gammaln((rho - columns) / 2)

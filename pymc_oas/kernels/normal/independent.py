@@ -50,7 +50,10 @@ class IndependentNormals(InverseGammas):
 
     def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
         """Set the hyperparameters."""
-        self.mu0[:], self.b0[:], self.lam0, self.a0 = mu0, b0, lam0, a0
+        self.mu0[:] = mu0
+        self.b0[:] = b0
+        self.lam0 = lam0
+        self.a0 = a0
         _refresh(self)
 
 
@@ -58,8 +61,11 @@ class IndependentNormals(InverseGammas):
 def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out: Floats) -> None:
     columns = len(block)
     for c in range(columns):
-        y, mu, sigma = block[c], atom[c], atom[columns + c]
-        scale, constant = math.sqrt(0.5) / sigma, -log(sigma) - HALF_LOG_TWO_PI
+        y = block[c]
+        mu = atom[c]
+        sigma = atom[columns + c]
+        scale = math.sqrt(0.5) / sigma
+        constant = -log(sigma) - HALF_LOG_TWO_PI
         for b in range(len(out)):
             z = (y[b] - mu) * scale
             out[b] = (out[b] if c else 0.0) + (constant - z * z)
@@ -71,24 +77,32 @@ def _accumulate(
 ) -> None:
     columns = len(block)
     for c in range(columns):
-        y, mu0, one = block[c], kernel.mu0[c], 0.0 if c else 1.0
+        y = block[c]
+        mu0 = kernel.mu0[c]
+        one = 0.0 if c else 1.0
         if len(statistics) != 2:
             for b in range(len(labels)):
-                j, x = labels[b], y[b] - mu0
+                j = labels[b]
+                x = y[b] - mu0
                 statistics[j, 0] += one
                 statistics[j, 1 + c] += x
                 statistics[j, 1 + columns + c] += x * x
             continue
         # The two halves of a split, by sums that vectorise.
-        count, first, second, first_squares, second_squares = 0.0, 0.0, 0.0, 0.0, 0.0
+        count = 0.0
+        first = 0.0
+        second = 0.0
+        first_squares = 0.0
+        second_squares = 0.0
         for b in range(len(labels)):
-            side, x = float(labels[b]), y[b] - mu0
+            side = float(labels[b])
+            x = y[b] - mu0
             left, right = (0.0, x) if side else (x, 0.0)
-            count, first, second = count + side, first + left, second + right
-            first_squares, second_squares = (
-                first_squares + left * left,
-                second_squares + right * right,
-            )
+            count = count + side
+            first = first + left
+            second = second + right
+            first_squares = first_squares + left * left
+            second_squares = second_squares + right * right
         statistics[0, 0] += one * (len(labels) - count)
         statistics[1, 0] += one * count
         statistics[0, 1 + c] += first
@@ -100,7 +114,8 @@ def _accumulate(
 @inline
 def _posterior(kernel: IndependentNormals, statistics: Floats, c: int) -> tuple[float, float]:
     """One column's posterior mean of mu, and scale of sigma^2."""
-    total, squares = statistics[1 + c], statistics[1 + len(kernel.mu0) + c]
+    total = statistics[1 + c]
+    squares = statistics[1 + len(kernel.mu0) + c]
     shift = total / (kernel.lam0 + statistics[0])
     return kernel.mu0[c] + shift, kernel.b0[c] + max(squares - shift * total, 0.0) / 2
 
@@ -117,7 +132,8 @@ def _log_gamma_at(kernel: IndependentNormals, count: float) -> float:
 
 @compiled
 def _draw_atom(kernel: IndependentNormals, rng: Random, statistics: Floats, atom: Floats) -> None:
-    columns, count = len(kernel.mu0), statistics[0]
+    columns = len(kernel.mu0)
+    count = statistics[0]
     for c in range(columns):
         mean, scale = _posterior(kernel, statistics, c)
         sigma = math.sqrt(scale) / math.sqrt(gamma(rng, kernel.a0 + count / 2))
@@ -127,7 +143,8 @@ def _draw_atom(kernel: IndependentNormals, rng: Random, statistics: Floats, atom
 
 @compiled
 def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
-    columns, count = len(kernel.mu0), statistics[0]
+    columns = len(kernel.mu0)
+    count = statistics[0]
     total = columns * (_log_gamma_at(kernel, count) - log(kernel.lam0 + count) / 2)
     total -= columns * count * HALF_LOG_TWO_PI
     for c in range(columns):
@@ -141,11 +158,13 @@ def _log_predictive(
 ) -> None:
     """A Student t in each column."""
     count = statistics[0]
-    lam, power = kernel.lam0 + count, kernel.a0 + count / 2 + 0.5
+    lam = kernel.lam0 + count
+    power = kernel.a0 + count / 2 + 0.5
     log_ratio = _log_gamma_at(kernel, count + 1) - _log_gamma_at(kernel, count)
     for c in range(len(block)):
         mean, scale = _posterior(kernel, statistics, c)
-        y, tightness = block[c], lam / (2 * scale * (lam + 1))
+        y = block[c]
+        tightness = lam / (2 * scale * (lam + 1))
         constant = log_ratio + log(tightness / math.pi) / 2
         for b in range(len(out)):
             term = constant - power * log(1 + tightness * (y[b] - mean) * (y[b] - mean))
@@ -157,10 +176,12 @@ def _log_affinity(
     kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
     """`_log_predictive`, with rough logarithms and Gamma(a + 1/2) / Gamma(a) ~ sqrt(a - 1/4)."""
-    lam, power = kernel.lam0 + statistics[0], kernel.a0 + statistics[0] / 2 + 0.5
+    lam = kernel.lam0 + statistics[0]
+    power = kernel.a0 + statistics[0] / 2 + 0.5
     for c in range(len(block)):
         mean, scale = _posterior(kernel, statistics, c)
-        y, tightness = block[c], lam / (2 * scale * (lam + 1))
+        y = block[c]
+        tightness = lam / (2 * scale * (lam + 1))
         constant = rough_log(tightness * (power - 0.75) * (1 / math.pi)) / 2
         for b in range(len(out)):
             term = constant - power * rough_log(1 + tightness * (y[b] - mean) * (y[b] - mean))
@@ -186,10 +207,12 @@ def _digest(kernel: IndependentNormals, statistics: Floats, j: int) -> None:
 
 @compiled
 def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> bool:
-    count, is_trusted = kernel.counts[j], True
+    count = kernel.counts[j]
+    is_trusted = True
     step = sign / (kernel.lam0 + (count + sign))
     for c in range(len(kernel.mu0)):
-        residual, scale = row[c] - kernel.means[c, j], kernel.scales[c, j]
+        residual = row[c] - kernel.means[c, j]
+        scale = kernel.scales[c, j]
         kernel.means[c, j] += step * residual
         kernel.scales[c, j] += step * (kernel.lam0 + count) * residual * residual / 2
         kernel.log_scales[c, j] = log(kernel.scales[c, j])
@@ -201,8 +224,10 @@ def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> b
 @compiled
 def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> bool:
     for at in range(0, len(out), LANES):
-        member, rows = zero_but_at(splat(1.0), own - at), load(kernel.counts, at)
-        sign, total = 1 - 2 * member, load(out, at)
+        member = zero_but_at(splat(1.0), own - at)
+        rows = load(kernel.counts, at)
+        sign = 1 - 2 * member
+        total = load(out, at)
         weight = 0.5 * sign * (rows + kernel.lam0) / (rows + sign + kernel.lam0)
         power = sign * (kernel.a0 + 0.5 * (rows + sign))
         constant = if_above(
@@ -237,8 +262,11 @@ def _log_observed(
         total = out[j][:size]
         fill(total, 0.0)
         for c in range(columns):
-            y, mu, sigma = block[c], atoms[j, c], atoms[j, columns + c]
-            scale, constant = math.sqrt(0.5) / sigma, -log(sigma) - HALF_LOG_TWO_PI
+            y = block[c]
+            mu = atoms[j, c]
+            sigma = atoms[j, columns + c]
+            scale = math.sqrt(0.5) / sigma
+            constant = -log(sigma) - HALF_LOG_TWO_PI
             for b in range(len(total)):
                 z = (y[b] - mu) * scale
                 total[b] += 0.0 if math.isnan(z) else constant - z * z
@@ -259,7 +287,8 @@ def _complete(
         atom = atoms[labels[i]]
         for c in range(columns):
             if lower[i, c] < upper[i, c]:
-                mu, sigma = atom[c], atom[columns + c]
+                mu = atom[c]
+                sigma = atom[columns + c]
                 rows[i, c] = normal_between(rng, mu, sigma, lower[i, c], upper[i, c])
 
 
@@ -273,7 +302,8 @@ def _precision_target(kernel: IndependentNormals, statistics: Matrix, u: float) 
 
 @compiled
 def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares: Matrix) -> None:
-    slicer, columns = kernel.slicer, len(kernel.mu0)
+    slicer = kernel.slicer
+    columns = len(kernel.mu0)
     if kernel.lam0_prior.spread:
         u = math.log(kernel.lam0)
         begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))
@@ -281,7 +311,8 @@ def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares:
             pass
     for j in range(len(statistics)):
         for c in range(columns):
-            total, all_squares = statistics[j, 1 + c], statistics[j, 1 + columns + c]
+            total = statistics[j, 1 + c]
+            all_squares = statistics[j, 1 + columns + c]
             squares[j, c] = max(all_squares - total * total / (kernel.lam0 + statistics[j, 0]), 0.0)
     learn_variances(kernel, rng, statistics, squares)
     _refresh(kernel)

@@ -37,7 +37,8 @@ class InverseGammas(interfaces.Kernel):
 @compiled
 def _log_fit(statistics: Matrix, squares: Matrix, c: int, a0: float, b0: float) -> float:
     """The factors of one column's marginal likelihood that hold b0."""
-    total, log_b0 = 0.0, log(b0)
+    total = 0.0
+    log_b0 = log(b0)
     for j in range(len(statistics)):
         total += a0 * log_b0 - (a0 + statistics[j, 0] / 2) * log(b0 + squares[j, c] / 2)
     return total
@@ -55,7 +56,8 @@ def _scale_target(
 
 @compiled
 def _shape_target(kernel: InverseGammas, statistics: Matrix, squares: Matrix, u: float) -> float:
-    a0, total = kernel.a0_prior.least + math.exp(u), log_density_of(kernel.a0_prior, u)
+    a0 = kernel.a0_prior.least + math.exp(u)
+    total = log_density_of(kernel.a0_prior, u)
     growth = a0 / kernel.a0 if kernel.learns_scale else 1.0
     for c in range(len(kernel.b0)):
         total += _log_fit(statistics, squares, c, a0, growth * kernel.b0[c])

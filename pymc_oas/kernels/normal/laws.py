@@ -17,7 +17,8 @@ from pymc_oas.tables.scales import Scale, by_column
 
 # Quadrature over (0, 1). The nodes crowd toward 0, where the heavy tails come from.
 _NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
-_LEVELS, _WEIGHTS = ((_NODES + 1) / 2) ** 3, 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
+_LEVELS = ((_NODES + 1) / 2) ** 3
+_WEIGHTS = 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
 # Points in a box of intervals.
 FOR_DENSITY = 55
 FOR_COLUMN = 89
@@ -276,7 +277,8 @@ class Elliptical(Laws):
         return result
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        gaps, columns = np.isnan(points.values[point]), range(len(self.scales))
+        gaps = np.isnan(points.values[point])
+        columns = range(len(self.scales))
         at = np.flatnonzero(gaps.any(axis=1))
         own = means_of(
             self.nodes(points, law[at], point[at], columns, FOR_MEAN), self.scales, gaps[at]
@@ -310,15 +312,14 @@ class Elliptical(Laws):
         shifts: Array = NO_SHIFTS,
     ) -> Array:
         """The intervals' variates first. Given those, a draw is the mean under a random shift."""
-        d, order = len(self.scales), np.arange(len(law))
+        d = len(self.scales)
+        order = np.arange(len(law))
         work = self._conditioner(points, range(d))[0]
         lower, upper = work.lower[point], work.upper[point]
         is_gap = np.isinf(lower) & np.isinf(upper)
         sides = (lower < upper) & ~is_gap
-        boxed, step = (
-            np.flatnonzero(sides.any(axis=1) & is_gap.any(axis=1)),
-            _NUMBERS_AT_ONCE // FOR_DRAW // d,
-        )
+        boxed = np.flatnonzero(sides.any(axis=1) & is_gap.any(axis=1))
+        step = _NUMBERS_AT_ONCE // FOR_DRAW // d
         for at in (boxed[start : start + step] for start in range(0, len(boxed), step)):
             many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, d, FOR_DRAW)
             many_nodes(work, many, Lattice(lattice(FOR_DRAW, d)), rng.random((len(at), d)))
@@ -326,7 +327,8 @@ class Elliptical(Laws):
             lower[at], upper[at] = (np.where(sides[at], found, x[at]) for x in (lower, upper))
         given = Conditioner(work.means, self.shape, work.dfs, lower, upper)
         given.places[:d] = np.arange(d)
-        noise, starts = rng.standard_normal((len(law), d)), starts_of(law)
+        noise = rng.standard_normal((len(law), d))
+        starts = starts_of(law)
         # The jitter is for laws so extreme that rounding has made them singular.
         factors = np.linalg.cholesky(self.shape[law[starts]] * (1 + 1e-13 * np.eye(d)))
         for factor, own in zip(factors, np.split(noise, starts[1:]), strict=False):

@@ -10,15 +10,19 @@ from pymc_oas._types import Array
 
 SMOOTHING = 0.2
 # The floor stays below these shares of the two spreads. At 1.5 for the second, crabs lose a class.
-_OF_NEIGHBOURS, _OF_PIVOTS = 0.4, 0.75
+_OF_NEIGHBOURS = 0.4
+_OF_PIVOTS = 0.75
 _NEIGHBOUR = 10
-_MOST_ROWS, _EM_STEPS = 600, 40
+_MOST_ROWS = 600
+_EM_STEPS = 40
 
 
 def _local_spread(z: Array) -> float:
     """From a typical row to its tenth neighbour, per column. Tight clusters make it small."""
-    seen, z = ~np.isnan(z) * 1.0, np.nan_to_num(z)
-    squares, shared = z**2 @ seen.T + seen @ z.T**2 - 2 * z @ z.T, seen @ seen.T
+    seen = ~np.isnan(z) * 1.0
+    z = np.nan_to_num(z)
+    squares = z**2 @ seen.T + seen @ z.T**2 - 2 * z @ z.T
+    shared = seen @ seen.T
     # Rows that share few columns would seem near by chance.
     is_comparable = shared >= np.maximum(0.75 * seen.sum(axis=1, keepdims=True), 1)
     distances = np.where(is_comparable, np.maximum(squares, 0) / np.maximum(shared, 1), np.inf)
@@ -27,11 +31,15 @@ def _local_spread(z: Array) -> float:
 
 def _pivots(z: Array) -> Array:
     """Each column's variance given those before it, under one normal law that EM fits."""
-    gaps, (n, d) = np.isnan(z), z.shape
-    both, ridge = gaps[:, :, None] & gaps[:, None], 1e-9 * np.eye(d)
-    mean, cov = np.zeros(d), np.eye(d)
+    gaps = np.isnan(z)
+    (n, d) = z.shape
+    both = gaps[:, :, None] & gaps[:, None]
+    ridge = 1e-9 * np.eye(d)
+    mean = np.zeros(d)
+    cov = np.eye(d)
     for _ in range(_EM_STEPS if gaps.any() else 1):
-        precision, residuals = np.linalg.inv(cov), np.where(gaps, 0, z - mean)
+        precision = np.linalg.inv(cov)
+        residuals = np.where(gaps, 0, z - mean)
         spread = np.linalg.inv(np.where(both, precision, np.eye(d))) * both
         filled = mean + residuals - np.einsum("nij,nj->ni", spread, residuals @ precision)
         mean = filled.mean(axis=0)

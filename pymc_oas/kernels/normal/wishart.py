@@ -62,7 +62,10 @@ class CorrelatedNormals(interfaces.Kernel):
 
     def configure(self, mu0: Any, lam0: Any, nu0: Any, psi0: Any) -> None:
         """Set the hyperparameters."""
-        self.mu0[:], self.psi0[:, : len(psi0)], self.lam0, self.nu0 = mu0, psi0, lam0, nu0
+        self.mu0[:] = mu0
+        self.psi0[:, : len(psi0)] = psi0
+        self.lam0 = lam0
+        self.nu0 = nu0
         refresh(self)
 
 
@@ -105,9 +108,11 @@ def _accumulate(
 @compiled
 def posterior(kernel: CorrelatedNormals, statistics: Floats, mean: Floats, factor: Matrix) -> float:
     """Set the mean, and the factor of the scale. Return half the scale's log determinant."""
-    width, share = factor.shape[1], 1 / (kernel.lam0 + statistics[0])
+    width = factor.shape[1]
+    share = 1 / (kernel.lam0 + statistics[0])
     for r in range(len(factor)):
-        shift, first = statistics[LANES + r] * share, LANES + (1 + r) * width
+        shift = statistics[LANES + r] * share
+        first = LANES + (1 + r) * width
         mean[r] = kernel.mu0[r] + shift
         for at in range(r - r % LANES, width, LANES):
             spread = load(statistics, first + at) - shift * load(statistics, LANES + at)
@@ -126,7 +131,10 @@ def bartlett_root(rng: Random, nu: float, d: int, r: int) -> float:
 @compiled
 def _draw_atom(kernel: CorrelatedNormals, rng: Random, statistics: Floats, atom: Floats) -> None:
     """By Bartlett's decomposition, the covariance's factor F solves B'F = `factor`."""
-    factor, noise, d, used = kernel.factor, kernel.noise, len(kernel.mu0), 0
+    factor = kernel.factor
+    noise = kernel.noise
+    d = len(kernel.mu0)
+    used = 0
     posterior(kernel, statistics, atom, factor)
     fill_normal(rng, noise[: (d * (d + 1) // 2 + 1) & -2])
     for r in range(d - 1, -1, -1):
@@ -147,7 +155,8 @@ def _draw_atom(kernel: CorrelatedNormals, rng: Random, statistics: Floats, atom:
 
 @compiled
 def log_marginal(kernel: CorrelatedNormals, statistics: Floats) -> float:
-    d, nu = len(kernel.mu0), kernel.nu0 + statistics[0]
+    d = len(kernel.mu0)
+    nu = kernel.nu0 + statistics[0]
     total = kernel.log_normaliser - nu * posterior(kernel, statistics, kernel.mean, kernel.factor)
     total -= d / 2 * (log(kernel.lam0 + statistics[0]) + statistics[0] * math.log(math.pi))
     return total + log_multigamma(nu, d)
@@ -158,7 +167,9 @@ def _log_predictive(
     kernel: CorrelatedNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
     """A multivariate Student t."""
-    d, nu, lam = len(kernel.mu0), kernel.nu0 + statistics[0], kernel.lam0 + statistics[0]
+    d = len(kernel.mu0)
+    nu = kernel.nu0 + statistics[0]
+    lam = kernel.lam0 + statistics[0]
     share = lam / (lam + 1)
     constant = log_rising((nu + 1 - d) / 2, d / 2) + d / 2 * log(share / math.pi)
     constant -= posterior(kernel, statistics, kernel.mean, kernel.factor)

@@ -51,7 +51,8 @@ class IncompleteNormals(CorrelatedNormals):
         self._on_demand = {"log_observed": _log_observed, "complete": _complete}
 
     def make_room(self, slots: int) -> None:
-        d, groups = len(self.mu0), padded(slots) // LANES
+        d = len(self.mu0)
+        groups = padded(slots) // LANES
         self.set(means=reserve((groups, d * LANES)), half_log_determinants=reserve(padded(slots)))
         self.triangles = reserve((groups, d * (d + 1) // 2 * LANES))
 
@@ -65,7 +66,9 @@ def lane_of(values: Matrix, j: int) -> Floats:
 @compiled
 def hold(kernel: IncompleteNormals, j: int, mean: Floats, half_log_determinant: float) -> None:
     """Put a mean and `precision` in a slot."""
-    means, triangle, at = lane_of(kernel.means, j), lane_of(kernel.triangles, j), 0
+    means = lane_of(kernel.means, j)
+    triangle = lane_of(kernel.triangles, j)
+    at = 0
     for r in range(len(kernel.mu0)):
         means[r * LANES], row = mean[r], kernel.precision[r]
         for c in range(r + 1):
@@ -85,7 +88,8 @@ def hold_atoms(kernel: IncompleteNormals, atoms: Matrix) -> None:
 @inline
 def find_gaps(kernel: IncompleteNormals, known: Floats) -> int:
     """List them in `gaps`, and count them."""
-    gaps, count = kernel.gaps, 0
+    gaps = kernel.gaps
+    count = 0
     for c in range(len(kernel.mu0)):
         gaps[count] = c
         count += math.isnan(known[c])
@@ -95,7 +99,8 @@ def find_gaps(kernel: IncompleteNormals, known: Floats) -> int:
 @inline
 def centre(kernel: IncompleteNormals, group: int, known: Floats, count: int) -> None:
     """Set the residuals, with 0 in the gaps."""
-    means, residuals = kernel.means[group], kernel.residuals
+    means = kernel.means[group]
+    residuals = kernel.residuals
     for c in range(len(kernel.mu0)):
         store(residuals, c * LANES, known[c] - load(means, c * LANES))
     for r in range(count):
@@ -105,10 +110,15 @@ def centre(kernel: IncompleteNormals, group: int, known: Floats, count: int) -> 
 @inline
 def eliminate(kernel: IncompleteNormals, group: int, count: int) -> None:
     """Fill `small`, and solve L x = the gaps' part of P times the residuals."""
-    d, gaps, small, solved = len(kernel.mu0), kernel.gaps, kernel.small, kernel.solved
-    triangle, residuals = kernel.triangles[group], kernel.residuals
+    d = len(kernel.mu0)
+    gaps = kernel.gaps
+    small = kernel.small
+    solved = kernel.solved
+    triangle = kernel.triangles[group]
+    residuals = kernel.residuals
     for r in range(count):
-        places, pull = kernel.places[gaps[r]], splat(0.0)
+        places = kernel.places[gaps[r]]
+        pull = splat(0.0)
         for c in range(d):
             pull += load(triangle, places[c]) * load(residuals, c * LANES)
         pivot = load(triangle, places[gaps[r]])
@@ -132,22 +142,29 @@ def measure(kernel: IncompleteNormals, group: int, count: int) -> tuple[Lanes, L
 
     The second is too large by half the log of psi0's diagonal, over the gaps.
     """
-    triangle, residuals, distance, at = kernel.triangles[group], kernel.residuals, splat(0.0), 0
+    triangle = kernel.triangles[group]
+    residuals = kernel.residuals
+    distance = splat(0.0)
+    at = 0
     for r in range(len(kernel.mu0)):
-        value, beside = load(residuals, r * LANES), splat(0.0)
+        value = load(residuals, r * LANES)
+        beside = splat(0.0)
         for c in range(r):
             beside += load(triangle, at + c * LANES) * load(residuals, c * LANES)
         distance += value * (2 * beside + load(triangle, at + r * LANES) * value)
         at += (r + 1) * LANES
     eliminate(kernel, group, count)
-    total, product = load(kernel.half_log_determinants, group * LANES), splat(1.0)
+    total = load(kernel.half_log_determinants, group * LANES)
+    product = splat(1.0)
     for r in range(count):
-        gap, solved = kernel.gaps[r], load(kernel.solved, r * LANES)
+        gap = kernel.gaps[r]
+        solved = load(kernel.solved, r * LANES)
         variance = load(kernel.small[r], r * LANES)
         distance -= solved * solved * variance
         product *= variance * (1 / kernel.psi0[gap, gap])
         if r == count - 1 or r % _PIVOTS_AT_ONCE == _PIVOTS_AT_ONCE - 1:
-            total, product = total - 0.5 * log_lanes(product), splat(1.0)
+            total = total - 0.5 * log_lanes(product)
+            product = splat(1.0)
     return if_above(distance, 0.0, distance, 0.0), total
 
 
@@ -156,8 +173,10 @@ def draw_eliminated(
     kernel: IncompleteNormals, rng: Random, j: int, count: int, scale: float, row: Floats
 ) -> None:
     """The gaps under slot j, after `eliminate`, with their noise times `scale`."""
-    lane, means = j % LANES, lane_of(kernel.means, j)
-    small, solved = kernel.small, kernel.solved[lane:]
+    lane = j % LANES
+    means = lane_of(kernel.means, j)
+    small = kernel.small
+    solved = kernel.solved[lane:]
     for r in range(count - 1, -1, -1):
         variance = small[r, r * LANES + lane]
         value = scale * math.sqrt(variance) * normal(rng) - solved[r * LANES] * variance
@@ -197,10 +216,13 @@ def _draw_rounded(
     kernel: IncompleteNormals, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
     """Each cell given all the others."""
-    d, means, triangle = len(kernel.mu0), lane_of(kernel.means, j), lane_of(kernel.triangles, j)
+    d = len(kernel.mu0)
+    means = lane_of(kernel.means, j)
+    triangle = lane_of(kernel.triangles, j)
     for r in range(d):
         if lower[r] < upper[r] and (lower[r] > -INF or upper[r] < INF):
-            places, pull = kernel.places[r], 0.0
+            places = kernel.places[r]
+            pull = 0.0
             for c in range(d):
                 pull += triangle[places[c]] * (row[c] - means[c * LANES])
             variance = 1 / triangle[places[r]]
@@ -221,7 +243,11 @@ def _complete(
     """A row's gaps at once, then its rounded cells."""
     hold_atoms(kernel, atoms)
     for i in range(len(labels)):
-        j, low, high, count, unknown = labels[i], lower[i], upper[i], 0, 0
+        j = labels[i]
+        low = lower[i]
+        high = upper[i]
+        count = 0
+        unknown = 0
         for c in range(len(kernel.mu0)):
             kernel.gaps[count] = c
             count += (low[c] == -INF) & (high[c] == INF)

@@ -60,15 +60,20 @@ class LearningNormals(ScannedNormals):
 @compiled
 def _draw_precisions(kernel: LearningNormals, rng: Random, statistics: Matrix) -> float:
     """Sum a draw of each cluster's precision. Return the sum of the means' distances from mu0."""
-    d, bartlett, root, distance = len(kernel.mu0), kernel.bartlett, kernel.product, 0.0
+    d = len(kernel.mu0)
+    bartlett = kernel.bartlett
+    root = kernel.product
+    distance = 0.0
     for j in range(len(statistics)):
-        count, used = statistics[j, 0], 0
+        count = statistics[j, 0]
+        used = 0
         posterior(kernel, statistics[j], kernel.mean, kernel.factor)
         invert_factor(kernel.factor, kernel.precision)
         fill_normal(rng, kernel.noise[: (d * (d + 1) // 2 + 1) & -2])
         for r in range(d):
             copy(kernel.noise[used : used + r], bartlett[r])
-            bartlett[r, r], used = bartlett_root(rng, kernel.nu0 + count, d, r), used + r
+            bartlett[r, r] = bartlett_root(rng, kernel.nu0 + count, d, r)
+            used = used + r
         multiply(bartlett, kernel.precision, root, d)
         gram(root, kernel.precisions, j > 0)
         for r in range(d):
@@ -82,7 +87,10 @@ def _draw_precisions(kernel: LearningNormals, rng: Random, statistics: Matrix) -
 @compiled
 def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
     """Draw D, then M. Bartlett's decomposition has independent pivots, so floors are easy."""
-    d, rho, nu0, scale = len(kernel.mu0), kernel.rho, kernel.nu0, kernel.precisions
+    d = len(kernel.mu0)
+    rho = kernel.rho
+    nu0 = kernel.nu0
+    scale = kernel.precisions
     for c in range(d):
         rate = kernel.typical[c] + rho * kernel.psi0[c, c] / nu0 / 2
         scale[c, c] += rho / nu0 * gamma(rng, 1 + rho / 2) / rate
@@ -102,7 +110,8 @@ def _draw_psi0(kernel: LearningNormals, rng: Random, k: int) -> None:
 @compiled
 def log_scale_density(kernel: LearningNormals, rho: float, half_log_determinant: float) -> float:
     """Of M given rho, less its constant. The determinant is that of psi0."""
-    d, nu0 = len(kernel.mu0), kernel.nu0
+    d = len(kernel.mu0)
+    nu0 = kernel.nu0
     total = (rho - d - 1) * (half_log_determinant - d / 2 * math.log(nu0))
     total += d * (rho / 2 * math.log(rho / 2) + math.lgamma(1 + rho / 2)) - log_multigamma(rho, d)
     for c in range(d):
@@ -123,7 +132,9 @@ def _rho_target(kernel: LearningNormals, half_log_determinant: float, u: float) 
 @compiled
 def _go(kernel: LearningNormals, direction: int, u: float) -> float:
     """Set the hyperparameters to a point on a curve. Return their log density along it."""
-    d, diagonal, beside = len(kernel.mu0), 1.0, 1.0
+    d = len(kernel.mu0)
+    diagonal = 1.0
+    beside = 1.0
     if direction == _NU0:
         kernel.nu0 = kernel.nu0_prior.least + math.exp(u)
         diagonal = beside = kernel.nu0 / kernel.old_nu0 if kernel.rho_prior.spread else 1.0
@@ -185,7 +196,9 @@ def _lam0_target(kernel: LearningNormals, k: int, distance: float, u: float) -> 
 
 @compiled
 def _learn(kernel: LearningNormals, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
-    slicer, d, k = kernel.slicer, len(kernel.mu0), len(statistics)
+    slicer = kernel.slicer
+    d = len(kernel.mu0)
+    k = len(statistics)
     distance = _draw_precisions(kernel, rng, statistics)
     if kernel.lam0_prior.spread:
         u = math.log(kernel.lam0)

@@ -70,9 +70,11 @@ def _half_step(kernel: ScannedNormals, gained: int) -> float:
 
 @compiled
 def _set_count(kernel: ScannedNormals, j: int, count: float) -> None:
-    constants, kernel.counts[j] = lane_of(kernel.constants, j), count
+    constants = lane_of(kernel.constants, j)
+    kernel.counts[j] = count
     for member in range(2 if count else 1):
-        others, total = int(count) - member, 0.0
+        others = int(count) - member
+        total = 0.0
         each = log((kernel.lam0 + others) / (kernel.lam0 + others + 1)) / 2
         for seen in range(1, len(kernel.mu0) + 1):
             total += each + _half_step(kernel, others + seen - 1)
@@ -94,9 +96,15 @@ def _digest(kernel: ScannedNormals, statistics: Floats, j: int) -> None:
 @compiled
 def _redigest(kernel: ScannedNormals, row: Floats, j: int, sign: float) -> bool:
     """By Sherman and Morrison's formula."""
-    d, means, triangle = len(kernel.mu0), lane_of(kernel.means, j), lane_of(kernel.triangles, j)
-    residual, pull, count = kernel.known, kernel.mean, kernel.counts[j]
-    step, at, distance = sign / (kernel.lam0 + (count + sign)), 0, 0.0
+    d = len(kernel.mu0)
+    means = lane_of(kernel.means, j)
+    triangle = lane_of(kernel.triangles, j)
+    residual = kernel.known
+    pull = kernel.mean
+    count = kernel.counts[j]
+    step = sign / (kernel.lam0 + (count + sign))
+    at = 0
+    distance = 0.0
     for r in range(d):
         residual[r] = value = row[r] - means[r * LANES]
         means[r * LANES] += step * value
@@ -108,7 +116,8 @@ def _redigest(kernel: ScannedNormals, row: Floats, j: int, sign: float) -> bool:
         pull[r] = beside + triangle[at] * value
         distance += value * (beside + pull[r])
         at += LANES
-    weight, at = step * (kernel.lam0 + count), 0
+    weight = step * (kernel.lam0 + count)
+    at = 0
     change = 1 + weight * distance
     for r in range(d):
         value = pull[r] * (weight / change)
@@ -122,14 +131,17 @@ def _redigest(kernel: ScannedNormals, row: Floats, j: int, sign: float) -> bool:
 
 @compiled
 def _weigh_row(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> bool:
-    count, doubts = find_gaps(kernel, known), splat(0.0)
+    count = find_gaps(kernel, known)
+    doubts = splat(0.0)
     first = 2 * (len(kernel.mu0) - count) * LANES
     for group in range(len(out) // LANES):
-        at, constants = group * LANES, kernel.constants[group]
+        at = group * LANES
+        constants = kernel.constants[group]
         centre(kernel, group, known, count)
         distance, half_log_determinant = measure(kernel, group, count)
         member = zero_but_at(splat(1.0), own - at)
-        rows, sign = load(kernel.counts, at), 1 - 2 * member
+        rows = load(kernel.counts, at)
+        sign = 1 - 2 * member
         change = 1 + sign * distance * (rows + kernel.lam0) / (rows + sign + kernel.lam0)
         power = sign * (rows + sign + (kernel.nu0 - count))
         constant = if_above(member, 0.0, load(constants, first + LANES), load(constants, first))

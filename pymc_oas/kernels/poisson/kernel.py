@@ -52,12 +52,14 @@ class _Counts(Laws):
 
     def log_density(self, points: Cells) -> Array:
         seen = ~np.isnan(points.values)
-        y, exposure = np.where(seen, points.values, 0), self._exposure(points) * seen
+        y = np.where(seen, points.values, 0)
+        exposure = self._exposure(points) * seen
         total = np.log(self.mean) @ y.T + _log_constant(points.values, self._exposure(points))
         if self.shape is None:
             return total - self.mean @ exposure.T
         for c in range(y.shape[1]):
-            a, mean = self.shape[:, c, None], self.mean[:, c, None] * exposure[:, c]
+            a = self.shape[:, c, None]
+            mean = self.mean[:, c, None] * exposure[:, c]
             total += special.gammaln(a + y[:, c]) - special.gammaln(a)
             total -= a * np.log1p(mean / a) + y[:, c] * np.log(a + mean)
         return total
@@ -131,7 +133,8 @@ class Counts(CompiledKernel[Poissons]):
 
     def exposures(self, values: Values, n: int) -> Array:
         """For each cell."""
-        exposure, columns = values.get("exposure", np.ones(n)), len(self.schema.kept)
+        exposure = values.get("exposure", np.ones(n))
+        columns = len(self.schema.kept)
         if exposure.shape not in ((n,), (n, 1), (n, columns)):
             raise ValueError(
                 f"`exposure` has shape {exposure.shape}, but the data have "
@@ -151,7 +154,9 @@ class Counts(CompiledKernel[Poissons]):
         return {} if self.has_exposure else {"mu": rows.reshape(len(rows), *self.schema.row_shape)}
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        a0, b0, mu = values["a0"], values["b0"], atoms["mu"]
+        a0 = values["a0"]
+        b0 = values["b0"]
+        mu = atoms["mu"]
         logp = a0 * pt.log(b0) - pt.gammaln(a0) + (a0 - 1) * pt.log(mu) - b0 * mu
         return self._within_range(logp if self.schema.is_vector else logp.sum(-1), values)
 
@@ -228,8 +233,10 @@ class PoissonKernel(Kernel):
         return Schema.unnamed(row_shape, kind="integer", scale=COUNTS, whole=True)
 
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Counts:
-        bound, given = Counts(schema, hyper.learned, self._exposure is not None), hyper.inputs
-        dims, shape = bound.column_dims, schema.row_shape
+        bound = Counts(schema, hyper.learned, self._exposure is not None)
+        given = hyper.inputs
+        dims = bound.column_dims
+        shape = schema.row_shape
         if (exposure := self._exposure) is not None:
             exposure = exposure.beside(frame) if frame else exposure
             values = exposure.matrix()

@@ -39,7 +39,10 @@ def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) 
     columns = len(kernel.a0)
     copy(block[2 * columns][: len(out)], out)
     for c in range(columns):
-        mu, log_mu, y, exposure = atom[c], math.log(atom[c]), block[c], block[columns + c]
+        mu = atom[c]
+        log_mu = math.log(atom[c])
+        y = block[c]
+        exposure = block[columns + c]
         for b in range(len(out)):
             out[b] += y[b] * log_mu - mu * exposure[b] if y[b] >= 0 else 0.0
 
@@ -73,7 +76,8 @@ def _draw_atom(kernel: Poissons, rng: Random, statistics: Floats, atom: Floats) 
 
 @compiled
 def _log_column_marginal(kernel: Poissons, statistics: Floats, c: int) -> float:
-    total, exposure = statistics[1 + c], statistics[1 + len(kernel.a0) + c]
+    total = statistics[1 + c]
+    exposure = statistics[1 + len(kernel.a0) + c]
     shrinkage = kernel.a0[c] * math.log1p(exposure / kernel.b0[c])
     return log_rising(kernel.a0[c], total) - shrinkage - total * math.log(kernel.b0[c] + exposure)
 
@@ -93,11 +97,14 @@ def _log_predictive(kernel: Poissons, statistics: Floats, block: Matrix, out: Fl
     copy(block[2 * columns][: len(out)], out)
     for c in range(columns):
         shape, rate = _posterior(kernel, statistics, c)
-        exposure, constant, slope = math.nan, 0.0, 0.0
+        exposure = math.nan
+        constant = 0.0
+        slope = 0.0
         for b in range(len(out)):
             if block[columns + c, b] != exposure:  # often all are 1
                 exposure = block[columns + c, b]
-                constant, slope = -shape * math.log1p(exposure / rate), math.log(rate + exposure)
+                constant = -shape * math.log1p(exposure / rate)
+                slope = math.log(rate + exposure)
             out[b] += constant + log_rising(shape, block[c, b]) - block[c, b] * slope
 
 

@@ -17,7 +17,8 @@ from pymc_oas.tables.units import Units
 
 _MOST_COVARIATES = 40
 _DEPENDENT = 1e-6  # the share of a column's length that the ones before it leave, at least
-_MOST_UNITS, _EM_STEPS = 2000, 50
+_MOST_UNITS = 2000
+_EM_STEPS = 50
 _DEFAULT_A0 = 1.0
 _LEAST_RESIDUAL = 1e-12  # of the response's variance
 
@@ -51,13 +52,16 @@ def _one_class(design: Array, response: Array, units: Units) -> tuple[Array, Arr
     """Return the mean and the variances of the units' coefficients, and the noise's, by EM."""
     chosen = np.random.default_rng(0).permutation(len(units))[:_MOST_UNITS]
     rows, units = units.select(chosen)
-    design, is_seen = design[rows], ~np.isnan(response[rows])
+    design = design[rows]
+    is_seen = ~np.isnan(response[rows])
     pooled = np.linalg.lstsq(design[is_seen], response[rows][is_seen])[0]
     response = response[rows] - design @ pooled
     products, pulls = products_by_unit(design, response, units)
 
     total = float(np.nanvar(response)) or 1.0
-    mean, variances, noise = np.zeros(len(pooled)), np.full(len(pooled), total), total / 2
+    mean = np.zeros(len(pooled))
+    variances = np.full(len(pooled), total)
+    noise = total / 2
     for _ in range(_EM_STEPS):
         spreads = np.linalg.inv(products / noise + np.diag(1 / variances))
         centres = np.einsum("uij,uj->ui", spreads, pulls / noise + mean / variances)

@@ -75,7 +75,8 @@ def reduced(design: Array, response: Array, units: Units) -> tuple[Readings, flo
     sizes = np.bincount(units.codes[seen], minlength=len(units))
     first_rows = np.cumsum(sizes) - sizes
     starts = np.append(0, np.cumsum(np.minimum(sizes, p)))
-    turned, squares = np.empty((starts[-1], p + 1)), 0.0
+    turned = np.empty((starts[-1], p + 1))
+    squares = 0.0
     for size in np.unique(sizes[sizes > 0]):
         which = np.flatnonzero(sizes == size)
         own_rows = rows[first_rows[which, None] + np.arange(size)]
@@ -226,7 +227,8 @@ class Curves(WithDesign[Coefficients]):
         self, native: interfaces.Kernel, values: Values, rows: Array, units: Units
     ) -> EngineRows:
         assert isinstance(native, Coefficients)
-        design, response = self.orthonormal(self.design(values, len(rows))), rows[:, 0]
+        design = self.orthonormal(self.design(values, len(rows)))
+        response = rows[:, 0]
         mean = np.broadcast_to(values["mu0"], len(self.names))
         products, pulls = products_by_unit(design, response - design @ mean, units)
         offsets = np.linalg.solve(products + _RIDGE * np.eye(len(mean)), pulls[:, :, None])

@@ -103,7 +103,8 @@ class RegressionKernel(Kernel):
         self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None
     ) -> Lines | Curves:
         self._require_row_ndim(schema.row_shape, 0)
-        X, given = self._design.beside(frame) if frame else self._design, hyper.inputs
+        X = self._design.beside(frame) if frame else self._design
+        given = hyper.inputs
         design = Data(
             X.matrix(), X.source[:, None] if X.source is not None and X.ndim == 1 else X.source
         )

@@ -33,14 +33,16 @@ class LineLaws(Laws):
     root: Array | None = None
 
     def column(self, c: int, points: Cells) -> StudentColumn:
-        X, spread = points.covariates["X"].reshape(len(points), -1), self.sigma[:, None]
+        X = points.covariates["X"].reshape(len(points), -1)
+        spread = self.sigma[:, None]
         if self.root is None or self.df is None:
             return StudentColumn(self.beta @ X.T, spread, None)
         leverage = ((X @ np.linalg.inv(self.root)) ** 2).sum(axis=2)
         return StudentColumn(self.beta @ X.T, spread * np.sqrt(1 + leverage), self.df[:, None])
 
     def log_density(self, points: Cells) -> Array:
-        law, y = self.column(0, points), points.values[:, 0]
+        law = self.column(0, points)
+        y = points.values[:, 0]
         squares = ((y - law.location) / law.spread) ** 2
         if law.df is None:
             total = -squares / 2 - HALF_LOG_TWO_PI
@@ -142,9 +144,12 @@ class Lines(WithDesign[Regressions]):
 
     def configure(self, native: Regressions, values: Values) -> None:
         self.check(values)
-        root, native.beta0[:] = np.array(values["root"], order="C"), values["beta0"]
+        root = np.array(values["root"], order="C")
+        native.beta0[:] = values["beta0"]
         native.set(root=root, inverse_root=np.linalg.inv(root))
-        native.lam0, native.a0, native.b0[:] = values["lam0"], values["a0"], values["b0"]
+        native.lam0 = values["lam0"]
+        native.a0 = values["a0"]
+        native.b0[:] = values["b0"]
         if "b0" in self.learned:
             hand_scales(native, values)
 
@@ -159,6 +164,7 @@ class Lines(WithDesign[Regressions]):
         return LineLaws(atoms["beta"], atoms["sigma"])
 
     def base_laws(self, values: Values) -> Laws:
-        a0, root = values["a0"], np.sqrt(values["lam0"])[:, None, None] * values["root"]
+        a0 = values["a0"]
+        root = np.sqrt(values["lam0"])[:, None, None] * values["root"]
         beta0 = np.broadcast_to(values["beta0"].reshape(len(a0), -1), root.shape[:2])
         return LineLaws(beta0, np.sqrt(values["b0"] / a0), 2 * a0, root)

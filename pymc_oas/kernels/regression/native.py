@@ -63,10 +63,12 @@ def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Float
     p = len(kernel.beta0)
     copy(block[p][: len(out)], out)
     for r in range(p):
-        coefficient, x = _coefficient(kernel, atom, r), block[r]
+        coefficient = _coefficient(kernel, atom, r)
+        x = block[r]
         for b in range(len(out)):
             out[b] -= coefficient * x[b]
-    scale, constant = 1 / atom[p], -math.log(atom[p]) - HALF_LOG_TWO_PI
+    scale = 1 / atom[p]
+    constant = -math.log(atom[p]) - HALF_LOG_TWO_PI
     for b in range(len(out)):
         out[b] = 0.0 if math.isnan(out[b]) else constant - (out[b] * scale) * (out[b] * scale) / 2
 
@@ -91,7 +93,8 @@ def _posterior(kernel: Regressions, statistics: Floats) -> float:
     The factor's leading block is that of the posterior precision. Its last column holds the
     whitened posterior mean, then the root of twice the posterior scale.
     """
-    factor, p = kernel.factor, len(kernel.beta0)
+    factor = kernel.factor
+    p = len(kernel.beta0)
     copy_matrix(matrix_at(statistics, LANES + factor.shape[1], p + 1, factor.shape[1]), factor)
     for r in range(p + 1):
         factor[r, r] += kernel.lam0 if r < p else 2 * kernel.b0[0]
@@ -101,7 +104,9 @@ def _posterior(kernel: Regressions, statistics: Floats) -> float:
 @compiled
 def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Floats) -> None:
     _posterior(kernel, statistics)
-    factor, coefficients, p = kernel.factor, kernel.coefficients, len(kernel.beta0)
+    factor = kernel.factor
+    coefficients = kernel.coefficients
+    p = len(kernel.beta0)
     sigma = atom[p] = factor[p, p] / math.sqrt(2 * gamma(rng, kernel.a0 + statistics[0] / 2))
     for r in range(p - 1, -1, -1):
         value = factor[r, p] + sigma * normal(rng)
@@ -116,7 +121,8 @@ def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Float
 
 @compiled
 def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
-    shape, p = kernel.a0 + statistics[0] / 2, len(kernel.beta0)
+    shape = kernel.a0 + statistics[0] / 2
+    p = len(kernel.beta0)
     total = kernel.a0 * math.log(2 * kernel.b0[0]) - _posterior(kernel, statistics)
     total += p / 2 * math.log(kernel.lam0) - (2 * shape - 1) * math.log(kernel.factor[p, p])
     return total + log_rising(kernel.a0, statistics[0] / 2) - statistics[0] / 2 * math.log(math.pi)
@@ -125,7 +131,8 @@ def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
 @vectorised
 def _log_predictive(kernel: Regressions, statistics: Floats, block: Matrix, out: Floats) -> None:
     """A Student t, wider by each row's leverage."""
-    shape, p = kernel.a0 + statistics[0] / 2, len(kernel.beta0)
+    shape = kernel.a0 + statistics[0] / 2
+    p = len(kernel.beta0)
     _posterior(kernel, statistics)
     leverage = kernel.leverage[: len(out)]
     distances(kernel.factor[:p], kernel.origin, block, leverage, kernel.white)
@@ -163,7 +170,8 @@ def _precision_target(kernel: Regressions, statistics: Matrix, u: float) -> floa
 
 @compiled
 def _learn(kernel: Regressions, rng: Random, statistics: Matrix, squares: Matrix) -> None:
-    slicer, p = kernel.slicer, len(kernel.beta0)
+    slicer = kernel.slicer
+    p = len(kernel.beta0)
     if kernel.lam0_prior.spread:
         u = math.log(kernel.lam0)
         begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))

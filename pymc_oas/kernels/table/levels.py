@@ -139,7 +139,8 @@ class NumbersOfUnits(Around):
         return self._as_atoms(atoms["mu"], np.add(*self._covariances(atoms)))
 
     def laws(self, atoms: Values) -> Laws:
-        mean, total = atoms["mu"], np.add(*self._covariances(atoms))
+        mean = atoms["mu"]
+        total = np.add(*self._covariances(atoms))
         # Under a unit's own atom, a constant column has no spread at all.
         least = (_KNOWN * np.where(mean == 0, 1, mean)) ** 2
         diagonal = np.arange(mean.shape[1])

@@ -33,7 +33,8 @@ class SideBySide(interfaces.Kernel):
         self._take_after_parts()
 
     def _take_after_parts(self) -> None:
-        normals, classes = self.normals, self.classes
+        normals = self.normals
+        classes = self.classes
         self.set(holds_gaps=normals.holds_gaps, has_common_factor=normals.has_common_factor)
         self.work_per_row = normals.work_per_row
         if len(normals.cells_in_use):

@@ -17,7 +17,8 @@ def pick_row(row: Floats, cells: Ints, out: Floats) -> Floats:
 def pick_block(block: Matrix, size: int, cells: Ints, out: Matrix) -> Matrix:
     """Return these cells of a block's first `size` rows, which are copied to the top of `out`."""
     for place in range(len(cells)):
-        source, target = block[cells[place]], out[place]
+        source = block[cells[place]]
+        target = out[place]
         for at in range(0, size, WIDE):
             store(target, at, load_wide(source, at))
     return out[: len(cells)]

@@ -20,13 +20,15 @@ class Margins:
 
 def profile_of(columns: Sequence[Column], margins: Margins) -> Profile:
     """Return the profile of the components."""
-    moments, chances = dict(margins.moments), margins.chances
+    moments = dict(margins.moments)
+    chances = margins.chances
     for c, own in chances.items():
         if columns[c].numbers:
             numbers = np.array(columns[c].numbers)
             mean = own @ numbers
             moments[c] = mean, np.sum(own * (numbers - mean[:, None]) ** 2, axis=1)
-    numeric, labelled = sorted(moments), sorted(chances)
+    numeric = sorted(moments)
+    labelled = sorted(chances)
     count = len(moments[numeric[0]][0]) if numeric else len(chances[labelled[0]])
     nothing = np.empty((count, 0))
     return Profile(

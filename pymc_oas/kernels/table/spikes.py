@@ -88,7 +88,8 @@ class SpikedLaws(Laws):
 
     def log_density(self, points: Cells) -> Array:
         wide = self._spread(points)
-        total, codes = self.wide.log_density(wide), wide.values[:, len(self.spikes.columns) :]
+        total = self.wide.log_density(wide)
+        codes = wide.values[:, len(self.spikes.columns) :]
         if points.recorded:  # as for any rounded value, the probability over the width
             scales = (self.spikes.columns[c].scale for c in self.spikes.at)
             total -= (codes > 0) @ np.log([scale.width or 1.0 for scale in scales])
@@ -100,7 +101,8 @@ class SpikedLaws(Laws):
         return replace(wide, values=values)
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        wide, count = self._spread(points), len(self.spikes.columns)
+        wide = self._spread(points)
+        count = len(self.spikes.columns)
         found = self.wide.means(wide, law, point)
         for c, chances in zip(self.spikes.at, found[count:], strict=True):
             gaps = np.flatnonzero(np.isnan(points.values[point, c]))
@@ -115,7 +117,8 @@ class SpikedLaws(Laws):
         )
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        wide, spikes = self._spread(points), self.spikes.columns[c].spikes
+        wide = self._spread(points)
+        spikes = self.spikes.columns[c].spikes
         if not spikes:
             return self.wide.column(c, wide)
         # Under effects, the other cells tell of the hidden label too.

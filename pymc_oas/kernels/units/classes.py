@@ -103,7 +103,8 @@ def _weigh_by_logs(kernel: UnitClasses, block: Matrix, out: Floats) -> None:
         fill(out, 0.0)
     fresh = _fresh(kernel, block)
     for v in range(len(fresh)):
-        counts, log_chance = fresh[v], kernel.logs[v]
+        counts = fresh[v]
+        log_chance = kernel.logs[v]
         for b in range(len(out)):
             out[b] += counts[b] * log_chance
 
@@ -135,7 +136,8 @@ def _column_total(kernel: UnitClasses, counts: Floats, c: int) -> float:
 
 @compiled
 def _log_marginal(kernel: UnitClasses, statistics: Floats) -> float:
-    counts, size = statistics[kernel.first_statistic + 1 :], len(kernel.shape)
+    counts = statistics[kernel.first_statistic + 1 :]
+    size = len(kernel.shape)
     for v in range(size):
         kernel.terms[v] = counts[v]
     for c in range(len(kernel.alpha)):
@@ -156,13 +158,15 @@ def _log_affinity(kernel: UnitClasses, statistics: Floats, block: Matrix, out: F
 
 @compiled
 def _log_predictive(kernel: UnitClasses, statistics: Floats, block: Matrix, out: Floats) -> None:
-    counts, fresh = statistics[kernel.first_statistic + 1 :], _fresh(kernel, block)
+    counts = statistics[kernel.first_statistic + 1 :]
+    fresh = _fresh(kernel, block)
     if not kernel.adds:
         fill(out, 0.0)
     for c in range(len(kernel.alpha)):
         total = kernel.totals[c] + _column_total(kernel, counts, c)
         for b in range(len(out)):
-            drawn, product = 0.0, 1.0
+            drawn = 0.0
+            product = 1.0
             for v in range(kernel.starts[c], kernel.starts[c + 1]):
                 for step in range(int(fresh[v, b])):
                     product *= (kernel.prior_counts[v] + counts[v] + step) / (total + drawn)
@@ -199,7 +203,8 @@ def _redigest(kernel: UnitClasses, row: Floats, j: int, sign: float) -> bool:
 def _weigh_row(kernel: UnitClasses, known: Floats, own: int, out: Floats) -> bool:
     fresh = known[kernel.first_column :]
     for at in range(0, len(out), LANES):
-        member, total = zero_but_at(splat(1.0), own - at), load(out, at)
+        member = zero_but_at(splat(1.0), own - at)
+        total = load(out, at)
         for v in range(len(kernel.shape)):
             if fresh[v] > 0:
                 others = load(kernel.counts[1 + v], at) - fresh[v] * member
@@ -251,8 +256,10 @@ def _weigh_seen(
 def _log_observed(
     kernel: UnitClasses, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
-    levels, columns = len(kernel.shape), len(kernel.alpha)
-    prior_counts, precisions = kernel.chances[:levels], kernel.chances[levels:]
+    levels = len(kernel.shape)
+    columns = len(kernel.alpha)
+    prior_counts = kernel.chances[:levels]
+    precisions = kernel.chances[levels:]
     for c in range(columns):
         for j in range(len(atoms)):
             precisions[c, j] = kernel.precisions[c]
@@ -288,11 +295,13 @@ def _complete(
 ) -> None:
     """Draw how many labels were fresh. A unit's first of each level always is."""
     for i in range(len(labels)):
-        fresh, chances = rows[i][kernel.first_column :], atoms[labels[i]][kernel.first_entry :]
+        fresh = rows[i][kernel.first_column :]
+        chances = atoms[labels[i]][kernel.first_entry :]
         seen = kernel.seen[int(fresh[len(kernel.shape)])]
         for c in range(len(kernel.alpha)):
             for v in range(kernel.starts[c], kernel.starts[c + 1]):
-                weight, count = kernel.precisions[c] * chances[v], min(seen[v], 1.0)
+                weight = kernel.precisions[c] * chances[v]
+                count = min(seen[v], 1.0)
                 for earlier in range(1, int(seen[v])):
                     count += uniform(rng) * (weight + earlier) < weight
                 fresh[v] = count

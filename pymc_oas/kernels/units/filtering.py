@@ -81,7 +81,9 @@ def _in_lanes(values: Array) -> Array:
 @compiled
 def _append_cells(work: Filter, readings: Readings, r: int, noise: Floats) -> int:
     """Append the cells of a table's reading that are no gaps, and return how many."""
-    d, cells, joint = work.size, work.cells, work.joint
+    d = work.size
+    cells = work.cells
+    joint = work.joint
     lower, upper = readings.lower[r], readings.upper[r]
     count = 0
     # Intervals come first, and so are conditioned on last, when the most is known of them.
@@ -95,7 +97,8 @@ def _append_cells(work: Filter, readings: Readings, r: int, noise: Floats) -> in
             count += 1
     share = 1 / readings.counts[r]
     for a in range(count):
-        c, row = cells[a], joint[d + a]
+        c = cells[a]
+        row = joint[d + a]
         store(work.mean, (d + a) * LANES, load(work.mean, c * LANES))
         for other in range(d):
             store(row, other * LANES, load(joint[max(c, other)], min(c, other) * LANES))
@@ -110,8 +113,11 @@ def _append_response(work: Filter, readings: Readings, r: int, noise: Floats) ->
     """Append the one cell of a regression's reading, unless it is a gap. Return how many."""
     if math.isnan(readings.lower[r, 0]):
         return 0
-    d, x, joint = work.size, readings.design[r], work.joint
-    mean, variance = splat(0.0), load(noise, 0)
+    d = work.size
+    x = readings.design[r]
+    joint = work.joint
+    mean = splat(0.0)
+    variance = load(noise, 0)
     for c in range(d):
         covariance = splat(0.0)
         for other in range(d):
@@ -144,7 +150,9 @@ def _condition(work: Filter, first: int, last: int, lower: float, upper: float) 
 
     Only entries from `first` on are kept current.
     """
-    mean, joint, with_last = work.mean, work.joint, work.joint[last]
+    mean = work.mean
+    joint = work.joint
+    with_last = work.joint[last]
     variance = load(with_last, last * LANES)
     width = upper - lower
     if width > 0 and sum_of(if_above(variance, (width / _NARROW) ** 2, 0.0, splat(1.0))) > 0:
@@ -160,7 +168,8 @@ def _condition(work: Filter, first: int, last: int, lower: float, upper: float) 
         constant = (math.log(width) if width > 0 else 0.0) - HALF_LOG_TWO_PI
         log_density = constant - 0.5 * (residual * pull + log_lanes(variance))
     for r in range(first, last):
-        covariance, row = load(with_last, r * LANES), joint[r]
+        covariance = load(with_last, r * LANES)
+        row = joint[r]
         store(mean, r * LANES, load(mean, r * LANES) + covariance * pull)
         slope = covariance * gain
         for c in range(first, r + 1):
@@ -174,12 +183,14 @@ def weigh_unit(work: Filter, readings: Readings, unit: int, group: int, keeps: b
 
     If it `keeps`, `mean` and `joint` then begin with the vector's law given the readings.
     """
-    d, noise = work.size, work.noises[group]
+    d = work.size
+    noise = work.noises[group]
     for r in range(d):
         store(work.mean, r * LANES, load(work.means[group], r * LANES))
         for c in range(r + 1):
             store(work.joint[r], c * LANES, load(work.covariances[group], (r * d + c) * LANES))
-    total, end = splat(0.0), readings.starts[unit + 1]
+    total = splat(0.0)
+    end = readings.starts[unit + 1]
     for r in range(readings.starts[unit], end):
         if len(readings.design):
             count = _append_response(work, readings, r, noise)
@@ -227,7 +238,8 @@ def draw_vectors(
     count, d = means.shape
     work = Filter(d)
     work.hold(means, covariances, noises)
-    given_means, given_covariances = np.empty((count, d)), np.empty((count, d * d))
+    given_means = np.empty((count, d))
+    given_covariances = np.empty((count, d * d))
     _condition_each(work, readings, given_means, given_covariances)
     return given_means + normal_offsets(given_covariances.reshape(count, d, d), rng)
 

@@ -214,10 +214,14 @@ def _draw_gaps(kernel: Levels, rng: Random, known: Floats, j: int, row: Floats) 
 @compiled
 def _hold_atoms(kernel: Levels, atoms: Matrix) -> None:
     """Hand the filter a law for each atom. Spare lanes repeat the last."""
-    work, d, noisy = kernel.work, kernel.work.size, kernel.noisy
+    work = kernel.work
+    d = kernel.work.size
+    noisy = kernel.noisy
     groups = (len(atoms) + LANES - 1) // LANES
     for j in range(groups * LANES):
-        atom, group, lane = atoms[min(j, len(atoms) - 1)], j // LANES, j % LANES
+        atom = atoms[min(j, len(atoms) - 1)]
+        group = j // LANES
+        lane = j % LANES
         for r in range(d):
             work.means[group, r * LANES + lane] = atom[r]
             if kernel.is_full:
@@ -256,7 +260,10 @@ def _log_observed(kernel: Levels, atoms: Matrix, block: Matrix, size: int, out: 
 @compiled
 def _draw_vector(kernel: Levels, rng: Random, lane: int, vector: Floats) -> None:
     """Draw the gaps of a vector from the law that the filter has left in a lane."""
-    work, d, factor, is_gap = kernel.work, kernel.work.size, kernel.factor, kernel.is_gap
+    work = kernel.work
+    d = kernel.work.size
+    factor = kernel.factor
+    is_gap = kernel.is_gap
     for r in range(d):
         for c in range(r + 1):
             are_gaps = is_gap[r] > 0 and is_gap[c] > 0
@@ -302,7 +309,8 @@ def _complete(
     rows: Matrix,
 ) -> None:
     """Each unit's vector given its readings, and then the unknown cells given that."""
-    d, is_gap = kernel.work.size, kernel.is_gap
+    d = kernel.work.size
+    is_gap = kernel.is_gap
     _hold_atoms(kernel, atoms)
     fill(is_gap, 1.0)
     for i in range(len(labels)):
@@ -326,7 +334,8 @@ def _add_table_residuals(kernel: Levels, unit: int, vector: Floats) -> int:
 
 @compiled
 def _add_regression_residuals(kernel: Levels, unit: int, vector: Floats) -> int:
-    readings, within = kernel.readings, kernel.within
+    readings = kernel.readings
+    within = kernel.within
     for r in range(readings.starts[unit], readings.starts[unit + 1]):
         within.residual[0] = readings.lower[r, 0] - dot(vector, readings.design[r])
         add_products(within, 1.0, within.total)

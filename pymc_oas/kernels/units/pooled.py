@@ -105,7 +105,8 @@ class Pooled(interfaces.Kernel):
 def _next_block(kernel: Pooled, units: Floats) -> bool:
     """Fill `block` with the next rows of a walk, and return whether there are any."""
     has_rows = next_rows(kernel.walk, units)
-    which, rows = kernel.walk.rows[: kernel.walk.size], kernel.rows
+    which = kernel.walk.rows[: kernel.walk.size]
+    rows = kernel.rows
     for c in range(len(kernel.block)):
         target = kernel.block[c]
         for b in range(len(which)):
@@ -143,8 +144,10 @@ def _are_in_a_run(units: Floats) -> bool:
 @compiled
 def _weigh_run(kernel: Pooled, atom: Floats, first_unit: int, out: Floats) -> None:
     """Units with consecutive numbers have consecutive rows, which need no gathering."""
-    starts, by_row = kernel.walk.starts[first_unit:], kernel.by_row
-    tile_start, tile_end = 0, 0
+    starts = kernel.walk.starts[first_unit:]
+    by_row = kernel.by_row
+    tile_start = 0
+    tile_end = 0
     for b in range(len(out)):
         total = 0.0
         for row in range(starts[b], starts[b + 1]):
@@ -211,7 +214,8 @@ def _log_marginal(kernel: Pooled, statistics: Floats) -> float:
 @compiled
 def _log_predictive(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
     """What each unit adds to the log marginal likelihood."""
-    inner, joined = kernel.inner, kernel.joined
+    inner = kernel.inner
+    joined = kernel.joined
     before = inner.log_marginal(statistics[LANES:])
     for b in range(len(out)):
         copy(statistics[: joined.shape[1]], joined[0])
@@ -264,7 +268,8 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    walk, units = kernel.walk, kernel.numbers[: len(labels)]
+    walk = kernel.walk
+    units = kernel.numbers[: len(labels)]
     for i in range(len(units)):
         units[i] = rows[i, 0]
     begin_walk(walk)

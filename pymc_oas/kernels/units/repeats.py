@@ -99,8 +99,11 @@ class Repeats(Struct):
 @compiled
 def _read_complete_rows(table: Repeats, unit: int) -> None:
     """Write their mean, and add their scatter about it."""
-    within, readings, varying = table.within, table.readings, table.varying
-    first, end = table.walk.starts[unit], table.walk.starts[unit + 1]
+    within = table.within
+    readings = table.readings
+    varying = table.varying
+    first = table.walk.starts[unit]
+    end = table.walk.starts[unit + 1]
     with_gaps = readings.starts[unit + 1] - readings.starts[unit] - 1
     count = end - first - with_gaps
     if not count:
@@ -138,10 +141,14 @@ def read_rows(table: Repeats, units: Floats) -> None:
 
 @compiled
 def _complete(table: Repeats, rng: Random, units: Floats, vectors: Matrix) -> None:
-    walk, varying, d = table.walk, table.varying, len(table.varying)
+    walk = table.walk
+    varying = table.varying
+    d = len(table.varying)
     for r in range(d):
         copy(table.within.covariance[r][:d], table.noise_atom[0][d + r * d :])
-    offsets, lower, upper = table.offsets, table.lower_offsets, table.upper_offsets
+    offsets = table.offsets
+    lower = table.lower_offsets
+    upper = table.upper_offsets
     begin_walk(walk)
     while next_rows(walk, units):
         size = walk.size
@@ -163,7 +170,9 @@ def _complete(table: Repeats, rng: Random, units: Floats, vectors: Matrix) -> No
 @compiled
 def add_residuals(table: Repeats, unit: int, vector: Floats) -> int:
     """Add the products of a unit's readings about its levels to `total`. Return how many count."""
-    within, readings, count = table.within, table.readings, 0
+    within = table.within
+    readings = table.readings
+    count = 0
     for r in range(readings.starts[unit], readings.starts[unit + 1]):
         row = table.row_of[r]
         for a, c in enumerate(table.varying):

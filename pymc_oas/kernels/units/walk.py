@@ -32,8 +32,12 @@ def begin_walk(walk: Walk) -> None:
 @compiled
 def next_rows(walk: Walk, units: Floats) -> bool:
     """List the next rows of the units with these numbers. Return whether there are any."""
-    rows, places, starts = walk.rows, walk.places, walk.starts
-    place, taken, size = walk.place, walk.taken, 0
+    rows = walk.rows
+    places = walk.places
+    starts = walk.starts
+    place = walk.place
+    taken = walk.taken
+    size = 0
     while place < len(units) and size < BLOCK_ROWS:
         unit = int(units[place])
         first = starts[unit] + taken

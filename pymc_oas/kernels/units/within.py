@@ -59,7 +59,8 @@ def add_products(within: Within, weight: float, products: Matrix) -> None:
     """Add those of `residual` with itself, times a weight."""
     residual = within.residual
     for r in range(len(products)):
-        row, factor = products[r], weight * residual[r]
+        row = products[r]
+        factor = weight * residual[r]
         for at in range(0, len(row), LANES):
             store(row, at, load(row, at) + factor * load(residual, at))
 
@@ -67,7 +68,8 @@ def add_products(within: Within, weight: float, products: Matrix) -> None:
 @compiled
 def log_density_of_scatter(within: Within) -> float:
     """Return the part of the rows' log likelihood that their readings leave out."""
-    d, precision = len(within.floors), within.total
+    d = len(within.floors)
+    precision = within.total
     copy_matrix(within.covariance, precision)
     total = -within.free_rows * (invert(precision, within.factor) + d * HALF_LOG_TWO_PI)
     for r in range(d):
@@ -86,7 +88,9 @@ def _draw_root(within: Within, rng: Random, r: int, degrees: float, scale: float
 @compiled
 def draw_covariance(within: Within, rng: Random, rows: float) -> None:
     """Draw it, given the products of so many rows' residuals in `total`."""
-    d, factor, degrees = len(within.floors), within.total, within.degrees + rows
+    d = len(within.floors)
+    factor = within.total
+    degrees = within.degrees + rows
     for r in range(d):
         factor[r, r] += within.prior_scales[r]
     if not within.is_full:

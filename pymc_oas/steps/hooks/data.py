@@ -12,7 +12,8 @@ from pymc_oas.steps.hooks.wrapping import Hook, locals_of
 def _convert(original: Any, **arguments: Any) -> Any:
     table = arguments["data"]
     if isinstance(table, pd.DataFrame):
-        columns, caller = table.columns.tolist(), locals_of(data.Data)
+        columns = table.columns.tolist()
+        caller = locals_of(data.Data)
         if caller.get("value") is table and caller.get("model") is not None:
             remember(caller["model"], caller["name"], columns)
     return original(**arguments)

@@ -94,7 +94,8 @@ def _check_rows_are_the_same(
         model.named_vars_to_dims.get(name, ()) for name in (mixture.name, *(p.name for p in held))
     ]
     for dim in dict.fromkeys(dim for each in dims for dim in each if dim in coords):
-        length, labels = int(evaluate(model.dim_lengths[dim])), model.coords[dim]
+        length = int(evaluate(model.dim_lengths[dim]))
+        labels = model.coords[dim]
         if len(coords[dim]) != length:
             cause = f"{len(coords[dim])} entries in the trace and {length} in the model"
         elif labels is not None and _differ(pd.Index(list(labels)), pd.Index(list(coords[dim]))):
@@ -109,7 +110,8 @@ def _check_rows_are_the_same(
 
 def _check_reading(mixture: Declaration, recorded: Values) -> None:
     """Atoms mean nothing under another reading of the columns than that of their trace."""
-    then, now = Records(mixture.name, recorded)["reading"], mixture.texts.get("reading")
+    then = Records(mixture.name, recorded)["reading"]
+    now = mixture.texts.get("reading")
     if then and now and (changed := differences(then, from_json(now))):
         raise ValueError(
             f"The model reads {changed} of {mixture.name!r} otherwise than the trace did, so its "
@@ -123,7 +125,8 @@ def _warn_of_new_data(mixture: Declaration, held: list[Any], recorded: Mapping[A
     by_name = {getattr(key, "name", key): value for key, value in recorded.items()}
     for data in ancestors(held):
         if data.owner is None and data.name and data.name in by_name and data.type.ndim:
-            then, now = by_name[data.name], evaluate(data)
+            then = by_name[data.name]
+            now = evaluate(data)
             if not np.array_equal(then, now, equal_nan=now.dtype.kind == "f"):
                 warnings.warn(
                     f"{data.name!r} has changed since sampling, and row i of {mixture.name!r} is "
@@ -146,11 +149,13 @@ def _cut(arguments: dict[str, Any], held: list[Any]) -> dict[str, Any]:
 
 def _compile(original: Any, **arguments: Any) -> Any:
     """Take every part of a mixture from the trace, or refuse."""
-    outputs, random = arguments["outputs"], arguments.get("basic_rvs") or []
+    outputs = arguments["outputs"]
+    random = arguments.get("basic_rvs") or []
     parts = [rv for rv in random if declaration_of(rv)]
     if not parts:
         return original(**arguments)
-    noted, recorded = _COORDS.get(), set(arguments["vars_in_trace"])
+    noted = _COORDS.get()
+    recorded = set(arguments["vars_in_trace"])
     _COORDS.set(None)
     asked = _compat.asked_to_redraw(arguments)
     holds = recorded.intersection(parts) - asked
@@ -177,7 +182,8 @@ def _compile(original: Any, **arguments: Any) -> Any:
 
 def _find_model(original: Any, model: Any) -> Any:
     """For `pm.compute_log_likelihood` and `compute_log_prior`: refuse another reading."""
-    model, idata = original(model), locals_of(log_density.compute_log_density).get("idata")
+    model = original(model)
+    idata = locals_of(log_density.compute_log_density).get("idata")
     if idata is not None and declarations_in(model):
         recorded = _compat.get_group(idata, "constant_data") or xr.Dataset()
         for mixture in declarations_in(model):

@@ -35,7 +35,8 @@ class _Picker:
     """Stands in for the compiled function that gives the recorded values at a point."""
 
     def __init__(self, positions: list[int], skipped: int) -> None:
-        self.positions, self.skipped = positions, skipped
+        self.positions = positions
+        self.skipped = skipped
 
     def __call__(self, *values: Any) -> list[Any]:
         if self.skipped:  # rows of the trace that are never written take no memory

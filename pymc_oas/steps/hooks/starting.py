@@ -24,13 +24,15 @@ def _start(original: Any, **arguments: Any) -> Any:
         )
     chosen = dict(arguments["initval_strategies"])
     for name, rv in parts.items():
-        mixture, labels = declaration_of(rv), chosen.get(rv)
+        mixture = declaration_of(rv)
+        labels = chosen.get(rv)
         if mixture is None or name != mixture["allocation"] or labels is None:
             continue
         if not isinstance(labels, str):  # which would name one of PyMC's strategies
             given = rv.owner.op.named(rv.owner.inputs)
             labels = evaluate(labels) if isinstance(labels, Variable) else labels
-            n, slots = int(evaluate(given.n)), int(evaluate(given.slots))
+            n = int(evaluate(given.n))
+            slots = int(evaluate(given.slots))
             chosen[rv] = starts.read_labels(mixture, labels, n, slots).astype(rv.dtype)
         if mixture["deviance"] in parts:
             chosen[parts[mixture["deviance"]]] = np.array(starts.CHOSEN_START)

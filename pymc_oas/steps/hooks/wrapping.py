@@ -47,7 +47,8 @@ class Hook:
 
 def locals_of(function: Callable[..., Any]) -> dict[str, Any]:
     """Of the running call of a function that does not pass them on. Empty if there is none."""
-    frame, code = inspect.currentframe(), getattr(inspect.unwrap(function), "__code__", None)
+    frame = inspect.currentframe()
+    code = getattr(inspect.unwrap(function), "__code__", None)
     while frame is not None and frame.f_code is not code:
         frame = frame.f_back
     return {} if frame is None else dict(frame.f_locals)

@@ -13,7 +13,8 @@ from fractions import Fraction
 from pymc_oas.tables.relations import Relation, Term
 
 EXAMPLES = '"a + b", "(a + b + c) / 3", "a / b ** 2", "log(a)", "shop" or "one_of(a, b, c)"'
-_EXACTLY_ONE, _AT_MOST_ONE = "one_of", "at_most_one_of"
+_EXACTLY_ONE = "one_of"
+_AT_MOST_ONE = "at_most_one_of"
 _OF_ANSWERS = "of_answers"
 _QUOTED = re.compile(r"`((?:[^`]|``)*)`")
 _PLACEHOLDER = "column_"
@@ -219,9 +220,11 @@ class _Parser:
 
 def _as_relation(parser: _Parser, node: ast.expr, follower: int) -> Relation:
     try:
-        form, total = "plain", parser.sum(node)
+        form = "plain"
+        total = parser.sum(node)
     except _OtherShapeError:
-        form, total = "log", parser.logarithm(node)
+        form = "log"
+        total = parser.logarithm(node)
     sources = [Term(c, weight, shape) for (c, shape), weight in total.weights.items() if weight]
     if not sources or not all(map(math.isfinite, [total.constant, *total.weights.values()])):
         raise _OtherShapeError

@@ -160,7 +160,9 @@ def _checked_column(frame: Frame, c: int, entry: Entry, faults: Faults) -> Colum
 def schema_of_sheet(frame: Frame, sheet: pd.DataFrame) -> Schema:
     """Return the table's schema, or raise one error that lists each cell at fault."""
     faults = Faults("things in `codebook` do not fit `observed`")
-    entries, columns, unread = [], [], []
+    entries = []
+    columns = []
+    unread = []
     for c, entry in enumerate(entries_in(sheet, frame, faults)):
         column = None
         if entry is not None:

@@ -90,7 +90,8 @@ def guess_abrupt_end(values: Array, side: int) -> Finding[float] | None:
     found = Finding(end, f"Its values stop at {end:g} while still common, so that is a bound.")
     if (values.min(), values.max()) in _RATING_SCALES and not np.any(values % 0.5):
         return found
-    last, next_to_last = counts[-1], counts[-2]
+    last = counts[-1]
+    next_to_last = counts[-2]
     if last < max(_PILE_SHARE * len(values), LEAST_ROWS, _OF_THE_NEXT * next_to_last):
         return None
     expected_beyond = last * min(last / next_to_last, 1)

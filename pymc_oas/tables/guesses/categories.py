@@ -14,7 +14,8 @@ _FEWEST_STEPS = 3  # of a rating. Two labels have no order to keep
 _CODE_STEPS = 2  # from a scale's end, at which a number may be a code for no answer
 # Other columns must show a trend in the labels that is this many standard errors above chance, and
 # no more than this share of that besides.
-_BEYOND_CHANCE, _OF_THE_TREND = 3, 0.5
+_BEYOND_CHANCE = 3
+_OF_THE_TREND = 0.5
 
 
 def _may_be_codes(distinct: Array) -> bool:

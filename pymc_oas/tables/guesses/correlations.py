@@ -36,7 +36,8 @@ def closest_columns(rows: Array, most: int) -> tuple[Array, Array]:
     ranks = pd.DataFrame(rows).rank().to_numpy()
     is_seen = (~np.isnan(ranks)).astype(float)
     ranks = np.nan_to_num(ranks)
-    columns, correlations = [], []
+    columns = []
+    correlations = []
     for start in range(0, rows.shape[1], _COLUMNS_AT_ONCE):
         own = slice(start, start + _COLUMNS_AT_ONCE)
         found = _of_complete(ranks, own) if is_seen.all() else _with_all(ranks, is_seen, own)

@@ -75,7 +75,8 @@ def _sort_of(frame: Frame, c: int, stated: Stated) -> Finding[str]:
 
 
 def _check_stated(frame: Frame, c: int, stated: Stated, kind: str) -> None:
-    name, cause = frame.names[c], _why_numeric(frame, stated)
+    name = frame.names[c]
+    cause = _why_numeric(frame, stated)
     is_left_out_by_name = stated.kind == "ignore" and frame.source is None
     if cause and kind in (*LABELLED_KINDS, "ignore") and not is_left_out_by_name:
         raise ValueError(

@@ -16,10 +16,12 @@ _SKEWED = 1.0  # from this skewness on, the log scale need only fit as well
 _CLOSE = 0.02  # in log density a row
 _CLOSE_SKEWNESS = 0.15
 # A column piles up at 0 if it has this share of zeros, and at least this skewness.
-_MANY_ZEROS, _SLIGHTLY_SKEWED = 0.02, 0.3
+_MANY_ZEROS = 0.02
+_SLIGHTLY_SKEWED = 0.3
 _COARSE = 10  # whole numbers are counts if their least is under so many spreads of the logarithm
 # Columns of one sort have at least this rank correlation, and about the same relative spread.
-_ALIKE, _SPREAD_RATIO = 0.9, 1.25
+_ALIKE = 0.9
+_SPREAD_RATIO = 1.25
 _MOST_ROWS = 2000
 _MOST_ALIKE = 100  # columns, that each is compared with
 
@@ -65,7 +67,8 @@ def sorts_of(columns: Mapping[int, Array]) -> dict[int, int]:
     logs = pd.DataFrame(np.log(np.where(rows > 0, rows, np.nan)))
     spreads = (logs.quantile(0.9) - logs.quantile(0.1)).to_numpy()
     closest, correlations = closest_columns(rows, _MOST_ALIKE)
-    own, others = spreads[:, None], spreads[closest]
+    own = spreads[:, None]
+    others = spreads[closest]
     is_alike = (correlations >= _ALIKE) & (own < _SPREAD_RATIO * others)
     is_alike &= others < _SPREAD_RATIO * own
     pairs = np.nonzero(is_alike)[0], closest[is_alike]

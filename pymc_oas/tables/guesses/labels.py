@@ -95,7 +95,8 @@ class _Binaries:
 
     def likeliest_set(self, free: list[int]) -> list[int]:
         """Return the exclusive columns that chance explains least, or none if it explains all."""
-        best, least = list[int](), math.log(_BY_CHANCE)
+        best = list[int]()
+        least = math.log(_BY_CHANCE)
         by_share = sorted(free, key=lambda c: -self.shares[c])
         for place, seed in enumerate(free):
             # Dummies mostly stand side by side. Scattered ones could be picked in many more ways.
@@ -105,7 +106,8 @@ class _Binaries:
                 if len(members) > 1:
                     log_chance = self.log_chance(members) + choices * math.log(len(self.shares))
                     if log_chance < least:
-                        best, least = sorted(members), log_chance
+                        best = sorted(members)
+                        least = log_chance
         return best
 
     def has_rest(self, members: Sequence[int]) -> bool:

@@ -10,7 +10,8 @@ from pymc_oas._types import Array
 from pymc_oas.inputs.parameters import warn
 
 _FEWEST_VALUES = 10  # of a column that is taken for a measurement
-_MOST_ROWS, _MOST_COLUMNS = 20_000, 60
+_MOST_ROWS = 20_000
+_MOST_COLUMNS = 60
 _MANY = 0.25  # of the rows repeat an earlier one, beyond what chance would give
 _NEARLY_AS_OFTEN = 0.9
 _FEWEST_COLLAPSED = 4  # clusters

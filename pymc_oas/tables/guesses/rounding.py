@@ -53,7 +53,8 @@ def heap_step(values: Array, finest: float, coarsest: float) -> Finding[float] |
     last_place = last_decimal_place(values)
     if not 0 < finest < coarsest:
         return None
-    found, found_share = 0.0, 0.0
+    found = 0.0
+    found_share = 0.0
     for step in _round_steps(max(finest, 2 * last_place), coarsest):
         heaped = values[np.abs(values / step - np.round(values / step)) < 1e-6]
         share = len(heaped) / len(values)
@@ -64,7 +65,8 @@ def heap_step(values: Array, finest: float, coarsest: float) -> Finding[float] |
             is_taken = (share - by_chance) / (1 - by_chance) >= _HEAPED
             is_taken &= special.bdtrc(len(heaped) - 1, len(values), by_chance) < _BY_CHANCE
         if is_taken and len(np.unique(heaped)) >= _FEWEST_HEAPS:
-            found, found_share = step, share
+            found = step
+            found_share = share
     if not found:
         return None
     return Finding(found, f"{found_share:.0%} of its values are multiples of {found:g}.")

@@ -22,7 +22,9 @@ _FEWEST_NAMES = 5  # rows whose texts all differ, from which those are names
 _SURELY_LABELS = 10  # different texts, however few the rows
 _FEWEST_COUNTED = 8  # rows, for a counter
 _FEWEST_IN_ORDER = 20  # and for one with some rows left out
-_EARLIEST_DATE, _LATEST_DATE = 1900_00_00, 2100_00_00  # as whole numbers
+# as whole numbers
+_EARLIEST_DATE = 1900_00_00
+_LATEST_DATE = 2100_00_00
 
 _PLACEHOLDER = re.compile(
     r"[?*_.\-\u2013\u2014]*|#?n[/.]?a\.?|nan|null|missing|#\w+(/0)?[!?]", re.I
@@ -91,7 +93,8 @@ def counts_the_rows(name: Hashable, values: Array) -> bool:
 
 def are_dates(values: Array) -> bool:
     """Return whether whole numbers are dates such as 20240131."""
-    months, days = values // 100 % 100, values % 100
+    months = values // 100 % 100
+    days = values % 100
     is_in_range = values.min() > _EARLIEST_DATE and values.max() < _LATEST_DATE
     return bool(is_in_range and np.all((months <= 12) & (days <= 31)))
 
@@ -111,7 +114,8 @@ def why_set_aside(frame: Frame, c: int, is_measured: bool) -> str | None:
 
     `is_measured` says that numbers are to be taken as such.
     """
-    name, column = frame.names[c], frame.column(c)
+    name = frame.names[c]
+    column = frame.column(c)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _screen_categorical(column)
     first = column.dropna().iloc[0]

@@ -113,7 +113,8 @@ class Directions(Numbers):
 
         hyper.scale(Then(own_rows, self._of_columns), "column_mean", "column_variance")
         hyper.inputs["loading_spreads"] = first.spreads
-        dims, shape = ("numeric", DIM), first.loadings.shape
+        dims = ("numeric", DIM)
+        shape = first.loadings.shape
         hyper.learn("noise", priors.Noise(own, first.noise, dims=dims[:1], shape=shape[:1]))
         hyper.learn("offsets", priors.Offsets(own, np.empty(0), dims=dims[:1], shape=shape[:1]))
         hyper.learn("loadings", priors.Loadings(own, first.loadings, dims=dims, shape=shape))

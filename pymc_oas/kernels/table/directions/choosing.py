@@ -49,7 +49,8 @@ def _count_latent(z: Array, own: Sequence[int], most: int) -> int:
     most = min(_count_above_noise(left, free_rows), most, len(z) // _ROWS_PER_DIRECTION)
     # Columns with much noise of their own pass for directions. So even out the noise that ever more
     # directions leave, until no further ones show.
-    tried, evened = 1, left
+    tried = 1
+    evened = left
     while tried < most:
         scores = leading_scores(evened, tried)
         noise = np.std(left - scores @ (scores.T @ left) / len(left), axis=0)
@@ -108,7 +109,8 @@ def _candidates(z: Array, codes: Array) -> list[int]:
     First come those that show humps. Groups make their columns go together, so next come those
     that go with a category or with the first, and last those that go with any column.
     """
-    z, codes = some_rows(z, _ROWS_FOR_SHAPES), some_rows(codes, _ROWS_FOR_SHAPES)
+    z = some_rows(z, _ROWS_FOR_SHAPES)
+    codes = some_rows(codes, _ROWS_FOR_SHAPES)
     seats = max(min(_MOST_CANDIDATES, len(z) // _ROWS_PER_DIRECTION), 1)
     unit = _of_unit_length(left_by_own(z, []))
     promise = shapes_of(without_outliers(z)).promise

@@ -63,8 +63,11 @@ class Points(Struct):
 
 @compiled
 def _read_point(points: Points, i: int, b: int) -> None:
-    work, lower, upper = points.measures, points.lower[i], points.upper[i]
-    count, log_widths = 0, 0.0
+    work = points.measures
+    lower = points.lower[i]
+    upper = points.upper[i]
+    count = 0
+    log_widths = 0.0
     for c in range(len(lower)):
         value = lower[c]
         if lower[c] < upper[c]:
@@ -84,7 +87,8 @@ def _read_point(points: Points, i: int, b: int) -> None:
 @compiled
 def _set_moments(points: Points, j: int) -> None:
     """Turn `white` into the mean, and set `covariance`, after `weigh`."""
-    work, size = points.measures, len(points.covariance)
+    work = points.measures
+    size = len(points.covariance)
     solve_back(factor_of(work, j), work.white)
     inverse = points.inverses[j * size : (j + 1) * size]
     if points.inverted_for[j] != work.pattern:
@@ -97,8 +101,11 @@ def _set_moments(points: Points, j: int) -> None:
 @compiled
 def _take_interval(points: Points, c: int, low: float, high: float) -> float:
     """Update the moments by one cell, and return its log probability."""
-    work, covariance, pull = points.measures, points.covariance, points.pull
-    loadings, mean = work.loadings[c], work.white[: len(covariance)]
+    work = points.measures
+    covariance = points.covariance
+    pull = points.pull
+    loadings = work.loadings[c]
+    mean = work.white[: len(covariance)]
     for at in range(0, len(pull), LANES):
         total = splat(0.0)
         for a in range(len(covariance)):
@@ -118,7 +125,8 @@ def _take_interval(points: Points, c: int, low: float, high: float) -> float:
 def _condition(points: Points, j: int) -> float:
     """Return the log density of this row under law j, and leave its directions' moments."""
     work = points.measures
-    b, i = work.row, points.members[work.row]
+    b = work.row
+    i = points.members[work.row]
     total = weigh(work, j)
     _set_moments(points, j)
     for place in range(points.n_intervals[b]):
@@ -142,13 +150,15 @@ def condition(
     The pairs of one point must come together. The means are about their centre. Either of the
     last two may have no rows, and is then left out.
     """
-    work, size = points.measures, len(points.covariance)
+    work = points.measures
+    size = len(points.covariance)
     hold_all(points.laws, laws)
     for j in range(len(laws)):
         points.inverted_for[j] = -1
     pair = 0
     while pair < len(law):
-        rows, end = 0, pair
+        rows = 0
+        end = pair
         while end < len(law) and rows < TILE:
             _read_point(points, point[end], rows)
             while end < len(law) and point[end] == points.members[rows]:

@@ -54,7 +54,8 @@ class Regressions(Struct):
 
 @vectorised
 def _read_row(fit: Regressions, row: Floats, out: Floats) -> None:
-    centres, squares = fit.centres, fit.squares
+    centres = fit.centres
+    squares = fit.squares
     for c in range(len(out)):
         out[c] = row[c] - centres[c]
         squares[c] += out[c] * out[c]

@@ -118,7 +118,8 @@ class Measures(Struct):
 def add_outer(matrix: Matrix, times: float, left: Floats, right: Floats) -> None:
     """Add a multiple of the outer product of two vectors."""
     for a in range(len(matrix)):
-        row, factor = matrix[a], times * left[a]
+        row = matrix[a]
+        factor = times * left[a]
         for at in range(0, len(row), LANES):
             store(row, at, load(row, at) + factor * load(right, at))
 
@@ -147,7 +148,8 @@ def add_products(left: Matrix, columns: int, right: Matrix, out: Matrix) -> None
     for at in range(0, right.shape[1], LANES):
         for c in range(0, in_fours, 4):
             first, second = load(out[c], at), load(out[c + 1], at)
-            third, fourth = load(out[c + 2], at), load(out[c + 3], at)
+            third = load(out[c + 2], at)
+            fourth = load(out[c + 3], at)
             for i in range(len(left)):
                 values = load(right[i], at)
                 first += left[i, c] * values
@@ -170,7 +172,10 @@ def multiply_in_fours(left: Matrix, right: Matrix, out: Matrix) -> None:
     """Write left times right. `left` has a multiple of four rows, whose sums run at once."""
     for i in range(0, len(left), 4):
         for at in range(0, right.shape[1], LANES):
-            first, second, third, fourth = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+            first = splat(0.0)
+            second = splat(0.0)
+            third = splat(0.0)
+            fourth = splat(0.0)
             for c in range(len(right)):
                 values = load(right[c], at)
                 first += left[i, c] * values
@@ -193,7 +198,9 @@ def law_precision(work: Measures, j: int) -> Matrix:
 @compiled
 def hold(work: Measures, j: int, mean: Floats, covariance: Floats) -> None:
     """Make this normal law of the directions number j. Its covariance is by rows."""
-    size, precision, offset = len(work.centre), law_precision(work, j), work.white
+    size = len(work.centre)
+    precision = law_precision(work, j)
+    offset = work.white
     for a in range(size):
         copy(covariance[a * size : (a + 1) * size], precision[a])
         offset[a] = mean[a] - work.centre[a]
@@ -209,7 +216,8 @@ def hold(work: Measures, j: int, mean: Floats, covariance: Floats) -> None:
 def project(work: Measures, rows: int) -> None:
     """Fill `pulls` for the first rows of `residuals`."""
     for b in range(rows):
-        residuals, filled = work.residuals[b], work.filled[b]
+        residuals = work.residuals[b]
+        filled = work.filled[b]
         for c in range(len(filled)):
             filled[c] = 0.0 if math.isnan(residuals[c]) else residuals[c]
     multiply_in_fours(work.filled[: (rows + 3) & -4], work.weighted, work.pulls)
@@ -218,8 +226,11 @@ def project(work: Measures, rows: int) -> None:
 @reordering
 def _sum_squares(work: Measures, b: int) -> bool:
     """Set `squares`, and return whether the row has a gap."""
-    residuals, filled, precisions = work.residuals[b], work.filled[b], work.precisions
-    squares, gaps = 0.0, 0.0
+    residuals = work.residuals[b]
+    filled = work.filled[b]
+    precisions = work.precisions
+    squares = 0.0
+    gaps = 0.0
     for c in range(len(filled)):
         squares += filled[c] * filled[c] * precisions[c]
         gaps += 1.0 if math.isnan(residuals[c]) else 0.0
@@ -263,7 +274,8 @@ def _set_pull(work: Measures) -> float:
     total = work.log_constant if work.pattern else work.all_log_constants
     total -= work.squares / 2
     for a, c in enumerate(work.own):
-        value, precision = work.residuals[work.row, c], work.own_precisions[a]
+        value = work.residuals[work.row, c]
+        precision = work.own_precisions[a]
         work.own_information[a] = 0.0
         if not math.isnan(value):
             work.own_information[a] = precision
@@ -296,13 +308,16 @@ def _slot_of(work: Measures, j: int) -> int:
 @inline
 def factor_of(work: Measures, j: int) -> Matrix:
     """Return that of this row's posterior precision under law j, after `weigh`."""
-    size, slot = len(work.centre), _slot_of(work, j)
+    size = len(work.centre)
+    slot = _slot_of(work, j)
     return work.factors[slot * size : (slot + 1) * size]
 
 
 @compiled
 def _factorise(work: Measures, j: int) -> None:
-    factor, prior, information = factor_of(work, j), law_precision(work, j), outer_information(work)
+    factor = factor_of(work, j)
+    prior = law_precision(work, j)
+    information = outer_information(work)
     for a in range(len(factor)):
         for at in range(0, factor.shape[1], LANES):
             store(factor[a], at, load(prior[a], at) + load(information[a], at))
@@ -317,7 +332,8 @@ def weigh(work: Measures, j: int) -> float:
     """Return the log density of this row's known cells under law j, and set `white`."""
     if work.factored_for[_slot_of(work, j)] != work.pattern:
         _factorise(work, j)
-    factor, white = factor_of(work, j), work.white
+    factor = factor_of(work, j)
+    white = work.white
     total = work.log_at_zero + work.law_constants[j] - work.half_log_determinants[_slot_of(work, j)]
     for at in range(0, len(white), LANES):
         store(white, at, load(work.pull, at) + load(work.law_pulls[j], at))

@@ -155,7 +155,9 @@ def _learn_from_rows(kernel: Measured, rng: Random, rows: Matrix) -> None:
 @compiled
 def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matrix) -> None:
     """Write those of all the numbers under an atom."""
-    work, across, offset = kernel.measures, kernel.across, kernel.picked_row
+    work = kernel.measures
+    across = kernel.across
+    offset = kernel.picked_row
     size = len(across)
     for a in range(size):
         offset[a] = atom[a] - work.centre[a]
@@ -176,7 +178,8 @@ def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out
     for start in range(0, size, TILE):
         rows = min(TILE, size - start)
         for c in range(len(work.offsets)):
-            values, offset = block[c][start:], work.offsets[c]
+            values = block[c][start:]
+            offset = work.offsets[c]
             for b in range(rows):
                 work.residuals[b, c] = values[b] - offset
         project(work, rows)
@@ -199,7 +202,8 @@ def _draw_own(
     work: Measures, rng: Random, j: int, x: Floats, lower: Floats, upper: Floats, row: Floats
 ) -> None:
     """Set the own cells, from a draw x of the directions. A rounded one moves in turn."""
-    prior, information = law_precision(work, j), outer_information(work)
+    prior = law_precision(work, j)
+    information = outer_information(work)
     for a, c in enumerate(work.own):
         if math.isnan(work.residuals[work.row, c]):
             row[c] = work.offsets[c] + x[a]
@@ -227,7 +231,8 @@ def _complete_row(
     kernel: Measured, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
     """The directions given the known cells, and then each unknown cell given those."""
-    work, columns = kernel.measures, len(kernel.mu0)
+    work = kernel.measures
+    columns = len(kernel.mu0)
     x = kernel.picked_row
     weigh(work, j)
     fill_normal(rng, kernel.noise[: (len(x) + 1) & -2])

@@ -39,7 +39,8 @@ class AllLaws(Struct):
     log_densities: Floats  # the result, by law
 
     def __init__(self, measures: Measures, count: int) -> None:
-        size, groups = len(measures.centre), padded(count) // LANES
+        size = len(measures.centre)
+        groups = padded(count) // LANES
         triangle = size * (size + 1) // 2 * LANES
         measures.make_room(count)
         super().__init__(measures=measures, factored_for=np.zeros(2))
@@ -59,12 +60,15 @@ def _row_at(a: int) -> int:
 @compiled
 def hold_all(laws: AllLaws, atoms: Matrix) -> None:
     """Make these flat atoms the laws, here and in the measures."""
-    work, size = laws.measures, len(laws.measures.centre)
+    work = laws.measures
+    size = len(laws.measures.centre)
     laws.count = len(atoms)
     fill(laws.factored_for, -1.0)
     for j in range(len(atoms)):
         hold(work, j, atoms[j], atoms[j][size:])
-        group, lane, precision = j // LANES, j % LANES, law_precision(work, j)
+        group = j // LANES
+        lane = j % LANES
+        precision = law_precision(work, j)
         laws.constants[j] = work.law_constants[j]
         for a in range(size):
             laws.pulls[group, a * LANES + lane] = work.law_pulls[j, a]
@@ -74,9 +78,12 @@ def hold_all(laws: AllLaws, atoms: Matrix) -> None:
 
 @compiled
 def _factorise(laws: AllLaws, group: int, slot: int) -> None:
-    work, scaled = laws.measures, laws.scaled
-    prior, factor = laws.precisions[group], laws.factors[slot]
-    information, log_determinant = outer_information(work), splat(0.0)
+    work = laws.measures
+    scaled = laws.scaled
+    prior = laws.precisions[group]
+    factor = laws.factors[slot]
+    information = outer_information(work)
+    log_determinant = splat(0.0)
     for a in range(len(information)):
         row = _row_at(a)
         diagonal = load(prior, row + a * LANES) + (information[a, a] + work.own_information[a])
@@ -99,7 +106,8 @@ def _factorise(laws: AllLaws, group: int, slot: int) -> None:
 @compiled
 def weigh_all(laws: AllLaws) -> Floats:
     """Return the log density of the known cells under each law, after `take_row`."""
-    work, solved = laws.measures, laws.solved
+    work = laws.measures
+    solved = laws.solved
     kind = 1 if work.pattern else 0
     is_stale = laws.factored_for[kind] != work.pattern
     laws.factored_for[kind] = work.pattern
@@ -107,7 +115,8 @@ def weigh_all(laws: AllLaws) -> Floats:
         slot = 2 * group + kind
         if is_stale:
             _factorise(laws, group, slot)
-        factor, explained = laws.factors[slot], splat(0.0)
+        factor = laws.factors[slot]
+        explained = splat(0.0)
         for a in range(len(work.centre)):
             row = _row_at(a)
             value = load(laws.pulls[group], a * LANES) + work.pull[a]

@@ -27,7 +27,9 @@ from pymc_oas.kernels.table.numbers import Numbers
 from pymc_oas.kernels.table.product import Product
 
 EFFECT_DIMS = {"effect_scale": ("categorical", "numeric"), "effects": ("level", "numeric")}
-_SCALE_MEDIAN, _SCALE_SPREAD = 0.2, 1.25  # in a numeric column's standard deviations
+# in a numeric column's standard deviations
+_SCALE_MEDIAN = 0.2
+_SCALE_SPREAD = 1.25
 _OF_OWN_SPIKE = 1e-6  # a column is a gap at its spike, so no row could tell that effect
 
 
@@ -60,7 +62,8 @@ class _Effects(Hyperprior):
 
     def logp(self, value: Tensor, values: Values) -> Tensor:
         """Of the contrasts, in an orthonormal basis."""
-        members, spreads = self._members, self._spreads(values)
+        members = self._members
+        spreads = self._spreads(values)
         sizes = members.sum(axis=1, keepdims=True)
         squares = pt.dot(members, value**2) - pt.dot(members, value) ** 2 / sizes
         return -(squares / spreads**2 / 2 + (sizes - 1) * (pt.log(spreads) + HALF_LOG_TWO_PI)).sum()

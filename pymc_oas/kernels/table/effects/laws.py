@@ -87,14 +87,15 @@ class ShiftedLaws(Laws):
     def _combine(
         self, codes: Array, pair: Array, law: Array, point: Array, number: Array, is_picked: Array
     ) -> _Terms:
-        levels, rest = lattice(MOST_TERMS, len(self.chances)), number.copy()
-        log_chance, found = -np.log(MOST_TERMS) * is_picked, []
-        shifts, rank = (
-            np.zeros((len(law), len(self.normals.scales))),
-            np.cumsum(np.isnan(codes), axis=1) - 1,
-        )
+        levels = lattice(MOST_TERMS, len(self.chances))
+        rest = number.copy()
+        log_chance = -np.log(MOST_TERMS) * is_picked
+        found = []
+        shifts = np.zeros((len(law), len(self.normals.scales)))
+        rank = np.cumsum(np.isnan(codes), axis=1) - 1
         for c, (chances, effects) in enumerate(zip(self.chances, self.effects, strict=True)):
-            code, size = np.nan_to_num(codes[:, c], nan=-1).astype(int)[point], chances.shape[1]
+            code = np.nan_to_num(codes[:, c], nan=-1).astype(int)[point]
+            size = chances.shape[1]
             counted, picked = (np.flatnonzero((code < 0) & x) for x in (~is_picked, is_picked))
             rest[counted], code[counted] = np.divmod(rest[counted], size)
             if len(picked):
@@ -130,15 +131,14 @@ class ShiftedLaws(Laws):
         self, numbers: Cells, terms: _Terms, rng: np.random.Generator | None = None
     ) -> tuple[_Terms, Array]:
         """Few terms for each pair, whose sum has the same mean. And the rough share of each."""
-        counts, shares = np.bincount(terms.pair), np.full(len(terms.pair), np.nan)
+        counts = np.bincount(terms.pair)
+        shares = np.full(len(terms.pair), np.nan)
         if not (is_long := counts > FEW_TERMS).any():
             return terms, shares
         long = terms[at := np.flatnonzero(is_long[terms.pair])]
         logs = self._log_terms(replace(numbers, needed=False), long)
-        logs, run = (
-            np.maximum(np.nan_to_num(logs, nan=-np.inf), -1e12),
-            np.cumsum(is_long)[long.pair] - 1,
-        )
+        logs = np.maximum(np.nan_to_num(logs, nan=-np.inf), -1e12)
+        run = np.cumsum(is_long)[long.pair] - 1
         shares[at] = np.exp(logs - log_sums(run, logs)[run])
         offsets = scrambled(self.effects[0][:, 0].sum(axis=1))[long.law[starts_of(run)], None]
         offsets = offsets if rng is None else rng.random(offsets.shape)
@@ -153,7 +153,8 @@ class ShiftedLaws(Laws):
 
     def _log_alike(self, numbers: Cells, codes: Array, needed: Array | bool) -> Array:
         """Law by point, for points that all have this one row of labels."""
-        law, sums = np.arange(len(self.chances[0])), []
+        law = np.arange(len(self.chances[0]))
+        sums = []
         for x in self._terms(codes, law, 0 * law, max(len(numbers), len(self.normals.scales) ** 2)):
             own = replace(
                 numbers, needed=needed[x.law] if isinstance(needed, np.ndarray) else needed
@@ -175,9 +176,11 @@ class ShiftedLaws(Laws):
     def _log_roughly(self, numbers: Cells, codes: Array) -> Array:
         """Law by point, with the shift by a point's absent labels taken as normal."""
         patterns, pattern = np.unique(np.isnan(codes), axis=0, return_inverse=True)
-        k, d = len(self.chances[0]), len(self.normals.scales)
+        k = len(self.chances[0])
+        d = len(self.normals.scales)
         means, spreads = (np.tensordot(patterns, x, 1) for x in zip(*self._moments, strict=True))
-        logs, shifts = np.zeros((k, len(codes))), np.zeros((k, len(codes), d))
+        logs = np.zeros((k, len(codes)))
+        shifts = np.zeros((k, len(codes), d))
         for chances, effects, code in zip(self.chances, self.effects, codes.T, strict=True):
             known = np.nan_to_num(code).astype(int)
             logs += np.where(code >= 0, np.log(chances[:, known]), 0)
@@ -192,11 +195,10 @@ class ShiftedLaws(Laws):
         return logs
 
     def log_density(self, points: Cells) -> Array:
-        (numbers, codes), needed = self._split(points), points.needed
-        result, is_masked = (
-            np.zeros((len(self.chances[0]), len(points))),
-            isinstance(needed, np.ndarray),
-        )
+        (numbers, codes) = self._split(points)
+        needed = points.needed
+        result = np.zeros((len(self.chances[0]), len(points)))
+        is_masked = isinstance(needed, np.ndarray)
         left = np.asarray(~np.isnan(numbers.values).all(axis=1))  # the rest feel no effect
         for chances, own in zip(self.chances, codes[~left].T, strict=True):
             result[:, ~left] += np.log(chances[:, np.nan_to_num(own).astype(int)]) * (own >= 0)
@@ -211,10 +213,8 @@ class ShiftedLaws(Laws):
         for alike in _groups(np.nan_to_num(codes, nan=-1), left):
             if len(alike) >= _MANY_POINTS:
                 mask = np.asarray(needed)[:, alike] if is_masked else needed
-                result[:, alike], left[alike] = (
-                    self._log_alike(numbers[alike], codes[alike[:1]], mask),
-                    False,
-                )
+                result[:, alike] = self._log_alike(numbers[alike], codes[alike[:1]], mask)
+                left[alike] = False
         law, point = np.nonzero(
             np.broadcast_to(left, result.shape) & (needed if is_masked else True)
         )
@@ -226,7 +226,10 @@ class ShiftedLaws(Laws):
         return result
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        (numbers, codes), scales, runs, done = self._split(points), self.normals.scales, [], 0
+        (numbers, codes) = self._split(points)
+        scales = self.normals.scales
+        runs = []
+        done = 0
         for whole in self._terms(codes, law, point):
             terms, shares = self._thinned(numbers, whole)
             nodes, term = self._nodes(numbers, terms, range(len(scales)), FOR_MEAN)
@@ -236,7 +239,8 @@ class ShiftedLaws(Laws):
             weights = np.append(nodes.weight * is_few, np.nan_to_num(shares))
             pairs = np.append(nodes.pair, whole.pair)
             for chances, code, every in zip(self.chances, terms.codes, whole.codes, strict=True):
-                places, size = np.append(code[term], every), chances.shape[1]
+                places = np.append(code[term], every)
+                size = chances.shape[1]
                 sums = np.bincount(pairs * size + places, weights, count * size)
                 found.append(sums.reshape(count, size))
             runs.append(found)
@@ -244,18 +248,17 @@ class ShiftedLaws(Laws):
         return [np.concatenate(column) for column in zip(*runs, strict=True)]
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        (numbers, codes), size, parts = (
-            self._split(points),
-            (len(self.chances[0]), len(points)),
-            list[Nodes](),
-        )
+        (numbers, codes) = self._split(points)
+        size = (len(self.chances[0]), len(points))
+        parts = list[Nodes]()
         for terms in self._terms(codes, *np.indices(size).reshape(2, -1)):
             nodes = self._nodes(numbers, terms, [c], FOR_DENSITY)[0]
             parts.append(replace(nodes, pair=nodes.pair + (parts[-1].pair[-1] + 1 if parts else 0)))
         return MixedColumn(Nodes.joined(parts), size, self.normals.scales[c])
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
-        (numbers, codes), rows = self._split(points), []
+        (numbers, codes) = self._split(points)
+        rows = []
         for whole in self._terms(codes, law, point):
             terms = self._thinned(numbers, whole, rng)[0]
             at = choose(terms.pair, self._log_terms(numbers, terms), rng)
@@ -293,7 +296,9 @@ class ShiftedLaws(Laws):
         self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
     ) -> dict[int, Array]:
         numbers, codes = self._split(points)
-        runs, done, first_axis = [], 0, even.axes_used
+        runs = []
+        done = 0
+        first_axis = even.axes_used
         for terms in self._terms(codes, law, point):
             count = int(terms.pair[-1]) + 1
             own = Quasirandom(even.sets[done : done + count], even.count, first_axis)

@@ -65,13 +65,15 @@ def _describe_measured(kernel: Shifted, atom: Floats, mean: Floats, precision: M
 
 @inline
 def _chances(kernel: Shifted, atom: Floats, c: int) -> Floats:
-    first, starts = kernel.classes.first_entry, kernel.classes.starts
+    first = kernel.classes.first_entry
+    starts = kernel.classes.starts
     return atom[first + starts[c] : first + starts[c + 1]]
 
 
 @inline
 def _label_at(chances: Floats, level: float) -> int:
-    label, total = 0, 0.0
+    label = 0
+    total = 0.0
     for v in range(len(chances) - 1):
         total += chances[v]
         label += total <= level
@@ -80,7 +82,9 @@ def _label_at(chances: Floats, level: float) -> int:
 
 @compiled
 def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d), normals, starts = kernel.scales.shape, kernel.full, kernel.classes.starts
+    (columns, d) = kernel.scales.shape
+    normals = kernel.full
+    starts = kernel.classes.starts
     hold_atoms(normals, atoms)
     for b in range(size):
         for a in range(d):
@@ -89,13 +93,12 @@ def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
         for first in range(0, len(atoms), LANES):
             centre(normals, first // LANES, normals.known, count)
             for c in range(columns):
-                level, is_missing = (
-                    block[kernel.first_level + c, b],
-                    math.isnan(block[kernel.first_code + c, b]),
-                )
+                level = block[kernel.first_level + c, b]
+                is_missing = math.isnan(block[kernel.first_code + c, b])
                 for lane in range(min(LANES, len(atoms) - first) if is_missing else 0):
                     label = _label_at(_chances(kernel, atoms[first + lane], c), level)
-                    residuals, effect = normals.residuals[lane:], kernel.effects[starts[c] + label]
+                    residuals = normals.residuals[lane:]
+                    effect = kernel.effects[starts[c] + label]
                     for a in range(d):
                         residuals[a * LANES] -= effect[a]
             write_densities(normals, first // LANES, count, b, out[: len(atoms)])
@@ -103,12 +106,15 @@ def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
 
 @vectorised
 def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d), own, starts = kernel.scales.shape, kernel.own, kernel.classes.starts
+    (columns, d) = kernel.scales.shape
+    own = kernel.own
+    starts = kernel.classes.starts
     for j in range(len(atoms)):
         for a in range(d):
             copy(kernel.common[a][:size], own[a])
         for c in range(columns):
-            chances, levels = _chances(kernel, atoms[j], c), block[kernel.first_level + c]
+            chances = _chances(kernel, atoms[j], c)
+            levels = block[kernel.first_level + c]
             for b in range(size):
                 if math.isnan(block[kernel.first_code + c, b]):
                     effect = kernel.effects[starts[c] + _label_at(chances, levels[b])]
@@ -119,7 +125,9 @@ def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
 
 @compiled
 def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d), common, starts = kernel.scales.shape, kernel.common, kernel.classes.starts
+    (columns, d) = kernel.scales.shape
+    common = kernel.common
+    starts = kernel.classes.starts
     for a in range(d):
         copy(block[kernel.first_number + a][:size], common[a])
     for c in range(columns):
@@ -140,10 +148,8 @@ def _restate(
     for i in range(len(labels)):
         for c in range(len(kernel.scales)):
             if upper[i, kernel.first_code + c] == INF:
-                chances, label = (
-                    _chances(kernel, atoms[labels[i]], c),
-                    int(rows[i, kernel.first_code + c]),
-                )
+                chances = _chances(kernel, atoms[labels[i]], c)
+                label = int(rows[i, kernel.first_code + c])
                 level = uniform(rng) * chances[label]
                 for v in range(label):
                     level += chances[v]
@@ -152,7 +158,8 @@ def _restate(
 
 @compiled
 def _shift(kernel: Shifted, row: Floats) -> Floats:
-    (columns, d), shift = kernel.scales.shape, kernel.step
+    (columns, d) = kernel.scales.shape
+    shift = kernel.step
     fill(shift, 0.0)
     for c in range(columns):
         effect = kernel.effects[kernel.classes.starts[c] + int(row[kernel.first_code + c])]
@@ -172,7 +179,10 @@ def _draw_numbers(
     rows: Matrix,
 ) -> None:
     """For as many rows as the scratch holds. It sets their residuals, whatever those were."""
-    (columns, d), low, high, numbers = kernel.scales.shape, kernel.low, kernel.high, kernel.numbers
+    (columns, d) = kernel.scales.shape
+    low = kernel.low
+    high = kernel.high
+    numbers = kernel.numbers
     for i in range(len(labels)):
         for c in range(columns):
             if upper[i, kernel.first_code + c] == INF:
@@ -225,13 +235,14 @@ def _draw_label(
     c: int,
 ) -> None:
     """A missing number moves with the label, or a large effect would hold both where they are."""
-    d, chances, residual = len(kernel.mu0), _chances(kernel, atom, c), kernel.pull
-    mean, precision = kernel.means[j], precision_of(kernel, j)
-    effects, logs, follows = (
-        kernel.effects[kernel.classes.starts[c] :],
-        kernel.logs[: len(chances)],
-        kernel.drift,
-    )
+    d = len(kernel.mu0)
+    chances = _chances(kernel, atom, c)
+    residual = kernel.pull
+    mean = kernel.means[j]
+    precision = precision_of(kernel, j)
+    effects = kernel.effects[kernel.classes.starts[c] :]
+    logs = kernel.logs[: len(chances)]
+    follows = kernel.drift
     old = effects[int(row[kernel.first_code + c])]
     for a in range(d):
         follows[a] = (lower[a] == -INF) & (upper[a] == INF)

@@ -75,7 +75,8 @@ class Shifted(SideBySide):
         self, normals: IncompleteNormals | IndependentNormals | Measured, classes: Classes
     ) -> None:
         super().__init__(normals, classes)
-        d, categories = len(normals.mu0), len(classes.alpha)
+        d = len(normals.mu0)
+        categories = len(classes.alpha)
         widest = np.diff(classes.starts).max()
         if isinstance(normals, IncompleteNormals):
             self.set(is_full=True, full=normals)
@@ -103,14 +104,17 @@ class Shifted(SideBySide):
 
     def make_room(self, slots: int) -> None:
         super().make_room(slots)
-        (widest, d), shape = self.raw.shape, (slots * len(self.mu0), padded(len(self.mu0)))
+        (widest, d) = self.raw.shape
+        shape = (slots * len(self.mu0), padded(len(self.mu0)))
         self.set(precisions=reserve(shape), sizes=np.zeros(slots), totals=reserve((slots, d)))
         self.means = reserve((slots, d))
         self.set(counts=reserve((slots, widest)), sums=reserve((slots * widest, d)))
 
     def configure(self, effects: Array, scales: Array, units: Array) -> None:
         """Set the hyperparameters that the two parts lack."""
-        self.effects[:], self.scales[:], self.units[:] = effects, scales, units
+        self.effects[:] = effects
+        self.scales[:] = scales
+        self.units[:] = units
 
 
 @inline

@@ -56,12 +56,11 @@ class Uncorrelated:
         shifts: Array,
     ) -> Nodes:
         """One for each pair."""
-        own, df = [self.columns[c] for c in wanted], self.columns[0].df
+        own = [self.columns[c] for c in wanted]
+        df = self.columns[0].df
         mean = np.hstack([x.mean[law] for x in own]) + shifts[:, list(wanted)]
-        variance, logs = (
-            np.hstack([x.shape[law, 0] for x in own]),
-            self.log_pairs(points, law, point, shifts),
-        )
+        variance = np.hstack([x.shape[law, 0] for x in own])
+        logs = self.log_pairs(points, law, point, shifts)
         return Nodes(
             np.arange(len(law)),
             logs,

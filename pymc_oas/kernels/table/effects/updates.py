@@ -33,7 +33,8 @@ def _solve_with_noise(rng: Random, precision: Matrix, x: Floats) -> None:
 
 @compiled
 def _tally(kernel: Shifted, k: int, labels: Labels, rows: Matrix, c: int) -> None:
-    (widest, d), levels = kernel.raw.shape, kernel.classes.starts[c + 1] - kernel.classes.starts[c]
+    (widest, d) = kernel.raw.shape
+    levels = kernel.classes.starts[c + 1] - kernel.classes.starts[c]
     for j in range(k):
         kernel.sizes[j] = 0.0
         fill(kernel.totals[j], 0.0)
@@ -41,7 +42,8 @@ def _tally(kernel: Shifted, k: int, labels: Labels, rows: Matrix, c: int) -> Non
             kernel.counts[j, v] = 0.0
             fill(kernel.sums[j * widest + v], 0.0)
     for i in range(len(labels)):
-        j, v = labels[i], int(rows[i, kernel.first_code + c])
+        j = labels[i]
+        v = int(rows[i, kernel.first_code + c])
         centre = kernel.means[j] if kernel.holds_means else kernel.mu0
         kernel.counts[j, v] += 1
         for a in range(d):
@@ -56,21 +58,27 @@ def _tally(kernel: Shifted, k: int, labels: Labels, rows: Matrix, c: int) -> Non
 @compiled
 def _stretch(kernel: Shifted, rng: Random, k: int, c: int, raw: Matrix, a: int) -> None:
     """Scale the effects on column a together with their scale, which alone is slow to reach 0."""
-    (widest, d), slope, curvature, vector = kernel.raw.shape, 0.0, 0.0, kernel.step
+    (widest, d) = kernel.raw.shape
+    slope = 0.0
+    curvature = 0.0
+    vector = kernel.step
     for j in range(k):
         first, second = 0.0, 0.0
         fill(vector, 0.0)
         for v in range(len(raw)):
-            count, effect = kernel.counts[j, v], raw[v, a]
+            count = kernel.counts[j, v]
+            effect = raw[v, a]
             if count > 0:
                 first += count * effect
                 second += count * effect**2
                 for b in range(d):
                     vector[b] += effect * kernel.sums[j * widest + v, b]
-        share, precision = first / (kernel.sizes[j] + _lam0(kernel)), precision_of(kernel, j)[a]
+        share = first / (kernel.sizes[j] + _lam0(kernel))
+        precision = precision_of(kernel, j)[a]
         slope += dot(precision, vector) - share * dot(precision, kernel.totals[j])
         curvature += precision[a] * (second - share * first)
-    slicer, old = kernel.classes.slicer, math.log(kernel.scales[c, a])
+    slicer = kernel.classes.slicer
+    old = math.log(kernel.scales[c, a])
     begin(slicer, rng, old, 3.0, log_density_of(kernel.scale_prior, old))
     while True:
         gain = math.expm1(slicer.x - old)
@@ -89,19 +97,19 @@ def _stretch(kernel: Shifted, rng: Random, k: int, c: int, raw: Matrix, a: int) 
 @compiled
 def _draw_level(kernel: Shifted, rng: Random, k: int, c: int, v: int) -> None:
     """A step of the level's effects moves its own rows, and by the centring all rows a little."""
-    (widest, d), curvature, step, vector = (
-        kernel.raw.shape,
-        kernel.curvature,
-        kernel.step,
-        kernel.pull,
-    )
+    (widest, d) = kernel.raw.shape
+    curvature = kernel.curvature
+    step = kernel.step
+    vector = kernel.pull
     frequency = kernel.classes.shape[kernel.classes.starts[c] + v]
     for a in range(d):
         fill(curvature[a], 0.0)
         curvature[a, a] = 1 / (kernel.scales[c, a] * kernel.units[c, a]) ** 2
         step[a] = -kernel.raw[v, a] * curvature[a, a]
     for j in range(k):
-        size, count, precision = kernel.sizes[j], kernel.counts[j, v], precision_of(kernel, j)
+        size = kernel.sizes[j]
+        count = kernel.counts[j, v]
+        precision = precision_of(kernel, j)
         share = (count - frequency * size) / (size + _lam0(kernel))
         weight = (
             count * (1 - 2 * frequency) + frequency**2 * size - share * (count - frequency * size)
@@ -129,7 +137,10 @@ def _scale_target(kernel: Shifted, levels: int, squares: float, u: float) -> flo
 @compiled
 def _draw_scale(kernel: Shifted, rng: Random, c: int, raw: Matrix, a: int) -> None:
     """Then the effects' common part, of which the rows know nothing, is drawn from its prior."""
-    levels, mean, squares, slicer = len(raw), 0.0, 0.0, kernel.classes.slicer
+    levels = len(raw)
+    mean = 0.0
+    squares = 0.0
+    slicer = kernel.classes.slicer
     for v in range(levels):
         mean += raw[v, a] / levels
     for v in range(levels):
@@ -148,8 +159,11 @@ def _draw_scale(kernel: Shifted, rng: Random, c: int, raw: Matrix, a: int) -> No
 def _draw_category(
     kernel: Shifted, rng: Random, k: int, labels: Labels, rows: Matrix, c: int
 ) -> None:
-    d, first, end = len(kernel.mu0), kernel.classes.starts[c], kernel.classes.starts[c + 1]
-    raw, effects = kernel.raw[: end - first], kernel.effects[first:end]
+    d = len(kernel.mu0)
+    first = kernel.classes.starts[c]
+    end = kernel.classes.starts[c + 1]
+    raw = kernel.raw[: end - first]
+    effects = kernel.effects[first:end]
     _tally(kernel, k, labels, rows, c)
     for v in range(len(raw)):
         copy(effects[v], raw[v])
@@ -174,7 +188,8 @@ def _draw_category(
 @compiled
 def draw_effects(kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, rows: Matrix) -> None:
     """One category at a time, and then the means. The precisions must be current."""
-    d, step = len(kernel.mu0), kernel.step
+    d = len(kernel.mu0)
+    step = kernel.step
     for c in range(len(kernel.scales)):
         _draw_category(kernel, rng, len(atoms), labels, rows, c)
     if kernel.holds_means:

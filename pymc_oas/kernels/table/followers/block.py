@@ -210,7 +210,8 @@ class Followers(Around):
         return of_any_table.as_centres(self._shown.whole, rows)
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        free, spikes = self._free, self._shown.core.spikes
+        free = self._free
+        spikes = self._shown.core.spikes
         wide = self.core.wide.draw_rows(values, self.inner_values(atoms), rng)
         rows = np.full((len(wide), len(free.columns)), np.nan)
         rows[:, free.places] = spikes.gather(wide, with_codes=False)

@@ -44,7 +44,8 @@ def _log_for_deduced(
     takes the Jacobian. A probability is passed on to the one value that it gives the follower, or
     is spread over the range of the follower's values that round to that source.
     """
-    column, values = free.columns[term.column], rows[:, term.column]
+    column = free.columns[term.column]
+    values = rows[:, term.column]
     followers = rows[:, relation.follower]
     slope = np.maximum(term.slope(values, column), 1e-300)
     follower_slope = relation.terms[0].slope(followers, free.columns[relation.follower])

@@ -73,7 +73,8 @@ class FreeColumns:
 
     def step_of(self, c: int) -> float:
         """Return the step between a column's numbers, or 0. A mean of ratings has one, too."""
-        column, relation = self.columns[c], self.relation_of.get(c)
+        column = self.columns[c]
+        relation = self.relation_of.get(c)
         if column.levels:
             return float(np.diff(np.sort(column.numbers)).min(initial=np.inf))
         if relation is None or any(term.form != "plain" for term in relation.terms):
@@ -91,7 +92,8 @@ class FreeColumns:
 
     def jumps_of(self, c: int) -> list[float]:
         """Return a follower's bounds, and its spikes if its sources can give one value often."""
-        column, terms = self.columns[c], self.relation_of[c].terms[1:]
+        column = self.columns[c]
+        terms = self.relation_of[c].terms[1:]
         may_vanish = any(x.may_vanish and 0 in self.columns[x.column].jumps for x in terms)
         if all(self.has_atoms(term.column) for term in terms):
             return column.jumps

@@ -17,7 +17,9 @@ from pymc_oas.kernels.table.followers.particles import Cloud, Points
 from pymc_oas.kernels.table.followers.recoded import summed, with_known_cells
 
 # Particles for each law and point. Results for recorded rows are averaged over many draws.
-FOR_ROWS, FOR_DRAWS, FOR_POINTS = 64, 256, MOST_PARTICLES
+FOR_ROWS = 64
+FOR_DRAWS = 256
+FOR_POINTS = MOST_PARTICLES
 _ROUGHLY = 32
 _PICKS = 4  # of a pair's particles, under which the means of its other gaps are taken
 
@@ -26,7 +28,8 @@ class _ParticleColumn(ColumnLaws):
     """`values` and `weights` are law by point by particle."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        self._values, self._weights = values, weights
+        self._values = values
+        self._weights = weights
 
     def cdf(self, values: Array) -> Array:
         is_below = self._values <= np.asarray(values)[..., None]

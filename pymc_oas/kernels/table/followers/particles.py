@@ -65,7 +65,8 @@ class Cloud:
 
     def _with_sources(self, targets: Sequence[int], point: int) -> list[int]:
         """Return the targets and all unknown columns that they come from, sources first."""
-        free, is_unknown = self.free, self.points.is_unknown[point]
+        free = self.free
+        is_unknown = self.points.is_unknown[point]
         found: dict[int, None] = {}
 
         def visit(c: int) -> None:
@@ -136,7 +137,8 @@ class Cloud:
         found = []
         for c in self._tied_followers(batch.points[0]):
             follower = Follower(self.free, c)
-            seen, recorded = self.points.rows[batch.points, c], self.points.core.recorded
+            seen = self.points.rows[batch.points, c]
+            recorded = self.points.core.recorded
             found.append(follower.evidence(batch.values[c], seen, recorded, smoothed=True))
         return found
 

@@ -42,7 +42,8 @@ def _least_squares(target: Array, inputs: Array) -> tuple[float, Array, float]:
     variance = max(float(np.nanvar(target)), 1e-200)
     if is_complete.sum() < inputs.shape[1] + _SPARE_ROWS:
         return float(np.nanmean(target)), np.zeros(inputs.shape[1]), variance
-    target, inputs = target[is_complete], inputs[is_complete]
+    target = target[is_complete]
+    inputs = inputs[is_complete]
     centres = inputs.mean(axis=0)
     spreads = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
     weights = np.linalg.lstsq((inputs - centres) / spreads, target - target.mean())[0] / spreads
@@ -62,8 +63,10 @@ def _leaves(shown: Shown, c: int) -> list[int]:
 
 def _inputs(shown: Shown, c: int) -> Array:
     """Return combinations of the core's variates and levels, as rows, that bear on a follower."""
-    core, columns = shown.core, shown.free.columns
-    variates, levels = len(core.numeric), len(shown.spread_chances)
+    core = shown.core
+    columns = shown.free.columns
+    variates = len(core.numeric)
+    levels = len(shown.spread_chances)
     of_level = np.eye(levels, variates + levels, variates)
     inputs = []
     for leaf in _leaves(shown, c):
@@ -100,14 +103,16 @@ def _design(shown: Shown, core_rows: Array, inputs: Array) -> Array:
 
 def fit_regression(shown: Shown, rows: Array) -> Regression:
     """Return it for these rows."""
-    free, core = shown.free, shown.core
+    free = shown.free
+    core = shown.core
     rows = deduce(free.schema, rows)
     core_rows = free.core_rows(rows)
     followers = [c for c in targets_of(shown) if c in free.relation_of]
     weights = np.zeros((len(followers), len(core.numeric) + len(shown.spread_chances)))
     offsets, noise = np.zeros((2, len(followers)))
     for at, c in enumerate(followers):
-        column, inputs = free.columns[c], _inputs(shown, c)
+        column = free.columns[c]
+        inputs = _inputs(shown, c)
         target = column.as_numbers(rows[:, c]) if column.levels else column.scale.centre(rows[:, c])
         offsets[at], own, noise[at] = _least_squares(target, _design(shown, core_rows, inputs))
         weights[at] = own @ inputs
@@ -165,7 +170,8 @@ class Extension:
             mean = mean + atoms["p"] @ regression.by_level.T
         variance = regression.noise + 0 * mean
         for levels in self._acting:
-            chances, shifts = atoms["p"][:, levels], regression.by_level[:, levels].T
+            chances = atoms["p"][:, levels]
+            shifts = regression.by_level[:, levels].T
             # `abs` undoes rounding error. Around the sum, it also keeps PyTensor from making one
             # addition of all terms, of which it can take only 32.
             variance = abs(variance + chances @ shifts**2 - (chances @ shifts) ** 2)

@@ -56,7 +56,8 @@ def in_user_units(shown: Shown, of_core: Values, margins: Margins, extended: Val
     `of_core` is in the user's units already. `extended` is on the normal scales, and gives a
     follower's correlations.
     """
-    own, count = shown.own_numeric, len(next(iter(of_core.values())))
+    own = shown.own_numeric
+    count = len(next(iter(of_core.values())))
     mean, spread = np.zeros((2, count, len(shown.whole.numeric)))
     if "mu" in of_core:
         mean[:, own] = of_core["mu"]

@@ -52,7 +52,10 @@ class _Check:
 
 class _Checks:
     def __init__(self, free: FreeColumns, core: Spiked, widened: Array, width: int) -> None:
-        self._free, self._core, self._rows, self._width = free, core, widened, width
+        self._free = free
+        self._core = core
+        self._rows = widened
+        self._width = width
         self._is_unknown = free.is_unknown(widened)
         self._variates = core.arranged.variates(widened[:, free.places])
         self._numbers = {x.follower: n for n, x in enumerate(free.schema.relations)}
@@ -62,7 +65,8 @@ class _Checks:
         return Lookup(cell, np.arange(len(values), dtype=float), values)
 
     def _of_variate(self, term: Term) -> Lookup:
-        core, column = self._core, self._free.columns[term.column]
+        core = self._core
+        column = self._free.columns[term.column]
         own = self._free.places.index(term.column)
         table = _tabulated(
             lambda variates: term.of(column.scale.value(variates), column),
@@ -77,7 +81,8 @@ class _Checks:
 
     def _of_follower(self, term: Term) -> Lookup:
         """It reads the sum of that follower's own check, which comes earlier."""
-        columns, relation = self._free.columns, self._free.relation_of[term.column]
+        columns = self._free.columns
+        relation = self._free.relation_of[term.column]
         own_term = relation.terms[0].of(self._rows[:, term.column], columns[term.column])
         table = _tabulated(
             lambda total: term.of(relation.follow(total, columns), columns[term.column]),
@@ -86,7 +91,8 @@ class _Checks:
         return Lookup(self._width + self._numbers[term.column], *table)
 
     def _lookup(self, term: Term) -> Lookup:
-        free, column = self._free, self._free.columns[term.column]
+        free = self._free
+        column = self._free.columns[term.column]
         if term.column in free.relation_of:
             return self._of_follower(term)
         if column.kind != "category":
@@ -134,7 +140,8 @@ class TiedRows:
     """The rows of a table in which followers tell of gaps that they do not fill."""
 
     def __init__(self, free: FreeColumns, core: Spiked, rows: Array) -> None:
-        self._free, self._core = free, core
+        self._free = free
+        self._core = core
         self._widened = free.widen(deduce(free.schema, rows))
         self._by_relation = free.ties(self._widened)
         self._by_category = {
@@ -151,7 +158,8 @@ class TiedRows:
 
     def start(self) -> Array:
         """Return the core's rows, with values in the tied cells that suit their followers."""
-        free, rng = self._free, np.random.default_rng(0)
+        free = self._free
+        rng = np.random.default_rng(0)
         is_unknown = free.is_unknown(self._widened)
         rows = np.where(is_unknown, np.nan, self._widened)
         for place, recoding in free.categories.items():
@@ -162,7 +170,8 @@ class TiedRows:
         for c in free.places:
             is_gap = np.isnan(rows[:, c])
             rows[is_gap, c] = rng.choice(rows[~is_gap, c], is_gap.sum())
-        rows, kept = free.with_followers(rows), len(free.schema.kept)
+        rows = free.with_followers(rows)
+        kept = len(free.schema.kept)
         rows[:, :kept] = reconcile(free.schema, rows[:, :kept], is_unknown[:, :kept], rng)
         # A code such as -999 stays, since the engine knows it as a label.
         is_filled = self._is_tied & np.isnan(self._widened)
@@ -181,7 +190,8 @@ class TiedRows:
 
     def for_engine(self, is_gap: Array) -> Ties:
         """`is_gap` says which of the engine's cells would be gaps if there were no ties."""
-        free, width = self._free, is_gap.shape[1]
+        free = self._free
+        width = is_gap.shape[1]
         build = _Checks(free, self._core, self._widened, width)
         pairs = zip(free.schema.relations, self._by_relation.T, strict=True)
         checks = [build.of_relation(relation, is_tied) for relation, is_tied in pairs]

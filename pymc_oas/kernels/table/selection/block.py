@@ -60,7 +60,8 @@ class Selection(Around):
         A column with spikes has two parts. A label that a category fixes has that category's. A
         number that follows from others has none, as it tells nothing beyond them.
         """
-        free, spiked = self.free, self._arranged.spikes.at
+        free = self.free
+        spiked = self._arranged.spikes.at
         columns_at = {c: [c] for c in range(len(self.schema.kept))}  # by place in a widened row
         for c, (place, _) in free.recoded.items():
             columns_at.setdefault(place, []).append(c)
@@ -74,7 +75,8 @@ class Selection(Around):
         return (counts > 0).reshape(self.schema.row_shape)
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
-        columns, shape = len(self.schema.kept), (len(self.parts),)
+        columns = len(self.schema.kept)
+        shape = (len(self.parts),)
         prior = SubsetPrior(self._numeric, columns, dims=("part",), shape=shape, dtype="int8")
         hyper.learn(RELEVANT, prior)
         super().settle(hyper, own_rows)

@@ -93,7 +93,8 @@ def _count_all(kernel: SelectedClasses, statistics: Matrix) -> None:
 def _log_odds_against_idle(kernel: SelectedClasses, c: int) -> float:
     """Return minus a category's evidence under one law, and minus its fee."""
     weight = IDLE_COUNT * (kernel.starts[c + 1] - kernel.starts[c])
-    evidence, rows = 0.0, 0.0
+    evidence = 0.0
+    rows = 0.0
     for v in range(kernel.starts[c], kernel.starts[c + 1]):
         evidence += log_rising(weight * kernel.shape[v], kernel.all_counts[v])
         rows += kernel.all_counts[v]
@@ -114,7 +115,8 @@ def log_odds_of_subset(kernel: SelectedClasses, statistics: Matrix) -> float:
 @compiled
 def _try_flip(kernel: SelectedClasses, rng: Random, k: int, c: int) -> None:
     """A Gibbs step, given the category's alpha."""
-    subset, part = kernel.subset, kernel.first_part + c
+    subset = kernel.subset
+    part = kernel.first_part + c
     others = subset.count - int(subset.relevant[part])
     log_odds = subset.log_weights[others + 1] - subset.log_weights[others]
     log_odds += log_evidence(kernel, k, c, kernel.alpha[c]) + _log_odds_against_idle(kernel, c)
@@ -125,8 +127,10 @@ def _try_flip(kernel: SelectedClasses, rng: Random, k: int, c: int) -> None:
 
 @compiled
 def _draw_idle_chances(kernel: SelectedClasses, rng: Random, c: int) -> None:
-    first, end = kernel.starts[c], kernel.starts[c + 1]
-    chances, log_total = kernel.idle_chances, -INF
+    first = kernel.starts[c]
+    end = kernel.starts[c + 1]
+    chances = kernel.idle_chances
+    log_total = -INF
     for v in range(first, end):
         prior_count = IDLE_COUNT * (end - first) * kernel.shape[v]
         chances[v] = log_gamma(rng, prior_count + kernel.all_counts[v])
@@ -137,7 +141,9 @@ def _draw_idle_chances(kernel: SelectedClasses, rng: Random, c: int) -> None:
 
 @compiled
 def _learn(kernel: SelectedClasses, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
-    k, relevant, prior = len(statistics), kernel.subset.relevant, kernel.alpha_prior
+    k = len(statistics)
+    relevant = kernel.subset.relevant
+    prior = kernel.alpha_prior
     for j in range(k):
         digest(kernel, statistics[j], j)
     _count_all(kernel, statistics)

@@ -56,7 +56,8 @@ def _add_up(kernel: SelectedNormals, statistics: Matrix) -> None:
 @compiled
 def _log_hyperprior(part: LearningNormals) -> float:
     """Refresh the part, and return the log density of its psi0 and its degrees of freedom."""
-    d, nu0 = len(part.mu0), part.nu0
+    d = len(part.mu0)
+    nu0 = part.nu0
     half_log_determinant = refresh(part)
     total = log_scale_density(part, part.rho, half_log_determinant)
     total -= d * (d - 1) / 4 * math.log(math.pi) + d * (d + 1) / 2 * math.log(nu0)
@@ -71,7 +72,8 @@ def _log_hyperprior(part: LearningNormals) -> float:
 @compiled
 def _log_odds_against_idle(kernel: SelectedNormals, columns: Ints) -> float:
     """Return minus these columns' evidence under one law, and minus their fees."""
-    prior, size = kernel.idle_prior, len(columns)
+    prior = kernel.idle_prior
+    size = len(columns)
     part = furnish(kernel, columns, prior.psi0)
     part.lam0 = prior.lam0
     part.nu0 = prior.nu0 - (len(kernel.mu0) - size)
@@ -127,9 +129,11 @@ def _sum_misfits(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
 
     If the base's slopes of c are b, the clusters leave a sum of squares of (b, 1)' Q (b, 1).
     """
-    size, part = len(base), with_base(kernel, base)
+    size = len(base)
+    part = with_base(kernel, base)
     quadratic = _square_of(kernel.quadratic, size + 1)
-    right, whitened = _square_of(kernel.right_side, size + 1), _square_of(kernel.whitened, size + 1)
+    right = _square_of(kernel.right_side, size + 1)
+    whitened = _square_of(kernel.whitened, size + 1)
     for a in range(size + 1):
         fill(quadratic[a], 0.0)
         fill(right[a], 0.0)
@@ -161,7 +165,8 @@ def _approximate(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
 
     It is a factor U, such that U (b, 1) is normal with that variance, but for its last entry.
     """
-    size, part = len(base), part_for(kernel, len(base))
+    size = len(base)
+    part = part_for(kernel, len(base))
     rows = kernel.all_statistics[0] - len(statistics) + 1
     own_variance = max(_sum_misfits(kernel, statistics, base, c) / rows, kernel.floor[c])
     quadratic = _square_of(kernel.quadratic, size + 1)
@@ -193,7 +198,9 @@ def _propose_row(
     kernel: SelectedNormals, rng: Random, base: Ints, c: int, variance: float, spread: float
 ) -> None:
     """Draw column c's entries of the scale, after `_approximate`."""
-    size, part, slopes = len(base), part_for(kernel, len(base)), kernel.picked_row
+    size = len(base)
+    part = part_for(kernel, len(base))
+    slopes = kernel.picked_row
     factor = _square_of(kernel.slopes_factor, size + 1)
     for a in range(size - 1, -1, -1):
         value = _WIDENING * math.sqrt(variance) * normal(rng) - factor[a, size]
@@ -215,9 +222,12 @@ def _log_proposal(
     kernel: SelectedNormals, base: Ints, c: int, variance: float, spread: float
 ) -> float:
     """Return the density with which `_propose_row` gives column c's entries of the scale."""
-    size, part, slopes = len(base), part_for(kernel, len(base)), kernel.picked_row
+    size = len(base)
+    part = part_for(kernel, len(base))
+    slopes = kernel.picked_row
     log_determinant = 2 * refresh(part)
-    root, pivot = part.factor, kernel.scale[c, c]
+    root = part.factor
+    pivot = kernel.scale[c, c]
     for a in range(size):
         value = kernel.scale[c, base[a]]
         for b in range(a):
@@ -231,7 +241,8 @@ def _log_proposal(
 
     z = math.log(pivot / (part.nu0 + 1) / variance) / spread
     total = -z * z / 2 - math.log(spread * pivot) - log_determinant
-    factor, width = _square_of(kernel.slopes_factor, size + 1), _WIDENING * math.sqrt(variance)
+    factor = _square_of(kernel.slopes_factor, size + 1)
+    width = _WIDENING * math.sqrt(variance)
     for a in range(size):
         z = factor[a, size]
         for b in range(a, size):
@@ -314,7 +325,8 @@ def _draw_from(rng: Random, prior: LogNormal) -> float:
 @compiled
 def _update_base(kernel: SelectedNormals, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
     """As for a table of the relevant columns. With none, the base has its prior."""
-    columns, part = relevant_columns(kernel), part_for(kernel, kernel.size)
+    columns = relevant_columns(kernel)
+    part = part_for(kernel, kernel.size)
     if kernel.size:
         width = size_of_statistics(kernel.size)
         picked = matrix_at(kernel.picked_statistics, 0, len(statistics), width)
@@ -325,7 +337,9 @@ def _update_base(kernel: SelectedNormals, rng: Random, statistics: Matrix, scrat
         part.lam0 = _draw_from(rng, part.lam0_prior)
         part.nu0 = _draw_from(rng, part.nu0_prior)
         part.rho = _draw_from(rng, part.rho_prior)
-    kernel.lam0, kernel.nu0, kernel.rho = part.lam0, part.nu0, part.rho
+    kernel.lam0 = part.lam0
+    kernel.nu0 = part.nu0
+    kernel.rho = part.rho
     for a in range(kernel.size):
         for b in range(kernel.size):
             kernel.scale[columns[a], columns[b]] = part.psi0[a, b]
@@ -334,7 +348,10 @@ def _update_base(kernel: SelectedNormals, rng: Random, statistics: Matrix, scrat
 @compiled
 def _draw_idle_law(kernel: SelectedNormals, rng: Random) -> None:
     """Draw one normal law for all columns, and condition it on each relevant one in turn."""
-    d, mean, left, slopes = len(kernel.mu0), kernel.idle_mean, kernel.idle_cov, kernel.idle_slopes
+    d = len(kernel.mu0)
+    mean = kernel.idle_mean
+    left = kernel.idle_cov
+    slopes = kernel.idle_slopes
     kernel.idle_prior.draw_atom(rng, kernel.all_statistics, kernel.picked_atom)
     copy(kernel.picked_atom[:d], mean)
     read_covariance(kernel.picked_atom, left)

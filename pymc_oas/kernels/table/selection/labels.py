@@ -33,7 +33,8 @@ class SelectedLabels(Labels):
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
         super().settle(hyper, own_rows)
-        frequencies, sizes = tuple(self.frequencies), tuple(self._sizes.tolist())
+        frequencies = tuple(self.frequencies)
+        sizes = tuple(self._sizes.tolist())
         law = priors.IdleChances(frequencies, sizes, dims=("idle_level",), shape=(sum(sizes),))
         hyper.learn("idle_p", law)
         of_selection = functools.partial(fees.of_labels, self.schema, self._shape)

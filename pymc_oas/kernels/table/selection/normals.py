@@ -192,7 +192,9 @@ def _of_relevant(kernel: SelectedNormals, statistics: Floats) -> Floats:
 
 @compiled
 def _log_likelihood(kernel: SelectedNormals, atom: Floats, block: Matrix, out: Floats) -> None:
-    d, size, columns = len(kernel.mu0), kernel.size, relevant_columns(kernel)
+    d = len(kernel.mu0)
+    size = kernel.size
+    columns = relevant_columns(kernel)
     pick_row(atom, columns, kernel.picked_atom)
     for a, column in enumerate(columns):
         pick_row(atom[d + column * d :], columns, kernel.picked_atom[size + a * size :])
@@ -216,8 +218,12 @@ def _log_predictive(
 @compiled
 def _extend(kernel: SelectedNormals, own: Floats, atom: Floats) -> None:
     """Write the atom of all columns, from that of the relevant ones and the idle law."""
-    d, size, columns = len(kernel.mu0), kernel.size, relevant_columns(kernel)
-    slopes, across, whole = kernel.idle_slopes, kernel.product, kernel.factor
+    d = len(kernel.mu0)
+    size = kernel.size
+    columns = relevant_columns(kernel)
+    slopes = kernel.idle_slopes
+    across = kernel.product
+    whole = kernel.factor
     for at in range(0, d, LANES):
         for a in range(size):  # each relevant column's covariance with every column
             total = splat(0.0)

@@ -61,7 +61,8 @@ class SelectedNumbers(FullNumbers):
     candidates: int = 0
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
-        d, dims = len(self.scales), self.scale_dims
+        d = len(self.scales)
+        dims = self.scale_dims
         settle_precision(hyper)
         hyper.learn("nu0", priors.Degrees(OF_NU0))
         hyper.learn("psi0_df", priors.Degrees(OF_RHO))

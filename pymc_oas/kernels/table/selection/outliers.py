@@ -38,7 +38,8 @@ def _given_the_others(z: Array) -> Array:
     filled = np.nan_to_num(z)
     precision = np.linalg.inv(idle_covariance(z, np.ones(z.shape[1])))
     for row in np.flatnonzero(~is_seen.all(axis=1)):
-        seen, gaps = is_seen[row], ~is_seen[row]
+        seen = is_seen[row]
+        gaps = ~is_seen[row]
         pull = precision[np.ix_(gaps, seen)] @ filled[row, seen]
         filled[row, gaps] = -np.linalg.solve(precision[np.ix_(gaps, gaps)], pull)
     return np.where(is_seen, filled @ precision / np.sqrt(np.diag(precision)), np.nan)

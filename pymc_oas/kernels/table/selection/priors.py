@@ -74,12 +74,15 @@ class RelevantScale(NumericHyperprior):
 
     def log_density(self, value: Array, values: Values) -> float:
         used, _, own = self._of_relevant(values)
-        d, nu0, rho = used.sum(), own["nu0"], own["psi0_df"]
+        d = used.sum()
+        nu0 = own["nu0"]
+        rho = own["psi0_df"]
         scale = value[np.ix_(used, used)] / nu0
         pivots = np.diag(np.linalg.cholesky(scale)) ** 2
         if np.any(pivots < own["floor"] * (1 - 1e-7)):
             return -np.inf
-        typical, columns = TYPICAL_SHARE * own["variance"], np.arange(d)
+        typical = TYPICAL_SHARE * own["variance"]
+        columns = np.arange(d)
         each = (rho - d - 1) / 2 * np.log(pivots) + rho / 2 * np.log(rho / 2) + np.log(typical)
         each += special.gammaln(1 + rho / 2) - special.gammaln((rho - columns) / 2)
         each -= (1 + rho / 2) * np.log(typical + rho * np.diag(scale) / 2)

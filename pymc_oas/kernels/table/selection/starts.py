@@ -47,7 +47,8 @@ def _known_cells(chain: Chain, cells: Sequence[int]) -> Array:
 
 def _closest_pair(codes: Array) -> Array:
     """Return the two categories whose common labels go together most."""
-    indicators, owners = [], []
+    indicators = []
+    owners = []
     common = np.clip(_MOST_COMPARED // codes.shape[1], 1, _COMMON_LABELS)
     for c, own in enumerate(codes.T):
         is_seen = ~np.isnan(own)

@@ -65,7 +65,8 @@ def features_of(c: int, values: Array, forms: Sequence[str], is_exact: bool) -> 
         usable = np.where(values > 0, values, np.nan) if form == "log" else values
         shaped = FORMS[form].apply(usable)
         seen = shaped[~np.isnan(shaped)]
-        centre, spread = float(seen.mean()), float(seen.std())
+        centre = float(seen.mean())
+        spread = float(seen.std())
         if 0 < spread < np.inf:
             errors = FORMS[form].apply(usable + widths) - shaped
             yield Feature(c, form, (shaped - centre) / spread, errors / spread, centre, spread)

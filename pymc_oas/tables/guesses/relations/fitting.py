@@ -15,11 +15,14 @@ SPARE_ROWS = 12  # beyond one for each weight
 _TRIMMINGS = 3  # fits in turn, each without the rows that the last one missed most
 _HOPELESS = 0.3  # of the target's spread: a median miss from which no trimming will help
 # The error may be this share of the target's spread, or more if its own rounding explains it.
-_ERROR, _OWN_ERROR = 0.1, 0.3
+_ERROR = 0.1
+_OWN_ERROR = 0.3
 _EXACT = 1e-5  # of the same
 _COPY = 2e-3  # of the same, within which a logarithm is one whatever its rounding
 _ALLOWANCE = 1.2  # times the error that rounding should give
-_FEWEST_VALUES, _FEWEST_IF_EXACT = 5, 3  # that the target has
+# that the target has
+_FEWEST_VALUES = 5
+_FEWEST_IF_EXACT = 3
 _AS_GOOD = 1.15  # times the least error, for which simpler weights are taken
 _LEAST_DENOMINATOR = 12
 _DIGITS = (3, 6, 12)
@@ -156,7 +159,8 @@ def as_relation(fitted: Fitted, may_be_total: Collection[int]) -> Relation:
     weights = np.append(-1, fitted.weights) / [x.spread for x in features]
     first = _follower_among(fitted, values, weights, may_be_total)
     others = sorted(set(range(len(features))) - {first}, key=lambda place: features[place].column)
-    follower, sources = values[:, first], values[:, others]
+    follower = values[:, first]
+    sources = values[:, others]
     weights = _simplest_weights(follower, sources, -weights[others] / weights[first])
     constant = _simplest_constant(follower - sources @ weights, follower.std())
     terms = [

@@ -13,13 +13,16 @@ from pymc_oas.tables.guesses.relations.features import Feature, features_of
 from pymc_oas.tables.guesses.relations.fitting import SPARE_ROWS, Fitted, as_relation, fit
 from pymc_oas.tables.relations import FORMS, Relation
 
-_SEARCHED_ROWS, _CHECKED_ROWS = 400, 3000
+_SEARCHED_ROWS = 400
+_CHECKED_ROWS = 3000
 _MONOTONE = 0.85  # the least rank correlation of a copy with its source, given a few slips
 _MOST_ORIGINALS = 3  # that are tried for each copy
-_MOST_IN_A_SUM, _MOST_IN_A_PRODUCT = 40, 4
+_MOST_IN_A_SUM = 40
+_MOST_IN_A_PRODUCT = 4
 _MOST_FOR_PRODUCTS = 60  # columns, beyond which those are not looked for
 # In a wide table, a sum's sources are looked for among this many closest columns and neighbours.
-_MOST_CLOSE, _MOST_BESIDE = 100, 20
+_MOST_CLOSE = 100
+_MOST_BESIDE = 20
 _PROMISING = 0.1  # from this gain by its last source, a sum is put to the test
 _RIDGE = 1e-10
 _MOST_WARNED = 100  # columns
@@ -70,7 +73,8 @@ def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array
     known = np.column_stack([np.ones(len(target)), chosen, target])
     is_complete = ~np.isnan(known).any(axis=1)
     if not is_complete.all():
-        known, candidates = known[is_complete], candidates[is_complete]
+        known = known[is_complete]
+        candidates = candidates[is_complete]
     gaps = _count_gaps(candidates)
     left_of = _left_with_gaps if gaps.any() else _left_of_complete
     of_target, of_candidates, products = left_of(known, candidates)
