@@ -18,11 +18,15 @@ def remember(model: pm.Model, name: str, columns: Sequence[Hashable]) -> None:
 
 
 def column_names(model: pm.Model, variable: Tensor) -> list[Hashable] | None:
-    """Return those of a matrix of data: its table's, or else the coords of its second dim."""
+    """Return the names of the columns of a `pm.Data` matrix, or None if it has none.
+
+    They are those of the table that it was made from, or else the coords of its second dim.
+    """
     root = model.root
     if variable.ndim != 2 or variable not in root.data_vars:
         return None
     if names := _REMEMBERED.get(root, {}).get(variable.name):
         return names
-    labels = root.coords.get(root.named_vars_to_dims.get(variable.name, (None, None))[1])
+    dims = root.named_vars_to_dims.get(variable.name, (None, None))
+    labels = root.coords.get(dims[1])
     return None if labels is None else list(labels)

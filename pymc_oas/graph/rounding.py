@@ -5,7 +5,7 @@ that noise is far above any true value. A sampler would find it and stay there.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
@@ -29,21 +29,27 @@ _EPSILON = 2.0**-52  # errors are counted in units of this
 _LINEAR = (Sum, DimShuffle, Reshape, SpecifyShape, Subtensor, AdvancedSubtensor, Alloc)
 # These keep an error of a few units in the last place, which then needs no graph of its own.
 _SCALING = (ps.Mul, ps.TrueDiv, ps.Reciprocal, ps.Neg, ps.Abs, ps.Sqr, ps.Sqrt)
+# Stands for such an error, in the place of a tensor.
 _LAST_PLACES = object()
-_FEW = 3.0
+_FEW = 3.0  # how many units in the last place that is taken to be
+
+# The error in a value: a tensor, `_LAST_PLACES`, or None if the value is exact.
+Error: TypeAlias = Tensor | None
 
 
-def _slope(op: Any, inputs: Sequence[Tensor], output: Tensor, i: int) -> Tensor:
-    """How much an error in input i grows. None where it is not worth the time to know."""
+def _slope(op: ps.ScalarOp, inputs: Sequence[Tensor], output: Tensor, i: int) -> Tensor | None:
+    """Return the factor by which an error in input i grows, or None if it is not worth knowing."""
     x = inputs[i]
     if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Abs | ps.Cast | ps.Identity):
         return 1
     if isinstance(op, ps.Mul):
         return abs(pt.mul(*inputs[:i], *inputs[i + 1 :]))
     if isinstance(op, ps.TrueDiv):
-        return abs((output if i else 1) / inputs[1])
+        numerator = 1 if i == 0 else output
+        return abs(numerator / inputs[1])
     if isinstance(op, ps.Log | ps.Log1p):
-        return 1 / abs(x + int(isinstance(op, ps.Log1p)))
+        offset = 1 if isinstance(op, ps.Log1p) else 0
+        return 1 / abs(x + offset)
     if isinstance(op, ps.Exp):
         return output
     if isinstance(op, ps.Softplus):
@@ -61,76 +67,119 @@ def _slope(op: Any, inputs: Sequence[Tensor], output: Tensor, i: int) -> Tensor:
     return None
 
 
-def _spread(value: Any, error: Tensor) -> Tensor:
-    """The error with the shape and type of the value."""
-    return pt.second(value, 0.0 if error is None else error).astype(value.dtype)
+def _or_zero(error: Error) -> Tensor:
+    return 0.0 if error is None else error
 
 
-def _stays_in_last_places(node: Apply, errors: Sequence[Any]) -> bool:
+def _spread(value: Tensor, error: Error) -> Tensor:
+    """Return the error with the shape and type of the value."""
+    return pt.second(value, _or_zero(error)).astype(value.dtype)
+
+
+def _stays_in_last_places(node: Apply, errors: Sequence[Error]) -> bool:
+    """Return whether a node's output is right but for its last places, given its inputs' errors."""
     if node.outputs[0].dtype != "float64" or not isinstance(node.op, Elemwise):
         return False
     if all(error is None for error in errors):
+        # It is rounded only once, or is a product, in which nothing cancels.
         return len(errors) <= 2 or isinstance(node.op.scalar_op, ps.Mul)
     is_small = all(error is None or error is _LAST_PLACES for error in errors)
     return is_small and isinstance(node.op.scalar_op, _SCALING)
 
 
-def _error_of(node: Apply, errors: Sequence[Any]) -> Tensor:
-    """The error in a node's output, from those in its inputs. None stands for no error."""
+def _own_rounding(output: Tensor) -> Tensor:
+    """Return the error that comes of rounding a value to its own precision."""
+    return abs(output) * (float(np.finfo(output.dtype).eps) / _EPSILON)
+
+
+def _elementwise_error(node: Apply, errors: Sequence[Error]) -> Tensor:
+    """Return the error in an elementwise result: its own rounding, and what it inherits."""
+    op = node.op.scalar_op
+    output = node.outputs[0]
+    if isinstance(op, ps.Switch):
+        return pt.switch(node.inputs[0], *map(_or_zero, errors[1:]))
+    error = _own_rounding(output)
+    for i, inherited in enumerate(errors):
+        if inherited is None:
+            continue
+        slope = _slope(op, node.inputs, output, i)
+        if slope is not None:
+            error = error + slope * inherited
+    if isinstance(op, ps.Exp | ps.Softplus):  # a log of zero is exact, though infinite
+        return pt.switch(output > 0, error, 0.0)
+    return error
+
+
+def _error_of(node: Apply, errors: Sequence[Error]) -> Error:
+    """Return the error in a node's output, from those in its inputs."""
     op = node.op
     inputs = node.inputs
     output = node.outputs[0]
     if _stays_in_last_places(node, errors):
         return _LAST_PLACES
     if errors[0] is _LAST_PLACES and isinstance(getattr(op, "scalar_op", None), ps.Log):
-        return abs(output) + _FEW
-    errors = [_FEW * abs(inputs[i]) if e is _LAST_PLACES else e for i, e in enumerate(errors)]
+        return abs(output) + _FEW  # a log turns a relative error into an absolute one
+
+    errors = [
+        _FEW * abs(x) if error is _LAST_PLACES else error
+        for x, error in zip(inputs, errors, strict=True)
+    ]
     if isinstance(op, CheckAndRaise):
         return errors[0]
     if isinstance(op, _LINEAR) and errors[0] is not None:
         return op(_spread(inputs[0], errors[0]), *inputs[1:])
     if isinstance(op, Join) and any(error is not None for error in errors):
+        # An input with no dimensions is the axis.
         pairs = zip(inputs, errors, strict=True)
-        return op(*(_spread(x, error) if x.ndim else x for x, error in pairs))  # or it is the axis
+        return op(*(_spread(x, error) if x.ndim else x for x, error in pairs))
     if isinstance(op, (*_LINEAR, Join)) and not isinstance(op, Sum):
-        return None
-    error = abs(output) * (float(np.finfo(output.dtype).eps) / _EPSILON)
-    if not isinstance(op, Elemwise):
-        return error
-    if isinstance(op.scalar_op, ps.Switch):
-        return pt.switch(inputs[0], *(0.0 if each is None else each for each in errors[1:]))
-    for i, inherited in enumerate(errors):
-        if inherited is not None and (slope := _slope(op.scalar_op, inputs, output, i)) is not None:
-            error = error + slope * inherited
-    if isinstance(op.scalar_op, ps.Exp | ps.Softplus):  # a log of zero is exact, though infinite
-        return pt.switch(output > 0, error, 0.0)
-    return error
+        return None  # it only moves exact values about
+    if isinstance(op, Elemwise):
+        return _elementwise_error(node, errors)
+    return _own_rounding(output)
+
+
+def _is_single_precision_constant(variable: Tensor) -> bool:
+    """Return whether a variable is an elementwise function of constants, in single precision."""
+    node = variable.owner
+    if node is None or not isinstance(node.op, Elemwise):
+        return False
+    return variable.dtype == "float32" and all(isinstance(x, Constant) for x in node.inputs)
 
 
 def _with_double_constants(output: Tensor) -> Tensor:
-    """PyMC 5 takes the likes of sqrt(2) in single precision, which the tails magnify."""
-    doubled = {
-        x: x.owner.op(*(each.astype("float64") for each in x.owner.inputs))
-        for x in ancestors([output])
-        if x.owner is not None and isinstance(x.owner.op, Elemwise) and x.dtype == "float32"
-        if all(isinstance(each, Constant) for each in x.owner.inputs)
-    }
+    """Return the graph with its functions of constants in double precision.
+
+    PyMC 5 takes the likes of sqrt(2) in single precision, which the tails magnify.
+    """
+    doubled = {}
+    for variable in ancestors([output]):
+        if _is_single_precision_constant(variable):
+            node = variable.owner
+            doubled[variable] = node.op(*(x.astype("float64") for x in node.inputs))
     return clone_replace(output, doubled, rebuild_strict=False) if doubled else output
 
 
+def _errors_in(graph: FunctionGraph, roots: Sequence[Tensor]) -> dict[Tensor, Error]:
+    """Return the error in each variable of a graph that depends on `roots`, which are exact."""
+    errors: dict[Tensor, Error] = dict.fromkeys(roots)
+    for node in graph.toposort():
+        if not any(x in errors for x in node.inputs):
+            continue
+        errors |= dict.fromkeys(node.outputs)
+        if node.nout == 1 and getattr(node.outputs[0], "dtype", "").startswith("float"):
+            errors[node.outputs[0]] = _error_of(node, [errors.get(x) for x in node.inputs])
+    return errors
+
+
 def less_its_error(output: Tensor, roots: Sequence[Tensor]) -> Tensor:
-    """The output, lowered by the error in those of its parts that depend on `roots`."""
+    """Return the output, lowered by the error in those of its parts that depend on `roots`."""
     # PyTensor mends the likes of log(1 + x), and only what is left can go wrong.
     graph = FunctionGraph(outputs=[_with_double_constants(output)], clone=True, copy_inputs=False)
     rewrite_graph(graph, include=("canonicalize", "stabilize", "specialize"))
-    errors: dict[Tensor, Tensor] = dict.fromkeys(roots)
-    for node in graph.toposort():
-        if any(x in errors for x in node.inputs):
-            errors |= dict.fromkeys(node.outputs)
-            if node.nout == 1 and getattr(node.outputs[0], "dtype", "").startswith("float"):
-                errors[node.outputs[0]] = _error_of(node, [errors.get(x) for x in node.inputs])
     output = graph.outputs[0]
-    if (error := errors.get(output)) is None or error is _LAST_PLACES:
+    error = _errors_in(graph, roots).get(output)
+    if error is None or error is _LAST_PLACES:
         return output
     # NaN comes of 0 times infinity, in a term that has vanished.
     return output - pt.switch(pt.isnan(error), 0.0, error) * np.float64(_EPSILON)

@@ -1,7 +1,6 @@
 """A piece of the user's graph, cut loose from the model so that it can be used as a function."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,14 +10,25 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorConstant
 
-from pymc_oas._types import Tensor
-from pymc_oas.graph.values import has_named_axes, is_draw
+from pymc_oas._types import Tensor, Values
+from pymc_oas.graph.values import has_named_axes, is_draw, nearest_ancestors
+
+
+def _is_outer(variable: Tensor, arguments: Mapping[str, Tensor], rows: int) -> bool:
+    """Return whether a template takes this variable from the model, and so is cut there."""
+    if isinstance(variable, TensorConstant):
+        return rows > 1 and rows in variable.type.shape
+    if variable.owner is not None and any(map(has_named_axes, variable.owner.inputs)):
+        # A plain tensor that is made from `pymc.dims` is taken whole, unless it uses an argument.
+        return not set(arguments.values()).intersection(ancestors([variable]))
+    is_data = isinstance(variable, SharedVariable) and hasattr(variable.type, "shape")
+    return is_data or (is_draw(variable) and variable.name is not None)
 
 
 class Template:
@@ -35,57 +45,52 @@ class Template:
         prefix: str,
         rows: int = 0,
     ) -> None:
-        def is_outer(variable: Tensor) -> bool:
-            if isinstance(variable, TensorConstant):
-                return rows > 1 and rows in variable.type.shape
-            if variable.owner is not None and any(map(has_named_axes, variable.owner.inputs)):
-                return not set(arguments.values()).intersection(ancestors([variable]))
-            is_data = isinstance(variable, SharedVariable) and hasattr(variable.type, "shape")
-            return is_data or (is_draw(variable) and variable.name is not None)
-
-        def expand(variable: Tensor) -> Tensor:
-            return None if variable.owner is None or is_outer(variable) else variable.owner.inputs
-
-        found = [variable for variable in walk(outputs.values(), expand) if is_outer(variable)]
+        found = nearest_ancestors(outputs.values(), lambda x: _is_outer(x, arguments, rows))
         self.outer = {f"{prefix}{i}": variable for i, variable in enumerate(found)}
         stand_ins = {key: variable.type() for key, variable in self.outer.items()}
-        cut = {self.outer[key]: stand_in for key, stand_in in stand_ins.items()}
-        self.outputs = dict(zip(outputs, clone_replace(list(outputs.values()), cut), strict=True))
+        replacements = {self.outer[key]: stand_in for key, stand_in in stand_ins.items()}
+        cut_loose = clone_replace(list(outputs.values()), replacements)
+        self.outputs = dict(zip(outputs, cut_loose, strict=True))
         self.inputs = {**arguments, **stand_ins}
 
-    def __call__(self, output: str, values: Mapping[str, Any]) -> Tensor:
-        """One output, with the inputs named in `values` replaced."""
-        replacements = {
-            root: root.type.filter_variable(pt.cast(pt.as_tensor(values[key]), root.dtype))
-            for key, root in self.inputs.items()
-            if key in values
-        }
+    def __call__(self, output: str, values: Values) -> Tensor:
+        """Return one output, with the inputs that are named in `values` replaced."""
+        replacements = {}
+        for key, root in self.inputs.items():
+            if key in values:
+                value = pt.cast(pt.as_tensor(values[key]), root.dtype)
+                replacements[root] = root.type.filter_variable(value)
         return clone_replace(self.outputs[output], replacements)
 
 
-def _conditions(test: Tensor) -> list[Tensor]:
-    """Undo the nested `all` that PyMC wraps around a distribution's checks."""
-    if test.owner is not None and isinstance(test.owner.op, All | MakeVector):
-        is_total = isinstance(test.owner.op, MakeVector) or test.ndim == 0
-        if is_total:
-            return [part for child in test.owner.inputs for part in _conditions(child)]
-    return [test]
+def _conditions(tests: Sequence[Tensor]) -> list[Tensor]:
+    """Return a distribution's checks, without the nested `all` that PyMC wraps around them."""
+    conditions = []
+    for test in tests:
+        op = None if test.owner is None else test.owner.op
+        is_wrapper = isinstance(op, MakeVector) or (isinstance(op, All) and test.ndim == 0)
+        if is_wrapper:
+            conditions += _conditions(test.owner.inputs)
+        else:
+            conditions.append(test)
+    return conditions
 
 
 def with_checks_by_row(logp: Tensor, by_row: Sequence[Tensor]) -> Tensor:
-    """Turn parameter checks into -inf, in just the rows that fail them.
+    """Return the log density with its parameter checks turned into -inf, in just the failing rows.
 
-    PyMC would make every row -inf, and so let one invalid atom condemn the others.
+    PyMC would make every row -inf, and so let one invalid atom condemn the others. `by_row` has the
+    inputs with a value for each row. A check that uses none of them still holds for all rows.
     """
     roots = set(by_row)
 
     @node_rewriter([CheckParameterValue])
-    def localise(fgraph: Any, node: Apply) -> list[Tensor]:
+    def localise(fgraph: FunctionGraph, node: Apply) -> list[Tensor]:
         value, *tests = node.inputs
-        for condition in (part for test in tests for part in _conditions(test)):
-            keep = value.ndim if roots.intersection(ancestors([condition])) else 0
-            if condition.ndim > keep:
-                condition = condition.all(axis=tuple(range(keep, condition.ndim)))
+        for condition in _conditions(tests):
+            kept_axes = value.ndim if roots.intersection(ancestors([condition])) else 0
+            if condition.ndim > kept_axes:
+                condition = condition.all(axis=tuple(range(kept_axes, condition.ndim)))
             value = pt.switch(condition, value, -np.inf)
         return [value.astype(node.outputs[0].dtype)]
 
@@ -94,14 +99,19 @@ def with_checks_by_row(logp: Tensor, by_row: Sequence[Tensor]) -> Tensor:
     return graph.outputs[0]
 
 
+def _is_input(variable: Tensor) -> bool:
+    """Return whether a variable is a leaf of its graph, and no constant."""
+    return variable.owner is None and not hasattr(variable, "data")
+
+
 def hoist(output: Tensor, roots: Sequence[Tensor]) -> list[Tensor]:
-    """The largest parts of a graph that do not depend on `roots`, and so need computing once."""
+    """Return the largest parts of a graph that do not depend on `roots`, to be computed once."""
     varies = set(roots)
-    has_input = set()
+    has_input = set()  # the variables that are not made of constants alone
     for node in FunctionGraph(outputs=[output], clone=False).toposort():
         if varies.intersection(node.inputs):
             varies.update(node.outputs)
-        if any(x in has_input or (x.owner is None and not hasattr(x, "data")) for x in node.inputs):
+        if any(x in has_input or _is_input(x) for x in node.inputs):
             has_input.update(node.outputs)
 
     def is_hoisted(variable: Tensor) -> bool:
@@ -113,7 +123,4 @@ def hoist(output: Tensor, roots: Sequence[Tensor]) -> list[Tensor]:
         is_shape = variable.ndim == 0 or isinstance(variable.owner.op, Shape | MakeVector)
         return variable in has_input and not (is_shape and variable.dtype.startswith("int"))
 
-    def expand(variable: Tensor) -> Tensor:
-        return None if variable.owner is None or is_hoisted(variable) else variable.owner.inputs
-
-    return [variable for variable in walk([output], expand) if is_hoisted(variable)]
+    return nearest_ancestors([output], is_hoisted)

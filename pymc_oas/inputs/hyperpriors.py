@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.ops import call
 
-_OWN_VALUE = ""  # its key among the values that a law needs
+_OWN_VALUE = ""  # the key of a hyperparameter's own value, among those that its law needs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,19 +32,19 @@ class Hyperprior(ABC):
 
     @abstractmethod
     def draw(self, values: Values, rng: np.random.Generator) -> Array | float:
-        """A random value."""
+        """Return a random value, given the `values` of those that the law needs."""
 
     @abstractmethod
     def start(self, values: Values) -> Tensor:
-        """A typical value, from numbers or from tensors."""
+        """Return a typical value to start from. `values` may hold numbers or tensors."""
 
     @abstractmethod
     def logp(self, value: Tensor, values: Values) -> Tensor:
-        """The symbolic log density."""
+        """Return the symbolic log density at a value."""
 
 
 class NumericHyperprior(Hyperprior):
-    """One that is written for arrays. No gradient passes through it, and none is needed."""
+    """A hyperprior written for arrays. No gradient passes through it, and none is needed."""
 
     @abstractmethod
     def typical(self, values: Values) -> Array | float:
@@ -60,9 +60,9 @@ class NumericHyperprior(Hyperprior):
 
     def logp(self, value: Tensor, values: Values) -> Tensor:
         needed = {key: values[key] for key in self.needs}
-        return call(self._of_inputs, {_OWN_VALUE: value, **needed}, pt.dscalar)
+        return call(self._log_density_of_inputs, {_OWN_VALUE: value, **needed}, pt.dscalar)
 
-    def _of_inputs(self, inputs: Values) -> float:
+    def _log_density_of_inputs(self, inputs: Values) -> float:
         return self.log_density(inputs[_OWN_VALUE], inputs)
 
 
@@ -88,14 +88,19 @@ class Computed(NumericHyperprior):
 
 
 def where_positive(excess: Tensor, logp: Callable[[Tensor], Tensor]) -> Tensor:
-    """The summed density of something that must be positive. Elsewhere it has no NaN gradient."""
+    """Return the sum of `logp(excess)`, or -inf if any entry of `excess` is not positive."""
     valid = excess > 0
-    return pt.switch(valid, logp(pt.switch(valid, excess, 1.0)), -np.inf).sum()
+    harmless = pt.switch(valid, excess, 1.0)  # or the gradient would be NaN
+    return pt.switch(valid, logp(harmless), -np.inf).sum()
 
 
 @dataclass(frozen=True)
 class LogNormalAbove(Hyperprior):
-    """`least` plus a log-normal variate, whose median is times the hyperparameters in `per`."""
+    """The law of `least` plus a log-normal variate.
+
+    The variate's median is `median` times the hyperparameters that `per` names, and `spread` is the
+    standard deviation of its log.
+    """
 
     median: float
     spread: float = 1.5
@@ -123,5 +128,5 @@ class LogNormalAbove(Hyperprior):
         return where_positive(value - self.least, logp)
 
     def fields(self) -> dict[str, float]:
-        """For the compiled form."""
+        """Return the fields of the `LogNormal` that holds this law in compiled code."""
         return {"least": self.least, "centre": math.log(self.median), "spread": self.spread}

@@ -5,15 +5,19 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array, Numeric, Tensor, Values
 from pymc_oas.graph.values import random_inputs, refuse_named_axes
+
+_MOST_VALUES_SHOWN = 6  # of an array in a repr or a message. A larger one shows only its shape
+# What a hyperparameter may be, by the most dimensions that it may have.
+_ALLOWED_FORMS = ("a scalar", "a scalar or a vector", "a scalar, a vector or a matrix")
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Range:
     """The values that a hyperparameter may take. The test suits arrays and tensors alike."""
 
     description: str
-    contains: Callable[[Array | Tensor], Array | Tensor]
+    contains: Callable[[Numeric], Numeric]
 
 
 REAL = Range("finite", lambda x: abs(x) < np.inf)
@@ -29,23 +33,26 @@ POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < np.inf))
 FRACTION = Range("between 0 and 1, exclusive", lambda x: (x > 0) & (x < 1))
 
 
-def whole_number(argument: str, value: Any, least: int = 1) -> int:
-    """Check a count that the user passed."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and least <= value < np.inf and value == int(value)):
-        raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def real_number(argument: str, value: Any) -> float:
-    """Check a number that the user passed."""
-    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+def whole_number(argument: str, value: object, least: int = 1) -> int:
+    """Return a count that the user passed as an int, or refuse it. `argument` is its name."""
+    if _is_number(value) and least <= value < np.inf and value == int(value):
+        return int(value)
+    raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
+
+
+def real_number(argument: str, value: object) -> float:
+    """Return a number that the user passed as a float, or refuse it. `argument` is its name."""
+    if not _is_number(value):
         raise TypeError(f"`{argument}` must be a number, not {value!r}.")
     return float(value)
 
 
-def tails(prob: Any) -> tuple[float, float]:
-    """The quantiles that bound an equal-tailed interval."""
+def tails(prob: float) -> tuple[float, float]:
+    """Return the levels of the two quantiles that bound an equal-tailed interval of this mass."""
     if not 0 < real_number("prob", prob) < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, such as 0.95, not {prob!r}.")
     return (1 - prob) / 2, (1 + prob) / 2
@@ -57,20 +64,21 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     level = 1
     while frame.f_back is not None and frame.f_globals["__name__"].startswith("pymc_oas"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def describe(value: Any) -> str:
-    """A short form of an argument, for a repr."""
+    """Return a short form of an argument, for a repr or a message."""
     if isinstance(value, Variable):
         if value.name or value.owner is None:
             return str(value.name or value)
         op = value.owner.op
         return f"<{op._print_name[0]}>" if hasattr(op, "_print_name") else "<expression>"
     if isinstance(value, np.ndarray) or hasattr(value, "shape"):
-        small = np.size(value) <= 6
-        return str(np.asarray(value).tolist()) if small else f"<array of shape {np.shape(value)}>"
+        if np.size(value) <= _MOST_VALUES_SHOWN:
+            return str(np.asarray(value).tolist())
+        return f"<array of shape {np.shape(value)}>"
     return getattr(value, "__name__", None) or repr(value)
 
 
@@ -94,9 +102,20 @@ class Ranged:
                 )
 
     def _within_range(self, logp: Tensor, values: Values, *conditions: Tensor) -> Tensor:
-        """Make a log density -inf where a hyperparameter is out of range."""
+        """Return `logp`, made -inf if a hyperparameter is out of range or a condition fails."""
         tests = [valid.contains(values[k]) for k, valid in self.ranges.items() if k in values]
         return check_parameters(logp, *tests, *conditions, msg=f"{self.title} in range")
+
+
+def _as_floats(label: str, value: object) -> Array:
+    """Return a user's numbers as an array of floats. `label` names them if they are refused."""
+    try:
+        value = np.asarray(value)
+        if value.dtype.kind in "iuf":
+            return value.astype(float)
+    except ValueError:  # as for ragged lists
+        pass
+    raise TypeError(f"{label} must be numeric or a PyMC variable, not {value!s}.")
 
 
 class Family(Ranged):
@@ -105,23 +124,26 @@ class Family(Ranged):
     def __init__(self, **arguments: Any) -> None:
         for name, value in arguments.items():
             refuse_named_axes(name, value)
-        self.arguments = arguments
-        self.parameters: dict[str, Array | Tensor] = {}
         self.learns = arguments.pop("learn", False)
         if not isinstance(self.learns, bool | np.bool_):
             raise TypeError(f"`learn` must be True or False, not {self.learns!r}.")
+        self.arguments = arguments  # as the user gave them
+        self.parameters: dict[str, Numeric] = {}  # the hyperparameters among them, once accepted
 
     def __repr__(self) -> str:
-        given = (f"{k}={describe(v)}" for k, v in self.arguments.items() if v is not None)
-        return f"{self.title}({', '.join([*given] + ['learn=True'] * int(self.learns))})"
+        given = [f"{k}={describe(v)}" for k, v in self.arguments.items() if v is not None]
+        if self.learns:
+            given.append("learn=True")
+        return f"{self.title}({', '.join(given)})"
 
     def _accept_given(self, **ndims: int) -> None:
+        """Accept each of these arguments that is not None, with at most so many dimensions."""
         for name, ndim in ndims.items():
             if self.arguments[name] is not None:
                 self._accept(name, self.arguments[name], ndim)
 
-    def _accept(self, name: str, value: Any, ndim: int = 0) -> None:
-        """Store a hyperparameter of at most this many dimensions."""
+    def _accept(self, name: str, value: object, ndim: int = 0) -> None:
+        """Check a hyperparameter of at most this many dimensions, and store it in `parameters`."""
         label = f"`{name}` of {self.title}"
         if isinstance(value, Variable):
             if any(rv.name is None for rv in random_inputs([value])):
@@ -129,18 +151,12 @@ class Family(Ranged):
                     f"{label} is an unnamed `.dist()`. For a hyperprior, pass a model variable, "
                     f'such as pm.Gamma("{name}", 2, 1).'
                 )
-            value = pt.cast(value, "float64")
+            parameter = pt.cast(value, "float64")
         else:
-            try:
-                value = np.asarray(value)
-                is_numeric = value.dtype.kind in "iuf"
-            except ValueError:
-                is_numeric = False
-            if not is_numeric:
-                raise TypeError(f"{label} must be numeric or a PyMC variable, not {value!s}.")
-            value = value.astype(float)
-            self.check({name: value})
-        if value.ndim > ndim:
-            wanted = ("a scalar", "a scalar or a vector", "a scalar, a vector or a matrix")[ndim]
-            raise ValueError(f"{label} must be {wanted}, but has {value.ndim} dimension(s).")
-        self.parameters[name] = value
+            parameter = _as_floats(label, value)
+            self.check({name: parameter})
+        if parameter.ndim > ndim:
+            raise ValueError(
+                f"{label} must be {_ALLOWED_FORMS[ndim]}, but has {parameter.ndim} dimension(s)."
+            )
+        self.parameters[name] = parameter

@@ -1,1 +1,1 @@
-"""Kernels, the laws of the components: a file per family."""
+"""Kernels, the laws of the components: a folder per family."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 from pymc.logprob.transforms import Transform
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array, Numeric, TableLike, Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.evaluation import draw_base_atoms
 from pymc_oas.engine.numerics.draws import Random
@@ -32,18 +32,18 @@ class Kernel(Family, ABC):
 
     @abstractmethod
     def read(self, frame: Frame) -> Schema:
-        """How to read the observed table."""
+        """Return the schema by which the observed table becomes the model's numbers."""
 
     def read_observed(self, frame: Frame) -> Schema:
-        """The same, where one of its columns may have the labels of the units."""
+        """Return the schema of an observed table, one of whose columns may label the units."""
         return read_beside_units(frame, self.read)
 
     def read_quietly(self, frame: Frame) -> Schema:
-        """The same, with no warning of what the codebook itself shows."""
+        """Return what `read_observed` does, with no warning of what the codebook itself shows."""
         return self.read_observed(frame)
 
     def read_latent(self, row_shape: tuple[int, ...]) -> Schema:
-        """The same for a mixture with no data."""
+        """Return the schema of a mixture that has no data, and rows of this shape."""
         return Schema.unnamed(row_shape)
 
     def check_changed(self, schema: Schema, frame: Frame) -> None:
@@ -51,9 +51,13 @@ class Kernel(Family, ABC):
 
     @abstractmethod
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> "Bound":
-        """Settle the hyperparameters that were left out, for n rows."""
+        """Return the kernel for this schema and n rows, and settle its hyperparameters in `hyper`.
+
+        `frame` is the observed table, or None for a latent mixture.
+        """
 
     def _require_row_ndim(self, row_shape: tuple[int, ...], ndim: int) -> None:
+        """Refuse rows that are not scalars if `ndim` is 0, or not vectors if it is 1."""
         if len(row_shape) != ndim:
             wanted = "(n, columns)" if ndim else "(n,)"
             raise ValueError(f"{self.title} needs `shape` or `dims` of the form {wanted}.")
@@ -71,18 +75,18 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
     learned: Mapping[str, Hyperprior] = field(default_factory=dict)
 
     is_conjugate: ClassVar[bool] = False
-    positive_atoms: ClassVar[tuple[str, ...]] = ("sigma",)
+    positive_atoms: ClassVar[tuple[str, ...]] = ("sigma",)  # the parts that must be positive
 
     # The atoms.
 
     @property
     @abstractmethod
     def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
-        """Of each part of an atom in the trace. "column" is the data's second dim."""
+        """The dims of each part of an atom in the trace. "column" is the data's second dim."""
 
     @property
     def summary_dims(self) -> Mapping[str, tuple[str, ...]]:
-        """Of those parts that `in_user_units` gives."""
+        """The dims of each part of an atom that `in_user_units` gives."""
         return self.atom_dims
 
     @property
@@ -97,30 +101,33 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
 
     @property
     def column_dims(self) -> tuple[str, ...]:
-        """Of what has an entry for each column."""
+        """The dims of anything that has an entry for each column."""
         return () if self.schema.is_vector else ("column",)
 
     @functools.cached_property
     def atom_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each part."""
-        sizes = {dim: len(x) for dim, x in self.coords.items()} | {"column": len(self.schema.kept)}
+        """The shape of each part of an atom."""
+        sizes = {dim: len(labels) for dim, labels in self.coords.items()}
+        sizes["column"] = len(self.schema.kept)
         return {name: tuple(sizes[dim] for dim in dims) for name, dims in self.atom_dims.items()}
 
     @functools.cached_property
     def atom_columns(self) -> dict[str, slice]:
-        """Where each part lies in a flat atom."""
+        """The slice of a flat atom that holds each part."""
         columns = {}
         start = 0
         for name, shape in self.atom_shapes.items():
-            columns[name] = slice(start, start := start + math.prod(shape))
+            stop = start + math.prod(shape)
+            columns[name] = slice(start, stop)
+            start = stop
         return columns
 
     @property
     def atom_size(self) -> int:
-        """Of a flat atom."""
+        """The length of a flat atom."""
         return max(columns.stop for columns in self.atom_columns.values())
 
-    def split(self, flat: Array | Tensor) -> Values:
+    def split(self, flat: Numeric) -> Values:
         """Return the engine's flat atoms, one per row, as named parts. Other methods take these."""
         return {
             name: flat[:, columns].reshape((flat.shape[0], *self.atom_shapes[name]))
@@ -128,7 +135,7 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         }
 
     def join(self, atoms: Values) -> Array:
-        """The inverse of `split`, for arrays."""
+        """Return named parts as flat atoms, one per row. It undoes `split`, for arrays only."""
         parts = [atoms[name].reshape(len(atoms[name]), -1) for name in self.atom_shapes]
         return np.ascontiguousarray(np.concatenate(parts, axis=1), dtype=float)
 
@@ -146,21 +153,21 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         return {name: parts[name] for name in self.atom_dims}
 
     def are_valid(self, atoms: Values) -> bool:
-        """Whether `initvals` has left atoms that the compiled form can start from."""
+        """Return whether `initvals` has left atoms that the compiled form can start from."""
         positive = [atoms[name] for name in self.positive_atoms if name in atoms]
         finite = all(np.isfinite(part).all() for part in atoms.values())
         return finite and all((part > 0).all() for part in positive)
 
     def in_user_units(self, atoms: Values) -> Values:
-        """The atoms, for a summary."""
+        """Return the atoms as a summary shows them, in the units of the user's data."""
         return atoms
 
     def profile(self, atoms: Values) -> Profile | None:
-        """The atoms column by column, if the kernel is a table's."""
+        """Return the atoms column by column, or None if the kernel is not a table's."""
         return None
 
     def as_centres(self, rows: Array) -> Values:
-        """For each row, the centre of an atom that had only that row, in the user's units.
+        """Return, for each row, the centre of an atom that had only that row, in the user's units.
 
         It has NaN for a gap. It is empty for a kernel whose centres are not means of the rows.
         """
@@ -174,11 +181,11 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         return all(column.levels or column.kind == "integer" for column in self.schema.kept)
 
     def check_rows(self, argument: str, rows: Array) -> Array:
-        """Rows that are encoded already, if the kernel can take them."""
+        """Return rows that are encoded already, or refuse them if the kernel cannot take them."""
         return self.schema.check(argument, rows)
 
     def read_rows(self, schema: Schema, frame: Frame) -> Array:
-        """Encode a table and check it. The schema is this one, perhaps with aliases."""
+        """Return a table's rows, encoded and checked. `schema` is ours, perhaps with aliases."""
         return self.check_rows(frame.argument, schema.encode(frame))
 
     @property
@@ -192,53 +199,59 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         return ()
 
     def covariates(self, values: Values, n: int) -> dict[str, str]:
-        """The key of each input that has a value per row, by the name that users know it by."""
+        """Return the key of each input with a value for each of n rows, by the user's name."""
         return {key: key for key in self.likelihood_keys}
 
     def covariate_names(self, like: Array) -> Sequence[Hashable]:
-        """Of a covariate's columns."""
+        """Return the names of a covariate's columns. `like` has its observed rows."""
         return range(like[0].size)
 
     def read_covariate(
-        self, data: Any, like: Array, beside: Frame | None, **options: bool
+        self, data: TableLike, like: Array, beside: Frame | None, **options: bool
     ) -> Array:
-        """New rows of a covariate, in the form of the observed ones."""
+        """Return new rows of a covariate, in the form of its observed rows, `like`.
+
+        `beside` is the table, if any, whose rows these go with. `options` go to `Schema.encode`.
+        """
         names = list(self.covariate_names(like))
-        schema = Schema(tuple(map(Column, names)), like.ndim == 1, names != list(range(len(names))))
+        is_named = names != list(range(len(names)))
+        schema = Schema(tuple(map(Column, names)), is_vector=like.ndim == 1, named=is_named)
         frame = schema.frame("covariates", data).refuse_gaps()
-        rows = schema.encode(frame.beside(beside) if beside else frame, absent=False, **options)
+        if beside:
+            frame = frame.beside(beside)
+        rows = schema.encode(frame, absent=False, **options)
         return rows.reshape(len(rows), *like.shape[1:])
 
     def terms(self, rows: Array) -> Array:
-        """How many each row's law takes to sum its gaps out."""
+        """Return, for each row, how many terms its law takes to sum its gaps out."""
         return np.ones(len(rows))
 
     def notes(self) -> list[str]:
-        """What to log when sampling starts."""
+        """Return the messages to log when sampling starts."""
         return []
 
     # The symbolic densities.
 
     @abstractmethod
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        """Of each atom under the base."""
+        """Return the log density of each atom under the base."""
 
     @abstractmethod
     def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
-        """Of each row, given one atom per row. The rows are complete."""
+        """Return the log density of each row, given one atom per row. The rows are complete."""
 
     def transform(self) -> Transform | None:
-        """What makes a latent row unconstrained."""
+        """Return the transform that makes a latent row unconstrained, if it needs one."""
         return None
 
     # Draws.
 
     @abstractmethod
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        """One row for each atom."""
+        """Draw one row from each atom, and return them as a matrix."""
 
     def draw_atoms(self, values: Values, count: int, seed: int | np.integer) -> Array:
-        """Flat atoms from the base."""
+        """Draw `count` flat atoms from the base, and return them one per row."""
         native = self.build()
         self.configure(native, values)
         return draw_base_atoms(native, Random().seed(int(seed)), count)
@@ -247,19 +260,19 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
 
     @abstractmethod
     def build(self) -> Native:
-        """Without its hyperparameters."""
+        """Return a new compiled form of the kernel, which has no hyperparameters yet."""
 
     @abstractmethod
     def configure(self, native: Native, values: Values) -> None:
-        """Give it these hyperparameters."""
+        """Give the compiled form these hyperparameters."""
 
     def read_learned(self, native: Native) -> Values:
-        """The current values of at least those that are learned."""
+        """Return the compiled form's current hyperparameters: at least those that are learned."""
         return {}
 
     @property
     def tries_several_starts(self) -> bool:
-        """Whether `improve_start` does, and so takes the place of the sampler's short starts."""
+        """Whether `improve_start` tries several starts, in place of the sampler's short ones."""
         return False
 
     def improve_start(self, chain: Chain, values: Values, settle: Callable[[], None]) -> None:
@@ -267,7 +280,7 @@ class BoundKernel(Ranged, ABC, Generic[Native]):
         settle()
 
     def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
-        """The numbers that it needs of each row."""
+        """Return the numbers that the compiled form needs of each row."""
         return rows
 
 

@@ -15,20 +15,26 @@ from pymc_oas.engine.ties import Ties
 from pymc_oas.graph.ops import call
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.kernels.base import BoundKernel, Native
-from pymc_oas.kernels.engine_rows import EngineRows
+from pymc_oas.kernels.engine_rows import CellBounds, EngineRows
 from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.units.pooled import Pooled, log_marginals
 from pymc_oas.tables.schema import Schema
 from pymc_oas.tables.units import Units
 
-_FAMILIES: dict[str, type["Compiled"]] = {}
+_FAMILIES: dict[str, type["Compiled"]] = {}  # by their tags
+
+
+def _of_kind(inputs: Mapping[tuple[str, str], Array], wanted: str) -> dict[str, Array]:
+    """Return the inputs of one kind by name, from those that are keyed by kind and name."""
+    return {name: value for (kind, name), value in inputs.items() if kind == wanted}
 
 
 @dataclass(frozen=True, eq=False)
 class CompiledKernel(BoundKernel[Native]):
-    """A trace records a subclass's `tag` and its own fields, so neither may change later.
+    """A conjugate kernel, which can be rebuilt from a trace.
 
-    Results need no more than those, the schema and the hyperparameters' values.
+    A trace records a subclass's `tag` and its own fields, so neither may change later. Results need
+    no more than those, the schema and the hyperparameters' values.
     """
 
     tag: ClassVar[str]
@@ -44,22 +50,23 @@ class CompiledKernel(BoundKernel[Native]):
         return self.tag
 
     def record(self) -> dict[str, object]:
-        """For JSON."""
-        own = {x.name: getattr(self, x.name) for x in fields(self)[2:]}
+        """Return the tag, the subclass's own fields and the schema, for the trace's JSON."""
+        inherited = len(fields(BoundKernel))
+        own = {field.name: getattr(self, field.name) for field in fields(self)[inherited:]}
         return {"kernel": self.tag, **own, **self.schema.record()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], schema: Schema) -> "Compiled":
-        """A kernel that gives results, but learns nothing."""
+        """Return the kernel that a record describes. It gives results, but learns nothing."""
         family = _FAMILIES[record["kernel"]]
-        return family(
-            schema, **{x.name: record[x.name] for x in fields(family) if x.name in record}
-        )
+        own = {field.name: record[field.name] for field in fields(family) if field.name in record}
+        return family(schema, **own)
 
     def _hand_hyperpriors(self, native: Native, **targets: LogNormal) -> None:
-        """Tell the compiled form the log-normal priors of those of these that are learned."""
+        """Copy the log-normal prior of each named hyperparameter that is learned to its target."""
         for name, target in targets.items():
-            if isinstance(law := self.learned.get(name), LogNormalAbove):
+            law = self.learned.get(name)
+            if isinstance(law, LogNormalAbove):
                 target.set(**law.fields())
         native.learns = bool(self.learned)
 
@@ -69,42 +76,46 @@ class CompiledKernel(BoundKernel[Native]):
         return False
 
     def any_row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
-        """`row_logp`, with gaps and intervals."""
+        """Return the log density of each row under its atom. Rows may have gaps and intervals."""
         # No gradient is needed: the atoms never move by one, and nothing else here is random.
-        inputs = {("atom", name): part for name, part in atoms.items()} | {("rows", ""): rows}
+        inputs = {("atom", name): part for name, part in atoms.items()}
+        inputs["rows", ""] = rows
         inputs |= {("shared", key): values[key] for key in self.shared_keys}
         inputs |= {("covariate", key): values[key] for key in self.likelihood_keys}
         return call(self._logp_by_laws, inputs, pt.dvector)
 
     def _logp_by_laws(self, inputs: Mapping[tuple[str, str], Array]) -> Array:
-        atoms, shared, covariates = (
-            {k: v for (kind, k), v in inputs.items() if kind == wanted}
-            for wanted in ("atom", "shared", "covariate")
-        )
+        """Return the value of `any_row_logp`. Rows that have the same atom are weighed together."""
         rows = inputs["rows", ""]
-        flat = self.join(atoms)
-        points = Cells(rows.reshape(len(rows), -1), covariates, True)
+        flat = self.join(_of_kind(inputs, "atom"))
+        shared = {key: value[None] for key, value in _of_kind(inputs, "shared").items()}
+        points = Cells(rows.reshape(len(rows), -1), _of_kind(inputs, "covariate"), recorded=True)
+
         result = np.empty(len(rows))
-        _, first, labels = np.unique(flat, axis=0, return_index=True, return_inverse=True)
-        for j, i in enumerate(first):
-            laws = self.laws(
-                {**self.split(flat[i : i + 1]), **{k: x[None] for k, x in shared.items()}}
-            )
-            result[labels == j] = laws.log_density(points[labels == j])[0]
+        _, first_rows, labels = np.unique(flat, axis=0, return_index=True, return_inverse=True)
+        for label, i in enumerate(first_rows):
+            atom = self.split(flat[i : i + 1])
+            laws = self.laws({**atom, **shared})
+            is_member = labels == label
+            result[is_member] = laws.log_density(points[is_member])[0]
         return result
 
-    def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
-        """Bounds on the first of `engine_rows`, if they are not exact, and the log Jacobian."""
+    def bounds(self, rows: Array) -> CellBounds | None:
+        """Return lower and upper bounds on the first cells of `engine_rows`, and the log Jacobian.
+
+        A kernel whose cells are exact returns None.
+        """
         return None
 
     def engine_cells_of(self, native: interfaces.Kernel, values: Values, rows: Array) -> EngineRows:
         """Return `engine_rows` with their `bounds`."""
-        return EngineRows.of(self.engine_rows(native, values, rows), self.bounds(rows))  # type: ignore[arg-type]
+        numbers = self.engine_rows(native, values, rows)  # type: ignore[arg-type]
+        return EngineRows.of(numbers, self.bounds(rows))
 
     def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:
         """Return the conditions that gaps must meet, if any, and engine rows that meet them.
 
-        `is_gap` is of `engine_rows`.
+        `is_gap` says which cells of `engine_rows` are gaps.
         """
         return None
 
@@ -113,19 +124,20 @@ class CompiledKernel(BoundKernel[Native]):
         return 1
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
-        """Where the base follows the data closely: how each row's density would change without it.
+        """Return the log of the factor by which each row's density changes if the base omits it.
 
-        Logarithms, cluster by row, with a last one for a new cluster.
+        The result is cluster by row, with a last cluster that is new. It is None unless the base
+        follows the data closely.
         """
         return None
 
     @abstractmethod
     def laws(self, atoms: Values) -> Laws:
-        """The law of a row under each atom."""
+        """Return the law of a row under each atom."""
 
     @abstractmethod
     def base_laws(self, values: Values) -> Laws:
-        """That of a row in a new cluster. Each hyperparameter has a first axis, of one per law."""
+        """Return laws of a row in a new cluster. The values' first axis has an entry per law."""
 
     # Units of several rows. Unless the kernel `has_levels`, those are independent given the atom.
 
@@ -142,29 +154,33 @@ class CompiledKernel(BoundKernel[Native]):
         return native.hold(self.engine_cells_of(native.inner, values, rows), units)
 
     def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
-        """Return that of all the recorded rows of each unit, as atom by unit."""
+        """Return the joint log density of each unit's recorded rows, as atom by unit."""
         return units.sums(self.laws(atoms).log_density(points).T).T
 
     def new_unit_log_density(self, values: Values, points: Cells, units: Units) -> Array:
-        """Return the same in a new cluster. Each hyperparameter has a first axis, of one per law.
+        """Return the joint log density of each unit's rows in a new cluster, as law by unit.
 
-        A row with gaps is taken as if it had a new cluster to itself.
+        Each hyperparameter has a first axis, with an entry for each law. A row with gaps is taken
+        as if it had a new cluster to itself.
         """
         is_complete: Array = np.isnan(points.values).sum(axis=1) == 0
-        is_joint = is_complete & (units.sums(is_complete) > 1)[units.codes]
+        has_several_complete = units.sums(is_complete) > 1
+        is_joint = is_complete & has_several_complete[units.codes]
         alone = self.base_laws(values).log_density(points)
         total = units.sums(np.where(is_joint, 0.0, alone).T).T
         if not is_joint.any():
             return total
-        which, codes = np.unique(units.codes[is_joint], return_inverse=True)
+
+        # The other rows of a unit share their unknown atom, so they need the marginal likelihood.
+        joint_units, codes = np.unique(units.codes[is_joint], return_inverse=True)
         joint = points[is_joint]
         native = Pooled(self.build())
-        for law, of_law in enumerate(total):
-            own = {key: x[law] for key, x in values.items()} | dict(joint.covariates)
+        for law in range(len(total)):
+            own = {key: value[law] for key, value in values.items()} | dict(joint.covariates)
             self.configure(native.inner, own)  # type: ignore[arg-type]
-            if law == 0:
+            if law == 0:  # the rows are handed over once, and serve every law
                 self.engine_units(native, own, joint.values, Units.of_codes(codes))
-            of_law[which] += log_marginals(native)
+            total[law, joint_units] += log_marginals(native)
         return total
 
     def unit_atoms(
@@ -177,6 +193,7 @@ class CompiledKernel(BoundKernel[Native]):
         return {}
 
     def _check_by_column(self, values: Values, *names: str) -> None:
+        """Refuse any of these hyperparameters that is neither a scalar nor one value per column."""
         for name in names:
             if np.shape(values.get(name, 1)) not in ((), self.schema.row_shape):
                 raise ValueError(

@@ -10,18 +10,21 @@ CellBounds = tuple[Array, Array, float]  # lower, upper, and the log Jacobian
 
 
 def fill_at_random(rows: Array) -> Array:
-    """Fill each gap with another value of its column, the same way every time."""
+    """Return a copy with each gap filled by another value of its column, the same every time."""
     filled = np.array(rows, dtype=float)
     rng = np.random.default_rng(0)
     for column in filled.reshape(len(filled), -1).T:
-        if (gaps := np.isnan(column)).any():
-            column[gaps] = 0.0 if gaps.all() else rng.choice(column[~gaps], gaps.sum())
+        gaps = np.isnan(column)
+        if gaps.all():
+            column[gaps] = 0.0
+        elif gaps.any():
+            column[gaps] = rng.choice(column[~gaps], gaps.sum())
     return filled
 
 
 @dataclass(frozen=True)
 class EngineRows:
-    """A cell is exact if its bounds agree, and a gap if it has none."""
+    """Rows as a chain takes them. A cell is exact if its bounds agree, and a gap if it has none."""
 
     numbers: Array  # to start from. Those of gaps may be NaN
     lower: Array
@@ -36,8 +39,10 @@ class EngineRows:
         upper = np.where(is_gap, np.inf, numbers)
         if bounds is None:
             return cls(numbers, lower, upper)
-        width = bounds[0].shape[1]
-        lower[:, :width], upper[:, :width], log_jacobian = bounds
+        first_lower, first_upper, log_jacobian = bounds
+        width = first_lower.shape[1]
+        lower[:, :width] = first_lower
+        upper[:, :width] = first_upper
         return cls(numbers, lower, upper, log_jacobian)
 
     @classmethod
@@ -52,21 +57,21 @@ class EngineRows:
 
     @property
     def is_gap(self) -> Array:
-        """Which cells have no bound."""
+        """A mask of the cells that have no bound."""
         return np.asarray(np.isinf(self.lower) & np.isinf(self.upper))
 
     @property
     def is_interval(self) -> Array:
-        """Which cells are neither exact nor gaps."""
+        """A mask of the cells that are neither exact nor gaps."""
         return np.asarray((self.lower < self.upper) & ~self.is_gap)
 
     def part(self, rows: Array | slice, columns: list[int] | slice = slice(None)) -> "EngineRows":
         """Return a contiguous copy of some cells. It keeps the whole Jacobian."""
-        numbers, lower, upper = (
-            np.array(x[rows][:, columns], float, order="C")
-            for x in (self.numbers, self.lower, self.upper)
-        )
-        return EngineRows(numbers, lower, upper, self.log_jacobian)
+
+        def take(cells: Array) -> Array:
+            return np.array(cells[rows][:, columns], float, order="C")
+
+        return EngineRows(take(self.numbers), take(self.lower), take(self.upper), self.log_jacobian)
 
     def beside(self, other: "EngineRows") -> "EngineRows":
         """Return these cells, followed in each row by the other's."""
@@ -81,4 +86,5 @@ class EngineRows:
         """Return complete rows. The unknown cells keep any `earlier` values that they had."""
         if earlier is None or earlier.shape != self.numbers.shape:
             return fill_at_random(self.numbers)
-        return np.where((self.lower < self.upper) | np.isnan(self.numbers), earlier, self.numbers)
+        is_unknown = (self.lower < self.upper) | np.isnan(self.numbers)
+        return np.where(is_unknown, earlier, self.numbers)

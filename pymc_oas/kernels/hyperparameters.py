@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array, Numeric, Tensor, Values
 from pymc_oas.graph.ops import call
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.inputs.parameters import Family
 from pymc_oas.tables.units import Units
 
+# A function from a matrix of data to the default of each of some hyperparameters.
 Defaults = Callable[[Array], Mapping[str, Array]]
 
 
@@ -25,11 +26,12 @@ class Data:
 
 
 class Hyperparameters:
-    """Filled in while a kernel is bound. Covariates count among the inputs."""
+    """A kernel's hyperparameters, which it settles one by one while it is bound."""
 
     def __init__(self, declared: Family, observed: Data | None, units: Units | None = None) -> None:
         self.units = units
-        self.inputs: dict[str, Array | Tensor] = dict(declared.parameters)
+        # Those that are given, fixed or scaled to the data. Covariates count among them.
+        self.inputs: dict[str, Numeric] = dict(declared.parameters)
         # Those that the compiled sweep samples, each after any that its law depends on.
         self.learned: dict[str, Hyperprior] = {}
         # Whether a default came from the observed rows, which `pm.observe` would leave stale.
@@ -39,37 +41,42 @@ class Hyperparameters:
         self._learns = declared.learns
 
     def lacks(self, name: str) -> bool:
-        """Whether a hyperparameter is still to be settled."""
+        """Return whether a hyperparameter is still to be settled."""
         return name not in self.inputs and name not in self.learned
 
     def learn(self, name: str, hyperprior: Hyperprior) -> None:
-        """Learn one that was left out, if the user asked for that."""
+        """Learn a hyperparameter under this prior, if it was left out and the user asked to."""
         if self._learns and self.lacks(name):
             self.learned[name] = hyperprior
 
     def learn_all(self) -> None:
-        """From now on learn those that were left out, whatever the user asked for."""
+        """Make later calls of `learn` take effect, whatever the user asked for."""
         self._learns = True
 
     def fix(self, **defaults: float) -> None:
-        """Give these values to those that are still lacking."""
-        self.inputs |= {k: np.array(v, float) for k, v in defaults.items() if self.lacks(k)}
+        """Give these values to those of the named hyperparameters that are still lacking."""
+        for name, value in defaults.items():
+            if self.lacks(name):
+                self.inputs[name] = np.array(value, float)
 
     def scale(self, defaults: Defaults, *names: str, to: Data | None = None) -> None:
-        """Compute those that are lacking from data, anew whenever `pm.set_data` changes them.
+        """Compute those of the named hyperparameters that are lacking from data, by `defaults`.
 
-        The data are the observed rows, unless others are named.
+        The data are the observed rows, unless `to` gives others. The values are computed anew
+        whenever `pm.set_data` changes the data.
         """
         data = to or self.observed
         missing = [name for name in names if self.lacks(name)]
         if not missing:
             return
         if data is None:
+            listed = " and ".join(f"`{name}`" for name in missing)
             raise ValueError(
-                f"{self._title} scales {' and '.join(f'`{k}`' for k in missing)} to the "
-                "observed data, and there are none to go by. Give the value(s) by name."
+                f"{self._title} scales {listed} to the observed data, and there are none to go "
+                "by. Give the value(s) by name."
             )
-        self.follows_data |= to is None
+        if to is None:
+            self.follows_data = True
         remembered = _Remembered(defaults)
         for name in missing:
             value = np.asarray(remembered(data.values)[name], dtype=float)
@@ -84,7 +91,7 @@ class _Remembered:
 
     def __init__(self, function: Defaults) -> None:
         self.function = function
-        self.last: tuple[Array, Mapping[str, Array]] | None = None
+        self.last: tuple[Array, Mapping[str, Array]] | None = None  # the matrix, and its result
 
     def __call__(self, data: Array) -> Mapping[str, Array]:
         if self.last is None or not np.array_equal(self.last[0], data, equal_nan=True):
@@ -92,4 +99,6 @@ class _Remembered:
         return self.last[1]
 
     def pick(self, name: str, inputs: Values) -> Array:
-        return self(inputs["data"].reshape(len(inputs["data"]), -1))[name]
+        """Return one entry of the result for `inputs["data"]`, which may be a vector."""
+        data = inputs["data"]
+        return self(data.reshape(len(data), -1))[name]

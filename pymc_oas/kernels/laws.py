@@ -1,7 +1,8 @@
 """The laws of a row under many atoms at once, for margins, conditionals and imputation.
 
 A point is a row as the model holds it, with a column axis, and NaN in the cells to integrate out.
-Results are law by point.
+Results are law by point. Some methods take pairs of a law and a point instead, as two arrays of
+indexes, `law` and `point`, and then give a result for each pair.
 """
 
 from abc import ABC, abstractmethod
@@ -18,9 +19,9 @@ FEW_TERMS = 6  # a sum over absent labels is exact up to so many, even where a r
 
 @dataclass(frozen=True)
 class Cells:
-    """Some points."""
+    """Points at which to evaluate laws, with their covariates."""
 
-    values: Array
+    values: Array  # point by column
     covariates: Values = field(default_factory=dict)
     recorded: bool = False  # whether a rounded value stands for its interval, as in the data
     # Which results must be close where a formula is only rough: all, none, or those of a mask, law
@@ -31,19 +32,18 @@ class Cells:
         return len(self.values)
 
     def __getitem__(self, rows: Array | slice) -> "Cells":
+        """Return some of the points. All their results count as needed."""
         covariates = {key: values[rows] for key, values in self.covariates.items()}
         return Cells(self.values[rows], covariates, self.recorded)
 
     def is_needed(self, law: Array, point: Array) -> Array:
-        """For pairs of a law and a point."""
-        return (
-            self.needed[law, point]
-            if isinstance(self.needed, np.ndarray)
-            else np.full(len(law), self.needed)
-        )
+        """Return, for each pair of a law and a point, whether its result must be close."""
+        if isinstance(self.needed, np.ndarray):
+            return self.needed[law, point]
+        return np.full(len(law), self.needed)
 
     def columns(self, which: list[int]) -> "Cells":
-        """Only some columns."""
+        """Return the points with only these columns."""
         return replace(self, values=self.values[:, which])
 
 
@@ -52,37 +52,41 @@ class ColumnLaws(ABC):
 
     @abstractmethod
     def cdf(self, values: Array) -> Array:
-        """The chance of at most these values, which broadcast against law by point."""
+        """Return the chance of at most these values, which broadcast against law by point."""
 
     @abstractmethod
     def quantile(self, level: float) -> Array:
-        """Of each law, or near it."""
+        """Return each law's quantile at this level, or a value near it."""
 
     def bracket(self, level: float) -> tuple[Array, Array]:
-        """Between which each law's quantile lies."""
-        return (quantile := self.quantile(level)), quantile
+        """Return a lower and an upper bound on each law's quantile at this level."""
+        quantile = self.quantile(level)
+        return quantile, quantile
 
 
 class Laws(ABC):
-    """Laws of a row."""
+    """The laws of a whole row, such as one for each of several atoms."""
 
     @abstractmethod
     def log_density(self, points: Cells) -> Array:
-        """Of the cells that are not NaN."""
+        """Return the log density of each point's cells that are not NaN, as law by point."""
 
     @abstractmethod
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        """For each column, its mean given the other cells, under these pairs of a law and a point.
+        """Return each column's mean given the other cells, for these pairs of a law and a point.
 
-        For a category it is the probabilities. `law` must be sorted.
+        The mean of a categorical column is the probabilities of its labels. `law` must be sorted.
         """
 
     @abstractmethod
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
-        """Pair by column: the gaps, drawn together given the other cells. `law` must be sorted."""
+        """Draw each pair's gaps together given its other cells, and return them as pair by column.
+
+        `law` must be sorted.
+        """
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        """The laws of a numeric column, given the points' other cells. Its own must be NaN."""
+        """Return the laws of numeric column c given the other cells. Its own must be NaN."""
         raise NotImplementedError
 
     def particles(
@@ -97,24 +101,29 @@ class Laws(ABC):
 
 @dataclass
 class Independent(Laws):
-    """Independent groups of columns."""
+    """The laws of a row that is made of independent groups of columns."""
 
-    parts: list[tuple[list[int], Laws]]
+    parts: list[tuple[list[int], Laws]]  # the columns of each group, and their laws
 
     def log_density(self, points: Cells) -> Array:
-        used = [p for p in self.parts if not np.isnan(points.values[:, p[0]]).all()]
-        (columns, laws), *others = used or self.parts[:1]
+        used = [
+            (columns, laws)
+            for columns, laws in self.parts
+            if not np.isnan(points.values[:, columns]).all()
+        ]
+        if not used:
+            used = self.parts[:1]  # any part gives the result its shape
+        columns, laws = used[0]
         total = laws.log_density(points.columns(columns))
-        for columns, laws in others:
+        for columns, laws in used[1:]:
             total += laws.log_density(points.columns(columns))
         return total
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         found: dict[int, Array] = {}
         for columns, laws in self.parts:
-            found |= dict(
-                zip(columns, laws.means(points.columns(columns), law, point), strict=True)
-            )
+            means = laws.means(points.columns(columns), law, point)
+            found.update(zip(columns, means, strict=True))
         return [found[c] for c in range(len(found))]
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
@@ -124,7 +133,7 @@ class Independent(Laws):
         return rows
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        columns, laws = next(part for part in self.parts if c in part[0])
+        columns, laws = next((columns, laws) for columns, laws in self.parts if c in columns)
         return laws.column(columns.index(c), points.columns(columns))
 
     def particles(
@@ -132,7 +141,8 @@ class Independent(Laws):
     ) -> dict[int, Array]:
         found: dict[int, Array] = {}
         for columns, laws in self.parts:
-            if own := [columns.index(c) for c in wanted if c in columns]:
-                values = laws.particles(points.columns(columns), law, point, own, even)
-                found |= {columns[c]: values[c] for c in own}
+            places = [columns.index(c) for c in wanted if c in columns]
+            if places:
+                values = laws.particles(points.columns(columns), law, point, places, even)
+                found |= {columns[place]: values[place] for place in places}
         return found

@@ -7,7 +7,10 @@ from pymc_oas._types import Array
 
 @dataclass(frozen=True)
 class Profile:
-    """In the user's units. Each array has a row for each component."""
+    """The means, variances and shares of labels of some components, in the user's units.
+
+    Each array has a row for each component.
+    """
 
     numeric: list[int]  # the kept columns that hold numbers, or labels that are numbers
     mean: Array  # of those columns

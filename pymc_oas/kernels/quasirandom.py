@@ -9,26 +9,29 @@ from scipy.stats import qmc
 
 from pymc_oas._types import Array
 
-MOST_PARTICLES = 1024
+MOST_PARTICLES = 1024  # for one pair of a law and a point
 SETS = 16  # of points. Laws take different ones, so that their errors average out
-_AXES = 128
+_AXES = 128  # after so many they are used again, with the next set of points
+_MARGIN = 1e-9  # keeps the points off 0 and 1, whose normal scores are infinite
 
 
 @functools.cache
 def _points() -> Array:
     """Return Sobol's points, axis by point. Each run of a power of two is evenly spread."""
     sobol = qmc.Sobol(_AXES, seed=np.random.default_rng(0))
-    return np.ascontiguousarray(sobol.random(SETS * MOST_PARTICLES).T).clip(1e-9, 1 - 1e-9)
+    points = np.ascontiguousarray(sobol.random(SETS * MOST_PARTICLES).T)
+    return points.clip(_MARGIN, 1 - _MARGIN)
 
 
 @functools.cache
 def _normal_scores(axis: int) -> Array:
+    """Return one axis of the points, as quantiles of the standard normal law."""
     return np.asarray(special.ndtri(_points()[axis]))
 
 
 @dataclass
 class Quasirandom:
-    """Used like a random generator: each call gives a further axis, pair by particle."""
+    """A stand-in for a random generator. Each call gives a further axis, as pair by particle."""
 
     sets: Array  # which set of points each pair takes
     count: int  # of particles for each pair. A power of two
@@ -38,7 +41,8 @@ class Quasirandom:
         rounds, axis = divmod(self.axes_used, _AXES)
         self.axes_used += 1
         numbers = _normal_scores(axis) if is_normal else _points()[axis]
-        return numbers.reshape(-1, self.count)[(self.sets + rounds) % SETS]
+        by_set = numbers.reshape(-1, self.count)
+        return by_set[(self.sets + rounds) % SETS]
 
     def uniform(self) -> Array:
         """Return numbers between 0 and 1."""

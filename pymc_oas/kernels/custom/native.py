@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor
@@ -17,23 +17,28 @@ from pymc_oas.engine.runtime.intrinsics import call_python
 from pymc_oas.engine.runtime.native import Native, compiled, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
-POOL_SIZE = 512
+POOL_SIZE = 512  # atoms that are drawn from the base at once, since a call into Python is slow
+_SEED_LIMIT = 2.0**53  # a seed passes as a float, which holds every whole number up to this
+
+# Variables of a graph with their shapes, in the order in which `flatten` packs their values.
+Shapes: TypeAlias = dict[Tensor, tuple[int, ...]]
 
 
 class GraphKernel(interfaces.Kernel):
-    """The user's likelihood may use covariates in any way, so it always sees all rows at once.
+    """A kernel whose likelihood and base are compiled PyTensor graphs.
 
-    A block holds row numbers. Draws from the base are made in Python, many at a time.
+    The user's likelihood may use covariates in any way, so it always sees all rows at once, and a
+    block holds only row numbers. Draws from the base are made in Python, many at a time.
     """
 
     per_row: Matrix  # each row's atom, as a column
     row_logp: Floats
-    likelihood_inputs: Floats
-    base_inputs: Floats
+    likelihood_inputs: Floats  # all that the likelihood takes but the atoms, packed by `flatten`
+    base_inputs: Floats  # likewise for the base
     evaluate: Callable[[], None]  # from `per_row` to `row_logp`
-    pool: Matrix
+    pool: Matrix  # draws from the base, which are used from the last to the first
     left_in_pool: int
-    refill_id: int
+    refill_id: int  # the `id` of the Python function that refills the pool
     _carried = ("pool", "left_in_pool")
 
     def __init__(self, atom_size: int, free_size: int) -> None:
@@ -49,12 +54,14 @@ class GraphKernel(interfaces.Kernel):
             pool[:] = draw(np.random.default_rng(int(seed)))
             return 0.0
 
-        self._refill = refill
-        self.set(refill_id=id(refill), left_in_pool=0)
+        self._refill = refill  # keeps it alive, as compiled code has only its `id`
+        self.refill_id = id(refill)
+        self.left_in_pool = 0
 
 
 @vectorised
 def _evaluate_block(kernel: GraphKernel, block: Matrix, out: Floats) -> None:
+    """Evaluate all rows under their atoms in `per_row`, and put the block's results in `out`."""
     kernel.evaluate()
     for b in range(len(out)):
         value = kernel.row_logp[int(block[0, b])]
@@ -81,37 +88,40 @@ def _log_likelihood_each(
 @compiled
 def _draw_atom(kernel: GraphKernel, rng: Random, statistics: Floats, atom: Floats) -> None:
     if kernel.left_in_pool == 0:
-        call_python(kernel.refill_id, uniform(rng) * 2.0**53)
+        call_python(kernel.refill_id, uniform(rng) * _SEED_LIMIT)
         kernel.left_in_pool = len(kernel.pool)
     kernel.left_in_pool -= 1
     copy(kernel.pool[kernel.left_in_pool], atom)
 
 
-def flatten(values: Sequence[Tensor]) -> Array:
-    """Pack arrays into the one vector that a compiled graph takes."""
-    return np.concatenate([np.ravel(value) for value in values] + [[0.0]], dtype=float)
+def flatten(values: Sequence[Array]) -> Array:
+    """Return arrays packed into the one vector that a compiled graph takes."""
+    parts = [np.ravel(value) for value in values]
+    return np.concatenate([*parts, [0.0]], dtype=float)  # the 0 is there in case nothing else is
 
 
-def _compile(output: Tensor, arguments: list[Tensor], packed: dict[Tensor, tuple[int, ...]]) -> Any:
-    """A Numba function of the arguments, and of a vector that holds the `packed` variables."""
+def _compile(
+    output: Tensor, arguments: list[Tensor], packed: Shapes
+) -> Callable[..., tuple[Array, ...]]:
+    """Return a Numba function of the arguments, and of a vector that holds the `packed` variables.
+
+    That function returns a tuple, which holds just the output.
+    """
     flat = pt.dvector()
-    start = 0
     replacements = {}
+    start = 0
     for variable, shape in packed.items():
-        size = math.prod(shape)
-        part = flat[start : start + size].reshape(shape) if shape else flat[start]
-        part = pt.specify_shape(part, shape) if shape else part
+        stop = start + math.prod(shape)
+        part = pt.specify_shape(flat[start:stop].reshape(shape), shape) if shape else flat[start]
         replacements[variable] = variable.type.filter_variable(part.astype(variable.dtype))
-        start += size
+        start = stop
     output = clone_replace(output, replacements).astype("float64")
     function = pytensor.function([*arguments, flat], output, mode="NUMBA", on_unused_input="ignore")
     return function.vm.jit_fn
 
 
-def compile_likelihood(
-    logp: Tensor, per_row: Tensor, packed: dict[Tensor, tuple[int, ...]]
-) -> Native:
-    """Compile `GraphKernel.evaluate`."""
+def compile_likelihood(logp: Tensor, per_row: Tensor, packed: Shapes) -> Native:
+    """Return `GraphKernel.evaluate` for a graph of `per_row` and of the `packed` variables."""
     function = _compile(logp, [per_row], packed)
 
     def evaluate(kernel: GraphKernel) -> None:
@@ -123,10 +133,12 @@ def compile_likelihood(
     return Native(evaluate, cache=False, _nrt=True)
 
 
-def compile_displace(
-    result: Tensor, arguments: list[Tensor], packed: dict[Tensor, tuple[int, ...]]
-) -> Native:
-    """Compile `Kernel.displace`. Each row of `result` is a row of `moved`, then one of `free`."""
+def compile_displace(result: Tensor, arguments: list[Tensor], packed: Shapes) -> Native:
+    """Return `Kernel.displace` for a graph of the `arguments` and of the `packed` variables.
+
+    The arguments are the atoms and the steps. Each row of `result` is a row of `moved`, and then
+    one of `free`.
+    """
     function = _compile(result, arguments, packed)
 
     def displace(

@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy
 from scipy import special
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array, Numeric, Parameter, TableLike, Tensor, Values
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.kernels.base import Kernel
@@ -28,9 +28,19 @@ _LARGEST_COUNT = 1e11  # y log(mu) - log(y!) cancels, and beyond this loses too 
 _RATE_PRIOR = LogNormalAbove(1.0, per=("a0", "typical_rate"))
 
 
+class _ScipyLaw(Protocol):
+    """A SciPy distribution whose parameters are given."""
+
+    def cdf(self, values: Array, /) -> Array: ...
+
+    def ppf(self, level: float, /) -> Array: ...
+
+
 @dataclass
 class _CountColumn(ColumnLaws):
-    law: Any  # SciPy's
+    """The laws of one column of counts."""
+
+    law: _ScipyLaw
 
     def cdf(self, values: Array) -> Array:
         return self.law.cdf(values)
@@ -41,19 +51,20 @@ class _CountColumn(ColumnLaws):
 
 @dataclass
 class _Counts(Laws):
-    """Law by column: Poisson, or negative binomial if there is a `shape`."""
+    """The laws of independent counts: Poisson, or negative binomial if there is a `shape`."""
 
-    mean: Array
+    mean: Array  # per exposure, as law by column
     shape: Array | None = None
 
     def _exposure(self, points: Cells) -> Array:
+        """Return the exposure of each cell, as point by column."""
         exposure = points.covariates.get("exposure", np.ones(len(points)))
         return np.broadcast_to(exposure.reshape(len(points), -1), points.values.shape)
 
     def log_density(self, points: Cells) -> Array:
         seen = ~np.isnan(points.values)
         y = np.where(seen, points.values, 0)
-        exposure = self._exposure(points) * seen
+        exposure = self._exposure(points) * seen  # with no count and no exposure, a gap adds 0
         total = np.log(self.mean) @ y.T + _log_constant(points.values, self._exposure(points))
         if self.shape is None:
             return total - self.mean @ exposure.T
@@ -69,11 +80,10 @@ class _Counts(Laws):
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
         mean = self.mean[law] * self._exposure(points)[point]
-        return np.asarray(
-            rng.poisson(
-                mean if self.shape is None else rng.gamma(self.shape[law], mean / self.shape[law])
-            )
-        )
+        if self.shape is not None:
+            shape = self.shape[law]
+            mean = rng.gamma(shape, mean / shape)
+        return np.asarray(rng.poisson(mean))
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
         mean = self.mean[:, c, None] * self._exposure(points)[:, c]
@@ -84,19 +94,24 @@ class _Counts(Laws):
 
 
 def _log_constant(y: Array, exposure: Array) -> Array:
+    """Return the part of each row's log likelihood that is free of mu. Gaps add nothing."""
     return np.nansum(special.xlogy(y, exposure) - special.gammaln(y + 1), axis=1)
 
 
 def _positive(argument: str, exposure: Array) -> Array:
-    if (bad := ~((exposure > 0) & (exposure < np.inf))).any():
+    """Return the exposures, or refuse them unless all are positive and finite."""
+    is_bad = ~((exposure > 0) & (exposure < np.inf))
+    if is_bad.any():
         raise ValueError(
-            f"`{argument}` must be positive, and is not in {name_rows(bad)}. Drop them."
+            f"`{argument}` must be positive, and is not in {name_rows(is_bad)}. Drop them."
         )
     return exposure
 
 
-def _mean_counts(row_shape: tuple[int, ...], y: Array) -> dict[str, Array]:
-    return {"typical_rate": 1 / np.maximum(np.nanmean(y, axis=0), 1 / len(y)).reshape(row_shape)}
+def _typical_rate(row_shape: tuple[int, ...], y: Array) -> dict[str, Array]:
+    """Return the b0 / a0 that centres the base on each column's mean count, if exposures are 1."""
+    mean = np.maximum(np.nanmean(y, axis=0), 1 / len(y))  # a column may be all zeros
+    return {"typical_rate": 1 / mean.reshape(row_shape)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,14 +130,15 @@ class Counts(CompiledKernel[Poissons]):
 
     @property
     def likelihood_keys(self) -> tuple[str, ...]:
-        return ("exposure",) * self.has_exposure
+        return ("exposure",) if self.has_exposure else ()
 
     def check(self, values: Values) -> None:
         super().check(values)
         self._check_by_column(values, "a0", "b0")
 
     def check_rows(self, argument: str, rows: Array) -> Array:
-        if (negative := rows < 0).any():
+        negative = rows < 0
+        if negative.any():
             raise ValueError(
                 f"`{argument}` has negative values in {name_rows(negative)}. PoissonKernel needs "
                 "counts. For other data, use NormalKernel or CustomKernel."
@@ -132,7 +148,7 @@ class Counts(CompiledKernel[Poissons]):
         return super().check_rows(argument, rows)
 
     def exposures(self, values: Values, n: int) -> Array:
-        """For each cell."""
+        """Return the exposure of each cell of n rows, as row by column, or refuse a misfit."""
         exposure = values.get("exposure", np.ones(n))
         columns = len(self.schema.kept)
         if exposure.shape not in ((n,), (n, 1), (n, columns)):
@@ -143,10 +159,11 @@ class Counts(CompiledKernel[Poissons]):
         return np.broadcast_to(_positive("exposure", exposure).reshape(n, -1), (n, columns))
 
     def covariate_names(self, like: Array) -> Sequence[Hashable]:
-        return [column.name for column in self.schema.kept] if like[0].size > 1 else [0]
+        is_by_cell = like[0].size > 1
+        return [column.name for column in self.schema.kept] if is_by_cell else [0]
 
     def read_covariate(
-        self, data: Any, like: Array, beside: Frame | None, **options: bool
+        self, data: TableLike, like: Array, beside: Frame | None, **options: bool
     ) -> Array:
         return _positive("covariates", super().read_covariate(data, like, beside))
 
@@ -164,7 +181,9 @@ class Counts(CompiledKernel[Poissons]):
         mean = atoms["mu"]
         if self.has_exposure:
             exposure = values["exposure"]
-            mean = (mean.T * (exposure.T if exposure.ndim <= mean.ndim else exposure.ravel())).T
+            # With the rows on the last axis, a vector of exposures broadcasts over the columns.
+            by_row = exposure.T if exposure.ndim <= mean.ndim else exposure.ravel()
+            mean = (mean.T * by_row).T
         logp = pt.switch(rows < 0, -np.inf, rows * pt.log(mean) - mean - pt.gammaln(rows + 1.0))
         return logp if self.schema.is_vector else logp.sum(-1)
 
@@ -179,11 +198,13 @@ class Counts(CompiledKernel[Poissons]):
 
     def configure(self, native: Poissons, values: Values) -> None:
         self.check(values)
-        native.a0[:], native.b0[:] = values["a0"], values["b0"]
+        native.a0[:] = values["a0"]
+        native.b0[:] = values["b0"]
         native.typical_rate[:] = values.get("typical_rate", 1.0)
 
     def read_learned(self, native: Poissons) -> Values:
-        return {name: getattr(native, name).reshape(self.schema.row_shape) for name in self.ranges}
+        shape = self.schema.row_shape
+        return {"a0": native.a0.reshape(shape), "b0": native.b0.reshape(shape)}
 
     def engine_rows(self, native: Poissons, values: Values, rows: Array) -> Array:
         exposure = self.exposures(values, len(rows))
@@ -193,37 +214,60 @@ class Counts(CompiledKernel[Poissons]):
         return _Counts(atoms["mu"].reshape(len(atoms["mu"]), -1))
 
     def base_laws(self, values: Values) -> Laws:
-        size = len(values["a0"]), len(self.schema.kept)
-        a0, b0 = (np.broadcast_to(values[k].reshape(size[0], -1), size) for k in self.ranges)
+        count = len(values["a0"])
+        law_by_column = (count, len(self.schema.kept))
+        a0 = np.broadcast_to(values["a0"].reshape(count, -1), law_by_column)
+        b0 = np.broadcast_to(values["b0"].reshape(count, -1), law_by_column)
         return _Counts(a0 / b0, a0)
 
 
 class PoissonKernel(Kernel):
     """Poisson components for counts, in one column or several independent ones.
 
-    The atom is ``mu`` ~ Gamma(a0, b0), and the mean of a count is its exposure times mu.
+    The atom is `mu` ~ Gamma(a0, b0), and the mean of a count is its exposure times `mu`.
 
     Parameters
     ----------
     a0 : float, one per column, or PyMC variable, optional
-        The shape. By default 1.
+        The shape of the gamma law of `mu`. A large value keeps the clusters' means close together.
+        By default 1.
     b0 : float, one per column, or PyMC variable, optional
-        The rate. By default it centres the base on the data: a0 over the mean count per exposure.
+        The rate of the gamma law of `mu`. By default it centres that law on the data: `a0` over the
+        mean count per exposure.
     exposure : array-like or pm.Data, optional
-        Positive, such as the time at risk: one value for each row, or for each cell.
+        Positive, such as the time at risk: one value for each row, or for each cell. By default 1.
     learn : bool, default False
-        If true, those of a0 and b0 that are left out get weak priors, and are sampled.
+        If true, those of `a0` and `b0` that are left out get weak priors, and are sampled.
+
+    Examples
+    --------
+    Claims of two kinds of customer, who were insured for different lengths of time:
+
+    >>> rng = np.random.default_rng(0)
+    >>> years = rng.uniform(1, 5, 100)
+    >>> claims = rng.poisson(years * rng.choice([0.5, 6.0], 100))
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", kernel=oas.PoissonKernel(exposure=years), observed=claims)
+    ...     idata = pm.sample(random_seed=1)
+    >>> idata.posterior["y_mu"].dims
+    ('chain', 'draw', 'y_cluster')
     """
 
     ranges: ClassVar = Counts.ranges
 
     def __init__(
-        self, a0: Any = None, b0: Any = None, *, exposure: Any = None, learn: bool = False
+        self,
+        a0: Parameter | None = None,
+        b0: Parameter | None = None,
+        *,
+        exposure: TableLike | None = None,
+        learn: bool = False,
     ) -> None:
         super().__init__(a0=a0, b0=b0, exposure=exposure, learn=learn)
         self._accept_given(a0=1, b0=1)
-        self._exposure = None if exposure is None else read_frame("exposure", exposure)
-        if self._exposure is not None:
+        self._exposure: Frame | None = None
+        if exposure is not None:
+            self._exposure = read_frame("exposure", exposure)
             _positive("exposure", self._exposure.refuse_gaps().matrix())
 
     def read(self, frame: Frame) -> Schema:
@@ -233,28 +277,45 @@ class PoissonKernel(Kernel):
         return Schema.unnamed(row_shape, kind="integer", scale=COUNTS, whole=True)
 
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Counts:
-        bound = Counts(schema, hyper.learned, self._exposure is not None)
+        bound = Counts(schema, hyper.learned, has_exposure=self._exposure is not None)
+        if self._exposure is not None:
+            exposure = self._exposure.beside(frame) if frame else self._exposure
+            hyper.inputs["exposure"] = _exposure_input(bound, exposure, n)
+        hyper.learn("a0", LogNormalAbove(1.0, dims=bound.column_dims, shape=schema.row_shape))
+        hyper.fix(a0=1.0)
+        if "b0" not in hyper.inputs:
+            self._settle_rate(bound, hyper, frame)
+        return bound
+
+    def _settle_rate(self, bound: Counts, hyper: Hyperparameters, frame: Frame | None) -> None:
+        """Set b0 so that the base is centred on the data, or learn it about that value."""
         given = hyper.inputs
         dims = bound.column_dims
-        shape = schema.row_shape
-        if (exposure := self._exposure) is not None:
-            exposure = exposure.beside(frame) if frame else exposure
-            values = exposure.matrix()
-            if values.shape[1] > 1 and exposure.named:
-                values = values[:, np.array(schema.places_in(exposure, absent=False))]
-            values = values[:, 0] if exposure.ndim == 1 else values
-            bound.exposures({"exposure": values}, n)
-            given["exposure"] = values if exposure.source is None else exposure.source
-            if exposure.source is not None and values.shape[1:] == (1,):  # so that it broadcasts
-                given["exposure"] = pt.specify_shape(exposure.source, (None, 1))
-        hyper.learn("a0", LogNormalAbove(1.0, dims=dims, shape=shape))
-        hyper.fix(a0=1.0)
-        if "b0" not in given:
-            hyper.scale(functools.partial(_mean_counts, shape), "typical_rate" if frame else "b0")
-            if exposure is not None:
-                mean = given["exposure"].mean(axis=0)
-                given["typical_rate"] = given["typical_rate"] * (mean if dims else mean.sum())
-            hyper.learn("b0", replace(_RATE_PRIOR, dims=dims, shape=shape))
-            if not self.learns:
-                given["b0"] = given["a0"] * given.pop("typical_rate")
-        return bound
+        shape = bound.schema.row_shape
+        # With no data `scale` refuses, and its message must name the argument to give.
+        name = "typical_rate" if frame else "b0"
+        hyper.scale(functools.partial(_typical_rate, shape), name)
+        if bound.has_exposure:
+            mean_exposure = given["exposure"].mean(axis=0)
+            if not dims:
+                mean_exposure = mean_exposure.sum()  # a scalar, also from a matrix of one column
+            given["typical_rate"] = given["typical_rate"] * mean_exposure
+        hyper.learn("b0", replace(_RATE_PRIOR, dims=dims, shape=shape))
+        if not self.learns:
+            given["b0"] = given["a0"] * given.pop("typical_rate")
+
+
+def _exposure_input(bound: Counts, exposure: Frame, n: int) -> Numeric:
+    """Return the exposures of n rows as an input of the model: an array, or their `pm.Data`."""
+    values = exposure.matrix()
+    if values.shape[1] > 1 and exposure.named:
+        places = bound.schema.places_in(exposure, absent=False)
+        values = values[:, np.array(places)]
+    if exposure.ndim == 1:
+        values = values[:, 0]
+    bound.exposures({"exposure": values}, n)  # which refuses a wrong shape
+    if exposure.source is None:
+        return values
+    if values.shape[1:] == (1,):
+        return pt.specify_shape(exposure.source, (None, 1))  # so that it broadcasts
+    return exposure.source

@@ -11,11 +11,14 @@ from pymc_oas.engine.numerics.special import INF, copy, log_rising
 from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
+_SLICE_WIDTH = 4.0  # of the slice sampler's first interval for the log of a hyperparameter
+
 
 class Poissons(interfaces.Kernel):
-    """A row is its counts, then their exposures, then the part of its log likelihood free of mu.
+    """Independent Poisson columns, each with a mean per exposure, mu, that is Gamma(a0, b0).
 
-    The statistics are the number of rows, then their sums.
+    A row is its counts, then their exposures, then the part of its log likelihood free of mu. The
+    statistics are the number of rows, then their sums.
     """
 
     a0: Floats
@@ -27,7 +30,7 @@ class Poissons(interfaces.Kernel):
 
     def __init__(self, columns: int) -> None:
         super().__init__(a0_prior=LogNormal(), rate_prior=LogNormal(), slicer=Slicer())
-        self.set(**{name: np.ones(columns) for name in ("a0", "b0", "typical_rate")})
+        self.set(a0=np.ones(columns), b0=np.ones(columns), typical_rate=np.ones(columns))
         self.make_conjugate(2 * columns + 1, atom_size=columns, statistics_size=2 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
@@ -44,7 +47,7 @@ def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) 
         y = block[c]
         exposure = block[columns + c]
         for b in range(len(out)):
-            out[b] += y[b] * log_mu - mu * exposure[b] if y[b] >= 0 else 0.0
+            out[b] += (y[b] * log_mu - mu * exposure[b]) if y[b] >= 0 else 0.0  # a gap is NaN
 
 
 @compiled
@@ -64,7 +67,10 @@ def _accumulate(kernel: Poissons, block: Matrix, labels: Labels, statistics: Mat
 
 @inline
 def _posterior(kernel: Poissons, statistics: Floats, c: int) -> tuple[float, float]:
-    return kernel.a0[c] + statistics[1 + c], kernel.b0[c] + statistics[1 + len(kernel.a0) + c]
+    """Return the shape and the rate of the gamma posterior of mu, in column c."""
+    shape = kernel.a0[c] + statistics[1 + c]
+    rate = kernel.b0[c] + statistics[1 + len(kernel.a0) + c]
+    return shape, rate
 
 
 @compiled
@@ -76,6 +82,7 @@ def _draw_atom(kernel: Poissons, rng: Random, statistics: Floats, atom: Floats) 
 
 @compiled
 def _log_column_marginal(kernel: Poissons, statistics: Floats, c: int) -> float:
+    """Return the log marginal likelihood of column c, less the part that is free of mu."""
     total = statistics[1 + c]
     exposure = statistics[1 + len(kernel.a0) + c]
     shrinkage = kernel.a0[c] * math.log1p(exposure / kernel.b0[c])
@@ -92,7 +99,7 @@ def _log_marginal(kernel: Poissons, statistics: Floats) -> float:
 
 @compiled
 def _log_predictive(kernel: Poissons, statistics: Floats, block: Matrix, out: Floats) -> None:
-    """A negative binomial in each column."""
+    """Put each row's log predictive density in `out`: a negative binomial in each column."""
     columns = len(kernel.a0)
     copy(block[2 * columns][: len(out)], out)
     for c in range(columns):
@@ -118,7 +125,10 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """The last entry of a row stays as it is. It is the same for every cluster, so it cancels."""
+    """Draw the missing counts.
+
+    The last entry of a row stays as it is. It is the same for every cluster, so it cancels.
+    """
     columns = len(kernel.a0)
     for i in range(len(labels)):
         for c in range(columns):
@@ -128,10 +138,16 @@ def _complete(
 
 @compiled
 def _target(kernel: Poissons, statistics: Matrix, c: int, of_shape: bool, u: float) -> float:
-    """At a log a0 with the mean held if that is learned too, or at a log mean."""
+    """Set a hyperparameter of column c from u, and return its log posterior, up to a constant.
+
+    With `of_shape`, u is log a0. Otherwise it is the log of b0 / a0 over `typical_rate`.
+    """
     if of_shape:
-        kernel.b0[c] *= math.exp(u) / kernel.a0[c] if kernel.rate_prior.spread else 1.0
-        kernel.a0[c], total = math.exp(u), log_density_of(kernel.a0_prior, u)
+        a0 = math.exp(u)
+        if kernel.rate_prior.spread:  # b0 is learned too, so the base's mean is held
+            kernel.b0[c] *= a0 / kernel.a0[c]
+        kernel.a0[c] = a0
+        total = log_density_of(kernel.a0_prior, u)
     else:
         kernel.b0[c] = kernel.a0[c] * kernel.typical_rate[c] * math.exp(u)
         total = log_density_of(kernel.rate_prior, u)
@@ -145,9 +161,13 @@ def _learn(kernel: Poissons, rng: Random, statistics: Matrix, scratch: Matrix) -
     slicer = kernel.slicer
     for c in range(len(kernel.a0)):
         for of_shape in (False, True):
-            if (kernel.a0_prior if of_shape else kernel.rate_prior).spread:
-                a0 = kernel.a0[c]
-                u = math.log(a0 if of_shape else kernel.b0[c] / a0 / kernel.typical_rate[c])
-                begin(slicer, rng, u, 4.0, _target(kernel, statistics, c, of_shape, u))
-                while rejects(slicer, rng, _target(kernel, statistics, c, of_shape, slicer.x)):
-                    pass
+            prior = kernel.a0_prior if of_shape else kernel.rate_prior
+            if not prior.spread:  # it is not learned
+                continue
+            if of_shape:
+                u = math.log(kernel.a0[c])
+            else:
+                u = math.log(kernel.b0[c] / kernel.a0[c] / kernel.typical_rate[c])
+            begin(slicer, rng, u, _SLICE_WIDTH, _target(kernel, statistics, c, of_shape, u))
+            while rejects(slicer, rng, _target(kernel, statistics, c, of_shape, slicer.x)):
+                pass

@@ -15,12 +15,13 @@ from pymc_oas.kernels.table.levels import LEAST_SHARE_OF_NOISE
 from pymc_oas.tables.schema import Schema
 from pymc_oas.tables.units import Units
 
-_MOST_COVARIATES = 40
+_MOST_COVARIATES = 40  # since each unit has its own coefficients
 _DEPENDENT = 1e-6  # the share of a column's length that the ones before it leave, at least
+# The fit that sets the priors' scales may be rough, so it takes a sample of units and few steps.
 _MOST_UNITS = 2000
 _EM_STEPS = 50
-_DEFAULT_A0 = 1.0
-_LEAST_RESIDUAL = 1e-12  # of the response's variance
+_DEFAULT_A0 = 1.0  # a weak prior on the noise, worth two rows
+_LEAST_RESIDUAL = 1e-12  # of the response's variance, so that an exact fit leaves some noise
 
 
 def orthonormalising_root(X: Array, names: tuple[Hashable, ...]) -> Array:
@@ -33,13 +34,15 @@ def orthonormalising_root(X: Array, names: tuple[Hashable, ...]) -> Array:
             f"`X` has {X.shape[1]} columns, and with `units` the limit is {_MOST_COVARIATES}, as "
             "each unit has its own coefficients. Drop some."
         )
-    order = np.argsort(np.ptp(X, axis=0) > 0, kind="stable")
-    factor = np.zeros((len(order), len(order)))
+    varies = np.ptp(X, axis=0) > 0
+    order = np.argsort(varies, kind="stable")
+    factor = np.zeros((len(order), len(order)))  # square, also with fewer rows than columns
     factor[: len(X)] = np.linalg.qr(X[:, order] / np.sqrt(len(X)), mode="r")
     is_dependent = np.abs(np.diag(factor)) <= _DEPENDENT * np.linalg.norm(factor, axis=0)
     if is_dependent.any():
+        name = names[order[is_dependent.argmax()]]
         raise ValueError(
-            f"The column {names[order[is_dependent.argmax()]]!r} of `X` follows from others, or "
+            f"The column {name!r} of `X` follows from others, or "
             "nearly so, and a unit's coefficients could not be told apart. Drop it. If it is a "
             "power of a year, subtract the first year first."
         )
@@ -49,13 +52,19 @@ def orthonormalising_root(X: Array, names: tuple[Hashable, ...]) -> Array:
 
 
 def _one_class(design: Array, response: Array, units: Units) -> tuple[Array, Array, float]:
-    """Return the mean and the variances of the units' coefficients, and the noise's, by EM."""
+    """Fit a single class by EM, with coefficients that vary independently between the units.
+
+    Return the coefficients' means, their variances, and the variance of the noise.
+    """
     chosen = np.random.default_rng(0).permutation(len(units))[:_MOST_UNITS]
     rows, units = units.select(chosen)
     design = design[rows]
-    is_seen = ~np.isnan(response[rows])
-    pooled = np.linalg.lstsq(design[is_seen], response[rows][is_seen])[0]
-    response = response[rows] - design @ pooled
+    response = response[rows]
+
+    # EM works on what one line through all the rows leaves.
+    is_seen = ~np.isnan(response)
+    pooled = np.linalg.lstsq(design[is_seen], response[is_seen])[0]
+    response = response - design @ pooled
     products, pulls = products_by_unit(design, response, units)
 
     total = float(np.nanvar(response)) or 1.0
@@ -63,10 +72,12 @@ def _one_class(design: Array, response: Array, units: Units) -> tuple[Array, Arr
     variances = np.full(len(pooled), total)
     noise = total / 2
     for _ in range(_EM_STEPS):
+        # The posterior covariance and mean of each unit's coefficients.
         spreads = np.linalg.inv(products / noise + np.diag(1 / variances))
         centres = np.einsum("uij,uj->ui", spreads, pulls / noise + mean / variances)
+        # The class that best explains those.
         mean = centres.mean(axis=0)
-        variances = centres.var(axis=0) + np.diagonal(spreads, 0, 1, 2).mean(axis=0)
+        variances = centres.var(axis=0) + np.diagonal(spreads, axis1=1, axis2=2).mean(axis=0)
         residuals = response - np.sum(design * centres[units.codes], axis=1)
         squares = np.nansum(residuals**2) + np.sum(products * spreads)
         noise = max(squares / is_seen.sum(), _LEAST_RESIDUAL * total)
@@ -74,6 +85,7 @@ def _one_class(design: Array, response: Array, units: Units) -> tuple[Array, Arr
 
 
 def _defaults(design: Array, units: Units, rows: Array) -> dict[str, Array]:
+    """Return the hyperparameters that are scaled to the data, from the fit of a single class."""
     mean, variances, noise = _one_class(design, rows[:, 0], units)
     noise_of_a_unit = noise / units.sizes.mean()  # in each coefficient, roughly
     return {
@@ -99,8 +111,10 @@ def bind_curves(
         raise ValueError("With `units`, RegressionKernel needs `observed` data. Pass the response.")
     curves = Curves(schema, names=names, root=orthonormalising_root(X, names))
     if "beta0" in given:
-        curves.check_beta0(given["beta0"].shape if isinstance(given["beta0"], np.ndarray) else ())
-        given["mu0"] = pt.as_tensor(curves.root) @ (given.pop("beta0") * np.ones(len(names)))
+        beta0 = given.pop("beta0")
+        if isinstance(beta0, np.ndarray):
+            curves.check_beta0(beta0.shape)
+        given["mu0"] = pt.as_tensor(curves.root) @ (beta0 * np.ones(len(names)))
     hyper.learn_all()
     defaults = functools.partial(_defaults, curves.orthonormal(X), hyper.units)
     hyper.scale(defaults, "mu0", "variance", "floor", "b0")

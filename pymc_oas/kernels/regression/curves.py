@@ -29,7 +29,10 @@ _RIDGE = 0.1  # in rows, for the coefficients that a chain starts from
 
 @dataclass(frozen=True)
 class ResidualSpread(Hyperprior):
-    """The root of an InverseGamma(a0, b0) variate."""
+    """The prior of `within`, the rows' spread about their unit's line.
+
+    Its square is InverseGamma(a0, b0).
+    """
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -47,51 +50,59 @@ class ResidualSpread(Hyperprior):
 
 @dataclass
 class _CurveLaws(LineLaws):
-    """A row's variance takes in the covariance of its unit's coefficients."""
+    """The laws of a row whose unit's coefficients are unknown, and so add to its variance."""
 
-    covariance: Array = field(kw_only=True)
+    covariance: Array = field(kw_only=True)  # of those coefficients, for each law
 
     def column(self, c: int, points: Cells) -> StudentColumn:
-        X = points.covariates["X"].reshape(len(points), -1)
+        X = self._covariates(points)
+        # The variance between units is x' covariance x, here for all laws and points at once.
         products = (X[:, :, None] * X[:, None]).reshape(len(X), -1)
         between = self.covariance.reshape(len(self.beta), -1) @ products.T
         spread = np.sqrt(np.maximum(between, 0) + self.sigma[:, None] ** 2)
         return StudentColumn(self.beta @ X.T, spread, None)
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
-        X = points.covariates["X"].reshape(len(points), -1)[point]
+        X = self._covariates(points)[point]
         coefficients = self.beta[law] + filtering.normal_offsets(self.covariance[law], rng)
-        return np.asarray(rng.normal((coefficients * X).sum(axis=1), self.sigma[law]))[:, None]
+        means = (coefficients * X).sum(axis=1)
+        return np.asarray(rng.normal(means, self.sigma[law]))[:, None]
 
 
 def reduced(design: Array, response: Array, units: Units) -> tuple[Readings, float, int]:
-    """Return each unit's rows, turned so that at most as many as it has coefficients bear on those.
+    """Rotate each unit's rows so that at most p of them bear on its p coefficients.
 
-    The rest are pure noise. Their sum of squares and their number come second and third.
+    Return those rows as readings. The rest are pure noise, and their sum of squares and their
+    number come second and third. Rows with no response are left out.
     """
     p = design.shape[1]
     seen = units.order[~np.isnan(response[units.order])]
     rows = np.column_stack([design[seen], response[seen]])
     sizes = np.bincount(units.codes[seen], minlength=len(units))
     first_rows = np.cumsum(sizes) - sizes
+
     starts = np.append(0, np.cumsum(np.minimum(sizes, p)))
-    turned = np.empty((starts[-1], p + 1))
+    rotated = np.empty((starts[-1], p + 1))
     squares = 0.0
-    for size in np.unique(sizes[sizes > 0]):
+    for size in np.unique(sizes[sizes > 0]):  # units of one size are factored together
         which = np.flatnonzero(sizes == size)
         own_rows = rows[first_rows[which, None] + np.arange(size)]
         factors = np.asarray(np.linalg.qr(own_rows, mode="r"))
-        turned[starts[which, None] + np.arange(min(size, p))] = factors[:, :p]
+        rotated[starts[which, None] + np.arange(min(size, p))] = factors[:, :p]
         squares += float(np.sum(factors[:, p:] ** 2))
-    readings = Readings(starts, turned[:, p:], turned[:, p:], turned[:, :p])
-    return readings, squares, len(rows) - len(turned)
+
+    responses = rotated[:, p:]
+    readings = Readings(starts, lower=responses, upper=responses, design=rotated[:, :p])
+    return readings, squares, len(rows) - len(rotated)
 
 
 def products_by_unit(design: Array, response: Array, units: Units) -> tuple[Array, Array]:
-    """Return each unit's Z'Z and Z'y, over the rows that have a response."""
-    seen = design * ~np.isnan(response)[:, None]
+    """Return each unit's Z'Z and Z'y, for the design Z, over the rows that have a response y."""
+    has_response = ~np.isnan(response)
+    seen = design * has_response[:, None]
     products = np.stack([units.sums(seen * column[:, None]) for column in seen.T], axis=1)
-    return products, units.sums(seen * np.nan_to_num(response)[:, None])
+    pulls = units.sums(seen * np.nan_to_num(response)[:, None])
+    return products, pulls
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +172,9 @@ class Curves(WithDesign[Coefficients]):
         return self.shown(atoms, atoms)
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        log_jacobian = (len(self.names) + 2) * np.linalg.slogdet(self.root)[1]
+        # With p covariates, the mean brings one power of the determinant, and the covariance p + 1.
+        log_determinant = np.linalg.slogdet(self.root)[1]
+        log_jacobian = (len(self.names) + 2) * log_determinant
         own = {"mu": atoms["beta"], "cov": atoms["cov"]}
         return self.coefficients.atom_logp(values, own) + log_jacobian
 
@@ -175,6 +188,7 @@ class Curves(WithDesign[Coefficients]):
         return _CurveLaws(shown["beta"], atoms["within"], covariance=shown["cov"])
 
     def _new_cluster(self, values: Values) -> Values:
+        """Return atoms that stand for a new cluster, one for each set of hyperparameters."""
         mean, covariance = self.coefficients.new_cluster(values)
         return {"beta": mean, "cov": covariance, "within": values["within"]}
 
@@ -182,13 +196,15 @@ class Curves(WithDesign[Coefficients]):
         return self.laws(self._new_cluster(values))
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        each = np.arange(len(atoms["beta"]))
-        points = Cells(np.full((len(each), 1), np.nan), {"X": self.design(values, len(each))})
+        n = len(atoms["beta"])
+        points = Cells(np.full((n, 1), np.nan), {"X": self.design(values, n)})
+        each = np.arange(n)  # pairs atom i with row i
         return self.laws(atoms).draws(points, each, each, rng)
 
     # Whole units.
 
     def _readings(self, points: Cells, units: Units) -> Readings:
+        """Return each row as an exact reading of its unit's coefficients, sorted by unit."""
         rows = points.values[units.order]
         design = self.orthonormal(points.covariates["X"])[units.order]
         return Readings(units.starts, rows, rows, design)
@@ -203,8 +219,9 @@ class Curves(WithDesign[Coefficients]):
     def unit_atoms(
         self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
     ) -> Values:
-        law = atoms["beta"], atoms["cov"], atoms["within"] ** 2
-        coefficients = filtering.draw_vectors(self._readings(points, units), *law, rng)
+        readings = self._readings(points, units)
+        noise = atoms["within"] ** 2
+        coefficients = filtering.draw_vectors(readings, atoms["beta"], atoms["cov"], noise, rng)
         return {"beta": coefficients, "cov": np.zeros(atoms["cov"].shape)}
 
     # The compiled form.
@@ -229,7 +246,12 @@ class Curves(WithDesign[Coefficients]):
         assert isinstance(native, Coefficients)
         design = self.orthonormal(self.design(values, len(rows)))
         response = rows[:, 0]
+
+        # Each unit starts from its own ridge regression, shrunk toward the base's mean.
         mean = np.broadcast_to(values["mu0"], len(self.names))
         products, pulls = products_by_unit(design, response - design @ mean, units)
         offsets = np.linalg.solve(products + _RIDGE * np.eye(len(mean)), pulls[:, :, None])
-        return native.hold(*reduced(design, response, units), mean + offsets[:, :, 0])
+        start = mean + offsets[:, :, 0]
+
+        readings, squares, free_rows = reduced(design, response, units)
+        return native.hold(readings, squares, free_rows, start)

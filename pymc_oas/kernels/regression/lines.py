@@ -25,15 +25,23 @@ NO_GAPS = "Drop those rows, or model X and y jointly with TableKernel and use `g
 
 @dataclass
 class LineLaws(Laws):
-    """Normal about a line. With a `df` it is Student t, and wider by the leverage under `root`."""
+    """The laws of a response that is normal about a line.
 
-    beta: Array
+    With a `df` they are Student t, and wider by each point's leverage under `root`.
+    """
+
+    beta: Array  # law by covariate
     sigma: Array
     df: Array | None = None
-    root: Array | None = None
+    root: Array | None = None  # for each law, a root of the precision of beta where sigma is 1
+
+    @staticmethod
+    def _covariates(points: Cells) -> Array:
+        """Return X at these points, as point by covariate."""
+        return points.covariates["X"].reshape(len(points), -1)
 
     def column(self, c: int, points: Cells) -> StudentColumn:
-        X = points.covariates["X"].reshape(len(points), -1)
+        X = self._covariates(points)
         spread = self.sigma[:, None]
         if self.root is None or self.df is None:
             return StudentColumn(self.beta @ X.T, spread, None)
@@ -52,7 +60,7 @@ class LineLaws(Laws):
         return np.where(np.isnan(y), 0.0, total - np.log(law.spread))
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
-        X = points.covariates["X"].reshape(len(points), -1)
+        X = self._covariates(points)
         return [(self.beta[law] * X[point]).sum(axis=1)]
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
@@ -66,7 +74,7 @@ class LineLaws(Laws):
 class WithDesign(CompiledKernel[Native]):
     """A kernel whose covariates are the columns of X."""
 
-    names: tuple[Hashable, ...] = ()  # of those
+    names: tuple[Hashable, ...] = ()  # of the columns of X
 
     @property
     def coords(self) -> Mapping[str, Array]:
@@ -80,12 +88,13 @@ class WithDesign(CompiledKernel[Native]):
         return self.names
 
     def check_beta0(self, shape: tuple[int, ...]) -> None:
-        """Refuse one that has the wrong shape."""
-        if shape not in ((), (p := len(self.names),)):
+        """Refuse a `beta0` of this shape, unless it is a scalar or has a value per covariate."""
+        p = len(self.names)
+        if shape not in ((), (p,)):
             raise ValueError(f"`beta0` must be a scalar or have one value for each of {p} columns.")
 
     def design(self, values: Values, n: int) -> Array:
-        """X, which `pm.set_data` may have changed."""
+        """Return X for n rows. It is checked again, since `pm.set_data` may have changed it."""
         return checked_design(values["X"], n, len(self.names))
 
 
@@ -97,13 +106,14 @@ def checked_design(given: Array, n: int, p: int) -> Array:
             f"`X` has shape {X.shape}, but needs {(n, p)}: a row for each observation, and a "
             "column for each coefficient."
         )
-    if (bad := ~np.isfinite(X)).any():
-        raise ValueError(f"`X` has missing or infinite values in {name_rows(bad)}. {NO_GAPS}")
+    is_bad = ~np.isfinite(X)
+    if is_bad.any():
+        raise ValueError(f"`X` has missing or infinite values in {name_rows(is_bad)}. {NO_GAPS}")
     return X
 
 
 class Lines(WithDesign[Regressions]):
-    """`RegressionKernel`, bound. The precision is lam0 times root' root."""
+    """`RegressionKernel`, bound. The precision of beta is lam0 root' root / sigma^2."""
 
     tag = "RegressionKernel"
     ranges: ClassVar = {
@@ -125,6 +135,7 @@ class Lines(WithDesign[Regressions]):
         root = pt.sqrt(values["lam0"]) * values["root"]
         white = (atoms["beta"] - values["beta0"]) @ root.T
         logp = normal_logp(white, 0, atoms["sigma"][:, None]).sum(-1)
+        # The next two terms are the log Jacobian of `white`.
         logp += pt.log(pt.abs(_compat.linalg.det(values["root"])))
         logp += len(self.names) / 2 * pt.log(values["lam0"])
         logp += scale_logp(atoms["sigma"], values["a0"], values["b0"])
@@ -167,4 +178,4 @@ class Lines(WithDesign[Regressions]):
         a0 = values["a0"]
         root = np.sqrt(values["lam0"])[:, None, None] * values["root"]
         beta0 = np.broadcast_to(values["beta0"].reshape(len(a0), -1), root.shape[:2])
-        return LineLaws(beta0, np.sqrt(values["b0"] / a0), 2 * a0, root)
+        return LineLaws(beta0, sigma=np.sqrt(values["b0"] / a0), df=2 * a0, root=root)

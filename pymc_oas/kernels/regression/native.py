@@ -21,9 +21,13 @@ from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import BLOCK_ROWS
 from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
 
+_SLICE_WIDTH = 4.0  # of the slice sampler's first interval for log lam0
+
 
 class Regressions(InverseGammas):
-    """Works on root @ (beta - beta0), whose prior is Normal(0, sigma^2 I / lam0).
+    """A linear regression on p covariates, in the coordinates root @ (beta - beta0).
+
+    In those, the prior of the coefficients is Normal(0, sigma^2 I / lam0).
 
     A row is the covariates in those coordinates, then y less its prior mean. That takes out the
     offsets and units which would spoil sums of squares. An atom is beta itself, then sigma.
@@ -32,7 +36,7 @@ class Regressions(InverseGammas):
     beta0: Floats
     root: Matrix
     inverse_root: Matrix
-    origin: Floats
+    origin: Floats  # zeros, about which the moments are taken
     coefficients: Floats  # scratch, as are the rest
     factor: Matrix
     white: Matrix
@@ -41,9 +45,15 @@ class Regressions(InverseGammas):
 
     def __init__(self, p: int) -> None:
         super().__init__(1)
-        self.set(beta0=np.zeros(p), origin=np.zeros(p + 1), coefficients=np.zeros(p))
-        self.set(factor=square(p + 1), white=np.zeros((p + 2, WIDE)))
-        self.set(centred=np.zeros((LANES, padded(p + 1))), leverage=np.zeros(BLOCK_ROWS))
+        self.beta0 = np.zeros(p)
+        self.origin = np.zeros(p + 1)
+
+        self.coefficients = np.zeros(p)
+        self.factor = square(p + 1)
+        self.white = np.zeros((p + 2, WIDE))
+        self.centred = np.zeros((LANES, padded(p + 1)))
+        self.leverage = np.zeros(BLOCK_ROWS)
+
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self.make_conjugate(p + 1, atom_size=p + 1, statistics_size=moments_size(p + 1))
@@ -52,6 +62,7 @@ class Regressions(InverseGammas):
 
 @inline
 def _coefficient(kernel: Regressions, atom: Floats, r: int) -> float:
+    """Return entry r of root @ (beta - beta0), for the beta of this atom."""
     total = 0.0
     for c in range(len(kernel.beta0)):
         total += kernel.root[r, c] * (atom[c] - kernel.beta0[c])
@@ -61,7 +72,7 @@ def _coefficient(kernel: Regressions, atom: Floats, r: int) -> float:
 @vectorised
 def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Floats) -> None:
     p = len(kernel.beta0)
-    copy(block[p][: len(out)], out)
+    copy(block[p][: len(out)], out)  # y, which becomes the residuals
     for r in range(p):
         coefficient = _coefficient(kernel, atom, r)
         x = block[r]
@@ -70,7 +81,8 @@ def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Float
     scale = 1 / atom[p]
     constant = -math.log(atom[p]) - HALF_LOG_TWO_PI
     for b in range(len(out)):
-        out[b] = 0.0 if math.isnan(out[b]) else constant - (out[b] * scale) * (out[b] * scale) / 2
+        z = out[b] * scale
+        out[b] = 0.0 if math.isnan(out[b]) else constant - z * z / 2
 
 
 @compiled
@@ -95,9 +107,12 @@ def _posterior(kernel: Regressions, statistics: Floats) -> float:
     """
     factor = kernel.factor
     p = len(kernel.beta0)
-    copy_matrix(matrix_at(statistics, LANES + factor.shape[1], p + 1, factor.shape[1]), factor)
-    for r in range(p + 1):
-        factor[r, r] += kernel.lam0 if r < p else 2 * kernel.b0[0]
+    width = factor.shape[1]
+    products = matrix_at(statistics, LANES + width, p + 1, width)  # after the count and the sums
+    copy_matrix(products, factor)
+    for r in range(p):
+        factor[r, r] += kernel.lam0
+    factor[p, p] += 2 * kernel.b0[0]
     return cholesky(factor)
 
 
@@ -107,12 +122,16 @@ def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Float
     factor = kernel.factor
     coefficients = kernel.coefficients
     p = len(kernel.beta0)
-    sigma = atom[p] = factor[p, p] / math.sqrt(2 * gamma(rng, kernel.a0 + statistics[0] / 2))
+    shape = kernel.a0 + statistics[0] / 2
+    sigma = factor[p, p] / math.sqrt(2 * gamma(rng, shape))
+    atom[p] = sigma
+    # Draw the whitened coefficients, and solve for the kernel's own by back substitution.
     for r in range(p - 1, -1, -1):
         value = factor[r, p] + sigma * normal(rng)
         for c in range(r + 1, p):
             value -= factor[r, c] * coefficients[c]
         coefficients[r] = value / factor[r, r]
+    # Turn those into beta.
     for r in range(p):
         atom[r] = kernel.beta0[r]
         for c in range(p):
@@ -130,7 +149,7 @@ def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
 
 @vectorised
 def _log_predictive(kernel: Regressions, statistics: Floats, block: Matrix, out: Floats) -> None:
-    """A Student t, wider by each row's leverage."""
+    """Put each row's log predictive density in `out`: a Student t, widened by its leverage."""
     shape = kernel.a0 + statistics[0] / 2
     p = len(kernel.beta0)
     _posterior(kernel, statistics)
@@ -162,7 +181,9 @@ def _complete(
 
 @compiled
 def _precision_target(kernel: Regressions, statistics: Matrix, u: float) -> float:
-    kernel.lam0, total = math.exp(u), log_density_of(kernel.lam0_prior, u)
+    """Set log lam0 to u, and return its log posterior, up to a constant."""
+    kernel.lam0 = math.exp(u)
+    total = log_density_of(kernel.lam0_prior, u)
     for j in range(len(statistics)):
         total += _log_marginal(kernel, statistics[j])
     return total
@@ -174,9 +195,10 @@ def _learn(kernel: Regressions, rng: Random, statistics: Matrix, squares: Matrix
     p = len(kernel.beta0)
     if kernel.lam0_prior.spread:
         u = math.log(kernel.lam0)
-        begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))
+        begin(slicer, rng, u, _SLICE_WIDTH, _precision_target(kernel, statistics, u))
         while rejects(slicer, rng, _precision_target(kernel, statistics, slicer.x)):
             pass
+    # Each cluster's sum of squares is what its rows add to twice the scale.
     for j in range(len(statistics)):
         _posterior(kernel, statistics[j])
         squares[j, 0] = max(kernel.factor[p, p] ** 2 - 2 * kernel.b0[0], 0.0)
