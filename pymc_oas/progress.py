@@ -15,10 +15,15 @@ _PATIENCE = 2.0  # seconds, before which a bar would be noise
 def progress(
     description: str, total: float, allowed: bool = True, at_once: bool = False
 ) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances the bar, which shows once the work has taken a while."""
+    """Yield a function that advances a progress bar by some amount, out of `total`.
+
+    The bar shows once the work has taken a while, or from the start if `at_once`. It never shows
+    unless it is `allowed`.
+    """
     bar = Progress(*Progress.get_default_columns(), TimeElapsedColumn())
     task = bar.add_task(description, total=total)
-    due = time.monotonic() + _PATIENCE * (not at_once)
+    delay = 0.0 if at_once else _PATIENCE
+    due = time.monotonic() + delay
 
     def advance(amount: float) -> None:
         bar.advance(task, amount)

@@ -18,33 +18,39 @@ class Workspace(Struct):
     kernel: Kernel
     log_likelihood: Matrix  # component by row
     mass: Matrix  # weight times likelihood, over exp(shift)
-    block: Matrix
-    shift: Floats
-    total: Floats
+    block: Matrix  # column by row: a copy of the rows, where they need one
+    shift: Floats  # by row: the largest log of weight times likelihood, so `mass` cannot overflow
+    total: Floats  # by row: the sum of `mass`
 
     def __init__(self, chain: Chain, rows: int = 0) -> None:
+        """Make room for so many rows, or by default for one of the chain's blocks."""
+        super().__init__(kernel=chain.kernel)
         rows = rows or chain.block_rows
-        shape = chain.slots, rows
-        super().__init__(kernel=chain.kernel, shift=np.empty(rows), total=np.empty(rows))
-        self.set(log_likelihood=reserve(shape), mass=reserve(shape), block=empty_block(chain))
+        self.log_likelihood = reserve((chain.slots, rows))
+        self.mass = reserve((chain.slots, rows))
+        self.block = empty_block(chain)
+        self.shift = np.empty(rows)
+        self.total = np.empty(rows)
 
 
 def empty_block(chain: Chain, rows: int = 0) -> Matrix:
-    """Room for `gather`."""
-    return reserve((chain.rows.shape[1], padded(rows or chain.block_rows, WIDE)))
+    """Return a block for `gather` to fill, with room for `rows` or else `chain.block_rows`."""
+    columns = chain.rows.shape[1]
+    return reserve((columns, padded(rows or chain.block_rows, WIDE)))
 
 
 @inline
 def tile_at(chain: Chain, start: int) -> tuple[Matrix, int]:
-    """The block of rows that begins at `start`, and how many rows it has."""
+    """Return the chain's block of rows that begins at row `start`, and how many rows it has."""
     width = chain.rows.shape[1]
     first = start // chain.block_rows * width
-    return chain.tiles[first : first + width], min(chain.block_rows, chain.n - start)
+    size = min(chain.block_rows, chain.n - start)
+    return chain.tiles[first : first + width], size
 
 
 @vectorised
 def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
-    """Copy that block of an incomplete chain, with NaN in its gaps."""
+    """Copy an incomplete chain's rows from `start` on into a block, with NaN in their gaps."""
     tile = tile_at(chain, start)[0]
     first = start // chain.block_rows * len(block)
     for c in range(len(block)):
@@ -57,9 +63,9 @@ def open_gaps(chain: Chain, start: int, block: Matrix) -> None:
 
 @vectorised
 def gather(chain: Chain, which: Labels, block: Matrix) -> None:
-    """Fill a block with the given rows."""
+    """Fill a block with the rows that `which` numbers, in the cells that the kernel uses."""
     rows = chain.rows
-    in_use = chain.kernel.cells_in_use
+    in_use = chain.kernel.cells_in_use  # empty if it uses all
     for place in range(len(in_use) or len(block)):
         column = in_use[place] if len(in_use) else place
         target = block[column]
@@ -75,7 +81,10 @@ def draw_from_base(chain: Chain, atom: Floats) -> None:
 
 @entry
 def prepare_rows(chain: Chain) -> None:
-    """Derive what depends only on the rows and the hyperparameters."""
+    """Copy the rows into the chain's tiles, and find their prior predictive if that is fixed.
+
+    Call it after a change to the rows or to the hyperparameters.
+    """
     for start in range(0, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
         for column in range(len(block)):
@@ -88,15 +97,18 @@ def prepare_rows(chain: Chain) -> None:
 
 @compiled
 def evaluate(work: Workspace, atoms: Matrix, block: Matrix, size: int) -> None:
-    """Fill `log_likelihood` for these atoms."""
+    """Fill `work.log_likelihood` for the first `size` rows of a block, under these atoms."""
     for j in range(len(atoms)):
         work.kernel.log_likelihood(atoms[j], block, work.log_likelihood[j][:size])
 
 
 @compiled
 def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
-    """The same for a chain's own atoms, with the gaps integrated out. Return how many rows."""
-    (tile, size) = tile_at(chain, start)
+    """Fill `work.log_likelihood` for the chain's block at `start`, and return its number of rows.
+
+    The atoms are the chain's own, and the gaps are integrated out.
+    """
+    tile, size = tile_at(chain, start)
     atoms = chain.atoms[: chain.clusters.k]
     if chain.has_gaps or chain.kernel.restates:
         open_gaps(chain, start, work.block)
@@ -110,7 +122,10 @@ def evaluate_known(work: Workspace, chain: Chain, start: int) -> int:
 
 @vectorised
 def weigh(work: Workspace, log_weights: Floats, size: int) -> None:
-    """Turn `log_likelihood` into `mass` and its `total`. The caller sets a floor in `shift`."""
+    """Turn `work.log_likelihood` into `mass` and its `total`, for the first `size` rows.
+
+    The caller first puts a floor in `shift`, which is raised to each row's largest term.
+    """
     shift = work.shift[:size]
     total = work.total[:size]
     for j in range(len(log_weights)):
@@ -132,14 +147,17 @@ def weigh(work: Workspace, log_weights: Floats, size: int) -> None:
 
 @inline
 def weigh_afresh(work: Workspace, log_weights: Floats, size: int) -> None:
-    """`weigh`, with no floor."""
+    """Do as `weigh` does, with no floor under `shift`."""
     fill(work.shift[:size], -INF)
     weigh(work, log_weights, size)
 
 
 @inline
 def pick_cluster(work: Workspace, rng: Random, k: int, b: int, own: int) -> int:
-    """Draw row b's cluster in proportion to `mass`. It tries `own` first, as most rows stay."""
+    """Draw the cluster of the block's row b, among the first k, in proportion to `mass`.
+
+    Cluster `own` is tried first, as most rows stay where they are.
+    """
     remaining = uniform(rng) * work.total[b] - work.mass[own, b]
     if remaining > 0:
         for j in range(k):

@@ -18,7 +18,7 @@ from pymc_oas.engine.runtime.native import address_of, entry
 from pymc_oas.engine.runtime.structs import Floats
 from pymc_oas.engine.state import Chain
 
-_MOST_MEASURES = 12  # in a run
+_MOST_MEASURES = 12  # in a run, since each takes several passes over the rows
 
 
 @entry
@@ -44,7 +44,10 @@ def _log_prior_over_posterior(chain: Chain, work: Workspace) -> float:
 
 @entry
 def _log_likelihood_as_drawn(chain: Chain, work: Workspace, log_shares: Floats) -> float:
-    """Return that of the rows with their gaps as drawn, less any factor common to all clusters."""
+    """Return the log likelihood of the rows, with their gaps as drawn and these log weights.
+
+    It leaves out any factor that is common to all clusters.
+    """
     total = 0.0
     for start in range(0, chain.n, chain.block_rows):
         block, size = tile_at(chain, start)
@@ -76,11 +79,11 @@ def log_mass_of_run(chain: Chain, sweeps: int) -> float:
     summarise = Schedule(chain, [Summarise(chain)])
     work = Workspace(chain)
     measures = min(math.ceil(sweeps / 2), _MOST_MEASURES)
-    between = max(sweeps // 2 // measures, 1)
-    sweep(moves, sweeps - measures * between)
+    sweeps_between = max(sweeps // 2 // measures, 1)
+    sweep(moves, sweeps - measures * sweeps_between)
     total = 0.0
     for _ in range(measures):
-        sweep(moves, between)
+        sweep(moves, sweeps_between)
         sweep(summarise, 1)
         total += _log_prior_over_posterior(chain, work) - measure_deviance(moves) / 2
     return total / measures

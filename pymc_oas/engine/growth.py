@@ -29,24 +29,37 @@ from pymc_oas.engine.runtime.native import address_of, entry
 from pymc_oas.engine.runtime.structs import Ints
 from pymc_oas.engine.state import Chain
 
-FIRST_ROWS = 300
-# at each size
-_ROW_SWEEPS = 50_000
-_FEWEST_SWEEPS = 20
-_SEARCH_WORK = 2e9  # at the last, with wide atoms
-_PRUNED_FROM = 4000
-_REFITS = 8
+FIRST_ROWS = 300  # the first subsample has at least so many, and fewer than twice as many
+
+_ROW_SWEEPS = 50_000  # rows times sweeps, for the search at each size
+_FEWEST_SWEEPS = 20  # of that search, however many rows there are
+# Wide atoms get a last search on all rows, of this cost in the units of `schedules.work_of`.
+_SEARCH_WORK = 2e9
+_FEWEST_CLUSTERS_COSTED = 10  # that search may find more clusters than it starts with
+_MOST_SWEEPS_PER_ROW = 2  # few rows need no long search, however cheap it is
+# How much each stage of a search favours splits. The last stages are exact.
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
-_LEARNING_SWEEPS = 40
+_LEARNING_SWEEPS = 40  # of the parameters alone, before a search
+
+_PRUNED_FROM = 4000  # rows. With fewer, the exact moves shed spare clusters by themselves
+_REFITS = 8  # the most sweeps in which the other clusters may make up for a dropped one
+# After their first sweep they may still win back 1 of deviance for so many rows. That then halves.
+_ROWS_PER_GAIN = 20
+
+_NO_CLUSTER = -1
 
 
 @entry
 def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int, without: int) -> None:
-    """Give a cluster to each row after the first `placed`, but never `without`. Count them."""
+    """Draw a cluster for each row after the first `placed`, and count the clusters' rows anew.
+
+    No row gets the cluster `without`, which is `_NO_CLUSTER` to allow them all.
+    """
     clusters = chain.clusters
     labels = chain.labels
-    k = chain.clusters.k
-    for start in range(placed - placed % chain.block_rows, chain.n, chain.block_rows):
+    k = clusters.k
+    first_start = placed - placed % chain.block_rows
+    for start in range(first_start, chain.n, chain.block_rows):
         size = evaluate_known(work, chain, start)
         if without >= 0:
             fill(work.log_likelihood[without], -INF)
@@ -61,13 +74,34 @@ def _place(chain: Chain, work: Workspace, labeller: Labeller, placed: int, witho
 
 
 def _part_of(whole: Chain, rows: Ints) -> Chain:
-    """A chain over some of the rows, which shares the whole's clusters."""
+    """Return a chain over some of the rows, which shares the whole's clusters and generator."""
     part = Chain(whole.rows[rows], whole.kernel, whole.prior, whole.max_clusters)
-    part.set(rng=whole.rng, clusters=whole.clusters, atoms=whole.atoms, labels=whole.labels[rows])
+    part.set(rng=whole.rng, clusters=whole.clusters, atoms=whole.atoms)
+    part.labels = whole.labels[rows]
     if whole.incomplete:
         part.bound(whole.lower[rows], whole.upper[rows])
     prepare_rows(part)
     return part
+
+
+def _candidates_to_drop(chain: Chain) -> Ints:
+    """Return the clusters that have at least the square root of n rows, the smallest first."""
+    counts = chain.clusters.counts[: chain.clusters.k]
+    by_size = np.argsort(counts)
+    return by_size[counts[by_size] >= math.sqrt(chain.n)]
+
+
+def _refit_without(
+    refit: Schedule, work: Workspace, labeller: Labeller, dropped: int, limit: float
+) -> None:
+    """Drop a cluster, and refit the rest until the deviance is within `limit` or out of reach."""
+    chain = refit.chain
+    for step in range(_REFITS):
+        _place(chain, work, labeller, 0, dropped if step == 0 else _NO_CLUSTER)
+        sweep(refit, 1)
+        likely_gain = chain.n / _ROWS_PER_GAIN / 2**step
+        if not limit < measure_deviance(refit) < limit + likely_gain:
+            return
 
 
 def prune(chain: Chain) -> None:
@@ -79,26 +113,22 @@ def prune(chain: Chain) -> None:
     refit = Schedule(chain, schedules.parameters(chain))
     work = Workspace(chain)
     labeller = Labeller(chain)
-    allowed = (chain.kernel.atom_size + 1) * math.log(chain.n)
-    needed = 0
+    penalty = (chain.kernel.atom_size + 1) * math.log(chain.n)  # for one atom and its weight
+    kept = 0  # how many of the smallest candidates have proved to be needed
     while True:
-        counts = chain.clusters.counts[: chain.clusters.k]
-        order = np.argsort(counts)[np.sort(counts) >= math.sqrt(chain.n)]
-        if needed >= len(order) - 1:
+        candidates = _candidates_to_drop(chain)
+        if kept >= len(candidates) - 1:  # the largest always stays
             return
         saved = chain.snapshot()
-        limit = measure_deviance(refit) + allowed
-        for step in range(_REFITS):
-            _place(chain, work, labeller, 0, -1 if step else order[needed])
-            sweep(refit, 1)
-            if not limit < measure_deviance(refit) < limit + chain.n / 20 / 2**step:
-                break
+        limit = measure_deviance(refit) + penalty
+        _refit_without(refit, work, labeller, candidates[kept], limit)
         if measure_deviance(refit) > limit:
             chain.restore(saved)
-            needed += 1
+            kept += 1
 
 
 def _is_searched(chain: Chain) -> bool:
+    """Return whether the chain's splits need help: its atoms are wide, and its rows not many."""
     return schedules.is_wide(chain) and chain.n < schedules.MANY
 
 
@@ -110,13 +140,15 @@ def _settle(chain: Chain, sweeps: int, eagerness: Sequence[float]) -> None:
         # Under the base's first guess all clusters may merge at once. A lone cluster then draws the
         # base to itself, and no split is proposed well again.
         sweep(Schedule(chain, schedules.parameters(chain)), min(sweeps, _LEARNING_SWEEPS))
+    sweeps_each = math.ceil(sweeps / len(eagerness))
     for amount in eagerness:
         moves = schedules.auto(chain, chain.clusters.k, eagerness=amount)
-        sweep(Schedule(chain, moves), math.ceil(sweeps / len(eagerness)))
+        sweep(Schedule(chain, moves), sweeps_each)
 
 
 def _can_be_pruned(chain: Chain) -> bool:
-    # A snapshot does not hold what clusters share, such as effects.
+    """Return whether the chain has rows enough for `prune`, and a kernel that it suits."""
+    # A snapshot does not hold what clusters share, such as effects, so it could not undo a trial.
     is_simple = not schedules.is_wide(chain) and not chain.kernel.shares_parameters()
     return is_simple and chain.n >= _PRUNED_FROM
 
@@ -124,24 +156,35 @@ def _can_be_pruned(chain: Chain) -> bool:
 def _double_the_rows(
     chain: Chain, set_size: Callable[[int], None], fit: Callable[[Chain], None]
 ) -> None:
-    """Place all rows of a chain, from ever larger subsamples. `fit` runs on each of those."""
-    order = np.random.default_rng(chain.rng.a).permutation(chain.n)
+    """Place all rows of a chain, from ever larger subsamples.
+
+    `fit` runs on each subsample, but not on the whole. With too few rows for one, none is placed.
+    """
     halvings = int(math.log2(max(chain.n / FIRST_ROWS, 1)))
+    if halvings == 0:
+        prepare_rows(chain)
+        return
+    order = np.random.default_rng(chain.rng.a).permutation(chain.n)
     placed = chain.n >> halvings
-    for remaining in range(halvings, -1, -1) if halvings else ():
+    for remaining in range(halvings, -1, -1):
         rows = order[: chain.n >> remaining]
         part = _part_of(chain, rows)
         set_size(part.n)
-        _place(part, Workspace(part), Labeller(part), placed, -1)
+        _place(part, Workspace(part), Labeller(part), placed, _NO_CLUSTER)
         sweep(Schedule(part, [*schedules.completion(part), *schedules.parameters(part)]), 1)
         if _can_be_pruned(part):
             prune(part)
-        if remaining:
+        if remaining > 0:
             fit(part)
         chain.labels[rows] = part.labels
         chain.rows[rows] = part.rows
         placed = part.n
     prepare_rows(chain)
+
+
+def _has_subsamples(chain: Chain) -> bool:
+    """Return whether half of the chain's rows are enough for a first subsample."""
+    return chain.n >= 2 * FIRST_ROWS
 
 
 def grow(
@@ -150,10 +193,10 @@ def grow(
     improve: Callable[[Chain, Callable[[], None]], None],
     most_sweeps: int,
 ) -> None:
-    """Replace a conjugate chain's state.
+    """Replace a conjugate chain's state by one that is grown from a subsample of its rows.
 
-    `set_size` tells the prior how many rows there are. `improve` is handed the search for clusters
-    at each size, which it runs beside any search of the kernel's own. No such search
+    `set_size` tells the prior how many rows there are. At each size, `improve` is handed the chain
+    and the search for clusters, which it runs beside any search of the kernel's own. No search
     takes more than `most_sweeps`.
     """
 
@@ -163,26 +206,28 @@ def grow(
 
     _double_the_rows(chain, set_size, fit)
     if _is_searched(chain):
-        affordable = _SEARCH_WORK / schedules.work_of(chain, max(chain.clusters.k, 10))
-        sweeps = int(min(affordable, 2 * chain.n, most_sweeps))
+        k = max(chain.clusters.k, _FEWEST_CLUSTERS_COSTED)
+        affordable = _SEARCH_WORK / schedules.work_of(chain, k)
+        sweeps = int(min(affordable, _MOST_SWEEPS_PER_ROW * chain.n, most_sweeps))
         improve(chain, functools.partial(_settle, chain, sweeps, _EAGERNESS))
 
 
 def grow_quickly(chain: Chain, set_size: Callable[[int], None], sweeps: int) -> None:
     """Do as `grow` does, with about the work of so many sweeps of all rows."""
     # The subsamples together have about as many rows as the whole, so they get half the sweeps.
-    has_subsamples = chain.n >= 2 * FIRST_ROWS
-    each = sweeps // 2 if has_subsamples else sweeps
-    fit = functools.partial(_settle, sweeps=each, eagerness=_EAGERNESS[::2])
+    sweeps_each = sweeps // 2 if _has_subsamples(chain) else sweeps
+    fit = functools.partial(_settle, sweeps=sweeps_each, eagerness=_EAGERNESS[::2])
     _double_the_rows(chain, set_size, fit)
     fit(chain)
 
 
 def compile_for(chain: Chain) -> None:
     """Compile what a start needs, so that worker processes need not."""
+    # Making a list of moves compiles them.
     if schedules.is_wide(chain):
         schedules.auto(chain)
         evidence.compile_for_runs()
-    if chain.kernel.conjugate and chain.n >= 2 * FIRST_ROWS:
-        address_of(_place), address_of(sweep), address_of(measure_deviance)
+    if chain.kernel.conjugate and _has_subsamples(chain):
+        for function in (_place, sweep, measure_deviance):
+            address_of(function)
         schedules.auto(_part_of(chain, np.arange(FIRST_ROWS)))

@@ -11,8 +11,9 @@ from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix, Struct
 
 VACANT = -1.0  # the index of a slot that holds no component
-MAX_STICKS = 1_000_000
-TRUSTED_CHANGE = 1e4  # of a scale by one row. Beyond it, a digest is made afresh
+MAX_STICKS = 1_000_000  # that can be stored, which bounds a component's index
+# If one row changes a scale by more than this factor, digits are lost and a digest is made afresh.
+TRUSTED_CHANGE = 1e4
 
 
 class Clusters(Struct):
@@ -20,15 +21,17 @@ class Clusters(Struct):
 
     k: int
     m: float  # the number of components, occupied or not; may be infinite
-    counts: Ints
+    counts: Ints  # the number of rows in each slot
     index: Floats  # the paper's alpha, from 0; for size-biased weights, the prior's own mark
     log_weights: Floats
     log_leftover: float  # the weight of all components that hold no slot
     _carried = ("k", "m", "counts", "index", "log_weights", "log_leftover")
 
     def __init__(self, slots: int, m: float = np.inf) -> None:
-        counts = np.zeros(slots, np.int64)
-        super().__init__(m=m, counts=counts, index=np.zeros(slots), log_weights=np.zeros(slots))
+        super().__init__(m=m)
+        self.counts = np.zeros(slots, np.int64)
+        self.index = np.zeros(slots)
+        self.log_weights = np.zeros(slots)
 
     def _in_use(self) -> int:
         return self.k
@@ -37,7 +40,7 @@ class Clusters(Struct):
 class Prior(Struct):
     """A law of the weights. With k = 0, each draw below is from the prior."""
 
-    indexed: bool
+    indexed: bool  # whether it is a `Sticks`, whose weights have a fixed order
     # Draw m given the partition, with the weights integrated out. `draw_weights` must follow.
     draw_count: Callable[[Random, Clusters], None]
     # Update `log_weights` and `log_leftover` given the partition and the indexes.
@@ -57,7 +60,7 @@ class Prior(Struct):
     urn: Callable[[Clusters, int], tuple[float, float]]
 
     def hides_state(self) -> bool:
-        """Whether a chain needs more of it than the weights, in order to resume."""
+        """Return whether a chain needs more of this prior than its weights, in order to resume."""
         return bool(self._carried)
 
 
@@ -65,7 +68,7 @@ class Sticks(Prior):
     """Weights in a fixed order, p_j = v_j (1 - v_0) ... (1 - v_(j-1)), drawn as far as needed."""
 
     equal: bool  # every stick is the first, so only that one is stored
-    size: int
+    size: int  # how many sticks have been drawn
     log_v: Floats
     log_tail: Floats  # entry j is the log of the mass at indexes j and beyond
     held: Floats  # scratch: the rows at each index, the paper's r_j
@@ -83,15 +86,15 @@ class Kernel(Struct):
     """A law of the atoms and of a row given its atom.
 
     A block holds rows column by column, so that loops over it vectorise. The length of `out` or
-    `labels` says how many of its rows count.
+    `labels` says how many of its rows count. The comment on each function names its arguments.
     """
 
-    atom_size: int
-    # (atom, block, out)
+    atom_size: int  # how many numbers a flat atom has
+    # (atom, block, out): write each row's log density under the atom
     log_likelihood: Callable[[Floats, Matrix, Floats], None]
-    # (atoms, labels, block, out): each row under the atom that its label picks
+    # (atoms, labels, block, out): write each row's log density under the atom that its label picks
     log_likelihood_each: Callable[[Matrix, Labels, Matrix, Floats], None]
-    # (rng, statistics, atom): from the posterior; from the base if the statistics are all 0
+    # (rng, statistics, atom): draw from the posterior, or from the base if the statistics are all 0
     draw_atom: Callable[[Random, Floats, Floats], None]
 
     # A conjugate kernel sums up rows in statistics that add. The first one is the count.
@@ -99,25 +102,25 @@ class Kernel(Struct):
     statistics_size: int
     # (block, labels, statistics): add each row to the statistics that its label picks
     accumulate: Callable[[Matrix, Labels, Matrix], None]
-    # (statistics): also of those that are scaled down, as if each row counted for a fraction
+    # (statistics): return the log marginal likelihood of the rows that they sum up. They may be
+    # scaled down, as if each row counted for a fraction
     log_marginal: Callable[[Floats], float]
-    # (statistics, block, out)
+    # (statistics, block, out): write each row's log predictive density, given the statistics
     log_predictive: Callable[[Floats, Matrix, Floats], None]
     # The same for proposals. It may be rough.
     log_affinity: Callable[[Floats, Matrix, Floats], None]
-    one_row: Matrix  # scratch
+    one_row: Matrix  # scratch: a block for a single row
 
     # The rest of a conjugate kernel is compiled only if a move asks for it, through `require`.
-    # (rng, statistics, scratch in the atoms' shape): update the learned hyperparameters, with the
-    # atoms integrated out
-    learns: bool
+    learns: bool  # whether it has learned hyperparameters
+    # (rng, statistics, scratch in the atoms' shape): update them, with the atoms integrated out
     learn: Callable[[Random, Matrix, Matrix], None]
     # For the collapsed scan, the kernel holds a digest of each slot's rows. `known` is a row with
     # NaN in its gaps, which may lie only in the first so many columns. With 0 there is no scan.
     scanned_columns: int
-    # If so, the scan takes gaps as they were drawn, since cells that it ignores depend on them.
+    # Whether the scan takes gaps as they were drawn, since cells that it ignores depend on them.
     holds_gaps: bool
-    # (statistics, slot)
+    # (statistics, slot): make the slot's digest afresh
     digest: Callable[[Floats, int], None]
     # (row, slot, 1 or -1): add a row or take it out. False if too many digits were lost
     redigest: Callable[[Floats, int, float], bool]
@@ -126,7 +129,7 @@ class Kernel(Struct):
     weigh_row: Callable[[Floats, int, Floats], bool]
     # (rng, known, slot, row): draw its gaps, given the rows of a slot that it is not in
     draw_gaps: Callable[[Random, Floats, int, Floats], None]
-    # (atoms, block, size, out): atom by row, with the cells that are NaN integrated out
+    # (atoms, block, size, out): write log densities as atom by row, with NaN cells integrated out
     log_observed: Callable[[Matrix, Matrix, int, Matrix], None]
     # (rng, atoms, labels, lower, upper, rows): redraw the cells whose bounds differ. Those with no
     # bound at all come first, and owe nothing to their old values.
@@ -145,27 +148,28 @@ class Kernel(Struct):
     has_common_factor: bool
     # The moves may then have use for only some cells of a row. If this is empty, they take all.
     cells_in_use: Ints
-    work_per_row: float  # that the other cells cost in a sweep, in the units of `work_of`
-    # (rng, rows): update parameters that the statistics say nothing of. The rows are complete.
-    learns_from_rows: bool
+    work_per_row: float  # what a row's other cells cost in a sweep, in the units of `work_of`
+    learns_from_rows: bool  # whether it has parameters that the statistics say nothing of
+    # (rng, rows): update those parameters. The rows are complete.
     learn_from_rows: Callable[[Random, Matrix], None]
 
     # A kernel on units holds their rows. This is what those cost for each, as in `work_per_row`.
     work_per_unit: float
-    further_rows: float  # beyond one, that every move goes through for each unit
+    further_rows: float  # how many rows beyond the first every move goes through for each unit
 
-    # Any other kernel moves its atoms in unconstrained coordinates.
-    free_size: int
+    # A kernel that is not conjugate moves its atoms in unconstrained coordinates.
+    free_size: int  # how many of those an atom has
     normalised: bool  # whether the density below can be trusted to integrate to 1
     # (atoms, steps, moved, free): fills `free` with each moved atom's coordinates and, last, their
     # log density under the base
     displace: Callable[[Matrix, Matrix, Matrix, Matrix], None]
 
-    _on_demand: dict[str, Any]
+    _on_demand: dict[str, Callable[..., object]]  # what `require` may compile, by field
     _scratch: ClassVar[tuple[str, ...]] = ("one_row",)
 
     def __init__(self, **fields: Any) -> None:
-        super().__init__(**{"cells_in_use": np.empty(0, np.int64), **fields})
+        fields.setdefault("cells_in_use", np.empty(0, np.int64))
+        super().__init__(**fields)
 
     def nested(self) -> list["Kernel"]:
         """Return this kernel, and all that it is made of."""
@@ -180,11 +184,11 @@ class Kernel(Struct):
         return None
 
     def holds_rounded_cells(self) -> bool:
-        """Return whether some of those are rounded, and so cannot be drawn afresh in one step."""
+        """Return whether some held cells are rounded, and so cannot be drawn afresh in one step."""
         return False
 
     def follow_cells(self) -> None:
-        """Derive again what depends on those, after they have been written over."""
+        """Derive again what depends on the held cells, after they have been written over."""
 
     def numbers_of_a_cluster(self) -> int:
         """Return how many of an atom's numbers are its cluster's own, as things stand."""
@@ -195,20 +199,26 @@ class Kernel(Struct):
         return self.restates or self.has_common_factor
 
     def require(self, *names: str) -> None:
-        """Compile these functions, which the family lists in `_on_demand`."""
+        """Compile the functions with these names from `_on_demand`, and fill in their fields."""
+        # `complete` serves as `draw_open`, unless the family offers another.
         offered = {"draw_open": self._on_demand.get("complete"), **self._on_demand}
         self.set(**{name: offered[name] for name in names})
 
-    def offer(self, **functions: Any) -> None:
-        """Add to those, or replace some."""
+    def offer(self, **functions: Callable[..., object]) -> None:
+        """Add functions that `require` may compile, or replace some."""
         self._on_demand |= functions
 
     def make_room(self, slots: int) -> None:
-        """Size any scratch that goes by the clusters."""
+        """Size any scratch that has an entry for each slot."""
 
     def make_conjugate(self, row_size: int, **fields: Any) -> None:
-        """Fill in a conjugate kernel."""
-        self.set(conjugate=True, one_row=np.zeros((row_size, WIDE)), **fields)
+        """Mark the kernel as conjugate, for rows of `row_size` cells, and assign these fields.
+
+        It also gets the usual `log_likelihood_each` and `log_affinity`.
+        """
+        self.conjugate = True
+        self.one_row = np.zeros((row_size, WIDE))
+        self.set(**fields)
         self.set(log_likelihood_each=_one_row_at_a_time, log_affinity=_exact_affinity)
 
 
@@ -216,6 +226,7 @@ class Kernel(Struct):
 def _one_row_at_a_time(
     kernel: Kernel, atoms: Matrix, labels: Labels, block: Matrix, out: Floats
 ) -> None:
+    """Serve as `log_likelihood_each`, by calling `log_likelihood` on a block of each row alone."""
     for b in range(len(out)):
         for column in range(len(block)):
             kernel.one_row[column, 0] = block[column, b]
@@ -224,15 +235,16 @@ def _one_row_at_a_time(
 
 @compiled
 def _exact_affinity(kernel: Kernel, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Serve as `log_affinity`, with the exact predictive density."""
     kernel.log_predictive(statistics, block, out)
 
 
 @compiled
 def keep_count(prior: Prior, rng: Random, clusters: Clusters) -> None:
-    """`draw_count` for a fixed m."""
+    """Do nothing, as `draw_count` must if m is fixed."""
 
 
 @compiled
 def always_confirm(prior: Prior, rng: Random, current: Clusters, proposal: Clusters) -> bool:
-    """`confirm` for an exact `log_evidence`."""
+    """Return true, as `confirm` must if `log_evidence` is exact."""
     return True

@@ -12,7 +12,7 @@ from pymc_oas.engine.state import Chain
 
 @inline
 def copy_slot(source: Clusters, j: int, target: Clusters, into: int) -> None:
-    """Copy one cluster's count, index and weight."""
+    """Copy the count, index and weight of slot j of `source` to slot `into` of `target`."""
     target.counts[into] = source.counts[j]
     target.index[into] = source.index[j]
     target.log_weights[into] = source.log_weights[j]
@@ -30,7 +30,7 @@ def copy_clusters(source: Clusters, target: Clusters) -> None:
 
 @compiled
 def vacant_slot(clusters: Clusters) -> int:
-    """The first vacant slot, which may be a new one."""
+    """Return the first vacant slot. If there is none, add one to the clusters."""
     for j in range(clusters.k):
         if clusters.index[j] == VACANT:
             return j
@@ -44,7 +44,7 @@ def vacant_slot(clusters: Clusters) -> int:
 
 @compiled
 def vacate(clusters: Clusters, j: int) -> None:
-    """Return a component's weight to the leftover mass."""
+    """Empty slot j, and give its weight back to the leftover mass."""
     clusters.log_leftover = log_add(clusters.log_leftover, clusters.log_weights[j])
     clusters.counts[j] = 0
     clusters.index[j] = VACANT
@@ -55,13 +55,15 @@ class Labeller(Struct):
     """The scratch of `relabel`."""
 
     chain: Chain
-    new_label: Ints
+    new_label: Ints  # by slot, or -1 until one of its rows appears
     old_clusters: Clusters
     old_atoms: Matrix
 
     def __init__(self, chain: Chain) -> None:
-        super().__init__(chain=chain, new_label=np.empty(chain.slots, np.int64))
-        self.set(old_clusters=Clusters(chain.slots), old_atoms=reserve(chain.atoms.shape))
+        super().__init__(chain=chain)
+        self.new_label = np.empty(chain.slots, np.int64)
+        self.old_clusters = Clusters(chain.slots)
+        self.old_atoms = reserve(chain.atoms.shape)
 
 
 @vectorised
@@ -74,6 +76,8 @@ def relabel_along(labeller: Labeller, order: Labels) -> None:
     new_label = labeller.new_label
     clusters = chain.clusters
     labels = chain.labels
+
+    # Count the slots that have rows, and vacate the others.
     occupied = 0
     for j in range(clusters.k):
         new_label[j] = -1
@@ -81,16 +85,21 @@ def relabel_along(labeller: Labeller, order: Labels) -> None:
             occupied += 1
         elif clusters.index[j] != VACANT:
             vacate(clusters, j)
+
+    # Go along the rows until each of those slots has appeared.
     seen = 0
     position = 0
     changed = False
     while seen < occupied:
-        j = labels[order[position] if len(order) else position]
+        row = order[position] if len(order) else position
+        j = labels[row]
         position += 1
         if new_label[j] < 0:
             new_label[j] = seen
             changed |= j != seen
             seen += 1
+
+    # Move each cluster to its new slot, by way of a copy.
     if changed:
         for i in range(len(labels)):
             labels[i] = new_label[labels[i]]
@@ -107,4 +116,5 @@ def relabel_along(labeller: Labeller, order: Labels) -> None:
 @inline
 def relabel(labeller: Labeller) -> None:
     """Number the clusters in order of appearance in the user's rows."""
-    relabel_along(labeller, labeller.chain.labels[:0])
+    no_order = labeller.chain.labels[:0]  # compiled code cannot allocate even an empty array
+    relabel_along(labeller, no_order)

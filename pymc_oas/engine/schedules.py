@@ -30,16 +30,54 @@ from pymc_oas.engine.state import Chain, Move
 LARGE = 50_000
 # From this many, clusters outlive the moves of single rows, and need moves of their own.
 MANY = 5000
-WIDEST_NARROW_ATOM = 6  # numbers
-_MOST_MASSES = 2**25
-_REGROUPINGS = 2  # attempts in a sweep
+# An atom of more numbers than this is wide: rows stick to it, and k has many modes.
+WIDEST_NARROW_ATOM = 6
+
+# The allocation.
+_FEW_ROWS_PER_NUMBER = 20  # of a wide atom. With fewer, it pays to integrate the atoms out
+# Of very many rows, only this share is allocated one by one in a sweep, with narrow or wide atoms.
+_SHARE_SINGLY = 1 / 8
+_SHARE_SINGLY_IF_WIDE = 1 / 32
+_SHARE_COMPLETED = 1 / 8  # of very many rows, that pick a cluster by their known cells in a sweep
+_MOST_MASSES = 2**25  # rows times slots, that a block allocation may keep in memory
+
+# Attempts in a sweep, at moves of whole clusters.
+_FEWEST_SPLITS = 4
+_SPLITS_PER_ROOT = 0.85  # times the square root of n, below `MANY` rows,
+_MOST_SPLITS_BY_ROWS = 30  # up to this many
+_SPLITS_SPARED_IF_INDEXED = 2  # an attempt costs more under an indexed prior
+_SPLITS_PER_WIDE_CLUSTER = 3  # below `MANY` rows
+_SPLITS_IF_MANY = 10
+_SPLITS_IF_VERY_MANY = 2
+_SPLITS_IF_VERY_MANY_AND_WIDE = 6
+_MOST_CLUSTERS_COUNTED = 50  # more clusters than this earn no more attempts
+_REGROUPINGS = 2
+_REINDEXINGS = 3
+_BIRTHS_AND_DEATHS = 6
+_FEWEST_PEELS = 18
+
+# With very many rows, births and deaths run only in this share of the sweeps.
+_CHANCE_OF_BIRTHS = 0.6
+_CHANCE_OF_BIRTHS_IF_WIDE = 0.1
+# Tuning then follows a grown start, and need only keep up. Full sweeps would take half the time.
+_EFFORT_IN_TUNING = 0.25
+
 # A kernel's work on whole rows gets about this share of a sweep, but runs at least so often.
 _SHARE_FOR_ROWS = 0.25
 _LEAST_CHANCE = 0.3
 
+# The terms of `work_of`.
+_OVERHEAD_OF_A_SWEEP = 4000  # as so many more pairs of a row and a cluster
+_OVERHEAD_OF_A_PAIR = 60  # as so many more numbers in the atom
+_WORK_PER_WIDE_CELL = 150
+
 
 def completion(chain: Chain, share: float = 1.0) -> list[Move]:
-    """Update the cells that are missing or rounded. The weights and atoms must be current."""
+    """Return the moves that update the cells that are missing or rounded.
+
+    The weights and atoms must be current. If there are gaps, this share of the rows first pick a
+    cluster by their known cells.
+    """
     moves: list[Move] = [MoveTiedRows(chain)] if chain.has_ties else []
     if chain.incomplete:
         moves.append(Completion(chain, share))
@@ -49,95 +87,115 @@ def completion(chain: Chain, share: float = 1.0) -> list[Move]:
 
 
 def _conjugate_atoms(chain: Chain) -> list[Move]:
+    """Return the moves that draw a kernel's hyperparameters and atoms from current statistics."""
     return [LearnKernel(chain), DrawAtoms(chain)] if chain.kernel.learns else [DrawAtoms(chain)]
 
 
 def atom_moves(chain: Chain) -> list[Move]:
-    """Update the occupied atoms, and what the kernel learns."""
+    """Return the moves that update the occupied atoms, and what the kernel learns."""
     if not chain.kernel.conjugate:
         return [MoveAtoms(chain)]
     return [Summarise(chain), *_conjugate_atoms(chain)]
 
 
 def prior_learning(chain: Chain) -> list[Move]:
-    """Update what the prior learns. The weights must be drawn next."""
+    """Return the moves that update what the prior learns. The weights must be drawn next."""
     return [LearnPrior(chain)] if chain.prior.learns else []
 
 
 def index_moves(chain: Chain) -> list[Move]:
-    """The paper's updates of alpha."""
+    """Return the paper's updates of the indexes alpha, if the prior has them."""
     return [PermuteIndexes(chain), SwapWithUnoccupied(chain)] if chain.prior.indexed else []
 
 
 def parameters(chain: Chain) -> list[Move]:
-    """Update all but the partition and the indexes."""
+    """Return the moves that update all but the partition and the indexes."""
     weights = [*prior_learning(chain), DrawCountAndWeights(chain)]
     return [*weights, *atom_moves(chain), *completion(chain)]
 
 
 def ordered(chain: Chain, shuffle: bool = True) -> list[Move]:
-    """The paper's sampler."""
+    """Return a sweep of the paper's sampler."""
     return [OrderedAllocation(chain, shuffle), *index_moves(chain), *parameters(chain)]
 
 
 def marginal(chain: Chain) -> list[Move]:
-    """Algorithm 8. It has no use for the weights, which are drawn for the trace."""
+    """Return a sweep of Neal's Algorithm 8. The weights are drawn only for the trace."""
     return [MarginalAllocation(chain), *parameters(chain)]
 
 
 def slice_efficient(chain: Chain) -> list[Move]:
-    """The slice sampler."""
+    """Return a sweep of the slice sampler."""
     return [SliceAllocation(chain), *parameters(chain)]
 
 
 def _weighs_very_many(chain: Chain) -> bool:
-    """Whether a pass over the chain's rows, or over those of its units, is long."""
+    """Return whether a pass over the chain's rows, or over those of its units, is long."""
     return chain.n >= MANY and chain.n * (1 + chain.kernel.further_rows) >= LARGE
 
 
 def _split_merges(chain: Chain, k: float) -> int:
-    """Attempts per sweep, which take about half of its time unless n is large.
+    """Return how many splits and merges to attempt in a sweep, for about k clusters.
 
-    With more rows the allocation does less for k. With very many, an attempt costs a whole pass.
+    They take about half of its time unless n is large. With more rows the allocation does less
+    for k. With very many, an attempt costs a whole pass.
     """
     if not chain.kernel.conjugate:
-        return 4 if chain.kernel.normalised else 0
+        return _FEWEST_SPLITS if chain.kernel.normalised else 0
+    wide = is_wide(chain)
     if _weighs_very_many(chain):
-        return 6 if is_wide(chain) else 2
+        return _SPLITS_IF_VERY_MANY_AND_WIDE if wide else _SPLITS_IF_VERY_MANY
+    clusters = min(k, _MOST_CLUSTERS_COUNTED)
     if chain.n >= MANY:
-        return 10 + round(min(k, 50)) * is_wide(chain)
-    attempts = max(4, min(round(0.85 * chain.n**0.5), 30) - 2 * chain.prior.indexed)
-    return max(attempts, round(3 * min(k, 50))) if is_wide(chain) else attempts
+        return _SPLITS_IF_MANY + round(clusters) if wide else _SPLITS_IF_MANY
+    attempts = min(round(_SPLITS_PER_ROOT * chain.n**0.5), _MOST_SPLITS_BY_ROWS)
+    if chain.prior.indexed:
+        attempts -= _SPLITS_SPARED_IF_INDEXED
+    if wide:
+        attempts = max(attempts, round(_SPLITS_PER_WIDE_CLUSTER * clusters))
+    return max(attempts, _FEWEST_SPLITS)
 
 
 def is_wide(chain: Chain) -> bool:
-    """Whether the atoms have so many numbers that rows stick to them, and k has many modes."""
+    """Return whether the kernel is conjugate, with atoms so large that rows stick to them."""
     return chain.kernel.conjugate and chain.kernel.atom_size > WIDEST_NARROW_ATOM
 
 
 def work_of(chain: Chain, k: float) -> float:
-    """The cost of a sweep of `auto`, within a factor of two. Three million take a millisecond."""
+    """Return the cost of a sweep of `auto` with k clusters, within a factor of two.
+
+    Three million units take a millisecond.
+    """
     kernel = chain.kernel
-    cells = len(kernel.cells_in_use) or chain.rows.shape[1]
-    per_row = kernel.work_per_row + (150 * cells if is_wide(chain) else 0)
+    per_row = kernel.work_per_row
+    if is_wide(chain):
+        cells = len(kernel.cells_in_use) or chain.rows.shape[1]
+        per_row += _WORK_PER_WIDE_CELL * cells
     per_row += sum(part.work_per_unit for part in kernel.nested())
-    return (chain.n * k + 4000) * (kernel.atom_size + 60) + chain.n * per_row
+    pairs = chain.n * k + _OVERHEAD_OF_A_SWEEP
+    return pairs * (kernel.atom_size + _OVERHEAD_OF_A_PAIR) + chain.n * per_row
 
 
 def _share_to_scan(chain: Chain) -> float:
-    """Large clusters pin their atoms down, so that only integrating out gaps gains anything."""
+    """Return the share of the rows that the collapsed scan allocates in a sweep, which may be 0.
+
+    Large clusters pin their atoms down, so that only integrating out gaps gains anything.
+    """
     if not chain.kernel.scanned_columns or chain.n >= LARGE:
         return 0.0
-    has_few_rows = is_wide(chain) and chain.n < 20 * chain.kernel.atom_size
+    has_few_rows = is_wide(chain) and chain.n < _FEW_ROWS_PER_NUMBER * chain.kernel.atom_size
     if has_few_rows:
         return 1.0
     return 0.5 if chain.has_gaps and not chain.kernel.holds_gaps else 0.0
 
 
 def _allocation(chain: Chain) -> list[Move]:
+    """Return the moves that allocate rows one by one."""
     if chain.n >= LARGE:
-        return [UnrestrictedAllocation(chain, share=1 / 32 if is_wide(chain) else 1 / 8)]
-    if share := _share_to_scan(chain):
+        share = _SHARE_SINGLY_IF_WIDE if is_wide(chain) else _SHARE_SINGLY
+        return [UnrestrictedAllocation(chain, share=share)]
+    share = _share_to_scan(chain)
+    if share > 0:
         return [Summarise(chain), CollapsedAllocation(chain, share)]
     return [UnrestrictedAllocation(chain)]
 
@@ -147,45 +205,76 @@ def has_fixed_count(chain: Chain) -> bool:
     return chain.prior.draw_count is keep_count and chain.clusters.m < math.inf
 
 
+def _splits(chain: Chain, k: float, eagerness: float) -> list[Move]:
+    """Return the moves that split, merge and regroup the clusters of a conjugate kernel."""
+    wide = is_wide(chain)
+    moves = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
+    if has_fixed_count(chain) and chain.clusters.m >= FEWEST_CLUSTERS:
+        moves.append(Regroup(chain, _REGROUPINGS, wide))
+    return moves
+
+
+def _births_and_deaths(chain: Chain, effort: float) -> list[Move]:
+    """Return the moves that add and remove whole clusters. `effort` scales how often they run."""
+    moves: list[Move] = []
+    if _share_to_scan(chain):
+        # The scan leaves no atoms, which a birth or a death needs.
+        moves += [Summarise(chain), DrawAtoms(chain)]
+    if not _weighs_very_many(chain):
+        chance = 1.0
+    elif is_wide(chain):
+        chance = _CHANCE_OF_BIRTHS_IF_WIDE
+    else:
+        chance = _CHANCE_OF_BIRTHS
+    return [*moves, BirthDeath(chain, _BIRTHS_AND_DEATHS, chance=effort * chance)]
+
+
 def _whole_clusters(chain: Chain, k: float, tuning: bool, eagerness: float) -> list[Move]:
+    """Return the moves that change whole clusters, set up for about k of them."""
     moves: list[Move] = [SwapWithUnoccupied(chain)] if chain.prior.indexed else []
     if not chain.kernel.conjugate:
         return [*moves, SplitMergeWithAtoms(chain, _split_merges(chain, k))]
-    wide = is_wide(chain)
-    is_large = _weighs_very_many(chain)
-    splits = [Summarise(chain), SplitMerge(chain, _split_merges(chain, k), wide, eagerness)]
-    if has_fixed_count(chain) and chain.clusters.m >= FEWEST_CLUSTERS:
-        splits.append(Regroup(chain, _REGROUPINGS, wide))
+    splits = _splits(chain, k, eagerness)
     if chain.n < MANY:
         return moves + splits
-    # Tuning follows a grown start, and need only keep up. Its sweeps would take half the time.
-    effort = 0.25 if tuning and is_large else 1.0
+    effort = _EFFORT_IN_TUNING if tuning and _weighs_very_many(chain) else 1.0
     if not chain.prior.indexed:
-        # The scan leaves no atoms, which a birth or a death needs.
-        moves += [Summarise(chain), DrawAtoms(chain)] if _share_to_scan(chain) else []
-        chance = (0.1 if wide else 0.6) if is_large else 1.0
-        moves.append(BirthDeath(chain, 6, chance=effort * chance))
-    peels = max(18, min(k, 50) * wide)
+        moves += _births_and_deaths(chain, effort)
+    peels: float = _FEWEST_PEELS
+    if is_wide(chain):
+        peels = max(peels, min(k, _MOST_CLUSTERS_COUNTED))
     return [*moves, *splits, Peel(chain, round(effort * peels))]
 
 
-def _cells(chain: Chain, tuning: bool) -> list[Move]:
-    """What `_allocation` leaves of the rows' own variables."""
+def _share_to_complete(chain: Chain) -> float:
+    """Return the share of the rows that pick a cluster by their known cells, in `completion`."""
     kernel = chain.kernel
-    if chain.n < LARGE:
-        if not _share_to_scan(chain):
-            # Among many rows, few at a time need their latent cells integrated out.
-            return completion(chain, 0.5 if kernel.holds_gaps and chain.n >= MANY else 1.0)
+    if chain.n >= LARGE:
+        return _SHARE_COMPLETED
+    if _share_to_scan(chain):
         # The scan lets rows with gaps move, unless it holds them, or labels that shift numbers.
-        return completion(chain, 0.5 if kernel.restates or kernel.holds_gaps else 0.0)
-    has_room = chain.n * chain.slots <= _MOST_MASSES
-    is_whole = not (chain.has_gaps or kernel.restates or kernel.has_common_factor)
-    keeps = is_wide(chain) and has_room and is_whole and not tuning
-    return [*completion(chain, 1 / 8), BlockAllocation(chain, keeps)]
+        return 0.5 if kernel.restates or kernel.holds_gaps else 0.0
+    # Among many rows, few at a time need their latent cells integrated out.
+    return 0.5 if kernel.holds_gaps and chain.n >= MANY else 1.0
+
+
+def _cells(chain: Chain, tuning: bool) -> list[Move]:
+    """Return the moves for what `_allocation` leaves: unknown cells, and most of very many rows."""
+    moves = completion(chain, _share_to_complete(chain))
+    if chain.n >= LARGE:
+        kernel = chain.kernel
+        has_room = chain.n * chain.slots <= _MOST_MASSES
+        is_whole = not (chain.has_gaps or kernel.restates or kernel.has_common_factor)
+        keeps_masses = is_wide(chain) and has_room and is_whole and not tuning
+        moves.append(BlockAllocation(chain, keeps_masses))
+    return moves
 
 
 def _chance_of_cells(chain: Chain, k: float) -> float:
-    """Many columns pin their few directions down, so the partition is what needs the time."""
+    """Return the chance that a sweep runs the moves of `_cells`. From 1 up, it always does.
+
+    Many columns pin their few directions down, so the partition is what needs the time.
+    """
     on_rows = chain.n * chain.kernel.work_per_row
     # Under effects, the deviance needs the cells that the last move leaves.
     if not on_rows or chain.n >= LARGE or chain.kernel.restates:
@@ -194,15 +283,25 @@ def _chance_of_cells(chain: Chain, k: float) -> float:
 
 
 def auto(chain: Chain, k: float = 0, tuning: bool = False, eagerness: float = 0) -> list[Move]:
-    """Allocation, then moves of whole clusters, set up for about k of them."""
+    """Return the default sweep: the allocation, moves of whole clusters, and then the parameters.
+
+    It is set up for about k clusters. While `tuning`, a sweep of very many rows does less.
+    `eagerness` favours splits, and is only for a start, since the moves are then not exact.
+    """
     moves = [*_allocation(chain), *_whole_clusters(chain, k, tuning, eagerness)]
-    moves += [Reindex(chain, attempts=3)] if chain.prior.indexed else []
+    if chain.prior.indexed:
+        moves.append(Reindex(chain, attempts=_REINDEXINGS))
     moves += [*prior_learning(chain), DrawCountAndWeights(chain)]
-    # The hyperparameters hold k back, and cost little.
-    moves += [LearnKernel(chain)] if is_wide(chain) and chain.kernel.learns else []
-    moves += _conjugate_atoms(chain) if chain.kernel.conjugate else [MoveAtoms(chain)]
+    if is_wide(chain) and chain.kernel.learns:
+        # The hyperparameters hold k back and cost little, so they get a second update.
+        moves.append(LearnKernel(chain))
+    if chain.kernel.conjugate:
+        moves += _conjugate_atoms(chain)
+    else:
+        moves.append(MoveAtoms(chain))
     cells = _cells(chain, tuning)
-    if (chance := _chance_of_cells(chain, k)) < 1:
+    chance = _chance_of_cells(chain, k)
+    if chance < 1:
         cells = [Sometimes(chain, cells, chance)]
     return moves + cells
 

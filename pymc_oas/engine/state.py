@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_oas.engine.interfaces import Clusters, Kernel, Prior, Sticks
 from pymc_oas.engine.numerics.draws import Random
@@ -26,7 +27,7 @@ class Tuner(Struct):
 
 
 class Chain(Struct):
-    """What the moves share. It holds no scratch."""
+    """One chain's data, model and current draw, which the moves share. It holds no scratch."""
 
     # The model and the data.
     kernel: Kernel
@@ -35,9 +36,9 @@ class Chain(Struct):
     max_clusters: int
     slots: int  # one more, for a cluster that is proposed when all are taken
     n: int
-    rows: Matrix
-    tiles: Matrix  # the rows again, as one block after another
-    block_rows: int
+    rows: Matrix  # row by cell
+    tiles: Matrix  # the rows again, as one block after another, each cell by row
+    block_rows: int  # how many rows a full block has
     log_prior_predictive: Floats  # per row, for a conjugate kernel, unless `varies`
     varies: bool  # whether moves change the rows or the kernel's hyperparameters
     no_statistics: Floats  # those of an empty cluster
@@ -66,36 +67,40 @@ class Chain(Struct):
     def __init__(self, rows: Matrix, kernel: Kernel, prior: Prior, max_clusters: int) -> None:
         n, width = rows.shape
         slots = max_clusters + 1
-        free = kernel.free_size
-        # A kernel that is not conjugate evaluates all rows in any call, so it gets one block.
-        size = min(n, BLOCK_ROWS) if kernel.conjugate else n
         super().__init__(kernel=kernel, prior=prior, max_clusters=max_clusters, slots=slots)
         if isinstance(prior, Sticks):
             self.sticks = prior
-        self.set(
-            n=n,
-            rows=np.array(rows, dtype=float, order="C"),
-            tiles=reserve((-(-n // size) * width, padded(size, WIDE))),
-            block_rows=size,
-            varies=kernel.learns,
-            log_prior_predictive=np.empty(n),
-            no_statistics=np.zeros(max(kernel.statistics_size, 1)),
-            rng=Random(),
-            labels=np.zeros(n, np.int32),
-            clusters=Clusters(slots),
-            atoms=reserve((slots, kernel.atom_size)),
-            statistics=reserve((slots, max(kernel.statistics_size, 1))),
-            tuner=Tuner(scales=np.ones(free), shape=np.eye(free)),
-        )
+
+        self.n = n
+        self.rows = np.array(rows, dtype=float, order="C")
+        # A kernel that is not conjugate evaluates all rows in any call, so it gets one block.
+        self.block_rows = min(n, BLOCK_ROWS) if kernel.conjugate else n
+        blocks = -(-n // self.block_rows)  # rounded up
+        self.tiles = reserve((blocks * width, padded(self.block_rows, WIDE)))
+        self.varies = kernel.learns
+        self.log_prior_predictive = np.empty(n)
+        statistics_size = max(kernel.statistics_size, 1)  # there is always room for the count
+        self.no_statistics = np.zeros(statistics_size)
+
+        self.rng = Random()
+        self.labels = np.zeros(n, np.int32)
+        self.clusters = Clusters(slots)
+        self.atoms = reserve((slots, kernel.atom_size))
+        self.statistics = reserve((slots, statistics_size))
+        self.tuner = Tuner(scales=np.ones(kernel.free_size), shape=np.eye(kernel.free_size))
+
         if kernel.has_common_factor:
             kernel.require("log_observed")
             kernel.make_room(slots)
 
     def snapshot(self) -> dict[str, Any]:
-        saved = super().snapshot() | {"atoms": self.atoms[: self.clusters.k].copy()}
+        """Return copies of the carried fields, the occupied atoms and any cells that are drawn."""
+        saved = super().snapshot()
+        saved["atoms"] = self.atoms[: self.clusters.k].copy()
         if self.incomplete:
             saved |= {"rows": self.rows.copy(), "tiles": self.tiles.copy()}
-        if holders := self.holders_of_cells():
+        holders = self.holders_of_cells()
+        if holders:
             saved["cells"] = [np.array(part.held_cells()) for part in holders]
         return saved
 
@@ -110,17 +115,30 @@ class Chain(Struct):
         return [part for part in self.kernel.nested() if part.held_cells() is not None]
 
     def bound(self, lower: Matrix, upper: Matrix) -> None:
-        """Declare that some cells are only known to lie between bounds."""
+        """Declare that some cells are only known to lie between bounds.
+
+        The bounds have the shape of `rows`. A cell with no bound on either side is a gap.
+        """
         is_gap = np.isinf(lower) & np.isinf(upper)
-        self.set(incomplete=True, varies=True, has_gaps=is_gap.any())
+        self.incomplete = True
+        self.varies = True
+        self.has_gaps = bool(is_gap.any())
         self.set(lower=np.ascontiguousarray(lower), upper=np.ascontiguousarray(upper))
-        self.gaps = np.zeros(self.tiles.shape)
+        self.gaps = self._tile_gaps(is_gap)
+        needed = ["log_observed", "complete"]
+        if self.kernel.restates:
+            needed.append("restate")
+        self.kernel.require(*needed)
+        self.kernel.make_room(self.slots)
+
+    def _tile_gaps(self, is_gap: NDArray[np.bool_]) -> Matrix:
+        """Return NaN for each gap and 0 for any other cell, laid out as `tiles` is."""
+        gaps = np.zeros(self.tiles.shape)
         width = is_gap.shape[1]
         for number, start in enumerate(range(0, self.n, self.block_rows)):
             part = np.where(is_gap[start : start + self.block_rows].T, np.nan, 0)
-            self.gaps[number * width : (number + 1) * width, : part.shape[1]] = part
-        self.kernel.require("log_observed", "complete", *["restate"] * self.kernel.restates)
-        self.kernel.make_room(self.slots)
+            gaps[number * width : (number + 1) * width, : part.shape[1]] = part
+        return gaps
 
 
 class Move(Struct):

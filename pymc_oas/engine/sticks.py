@@ -18,6 +18,11 @@ _INDEX_TOO_LARGE = (
     "A component's index passed 2**53, because the prior allows a stick below 1e-15. "
     "Raise `a`, or lower `b`."
 )
+_LARGEST_INDEX = 2.0**53  # beyond it, a float cannot tell one whole number from the next
+# With more leftover mass than this, rejection finds a free index quickly, and spares a sort.
+_LOG_AMPLE_LEFTOVER = -1.5
+# To subtract a larger share than this from the leftover mass would lose digits.
+_MOST_SUBTRACTED = 0.9
 
 
 @inline
@@ -26,32 +31,40 @@ def append_stick(sticks: Sticks, log_v: float, log_rest: float) -> None:
     j = sticks.size
     if j == MAX_STICKS:
         raise ValueError(TOO_MANY_STICKS)
-    sticks.log_v[j], sticks.log_tail[j + 1] = log_v, sticks.log_tail[j] + log_rest
+    sticks.log_v[j] = log_v
+    sticks.log_tail[j + 1] = sticks.log_tail[j] + log_rest
     sticks.size = j + 1
 
 
 @compiled
 def extend(sticks: Sticks, rng: Random, m: float) -> None:
     """Draw one more stick from the prior. The last of m is 1."""
-    log_v, log_rest = (0.0, -INF) if sticks.size + 1 >= m else sticks.draw_stick(rng)
+    if sticks.size + 1 >= m:
+        log_v, log_rest = 0.0, -INF
+    else:
+        log_v, log_rest = sticks.draw_stick(rng)
     append_stick(sticks, log_v, log_rest)
 
 
 @inline
 def log_tail(sticks: Sticks, index: float) -> float:
-    """The mass at this index and beyond."""
+    """Return the log of the mass at this index and beyond."""
     return index * sticks.log_tail[1] if sticks.equal else sticks.log_tail[int(index)]
 
 
 @inline
 def log_weight(sticks: Sticks, index: float) -> float:
-    """The weight at an index that has been drawn."""
-    return sticks.log_v[0 if sticks.equal else int(index)] + log_tail(sticks, index)
+    """Return the log weight at an index whose stick has been drawn."""
+    stick = 0 if sticks.equal else int(index)
+    return sticks.log_v[stick] + log_tail(sticks, index)
 
 
 @compiled
 def count_rows(sticks: Sticks, clusters: Clusters) -> tuple[int, float]:
-    """Fill `held` up to the largest index. Return how far that is, and the number of rows."""
+    """Fill `sticks.held` with the number of rows at each index, up to the largest in use.
+
+    Return how many entries that makes, and the number of rows in all.
+    """
     reach = 0.0
     rows = 0.0
     for j in range(clusters.k):
@@ -67,10 +80,10 @@ def count_rows(sticks: Sticks, clusters: Clusters) -> tuple[int, float]:
 
 @compiled
 def _index_at(sticks: Sticks, rng: Random, m: float, log_mass: float) -> float:
-    """The last index whose tail is at least this mass."""
+    """Return the last index whose tail has at least this log mass, drawing sticks to reach it."""
     if sticks.equal:
         index = np.floor(log_mass / sticks.log_tail[1])
-        if not index < 2.0**53:
+        if not index < _LARGEST_INDEX:
             raise ValueError(_INDEX_TOO_LARGE)
         return index
     while sticks.size < m and sticks.log_tail[sticks.size] >= log_mass:
@@ -78,21 +91,31 @@ def _index_at(sticks: Sticks, rng: Random, m: float, log_mass: float) -> float:
     low, high = 0, sticks.size
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if sticks.log_tail[middle] >= log_mass else (low, middle)
+        if sticks.log_tail[middle] >= log_mass:
+            low = middle
+        else:
+            high = middle
     return float(low)
 
 
 @compiled
 def _gap(sticks: Sticks, clusters: Clusters, g: int, taken: int) -> tuple[float, float]:
-    """The first and one past the last free index before the g-th smallest taken index."""
+    """Return the first and one past the last index of run g of the free indexes.
+
+    `sticks.by_index` must hold the `taken` slots in order. Run g ends at the index of its entry g,
+    and the last run has no end.
+    """
     first = clusters.index[sticks.by_index[g - 1]] + 1 if g > 0 else 0.0
-    return first, clusters.index[sticks.by_index[g]] if g < taken else INF
+    end = clusters.index[sticks.by_index[g]] if g < taken else INF
+    return first, end
 
 
 @compiled
 def _share(sticks: Sticks, first: float, end: float) -> float:
-    """The part of the tail at `first` that lies before `end`."""
-    return 1.0 if end == INF else -math.expm1(log_tail(sticks, end) - log_tail(sticks, first))
+    """Return the share of the tail at index `first` that lies before index `end`."""
+    if end == INF:
+        return 1.0
+    return -math.expm1(log_tail(sticks, end) - log_tail(sticks, first))
 
 
 @compiled
@@ -114,19 +137,23 @@ def _weigh_gaps(sticks: Sticks, clusters: Clusters) -> int:
 
 @compiled
 def read_weights(sticks: Sticks, clusters: Clusters) -> None:
-    """Set the clusters' weights from the sticks. The leftover is a sum of gaps, never 1 - sum."""
+    """Set the clusters' weights and the leftover mass from the sticks.
+
+    The leftover is summed over the free indexes, since 1 less the weights would lose its digits.
+    """
     for j in range(clusters.k):
         if clusters.index[j] != VACANT:
             clusters.log_weights[j] = log_weight(sticks, clusters.index[j])
-    leftover = -INF
-    for g in range(_weigh_gaps(sticks, clusters)):
-        leftover = log_add(leftover, sticks.gaps[g])
-    clusters.log_leftover = leftover
+    gaps = _weigh_gaps(sticks, clusters)
+    log_leftover = -INF
+    for g in range(gaps):
+        log_leftover = log_add(log_leftover, sticks.gaps[g])
+    clusters.log_leftover = log_leftover
 
 
 @compiled
 def slot_of(clusters: Clusters, index: float) -> int:
-    """The slot that holds an index, or -1."""
+    """Return the slot that holds an index, or -1 if none does."""
     for j in range(clusters.k):
         if clusters.index[j] == index:
             return j
@@ -136,41 +163,47 @@ def slot_of(clusters: Clusters, index: float) -> int:
 @compiled
 def draw_free_index(sticks: Sticks, rng: Random, clusters: Clusters) -> float:
     """Draw an index that no slot holds, in proportion to its weight."""
-    if clusters.log_leftover > -1.5:  # rejection is then quick, and spares the sort
+    if clusters.log_leftover > _LOG_AMPLE_LEFTOVER:
         while True:
             index = _index_at(sticks, rng, clusters.m, math.log(uniform(rng)))
             if slot_of(clusters, index) < 0:
                 return index
+    # Choose a run of free indexes, and then a place within its mass.
     gaps = _weigh_gaps(sticks, clusters)
+    taken = gaps - 1
     g = choose(rng, sticks.gaps[:gaps])
-    first, end = _gap(sticks, clusters, g if g >= 0 else gaps - 1, gaps - 1)
+    if g < 0:  # no run has any mass, so take the last
+        g = taken
+    first, end = _gap(sticks, clusters, g, taken)
     log_mass = log_tail(sticks, first) + math.log1p(-uniform(rng) * _share(sticks, first, end))
-    return min(max(_index_at(sticks, rng, clusters.m, log_mass), first), end - 1)
+    index = _index_at(sticks, rng, clusters.m, log_mass)
+    return min(max(index, first), end - 1)  # rounding may have put it just outside the run
 
 
 @compiled
 def take_index(sticks: Sticks, clusters: Clusters, j: int, index: float) -> None:
     """Move slot j, which may be vacant, to a free index."""
-    released = clusters.log_weights[j]
-    taken = log_weight(sticks, index)
+    log_released = clusters.log_weights[j]
+    log_taken = log_weight(sticks, index)
     clusters.index[j] = index
-    clusters.log_weights[j] = taken
-    used = math.exp(taken - clusters.log_leftover)
-    if used < 0.9:  # else the subtraction would lose digits
-        clusters.log_leftover = log_add(clusters.log_leftover + math.log1p(-used), released)
+    clusters.log_weights[j] = log_taken
+    share_taken = math.exp(log_taken - clusters.log_leftover)
+    if share_taken < _MOST_SUBTRACTED:
+        log_rest = clusters.log_leftover + math.log1p(-share_taken)
+        clusters.log_leftover = log_add(log_rest, log_released)
     else:
         read_weights(sticks, clusters)
 
 
 @compiled
 def draw_next_index(sticks: Sticks, rng: Random, clusters: Clusters, j: int) -> None:
-    """`draw_next` for indexed weights: the paper's alpha_(k+1)."""
+    """Give slot j a free index, the paper's alpha_(k+1). It is `draw_next` for indexed weights."""
     take_index(sticks, clusters, j, draw_free_index(sticks, rng, clusters))
 
 
 @compiled
 def exceeds_count(clusters: Clusters) -> bool:
-    """Whether a proposal uses an index past the last of m."""
+    """Return whether a proposal uses an index past the last of m."""
     beyond = False
     for j in range(clusters.k):
         beyond |= clusters.index[j] >= clusters.m
@@ -179,7 +212,10 @@ def exceeds_count(clusters: Clusters) -> bool:
 
 @compiled
 def exceeds_store(sticks: Sticks, clusters: Clusters) -> bool:
-    """Whether a proposal needs too many sticks. It is refused: only a real need is an error."""
+    """Return whether a proposal needs more sticks than can be stored.
+
+    Such a proposal is refused. Only a real need for so many is an error.
+    """
     beyond = False
     for j in range(clusters.k):
         beyond |= clusters.index[j] >= MAX_STICKS

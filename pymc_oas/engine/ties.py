@@ -23,64 +23,75 @@ class Lookup:
 
 
 def _padded_rows(rows: Sequence[Floats]) -> Matrix:
-    matrix = np.full((len(rows), max([1, *map(len, rows)])), np.nan)
+    """Return arrays of unequal lengths as the rows of a matrix, filled out with NaN."""
+    longest = max((len(row) for row in rows), default=0)
+    matrix = np.full((len(rows), max(longest, 1)), np.nan)
     for target, row in zip(matrix, rows, strict=True):
         target[: len(row)] = row
     return matrix
 
 
 class Ties(Struct):
-    """A *check* is a sum of lookups that must lie between bounds. Matrices go by tied row first."""
+    """The rows whose gaps are tied together, and the checks that they must meet.
 
-    rows: Ints
-    is_gap: Matrix  # by cell: what a proposal draws afresh. Other moves see only some as gaps
-    is_held: Matrix  # and those that they take as known
+    A *check* is a sum of lookups that must lie between bounds.
+    """
+
+    rows: Ints  # the tied rows' places in the chain
+    # Tied row by cell.
+    is_gap: Matrix  # what a proposal draws afresh. Other moves see only some of those as gaps,
+    is_held: Matrix  # and take these as known
     first_level: int  # from this cell on, a row holds uniform levels that choose its labels
 
-    is_open: Matrix  # by lookup. One that is not counts in `known`
-    known: Matrix  # by check
+    is_open: Matrix  # tied row by lookup. One that is not open is counted in `known`
+    # Tied row by check.
+    known: Matrix  # the part of the sum that no gap changes
     lower: Matrix
     upper: Matrix
 
-    ends: Ints  # of each check's lookups
-    cells: Ints  # these go by lookup
-    sizes: Ints
+    ends: Ints  # by check: one past its last lookup
+    # By lookup, as in `Lookup`.
+    cells: Ints
+    sizes: Ints  # how many knots it has
     midpoints: Matrix  # between the knots
     tables: Matrix
     label_cells: Ints
     exceptions: Matrix
-    sums: Floats  # scratch
+
+    sums: Floats  # scratch: each check's sum, for the row at hand
 
     def __init__(
         self, rows: Ints, first_level: int, lookups: Sequence[Sequence[Lookup]], **by_row: Matrix
     ) -> None:
-        super().__init__(**{k: np.array(x, dtype=float, order="C") for k, x in by_row.items()})
+        """Take the lookups of each check, and in `by_row` the matrices that go by tied row."""
+        super().__init__(rows=np.array(rows, np.int64), first_level=first_level)
+        for name, matrix in by_row.items():
+            setattr(self, name, np.array(matrix, dtype=float, order="C"))
+        self.ends = np.cumsum([len(of_check) for of_check in lookups], dtype=np.int64)
+        self.sums = np.zeros(len(lookups))
+
         every = [lookup for of_check in lookups for lookup in of_check]
-        self.set(
-            rows=np.array(rows, np.int64),
-            first_level=first_level,
-            ends=np.cumsum([len(of_check) for of_check in lookups], dtype=np.int64),
-            cells=np.array([x.cell for x in every], np.int64),
-            sizes=np.array([len(x.knots) for x in every], np.int64),
-            midpoints=_padded_rows([(x.knots[1:] + x.knots[:-1]) / 2 for x in every]),
-            tables=_padded_rows([x.values for x in every]),
-            label_cells=np.array([x.label_cell for x in every], np.int64),
-            exceptions=_padded_rows([x.exceptions for x in every]),
-            sums=np.zeros(len(lookups)),
-        )
+        self.cells = np.array([x.cell for x in every], np.int64)
+        self.sizes = np.array([len(x.knots) for x in every], np.int64)
+        self.midpoints = _padded_rows([(x.knots[1:] + x.knots[:-1]) / 2 for x in every])
+        self.tables = _padded_rows([x.values for x in every])
+        self.label_cells = np.array([x.label_cell for x in every], np.int64)
+        self.exceptions = _padded_rows([x.exceptions for x in every])
 
 
 @inline
 def _look_up(ties: Ties, lookup: int, row: Floats) -> float:
-    if ties.label_cells[lookup] >= 0:
-        exception = ties.exceptions[lookup, int(row[ties.label_cells[lookup]])]
+    """Return the value of one lookup for a row's cells."""
+    label_cell = ties.label_cells[lookup]
+    if label_cell >= 0:
+        exception = ties.exceptions[lookup, int(row[label_cell])]
         if not math.isnan(exception):
             return exception
     cell = ties.cells[lookup]
     value = row[cell] if cell < len(row) else ties.sums[cell - len(row)]
+    # Bisect for the nearest knot.
     midpoints = ties.midpoints[lookup]
-    first = 0
-    last = ties.sizes[lookup] - 1
+    first, last = 0, ties.sizes[lookup] - 1
     while first < last:
         middle = (first + last) // 2
         if value > midpoints[middle]:
@@ -92,7 +103,7 @@ def _look_up(ties: Ties, lookup: int, row: Floats) -> float:
 
 @compiled
 def meets(ties: Ties, tied: int, row: Floats) -> bool:
-    """Return whether these cells meet every check of one of the tied rows."""
+    """Return whether the cells in `row` meet every check of tied row number `tied`."""
     first = 0
     for check in range(len(ties.ends)):
         total = ties.known[tied, check]

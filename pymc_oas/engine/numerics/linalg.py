@@ -21,50 +21,59 @@ from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, inline, reordering
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 
+_LEAST_PIVOT = 1e-15  # as a share of its diagonal entry. A smaller one is only rounding error
+# A running product spares logarithms. It is logged and begun anew once it leaves this range.
+_LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
+
 
 def square(size: int) -> Matrix:
-    """A matrix of zeros."""
+    """Return a square matrix of zeros, with its rows padded."""
     return reserve((size, padded(size)))
 
 
 def moments_size(columns: int) -> int:
-    """How many statistics `add_moments` keeps."""
+    """Return how many statistics `add_moments` keeps for so many columns."""
     return LANES + (1 + columns) * padded(columns)
 
 
 @compiled
 def cholesky(matrix: Matrix) -> float:
-    """Replace a matrix by its factor, and return half the log determinant. Reads the upper part.
+    """Replace a matrix by its factor, and return half its log determinant.
 
-    The matrices are positive definite by construction, so a pivot lost to rounding is floored.
+    Only the upper part is read. The matrices are positive definite by construction, so a pivot that
+    is lost to rounding is floored.
     """
     total = 0.0
     product = 1.0
     for r in range(len(matrix)):
         row = matrix[r]
         pivot = matrix[r, r]
-        floor = 1e-15 * pivot
+        floor = _LEAST_PIVOT * pivot
         for i in range(r):
             pivot -= matrix[i, r] * matrix[i, r]
         root = math.sqrt(max(pivot, floor))
         for at in range(0, len(row), LANES):
             value = load(row, at)
-            for i in range(r if at + LANES > r else 0):
-                value -= matrix[i, r] * load(matrix[i], at)
+            if at + LANES > r:  # else all these lanes lie below the diagonal, and become 0
+                for i in range(r):
+                    value -= matrix[i, r] * load(matrix[i], at)
             # Beyond a floored pivot lies only rounding error, which must not be blown up.
             scale = 1 / root if pivot > floor else 0.0
             store(row, at, zero_before(value * scale, r - at))
         row[r] = root
-        product = product * root
-        if not 1e-100 < product < 1e100:
-            total = total + math.log(product)
+        product *= root
+        if not _LEAST_PRODUCT < product < _MOST_PRODUCT:
+            total += math.log(product)
             product = 1.0
     return total + log(product)
 
 
 @compiled
 def distances(factor: Matrix, centre: Floats, block: Matrix, out: Floats, white: Matrix) -> None:
-    """Each row's squared Mahalanobis distance. `white` is scratch, a row longer than `factor`."""
+    """Fill `out` with each row's squared Mahalanobis distance from a centre.
+
+    `factor` is that of the covariance. `white` is scratch, with one more row than `factor`.
+    """
     for at in range(0, len(out), WIDE):
         total = splat_wide(0.0)
         for r in range(len(factor)):
@@ -77,13 +86,15 @@ def distances(factor: Matrix, centre: Floats, block: Matrix, out: Floats, white:
         if at + WIDE <= len(out):
             store(out, at, total)
         else:
-            store(white[len(factor)], 0, total)
-            copy(white[len(factor)][: len(out) - at], out[at:])
+            # `out` has no room for all the lanes, so they go by way of the scratch.
+            spare = white[len(factor)]
+            store(spare, 0, total)
+            copy(spare[: len(out) - at], out[at:])
 
 
 @compiled
 def invert_factor(factor: Matrix, inverse: Matrix) -> None:
-    """The inverse of U', which is lower triangular."""
+    """Fill `inverse` with the inverse of U', for a factor U. It is lower triangular."""
     for r in range(len(factor)):
         for at in range(0, factor.shape[1], LANES):
             value = splat(0.0)
@@ -95,7 +106,7 @@ def invert_factor(factor: Matrix, inverse: Matrix) -> None:
 
 @compiled
 def multiply(left: Matrix, right: Matrix, out: Matrix, width: int) -> None:
-    """The first `width` columns of a product."""
+    """Fill the first `width` columns of `out` with those of the product of two matrices."""
     for at in range(0, width, LANES):
         for r in range(len(left)):
             value = splat(0.0)
@@ -106,7 +117,7 @@ def multiply(left: Matrix, right: Matrix, out: Matrix, width: int) -> None:
 
 @compiled
 def gram(root: Matrix, out: Matrix, added: bool) -> None:
-    """root' root, in place of what `out` holds or added to it."""
+    """Write root' root into `out`, or add it to what `out` holds if `added` is true."""
     for at in range(0, root.shape[1], LANES):
         for r in range(len(root)):
             value = load(out[r], at) if added else splat(0.0)
@@ -136,9 +147,10 @@ def copy_matrix(source: Matrix, target: Matrix) -> None:
 def add_moments(
     block: Matrix, centre: Floats, labels: Labels, statistics: Matrix, centred: Matrix
 ) -> None:
-    """Add the count, then the sums, then the upper part of the products, about a centre.
+    """Add each row of a block, less a centre, to the statistics that its label picks.
 
-    The sums start at `LANES`, on a cache line. `centred` is scratch for as many rows.
+    Those are the count, then the sums, and then the upper part of the products. The sums start at
+    `LANES`, on a cache line. `centred` is scratch for `LANES` rows.
     """
     columns = len(block)
     width = centred.shape[1]
@@ -163,7 +175,7 @@ def add_moments(
 
 @reordering
 def dot(a: Floats, b: Floats) -> float:
-    """Over the length of the second."""
+    """Return the dot product of two vectors, over the length of the second."""
     total = 0.0
     for c in range(len(b)):
         total += a[c] * b[c]

@@ -16,9 +16,18 @@ OUT_OF_RANGE = (
 )
 _SEARCHES = 2200  # enough to double, or halve, across the range of a float
 
+_MODE_TOLERANCE = 1e-9  # twice what the log density could still gain by Newton's step
+_SLOW_SHRINKAGE = 0.7  # Newton's steps are too slow unless each is under this share of the last
+# A shoulder lies where the log density is down from its peak by an amount between these.
+_LEAST_FALL, _MOST_FALL = 0.4, 2.5
+
+# The trapezoid rule.
+_LONGEST_STEP = 0.05
+_NEGLIGIBLE = 1e-16  # a term's share of the sum, at which a tail ends
+
 
 class LogConcave(Struct):
-    """An unnormalised density. A subclass adds its parameters."""
+    """An unnormalised log-concave density, and its envelope. A subclass adds its parameters."""
 
     # The log density, its slope, and minus its second derivative.
     at: Callable[[float], tuple[float, float, float]]
@@ -34,22 +43,30 @@ class LogConcave(Struct):
 
 @compiled
 def _find_mode(density: LogConcave, x: float) -> tuple[float, float, float, float]:
-    """The mode, and `at` there. Newton's method, which doubles or bisects where that is slow."""
-    low = -INF
-    high = INF
-    last = INF
+    """Return the mode, searched for from x, and the three values of `at` there.
+
+    It is Newton's method. Where that is slow, it bisects the bracket, or doubles its reach until
+    there is one.
+    """
+    low, high = -INF, INF
+    last_step = INF
     reach = 2.0
     for _ in range(_SEARCHES):
         value, slope, bend = density.at(x)
         step = slope / bend
-        if bend > 0 and slope * step < 1e-9:
+        if bend > 0 and slope * step < _MODE_TOLERANCE:
             return x, value, slope, bend
-        low, high = (x, high) if slope > 0 else (low, x)
-        if not (abs(step) < min(0.7 * last, reach) and low < x + step < high):
-            step = (low + high) / 2 - x if high - low < INF else math.copysign(reach, slope)
+        if slope > 0:
+            low = x
+        else:
+            high = x
+        longest = min(_SLOW_SHRINKAGE * last_step, reach)
+        if not (abs(step) < longest and low < x + step < high):
+            is_bracketed = high - low < INF
+            step = (low + high) / 2 - x if is_bracketed else math.copysign(reach, slope)
             reach *= 2
-        x = x + step
-        last = abs(step)
+        x += step
+        last_step = abs(step)
     raise FloatingPointError(OUT_OF_RANGE)
 
 
@@ -57,14 +74,20 @@ def _find_mode(density: LogConcave, x: float) -> tuple[float, float, float, floa
 def _find_shoulder(
     density: LogConcave, mode: float, peak: float, offset: float
 ) -> tuple[float, float, float]:
-    """A point on the side of `offset` where the log density is down by about 1. Also its slope."""
-    near = 0.0
-    far = INF
+    """Return a point where the log density is about 1 below its peak, and its value and slope.
+
+    The search starts at `mode + offset`, and stays on that side of the mode.
+    """
+    near, far = 0.0, INF  # offsets that are known to be too near and too far
     for _ in range(_SEARCHES):
         value, slope, _bend = density.at(mode + offset)
-        if 0.4 < peak - value < 2.5:
+        fall = peak - value
+        if _LEAST_FALL < fall < _MOST_FALL:
             return mode + offset, value, slope
-        near, far = (offset, far) if peak - value <= 0.4 else (near, offset)
+        if fall <= _LEAST_FALL:
+            near = offset
+        else:
+            far = offset
         offset = 2 * offset if far == INF else (near + far) / 2
     raise FloatingPointError(OUT_OF_RANGE)
 
@@ -78,12 +101,14 @@ def enclose(density: LogConcave, guess: float) -> None:
     density.right, right_value, density.right_slope = _find_shoulder(density, mode, peak, offset)
     # The tangent makes this a bound although the mode is inexact.
     density.top = peak + max(slope * (density.left - mode), slope * (density.right - mode))
-    density.left_height, density.right_height = left_value - density.top, right_value - density.top
+    density.left_height = left_value - density.top
+    density.right_height = right_value - density.top
 
 
 @compiled
 def draw_enclosed(density: LogConcave, rng: Random) -> float:
-    """A draw by rejection from the envelope, which must be current."""
+    """Return a draw from the density, by rejection from its envelope, which must be current."""
+    # The envelope's masses: of its flat part, and of the tails below and above that.
     width = density.right - density.left
     below = math.exp(density.left_height) / density.left_slope
     above = math.exp(density.right_height) / -density.right_slope
@@ -106,20 +131,22 @@ def draw_enclosed(density: LogConcave, rng: Random) -> float:
 
 @compiled
 def log_integral(density: LogConcave, knee: float) -> float:
-    """The log of the density's integral, by the trapezoid rule, to about 1e-12.
+    """Return the log of the density's integral, by the trapezoid rule, to about 1e-12.
 
     Nodes thin out away from `knee`, so a long tail is cheap. The density may turn sharply only
     there and at its mode.
     """
     mode, peak, _, bend = _find_mode(density, knee)
+    # The nodes are evenly spaced in u, where x = knee + 2 sinh(u). One lies at the mode, and near
+    # it there are at least three to a standard deviation.
     centre = math.asinh((mode - knee) / 2)
-    step = min(0.05, 1 / (6 * math.cosh(centre) * math.sqrt(bend)))
+    step = min(_LONGEST_STEP, 1 / (6 * math.cosh(centre) * math.sqrt(bend)))
     total = math.cosh(centre)
     for direction in (-step, step):
         for node in range(1, TRIES):
             shift = math.sinh(centre + node * direction)
             term = math.exp(density.at(knee + 2 * shift)[0] - peak) * math.hypot(1.0, shift)
-            if not term > 1e-16 * total:
+            if not term > _NEGLIGIBLE * total:
                 break
             total += term
     return peak + math.log(2 * step * total)

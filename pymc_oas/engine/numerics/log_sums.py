@@ -9,7 +9,10 @@ from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 
 @vectorised
 def _add_logs(logs: Matrix, last: Floats, top: Floats, total: Floats) -> None:
-    """Write the log of each column's sum, over `logs` and one more row. `top` is scratch."""
+    """Fill `total` with the log of each column's sum, over `logs` and one more row, `last`.
+
+    `top` is scratch.
+    """
     copy(last, top)
     for j in range(len(logs)):
         row = logs[j]
@@ -27,12 +30,15 @@ def _add_logs(logs: Matrix, last: Floats, top: Floats, total: Floats) -> None:
 
 @entry
 def _add_groups(logs: Matrix, starts: Ints, lasts: Matrix, top: Floats, out: Matrix) -> None:
+    """Fill each row of `out` with the log sums of one group of rows, and of its row of `lasts`."""
     for g in range(len(out)):
-        _add_logs(logs[starts[g] : starts[g + 1]], lasts[g % len(lasts)], top, out[g])
+        last = lasts[g % len(lasts)]  # a single row serves every group
+        _add_logs(logs[starts[g] : starts[g + 1]], last, top, out[g])
 
 
 @entry
 def _divide(logs: Matrix, starts: Ints, log_totals: Matrix, out: Matrix) -> None:
+    """Fill `out` with each term's share of its group's total."""
     for g in range(len(log_totals)):
         log_total = log_totals[g]
         for j in range(starts[g], starts[g + 1]):
@@ -43,17 +49,20 @@ def _divide(logs: Matrix, starts: Ints, log_totals: Matrix, out: Matrix) -> None
 
 
 def _starts_of(sizes: Ints | list[int]) -> Ints:
+    """Return the first row of each group, and the end of the last."""
     return np.append(0, np.cumsum(sizes, dtype=np.int64))
 
 
 def _writable(values: Matrix) -> Matrix:
+    """Return a matrix as compiled code takes it, with a copy only if it needs one."""
     return np.require(values, float, ["C", "W"])
 
 
 def sum_logs(logs: Matrix, sizes: Ints | list[int], lasts: Matrix | None = None) -> Matrix:
-    """Return the logarithms of sums over groups of consecutive rows.
+    """Return the logarithms of sums over groups of consecutive rows, as group by column.
 
-    `lasts` has one more term for each group, or one row for all.
+    `sizes` says how many rows of `logs` each group has. `lasts` has one more row of terms for each
+    group, or one row for all.
     """
     width = logs.shape[1]
     if lasts is None:

@@ -36,24 +36,33 @@ class Runs(Struct):
         spreads: Numbers,
         dfs: Numbers,
     ) -> None:
-        """Each term belongs to one of `count` mixtures."""
+        """Sort terms into runs. `mixture` says to which of `count` mixtures each term belongs."""
         sizes = np.bincount(mixture, minlength=count)
-        room = -(-sizes // LANES) * LANES
+        room = -(-sizes // LANES) * LANES  # rounded up to whole lanes
         super().__init__(starts=np.append(0, np.cumsum(room)))
         # A term's place is its rank by mixture, plus the filling of all earlier runs.
-        filling_before = np.cumsum(room - sizes) - (room - sizes)
+        filling = room - sizes
+        filling_before = np.cumsum(filling) - filling
         places = np.empty(len(mixture), np.int64)
         places[np.argsort(mixture, kind="stable")] = np.arange(len(mixture))
         places += filling_before[mixture]
-        terms = {"weights": weights, "locations": locations, "spreads": spreads, "dfs": dfs}
-        for name, values in terms.items():
-            in_runs = np.full(room.sum(), 0.0 if name == "weights" else 1.0)
-            in_runs[places] = values
-            self.set(**{name: in_runs})
+
+        def in_runs(values: Numbers, filler: float) -> Floats:
+            placed = np.full(room.sum(), filler)
+            placed[places] = values
+            return placed
+
+        self.weights = in_runs(weights, 0.0)
+        self.locations = in_runs(locations, 1.0)
+        self.spreads = in_runs(spreads, 1.0)
+        self.dfs = in_runs(dfs, 1.0)
 
 
 class LongMixtures(Struct):
-    """Each has a run of normal laws, and one of Student's t laws. Its weights add up to 1."""
+    """Mixtures that each have a run of normal laws and a run of Student's t laws.
+
+    The weights of each mixture add up to 1.
+    """
 
     normals: Runs
     students: Runs
@@ -78,13 +87,17 @@ class LongMixtures(Struct):
 def _mass_and_density(
     mixtures: LongMixtures, i: int, sign: float, value: float
 ) -> tuple[float, float]:
-    """Return those of one mixture at a value. It is mirrored if the sign is -1."""
+    """Return the mass of mixture i below a value, and its density there.
+
+    The mixture is mirrored if the sign is -1.
+    """
     mass = splat(0.0)
     density = splat(0.0)
     normals = mixtures.normals
     for at in range(normals.starts[i], normals.starts[i + 1], LANES):
         inverse = 1 / load(normals.spreads, at)
-        below, height = normal_below((value - sign * load(normals.locations, at)) * inverse)
+        z = (value - sign * load(normals.locations, at)) * inverse
+        below, height = normal_below(z)
         mass += load(normals.weights, at) * below
         density += load(normals.weights, at) * height * inverse
     students = mixtures.students
@@ -100,8 +113,10 @@ def _mass_and_density(
 
 @entry
 def _write_masses(mixtures: LongMixtures, values: Floats, out: Floats) -> None:
+    """Fill `out` with each mixture's mass below its own value."""
     for i in range(len(out)):
-        out[i] = min(_mass_and_density(mixtures, i, 1.0, values[i])[0], 1.0)
+        mass = _mass_and_density(mixtures, i, 1.0, values[i])[0]
+        out[i] = min(mass, 1.0)
 
 
 @compiled
@@ -121,10 +136,11 @@ def _solve(mixtures: LongMixtures, i: int, sign: float, level: float, z: float) 
 
     z is the normal law's quantile. Each value that is tried becomes an end of a bracket.
     """
-    of_normals = _weighted_sums(mixtures.normals, i)
-    of_students = _weighted_sums(mixtures.students, i)
-    spread = of_normals[1] + of_students[1]
-    value = sign * (of_normals[0] + of_students[0]) + z * spread
+    # Start at the quantile of a normal law with the terms' mean location and mean spread.
+    normal_location, normal_spread = _weighted_sums(mixtures.normals, i)
+    student_location, student_spread = _weighted_sums(mixtures.students, i)
+    spread = normal_spread + student_spread
+    value = sign * (normal_location + student_location) + z * spread
     low, high = -INF, INF
     reach = spread
     for _ in range(MOST_STEPS):
@@ -136,6 +152,7 @@ def _solve(mixtures: LongMixtures, i: int, sign: float, level: float, z: float) 
         else:
             low = value
         step = -excess * mass / max(density, TINY)
+        # It is done once the level is met, or once floats are too coarse to come nearer.
         least_step = RESOLUTION * (abs(value) + spread)
         if abs(excess) <= TOLERANCE or not min(abs(step), high - low) > least_step:
             break
@@ -150,5 +167,6 @@ def _solve(mixtures: LongMixtures, i: int, sign: float, level: float, z: float) 
 def _write_quantiles(
     mixtures: LongMixtures, sign: float, level: float, z: float, out: Floats
 ) -> None:
+    """Fill `out` with each mixture's quantile, as `_solve` finds it."""
     for i in range(len(out)):
         out[i] = _solve(mixtures, i, sign, level, z)

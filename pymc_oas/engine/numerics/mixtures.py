@@ -23,17 +23,18 @@ from pymc_oas.engine.runtime.structs import Ints, Matrix, Struct
 TOLERANCE = 1e-10  # of a quantile's level, as a share of the smaller tail
 RESOLUTION = 1e-15  # of the quantile itself, relative to its size
 _ERROR_OF_A_TERM = 1e-12  # as a share of its mixture's mass below the value
-_LEAST_ERROR = 1e-15
+_LEAST_ERROR = 1e-15  # a float can hold a term no better
 MOST_STEPS = 2200  # enough to double a step up to the largest float, and to halve it again
-TINY = 1e-300
+TINY = 1e-300  # stands for 0 in a divisor or a logarithm
 
-Numbers = NDArray[np.float64]
+Numbers = NDArray[np.float64]  # of any shape and layout, unlike the arrays of compiled code
 
 
 def _in_whole_lanes(values: Numbers, shape: tuple[int, ...]) -> Matrix:
     """Return the values in this shape, with their last column repeated to fill the lanes."""
     full = values if np.shape(values) == shape else np.broadcast_to(values, shape)
-    if spare := padded(shape[1]) - shape[1]:
+    spare = padded(shape[1]) - shape[1]
+    if spare > 0:
         full = np.pad(full, ((0, 0), (0, spare)), mode="edge")
     return np.require(full, float, ["C", "W"])
 
@@ -54,18 +55,20 @@ class Terms(Struct):
 
 
 class Mixtures(Struct):
-    """One for each draw and point. It has some normal terms, and one of Student's t law."""
+    """A mixture for each draw and point, of some normal terms and one of Student's t law."""
 
-    points: int
+    points: int  # how many there are, before they are padded to whole lanes
     starts: Ints  # of each draw's normal terms, and the end of the last
     normals: Terms
     students: Terms
     dfs: Matrix
 
     def __init__(self, sizes: Ints, normals: Terms, students: Terms, dfs: Numbers) -> None:
-        """`dfs` is draw by point."""
-        super().__init__(starts=np.append(0, np.cumsum(sizes)), normals=normals, students=students)
-        self.set(points=dfs.shape[1], dfs=_in_whole_lanes(dfs, dfs.shape))
+        """Take `sizes[t]` normal terms and one Student term for draw t. `dfs` is draw by point."""
+        super().__init__(normals=normals, students=students)
+        self.starts = np.append(0, np.cumsum(sizes))
+        self.points = dfs.shape[1]
+        self.dfs = _in_whole_lanes(dfs, dfs.shape)
 
     def cdf(self, values: Numbers) -> Numbers:
         """Return the mass below these values, which broadcast against draw by point."""
@@ -87,7 +90,11 @@ class Mixtures(Struct):
 def _mass_and_density(
     mixtures: Mixtures, draw: int, at: int, sign: float, log_constant: Lanes, values: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """Return those of eight mixtures, mirrored if the sign is -1, at their values."""
+    """Return the masses of eight mixtures below their values, and their densities there.
+
+    They are one draw's, at the points from `at` on, and are mirrored if the sign is -1.
+    `log_constant` is the `log_student_constant` of their degrees of freedom.
+    """
     normals = mixtures.normals
     mass = splat(0.0)
     density = splat(0.0)
@@ -95,7 +102,9 @@ def _mass_and_density(
         weight = load(normals.weights[j], at)
         if is_any_above(weight, splat(0.0)):
             inverse = 1 / load(normals.spreads[j], at)
-            below, height = normal_below((values - sign * load(normals.locations[j], at)) * inverse)
+            z = (values - sign * load(normals.locations[j], at)) * inverse
+            below, height = normal_below(z)
+            # A term with no weight must add 0, even if its law is NaN.
             mass += if_above(weight, 0.0, weight * below, 0.0)
             density += if_above(weight, 0.0, weight * height * inverse, 0.0)
     students = mixtures.students
@@ -112,6 +121,7 @@ def _mass_and_density(
 
 @entry
 def _write_masses(mixtures: Mixtures, values: Matrix, out: Matrix) -> None:
+    """Fill `out`, draw by point, with each mixture's mass below its own value."""
     for draw in range(len(out)):
         for at in range(0, out.shape[1], LANES):
             log_constant = log_student_constant(load(mixtures.dfs[draw], at))
@@ -122,7 +132,7 @@ def _write_masses(mixtures: Mixtures, values: Matrix, out: Matrix) -> None:
 
 @compiled
 def _weighted_sums(terms: Terms, first: int, end: int, at: int) -> tuple[Lanes, Lanes]:
-    """Return the weighted sums of the locations and of the spreads of some terms."""
+    """Return the weighted sums of the locations and of the spreads of terms `first` to `end`."""
     location = splat(0.0)
     spread = splat(0.0)
     for j in range(first, end):
@@ -146,14 +156,14 @@ def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z:
 
     z is the normal law's quantile. Each value that is tried becomes an end of a bracket.
     """
-    starts = mixtures.starts
-    of_normals = _weighted_sums(mixtures.normals, starts[draw], starts[draw + 1], at)
-    of_student = _weighted_sums(mixtures.students, draw, draw + 1, at)
-    spread = of_normals[1] + of_student[1]
-    value = sign * (of_normals[0] + of_student[0]) + z * spread
+    # Start at the quantile of a normal law with the terms' mean location and mean spread.
+    first, end = mixtures.starts[draw], mixtures.starts[draw + 1]
+    normal_location, normal_spread = _weighted_sums(mixtures.normals, first, end, at)
+    student_location, student_spread = _weighted_sums(mixtures.students, draw, draw + 1, at)
+    spread = normal_spread + student_spread
+    value = sign * (normal_location + student_location) + z * spread
     log_constant = log_student_constant(load(mixtures.dfs[draw], at))
-    low = splat(-INF)
-    high = splat(INF)
+    low, high = splat(-INF), splat(INF)
     reach = spread
     for _ in range(MOST_STEPS):
         mass, density = _mass_and_density(mixtures, draw, at, sign, log_constant, value)
@@ -176,6 +186,7 @@ def _solve(mixtures: Mixtures, draw: int, at: int, sign: float, level: float, z:
 
 @entry
 def _write_quantiles(mixtures: Mixtures, sign: float, level: float, z: float, out: Matrix) -> None:
+    """Fill `out`, draw by point, with each mixture's quantile, as `_solve` finds it."""
     for draw in range(len(out)):
         for at in range(0, out.shape[1], LANES):
             store(out[draw], at, _solve(mixtures, draw, at, sign, level, z))

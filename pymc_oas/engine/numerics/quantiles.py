@@ -19,8 +19,8 @@ from pymc_oas.engine.numerics.tails import (
 from pymc_oas.engine.runtime.lanes import Lanes, if_above, root_of, splat
 from pymc_oas.engine.runtime.native import compiled, inline
 
-_LARGEST_EXPONENT = 300.0
-_TINY = 1e-300
+_LARGEST_EXPONENT = 300.0  # so that a point can still be squared
+_TINY = 1e-300  # stands for 0 in a divisor
 
 
 @inline
@@ -31,27 +31,33 @@ def _point_with_tail(log_tail: Lanes) -> Lanes:
     """
     t = root_of(-2 * log_tail)
     z = t - (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t))
-    own = log_normal_above(z)
-    return z + (own - log_tail) * exp_lanes(own + 0.5 * z * z + HALF_LOG_TWO_PI)
+    log_above = log_normal_above(z)
+    return z + (log_above - log_tail) * exp_lanes(log_above + 0.5 * z * z + HALF_LOG_TWO_PI)
 
 
 @inline
 def _point_by_tails(low: Lanes, high: Lanes, level: Lanes) -> tuple[Lanes, Lanes]:
     """Return what `normal_points` does, for intervals whose middle is not negative."""
     log_above = log_normal_above(low)
-    share = 1 - exp_lanes(log_normal_above(high) - log_above)
+    share = 1 - exp_lanes(log_normal_above(high) - log_above)  # of the tail above `low`
     # The masses on either side of the point. Only the smaller has all its digits.
     log_upper = log_above + log_lanes(1 - level * share)
     log_lower = log_lanes(normal_below(low)[0] + level * share * exp_lanes(log_above))
     log_half = -math.log(2)
-    size = _point_with_tail(if_above(log_upper, log_half, log_lower, log_upper))
-    z = smaller(larger(if_above(log_upper, log_half, 0.0 - size, size), low), high)
-    return z, -0.5 * z * z - HALF_LOG_TWO_PI - log_above - log_lanes(share)
+    log_smaller_side = if_above(log_upper, log_half, log_lower, log_upper)
+    size = _point_with_tail(log_smaller_side)
+    unbounded = if_above(log_upper, log_half, 0.0 - size, size)
+    z = smaller(larger(unbounded, low), high)
+    log_density = -0.5 * z * z - HALF_LOG_TWO_PI - log_above - log_lanes(share)
+    return z, log_density
 
 
 @compiled
 def normal_points(lower: Lanes, upper: Lanes, levels: Lanes) -> tuple[Lanes, Lanes]:
-    """Return each interval's quantile, and the log density there. One end must be finite."""
+    """Return the standard normal quantile within each interval, and the log density there.
+
+    `levels` are shares of the intervals' own masses. One end of each must be finite.
+    """
     low, high, sign = turned_upward(lower, upper)
     level = if_above(sign, 0.0, levels, 1 - levels)
     z, log_density = _point_by_tails(low, high, level)
@@ -71,27 +77,34 @@ def _log_one_plus(x: Lanes) -> Lanes:
 
 @inline
 def _exp_less_one(x: Lanes) -> Lanes:
-    """Return exp(x) - 1 for x >= 0, in the same way."""
+    """Return exp(x) - 1 for x >= 0. The ratio makes up for the rounding of the power."""
     power = exp_lanes(x)
     return if_above(power, 1.0, (power - 1) * x / log_lanes(power), x)
 
 
 @inline
 def _with_sign_of(size: Lanes, other: Lanes) -> Lanes:
+    """Return `size` in the lanes where `other` is positive, and minus `size` in the rest."""
     return if_above(other, 0.0, size, 0.0 - size)
 
 
 @inline
 def _as_normal(t: Lanes, df: float) -> Lanes:
+    """Return the normal deviate that has about the tail of Student's t, by Wallace's formula."""
     size = size_of(t)
-    return _with_sign_of(root_of((df - 0.5) * _log_one_plus(size * size / df)), t)
+    square = (df - 0.5) * _log_one_plus(size * size / df)
+    return _with_sign_of(root_of(square), t)
 
 
 @compiled
 def student_points(lower: Lanes, upper: Lanes, levels: Lanes, df: float) -> tuple[Lanes, Lanes]:
-    """Return the same for a law near Student's, with slightly heavier tails (Wallace, 1959)."""
+    """Return each interval's quantile and the log density there, as `normal_points` does.
+
+    The law is near Student's t, with slightly heavier tails (Wallace, 1959).
+    """
     df = max(df, 1.0)
     z, log_density = normal_points(_as_normal(lower, df), _as_normal(upper, df), levels)
+    # Undo `_as_normal`.
     exponent = larger(z * z / (df - 0.5), splat(_TINY))
     growth = _exp_less_one(smaller(exponent, splat(_LARGEST_EXPONENT)))
     t = _with_sign_of(root_of(df * growth), z)

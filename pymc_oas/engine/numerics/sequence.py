@@ -7,21 +7,21 @@ from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Struct
 
-_REMEMBERED = 2**20
+_REMEMBERED = 2**20  # values of a Python function. Later ones are asked for each time
 
 
 class Sequence(Struct):
-    """Linear in j, or any Python function of j, which is asked once for each value."""
+    """A sequence that is linear in j, or is a Python function of j whose values are remembered."""
 
     intercept: float
     slope: float
-    function_id: int
+    function_id: int  # the Python function's `id`, or 0 if the sequence is linear
     known: Floats  # 0 where not yet asked
 
     def assign(self, value: float | Callable[[float], float], slope: float = 0.0) -> None:
         """Become `value + slope * j`, or `value(j)`."""
         if callable(value):
-            self._function = value
+            self._function = value  # which keeps its `id` valid
             self.set(function_id=id(value), known=reserve(_REMEMBERED))
         else:
             self.set(function_id=0, intercept=value, slope=slope)
@@ -29,7 +29,7 @@ class Sequence(Struct):
 
 @compiled
 def value_at(sequence: Sequence, j: float) -> float:
-    """The sequence's j-th value."""
+    """Return the sequence's j-th value."""
     if sequence.function_id == 0:
         return sequence.intercept + sequence.slope * j
     if j >= len(sequence.known):

@@ -22,17 +22,22 @@ class Slicer(Struct):
     """An interval that shrinks toward the current value."""
 
     x: float  # the point to try next
-    origin: float
+    origin: float  # the current value
     low: float
     high: float
-    level: float
+    level: float  # the slice is where the log density is above this
     tries: int
 
 
 @compiled
 def begin(slicer: Slicer, rng: Random, x: float, width: float, log_density: float) -> None:
-    """Start at x. The width must not depend on x."""
-    slicer.origin, slicer.level, slicer.tries = x, log_density + math.log(uniform(rng)), 0
+    """Draw a slice under x, which has this log density, and a first point to try.
+
+    The width of the first interval must not depend on x.
+    """
+    slicer.origin = x
+    slicer.level = log_density + math.log(uniform(rng))
+    slicer.tries = 0
     slicer.low = x - width * uniform(rng)
     slicer.high = slicer.low + width
     slicer.x = slicer.low + width * uniform(rng)
@@ -40,7 +45,10 @@ def begin(slicer: Slicer, rng: Random, x: float, width: float, log_density: floa
 
 @compiled
 def rejects(slicer: Slicer, rng: Random, log_density: float) -> bool:
-    """Whether the point lies outside the slice. If so, choose another."""
+    """Return whether `slicer.x`, with this log density, is outside the slice.
+
+    If it is, shrink the interval and choose another point.
+    """
     if log_density > slicer.level or slicer.tries == _MOST_TRIES:
         return False
     if slicer.x < slicer.origin:
@@ -64,6 +72,6 @@ class LogNormal(Struct):
 
 @inline
 def log_density_of(prior: LogNormal, u: float) -> float:
-    """Of u, up to a constant."""
+    """Return the hyperprior's log density of u, up to a constant."""
     z = (u - prior.centre) / prior.spread
     return -z * z / 2

@@ -25,15 +25,19 @@ from pymc_oas.engine.numerics.special import exp, log, log_add
 from pymc_oas.engine.runtime.native import compiled, inline
 
 LEAST_INDEX = 1e-16  # it stands for 0, from which a float cannot tell its laws
+_SMALL_ANGLE = 1e-3  # below it, the formula for log rho would cancel, and its series serves
+_LEAST_PRECISION = 0.2  # up to it, a uniform angle is proposed, since a normal one often passes pi
+_LOG_TINY_T = -200  # up to it, 1 - (1 + t)^(-1 / kappa) is t / kappa
 
 
 @compiled
 def log_zolotarev(s: float, angle: float, gap: float) -> float:
-    """log rho. `gap` is pi less the angle, which may be known more precisely."""
-    s = min(s, 1 - s)
-    if angle < 1e-3:
+    """Return log rho at an angle. `gap` is pi less the angle, which may be known more precisely."""
+    s = min(s, 1 - s)  # rho is the same for both
+    if angle < _SMALL_ANGLE:
         return s * (1 - s) * angle**2 / 2 * (1 + (1 - s + s * s) * angle**2 / 18)
     half = math.sin(s * angle / 2)
+    # sin(s phi) / sin(phi)
     ratio = 2 * half * math.sqrt(1 - half * half) / math.sin(min(angle, gap))
     # sin((1 - s) phi) / sin(phi) - 1, which would cancel if s is small.
     change = -2 * half * half - ratio * math.cos(angle)
@@ -42,8 +46,11 @@ def log_zolotarev(s: float, angle: float, gap: float) -> float:
 
 @inline
 def _propose_angle(rng: Random, precision: float) -> tuple[float, float]:
-    """An angle from an envelope of exp(-precision phi^2 / 2), and the envelope's log there."""
-    if not precision > 0.2:
+    """Draw an angle from an envelope of exp(-precision phi^2 / 2).
+
+    Return it, and the log of the envelope there.
+    """
+    if not precision > _LEAST_PRECISION:
         return math.pi * uniform(rng), 0.0
     while True:
         z = abs(normal(rng))
@@ -68,7 +75,10 @@ class TiltedStable(LogConcave):
 
 @inline
 def _excess(kappa: float, v: float) -> tuple[float, float, float]:
-    """A convex function that is 0 at its least, and its two derivatives."""
+    """Return the excess(v) of `TiltedStable`, and its two derivatives.
+
+    It is convex, and has its least value, 0, at v = 0.
+    """
     up = math.expm1(kappa * v)
     down = math.expm1(-v)
     return up / kappa + down, up - down, kappa * (1 + up) + (1 + down)
@@ -76,6 +86,7 @@ def _excess(kappa: float, v: float) -> tuple[float, float, float]:
 
 @compiled
 def _tilted_at(law: TiltedStable, v: float) -> tuple[float, float, float]:
+    """Return the log density of v at rho = 1, its slope, and minus its second derivative."""
     kappa = law.index / (1 - law.index)
     excess, slope, bend = _excess(kappa, v)
     return kappa * v - law.mean * excess, kappa - law.mean * slope, law.mean * bend
@@ -83,17 +94,21 @@ def _tilted_at(law: TiltedStable, v: float) -> tuple[float, float, float]:
 
 @compiled
 def set_tilted(law: TiltedStable, s: float, log_mean: float) -> None:
-    """Choose the law that `draw_tilted` draws from."""
+    """Choose the law that `draw_tilted` draws from, by its index s and the log of its mean."""
     law.index = s
     law.log_mean = log_mean
     law.mean = math.exp(log_mean)
     if law.mean > s:
-        enclose(law, (1 - s) * math.log1p(s / (1 - s) / law.mean))
+        guess_of_mode = (1 - s) * math.log1p(s / (1 - s) / law.mean)
+        enclose(law, guess_of_mode)
 
 
 @compiled
 def _draw_barely_tilted(law: TiltedStable, rng: Random) -> float:
-    """Keep a stable draw with chance e^-x, which is exp(-mu / s) on average."""
+    """Return the logarithm of a draw from a law whose mean is at most its index.
+
+    An untilted stable draw x is kept with chance e^-x, which is exp(-mu / s) on average.
+    """
     s = law.index
     log_scale = law.log_mean - log(s)
     for _ in range(TRIES):
@@ -102,14 +117,14 @@ def _draw_barely_tilted(law: TiltedStable, rng: Random) -> float:
         log_x = log(math.sin(s * angle) / ratio) + (log_scale + log(ratio / math.sin(angle))) / s
         x = exp(log_x)
         level = uniform(rng)
-        if level < 1 - x or level < exp(-x):
+        if level < 1 - x or level < exp(-x):  # the first test mostly spares the second
             return log_x
     raise FloatingPointError(OUT_OF_RANGE)
 
 
 @compiled
 def draw_tilted(law: TiltedStable, rng: Random) -> float:
-    """The logarithm of a draw."""
+    """Return the logarithm of a draw from the law that `set_tilted` chose."""
     s = law.index
     mean = law.mean
     if not mean > s:
@@ -118,6 +133,7 @@ def draw_tilted(law: TiltedStable, rng: Random) -> float:
         angle, log_envelope = _propose_angle(rng, (mean - s) * (1 - s))
         log_rho = log_zolotarev(s, angle, math.pi - angle)
         growth = mean * math.expm1(log_rho)
+        # What the test of acceptance has to spare. v can only use it up, so it is drawn last.
         slack = log_rho - growth / s - log_envelope - math.log(uniform(rng))
         if slack > 0:
             v = draw_enclosed(law, rng)
@@ -132,7 +148,7 @@ def break_stable(
 ) -> tuple[float, float, float]:
     """Take a size-biased pick from the jumps that add up to a stable x, tilted or not.
 
-    Returns the logs of the share v that it takes and of 1 - v, and the angle of what is left.
+    Return the logs of the share v that it takes and of 1 - v, and the angle of what is left.
     With 1 - v = (1 + t)^(-1 / kappa), phi and t have a density proportional to a e^(-a (1 + t))
     v^-s. The last factor is at most (1 - s)^-s + (kappa / t)^s, under which t is a mixture of two
     gammas, and phi has a density proportional to e^-a (1 + c a^s).
@@ -143,19 +159,21 @@ def break_stable(
     log_least = log_mean - log_kappa + kappa * (log_mean - log_x)  # of a
     least = math.exp(log_least)
     # a^s e^-a is greatest at a = s.
-    log_most = log_add(0.0, log_c + (s * log_least if least > s else s * math.log(s) + least - s))
+    log_peak = s * log_least if least > s else s * math.log(s) + least - s
+    log_most = log_add(0.0, log_c + log_peak)
     for _ in range(TRIES):
         angle, log_envelope = _propose_angle(rng, (least - s) * s)
         log_rise = log_zolotarev(s, angle, math.pi - angle) / (1 - s)
         log_a = log_least + log_rise
-        log_both = log_add(0.0, log_c + s * log_a)
+        log_both = log_add(0.0, log_c + s * log_a)  # the weights of the two gammas together
         slack = math.exp(log_a) * math.expm1(-log_rise) + log_both - log_most - log_envelope
         slack -= math.log(uniform(rng))
         if not slack > 0:
             continue
-        log_t = log_gamma(rng, 1.0 if uniform(rng) < math.exp(-log_both) else 1 - s) - log_a
+        shape = 1.0 if uniform(rng) < math.exp(-log_both) else 1 - s
+        log_t = log_gamma(rng, shape) - log_a
         log_rest = -log_add(0.0, log_t) / kappa
-        log_v = math.log(-math.expm1(log_rest)) if log_t > -200 else log_t - log_kappa
+        log_v = math.log(-math.expm1(log_rest)) if log_t > _LOG_TINY_T else log_t - log_kappa
         if s * log_v + log_add(-s * math.log1p(-s), s * (log_kappa - log_t)) < slack:
             return log_v, log_rest, angle
     raise FloatingPointError(OUT_OF_RANGE)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pymc_oas.engine.numerics.intervals import NARROW, NODE
+from pymc_oas.engine.numerics.intervals import LEAST_VARIANCE, MIDDLE_WEIGHT, NARROW, NODE
 from pymc_oas.engine.numerics.special import (
     HALF_LOG_TWO_PI,
     exp_lanes,
@@ -75,7 +75,7 @@ def is_any_above(values: Lanes, limits: Lanes) -> bool:
 
 @inline
 def _mills(z: Lanes) -> Lanes:
-    """Return the upper tail over the density, for finite z >= 0."""
+    """Return Mills's ratio, the normal law's upper tail over its density, for finite z >= 0."""
     inverse = 1 / (z + _MIDDLE)
     t = (z - _MIDDLE) * inverse
     square = t * t
@@ -110,7 +110,10 @@ def log_normal_above(z: Lanes) -> Lanes:
 
 @inline
 def turned_upward(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the intervals with finite ends and no negative middle, and -1 for each mirrored."""
+    """Mirror each interval whose middle is negative. Return the ends, made finite, and the signs.
+
+    The sign is -1 for an interval that was mirrored, and 1 for any other.
+    """
     sign = if_above(0.0 - lower, upper, -1.0, splat(1.0))
     low = smaller(sign * lower, sign * upper)
     high = smaller(larger(sign * lower, sign * upper), splat(_FAR))
@@ -119,20 +122,29 @@ def turned_upward(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @inline
 def _narrow_interval(middle: Lanes, half: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return what `normal_intervals` does, by three-point quadrature."""
+    """Return what `normal_intervals` does, by three-point quadrature.
+
+    Each interval is given by its middle and half its width.
+    """
     step = NODE * half
+    # The densities at the outer nodes, relative to that at the middle.
     left = exp_lanes(step * (middle - 0.5 * step))
     right = exp_lanes(0.0 - step * (middle + 0.5 * step))
-    mass = 1.6 + left + right
+    mass = MIDDLE_WEIGHT + left + right
     inverse = 1 / mass
-    offset = step * (right - left) * inverse
+    offset = step * (right - left) * inverse  # of the mean from the middle
     log_chance = log_lanes(half * mass * (5 / 9)) - 0.5 * middle * middle - HALF_LOG_TWO_PI
-    return log_chance, middle + offset, step * step * (left + right) * inverse - offset * offset
+    mean = middle + offset
+    variance = step * step * (left + right) * inverse - offset * offset
+    return log_chance, mean, variance
 
 
 @inline
 def _wide_interval(low: Lanes, high: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the same from the tails. Both ends must be finite, and their middle not negative."""
+    """Return what `normal_intervals` does, from the tails.
+
+    Both ends must be finite, and their middle not negative.
+    """
     # Densities and the mass are relative to the density at the point nearest to 0.
     nearest = larger(low, splat(0.0))
     at_low = exp_lanes(0.5 * (nearest - low) * (nearest + low))
@@ -144,14 +156,14 @@ def _wide_interval(low: Lanes, high: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     mean = (at_low - at_high) * inverse
     variance = 1 + (low * at_low - high * at_high) * inverse - mean * mean
     log_chance = log_lanes(mass) - 0.5 * nearest * nearest - HALF_LOG_TWO_PI
-    return log_chance, mean, smaller(larger(variance, splat(1e-12)), splat(1.0))
+    return log_chance, mean, smaller(larger(variance, splat(LEAST_VARIANCE)), splat(1.0))
 
 
 @compiled
 def normal_intervals(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return each one's log probability, and the mean and variance within it, under a normal law.
+    """Return each interval's log probability, and the mean and variance within it.
 
-    One end of each must be finite.
+    The law is the standard normal. One end of each interval must be finite.
     """
     low, high, sign = turned_upward(lower, upper)
     middle = 0.5 * (low + high)
@@ -159,10 +171,10 @@ def normal_intervals(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     width = half * (1 + middle)
     log_chance, mean, variance = _narrow_interval(middle, half)
     if is_any_above(width, splat(NARROW)):
-        wide = _wide_interval(low, high)
-        log_chance = if_above(width, NARROW, wide[0], log_chance)
-        mean = if_above(width, NARROW, wide[1], mean)
-        variance = if_above(width, NARROW, wide[2], variance)
+        wide_log_chance, wide_mean, wide_variance = _wide_interval(low, high)
+        log_chance = if_above(width, NARROW, wide_log_chance, log_chance)
+        mean = if_above(width, NARROW, wide_mean, mean)
+        variance = if_above(width, NARROW, wide_variance, variance)
     return log_chance, sign * mean, variance
 
 
@@ -175,11 +187,14 @@ def log_student_constant(df: Lanes) -> Lanes:
 
 @compiled
 def log_narrow_student_intervals(middle: Lanes, half: Lanes, df: Lanes) -> Lanes:
-    """Return each one's log probability under Student's t law, by three-point quadrature."""
+    """Return each interval's log probability under Student's t law, by three-point quadrature.
+
+    Each interval is given by its middle and half its width.
+    """
     power = 0.5 * (df + 1)
     inverse = 1 / df
     at_middle = log_lanes(1 + middle * middle * inverse)
-    mass = splat(1.6)
+    mass = splat(MIDDLE_WEIGHT)
     for side in (-NODE, NODE):
         z = middle + side * half
         mass += exp_lanes(power * (at_middle - log_lanes(1 + z * z * inverse)))
@@ -198,6 +213,7 @@ def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
         count = float(m)
         centre = a + 2 * count
         shared = x / ((centre - 1) * centre * (centre + 1))
+        # Each pass takes two terms of the fraction, an even and an odd one.
         even = count * (b - count) * (centre + 1) * shared
         odd = (0.0 - count - a) * (a + b + count) * (centre - 1) * shared
         old_above = above + even * old_above
@@ -211,9 +227,9 @@ def _beta_fraction(x: Lanes, a: Lanes, b: Lanes, tolerance: Lanes) -> Lanes:
             break
         # Only their ratios matter, and they would underflow.
         scale = 1 / below
-        old_above = old_above * scale
-        above = above * scale
-        old_below = old_below * scale
+        old_above *= scale
+        above *= scale
+        old_below *= scale
         below = splat(1.0)
     return above / below
 
@@ -232,7 +248,8 @@ def student_below(z: Lanes, df: Lanes, log_constant: Lanes, error: Lanes) -> tup
     farness = (df + 2) - x * (df + 5)
     a = if_above(farness, 0.0, 0.5 * df, 0.5)
     b = if_above(farness, 0.0, 0.5, 0.5 * df)
-    fraction = _beta_fraction(if_above(farness, 0.0, x, size * size * inverse), a, b, error)
+    argument = if_above(farness, 0.0, x, size * size * inverse)  # x or 1 - x
+    fraction = _beta_fraction(argument, a, b, error)
     part = density * size * fraction / (2 * a)
     tail = if_above(farness, 0.0, part, 0.5 - part)
     return if_above(z, 0.0, 1 - tail, tail), density

@@ -5,21 +5,22 @@ import mmap
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-# bytes
-_PAGES = 1 << 18
-_LINE = 64
+_MAPPED_FROM = 1 << 18  # bytes. A smaller array is not worth pages of its own
+_CACHE_LINE = 64  # bytes
 
 
-def reserve(shape: int | tuple[int, ...], dtype: Any = np.float64) -> NDArray[Any]:
-    """Zeros that take memory page by page, as they are written. They start on a cache line.
+def reserve(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Return zeros that start on a cache line, and take memory page by page as they are written.
 
-    NumPy asks for huge pages, and the first write then clears 2 MiB.
+    `np.zeros` would ask for huge pages, and the first write would then clear 2 MiB.
     """
     count = math.prod(shape) if isinstance(shape, tuple) else shape
     size = int(count) * np.dtype(dtype).itemsize
-    if size < _PAGES:
-        raw = np.zeros(size + _LINE, np.uint8)
-        return raw[-raw.ctypes.data % _LINE :][:size].view(dtype).reshape(shape)
-    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+    if size < _MAPPED_FROM:
+        raw = np.zeros(size + _CACHE_LINE, np.uint8)
+        start = -raw.ctypes.data % _CACHE_LINE
+        return raw[start : start + size].view(dtype).reshape(shape)
+    pages = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype).reshape(shape)

@@ -4,14 +4,16 @@ import contextlib
 import copy
 import functools
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast, get_type_hints
 
 from llvmlite import binding
+from numba import types
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.typing import Signature
 
 from pymc_oas.engine.runtime.announcer import Announcer
 from pymc_oas.engine.runtime.cache import open_cache
@@ -20,12 +22,15 @@ from pymc_oas.engine.runtime.lowering import FOR_LONG_LOOPS, FOR_SHORT_LOOPS
 from pymc_oas.engine.runtime.structs import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
-_compiling: list["Native"] = []  # the innermost last
+_compiling: list["Native"] = []  # the functions now being compiled, the innermost last
 
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Numba makes so many objects that searching them for garbage takes a seventh of its time."""
+    """Pause the garbage collector.
+
+    Numba makes so many objects that searching them for garbage takes a seventh of its time.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -58,14 +63,15 @@ class Native(CPUDispatcher):
         self._wants_cache = cache
 
     @functools.cached_property
-    def signature(self) -> Any:
+    def signature(self) -> Signature:
         """The Numba signature that the annotations spell."""
         hints = get_type_hints(self.py_func, include_extras=True)
-        return numba_type(hints.pop("return"))(*map(numba_type, hints.values()))
+        return_type = numba_type(hints.pop("return"))
+        return return_type(*map(numba_type, hints.values()))
 
     @functools.cached_property
     def address(self) -> int:
-        """Where the machine code is. Reading this compiles the function, or loads it."""
+        """The address of the machine code. Reading this compiles the function, or loads it."""
         with global_compiler_lock, _without_collecting():
             if not self.overloads:
                 self._compile_once()
@@ -74,20 +80,31 @@ class Native(CPUDispatcher):
 
     @property
     def is_inline(self) -> bool:
-        """Whether its callers get a copy of it."""
+        """Whether the function's callers each get a copy of its code."""
         return bool(self.targetoptions.get("forceinline"))
 
     @functools.cached_property
     def callees(self) -> list["Native"]:
-        """Those that its machine code calls by name."""
+        """The functions that this one's machine code calls by name.
+
+        An inline function is copied and not called, so its own callees stand in its place.
+        """
         names = self.py_func.__code__.co_names
         named = [self.py_func.__globals__.get(name) for name in names]
-        named += [vars(x).get(name) for x in named if isinstance(x, ModuleType) for name in names]
-        found = (x for x in named if isinstance(x, Native) and x is not self)
-        return [each for x in found for each in (x.callees if x.is_inline else [x])]
+        # A call may also be written as `module.function`.
+        modules = [value for value in named if isinstance(value, ModuleType)]
+        named += [vars(module).get(name) for module in modules for name in names]
+        callees: list[Native] = []
+        for value in named:
+            if isinstance(value, Native) and value is not self:
+                callees += value.callees if value.is_inline else [value]
+        return callees
 
     def _publish(self) -> None:
-        """Have it called by name. Numba would copy it into every caller, and optimise it anew."""
+        """Make callers call this function by name.
+
+        Numba would otherwise copy it into every caller, and optimise it anew.
+        """
         result = self.overloads[self.signature.args]
         by_name = copy.copy(result.fndesc)
         by_name.mangled_name = f"{self.py_func.__module__}.{self.py_func.__qualname__}"
@@ -97,12 +114,15 @@ class Native(CPUDispatcher):
         self.targetctx.insert_user_function(result.entry_point, by_name)
 
     def _compile_once(self) -> None:
+        """Compile the function or load it from the cache, after all of its callees."""
         for callee in self.callees:
             _ = callee.address
-        if self._wants_cache and (cache := open_cache(self.py_func)) is not None:
+        cache = open_cache(self.py_func) if self._wants_cache else None
+        if cache is not None:
             self._cache = cache
         # Numba lets a function return a view only if it counts references. Ours have no owner.
-        self.targetoptions["_nrt"] |= "array" in str(self.signature.return_type)
+        if "array" in str(self.signature.return_type):
+            self.targetoptions["_nrt"] = True
         with event.install_listener("numba:compile", Announcer(self._wants_cache)):
             _compiling.append(self)
             try:
@@ -113,23 +133,32 @@ class Native(CPUDispatcher):
         if not self.is_inline:
             self._publish()
 
-    def get_call_template(self, args: Any, kws: Any) -> Any:
+    def _check_caller(self, caller: "Native") -> None:
+        """Refuse a caller that reaches this function other than by a global name.
+
+        Once loaded from the cache, that caller would find no code to call, and crash.
+        """
+        wanted = self.callees if self.is_inline else [self]
+        if caller._wants_cache and not set(wanted) <= set(caller.callees):
+            raise TypeError(f"{caller.__name__} must call {self.__name__} by a global name.")
+
+    def get_call_template(
+        self, args: Sequence[types.Type], kws: Mapping[str, types.Type]
+    ) -> tuple[object, ...]:
+        """Compile this function when Numba meets a call to it, and tell Numba how to call it."""
         _ = self.address
-        for caller in _compiling[-1:]:
-            # From the cache, the caller would find no code under that name, and crash.
-            wanted = self.callees if self.is_inline else [self]
-            if caller._wants_cache and not set(wanted) <= set(caller.callees):
-                raise TypeError(f"{caller.__name__} must call {self.__name__} by a global name.")
+        if _compiling:
+            self._check_caller(_compiling[-1])
         return super().get_call_template(args, kws)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         if self.targetoptions["no_cpython_wrapper"]:
             raise TypeError(f"{self.__name__} is not an `entry`: only compiled code can call it.")
         _ = self.address
         return super().__call__(*args)
 
     def __reduce__(self) -> str:
-        return self.__name__
+        return self.__name__  # so it is pickled as a reference to its global name
 
 
 def compiled(function: F) -> F:
@@ -138,7 +167,7 @@ def compiled(function: F) -> F:
 
 
 def vectorised(function: F) -> F:
-    """`compiled`, for a function with long loops, such as those over the rows of a block."""
+    """Compile as `compiled` does, but optimise long loops, such as those over a block's rows."""
     return cast(F, Native(function))
 
 
@@ -148,7 +177,7 @@ def inline(function: F) -> F:
 
 
 def on_lanes(function: Callable[[float], float]) -> Callable[[Lanes], Lanes]:
-    """An `inline` function of one number, for each lane."""
+    """Return a twin of an `inline` function of one number, which works on each lane."""
     scalar = cast(Native, function).py_func
     twin = FunctionType(scalar.__code__, scalar.__globals__)
     twin.__annotations__ = dict.fromkeys(scalar.__annotations__, Lanes)
@@ -157,7 +186,7 @@ def on_lanes(function: Callable[[float], float]) -> Callable[[Lanes], Lanes]:
 
 
 def reordering(function: F) -> F:
-    """`compiled`, with leave to reorder sums and products, so that they vectorise."""
+    """Compile as `vectorised` does, with leave to reorder sums and products so they vectorise."""
     return cast(F, Native(function, fastmath={"contract", "reassoc"}))
 
 
@@ -167,12 +196,12 @@ def entry(function: F) -> F:
 
 
 def unchecked(function: F) -> F:
-    """An `entry` without the check of its arguments' types, which takes as long as a move."""
+    """Return an `entry` without the check of its arguments' types, which is as slow as a move."""
     native = cast(Native, function)
     _ = native.address
     return native.overloads[native.signature.args].entry_point
 
 
 def address_of(function: Callable[..., Any]) -> int:
-    """The address of a decorated function's machine code."""
+    """Return the address of a decorated function's machine code, compiling it if need be."""
     return cast(Native, function).address

@@ -7,13 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 from numba import config
 
 _ROWS_PER_THREAD = 100_000  # with fewer, starting a thread costs about what it saves
+_MOST_THREADS = 8  # in one chain, however many cores there are
 
 
 def thread_count(n: int) -> int:
-    """How many threads pay. A worker process gets one, as its siblings have the other cores."""
+    """Return how many threads pay for n rows.
+
+    A worker process gets one, as its siblings have the other cores.
+    """
     if multiprocessing.parent_process() is not None:
         return 1
-    return max(1, min(config.NUMBA_NUM_THREADS, n // _ROWS_PER_THREAD, 8))
+    return max(1, min(config.NUMBA_NUM_THREADS, n // _ROWS_PER_THREAD, _MOST_THREADS))
 
 
 def share_out(job: Callable[[int], None], shares: int) -> None:
