@@ -19,7 +19,17 @@ from pymc_oas.kernels.units.pooled import Pooled
 from pymc_oas.tables.labels import name_rows
 from pymc_oas.tables.units import Units
 
+DRAWS_FOR_TYPICAL = 101  # from the base. The number is odd, so that each entry has a median
 _MOST_CLUSTERS_AT_START = 12
+_LEAST_LEFTOVER = 1e-16  # for unoccupied components, where rounding has left them nothing
+_TIE = 1e-6  # distances within this share are equal, so that a tie does not hang on rounding
+
+# For a kernel that is not conjugate.
+_DRAWS_FOR_SPREAD = 64  # from the base, enough for rough quartiles
+_LARGEST_LOG = 700  # stands for an infinite coordinate. Its exponential is still a float
+_SWEEPS_TO_FIT = 200  # of Metropolis steps, which are tuned as they go
+_TRIES_TO_MAKE_POSSIBLE = 200
+_SWEEPS_PER_TRY = 10
 
 
 def _engine_rows(
@@ -42,9 +52,9 @@ def new_chain(
     prior: interfaces.Prior | None = None,
     units: Units | None = None,
 ) -> Chain:
-    """A chain over these rows. Without a prior it can only evaluate the kernel and move atoms.
+    """Return a chain over these rows, or over their units, under the hyperparameters in `values`.
 
-    With units, the chain has a row for each of those.
+    Without a prior it can only evaluate the kernel and move atoms.
     """
     native = kernel.build()
     rows = rows.reshape(len(rows), -1)
@@ -53,12 +63,12 @@ def new_chain(
         native = Pooled(native)
     cells = _engine_rows(native, kernel, values, rows, units)
     chain = Chain(cells.filled(), native, prior or interfaces.Prior(), slots)
-    may_be_tied = isinstance(kernel, CompiledKernel) and units is None
-    tied = kernel.ties(values, rows, np.isnan(cells.numbers)) if may_be_tied else None  # type: ignore[attr-defined]
-    if tied:
-        ties, start = tied
-        chain.set(has_ties=True, ties=ties)
-        chain.rows[ties.rows] = fill_at_random(start)[ties.rows]
+    if isinstance(kernel, CompiledKernel) and units is None:
+        tied = kernel.ties(values, rows, np.isnan(cells.numbers))
+        if tied:
+            ties, start = tied
+            chain.set(has_ties=True, ties=ties)
+            chain.rows[ties.rows] = fill_at_random(start)[ties.rows]
     _bound(chain, cells)
     prepare_rows(chain)
     return chain
@@ -70,35 +80,38 @@ def set_rows(
     """Replace the rows, or refresh them after a change of hyperparameters."""
     cells = _engine_rows(chain.kernel, kernel, values, rows.reshape(len(rows), -1), units)
     numbers = cells.numbers
-    if chain.incomplete:  # the unknown cells stay as they are
+    if chain.incomplete:
         _bound(chain, cells)
-        numbers = np.where((chain.lower < chain.upper) | np.isnan(numbers), chain.rows, numbers)
+        is_unknown = (chain.lower < chain.upper) | np.isnan(numbers)
+        numbers = np.where(is_unknown, chain.rows, numbers)  # those stay as they were drawn
     chain.rows[:] = numbers
     prepare_rows(chain)
 
 
 def has_intervals(chain: Chain) -> bool:
-    """Whether some cells are rounded or tied. Unlike gaps, they cannot be drawn in one step."""
+    """Return whether some cells are rounded or tied. Unlike gaps, those take many steps to draw."""
     if chain.has_ties or any(part.holds_rounded_cells() for part in chain.kernel.nested()):
         return True
     if not chain.incomplete:
         return False
-    return bool(
-        np.any((chain.lower < chain.upper) & (np.isfinite(chain.lower) | np.isfinite(chain.upper)))
-    )
+    has_an_end = np.isfinite(chain.lower) | np.isfinite(chain.upper)
+    return bool(np.any((chain.lower < chain.upper) & has_an_end))
 
 
 def _bound(chain: Chain, cells: EngineRows) -> None:
     """Tell the chain of any cells that are not exact."""
-    lower = cells.lower
-    upper = cells.upper
+    lower, upper = cells.lower, cells.upper
     chain.log_jacobian = cells.log_jacobian
-    if chain.has_ties:  # a cell whose bounds agree is left as it is
+    if chain.has_ties:
         tied = chain.ties.rows
+        # The move of tied rows draws all gaps with no bounds.
+        is_gap = chain.ties.is_gap > 0
+        lower[tied] = np.where(is_gap, -np.inf, lower[tied])
+        upper[tied] = np.where(is_gap, np.inf, upper[tied])
+        # Other moves leave a cell as it is if its bounds agree.
         is_held = chain.ties.is_held > 0
-        is_gap = chain.ties.is_gap > 0  # their move draws all gaps with no bounds
-        lower[tied] = np.where(is_held, 0.0, np.where(is_gap, -np.inf, lower[tied]))
-        upper[tied] = np.where(is_held, 0.0, np.where(is_gap, np.inf, upper[tied]))
+        lower[tied] = np.where(is_held, 0.0, lower[tied])
+        upper[tied] = np.where(is_held, 0.0, upper[tied])
     if (lower < upper).any() or chain.kernel.restates or chain.has_ties:
         chain.bound(lower, upper)
 
@@ -107,7 +120,8 @@ def set_labels(chain: Chain, labels: Array) -> Array:
     """Adopt a partition with its labels made consecutive, and return the labels that it used."""
     counts = np.bincount(labels)
     used = np.flatnonzero(counts)
-    chain.labels[:] = (np.cumsum(counts > 0) - 1)[labels]
+    consecutive = np.cumsum(counts > 0) - 1
+    chain.labels[:] = consecutive[labels]
     chain.clusters.k = len(used)
     chain.clusters.counts[: len(used)] = counts[used]
     return used
@@ -119,17 +133,18 @@ def shares_of(chain: Chain) -> Array:
 
 
 def set_weights(chain: Chain, weights: Array) -> None:
-    """Adopt those of the occupied clusters. Any other components get what they leave."""
+    """Adopt the weights of the occupied clusters. Any other components get what they leave."""
     clusters = chain.clusters
-    leftover = max(1 - weights.sum(), 1e-16) if clusters.k < clusters.m else 0.0
+    leftover = max(1 - weights.sum(), _LEAST_LEFTOVER) if clusters.k < clusters.m else 0.0
     clusters.log_weights[: clusters.k] = np.log(weights / (weights.sum() + leftover))
     clusters.log_leftover = np.log(leftover) if leftover else -np.inf
 
 
 def in_order_of_appearance(labels: Array) -> Array:
-    """The same partition, labelled 0, 1, ... as the clusters appear."""
-    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[labels]
+    """Return the same partition, labelled 0, 1, ... as the clusters appear."""
+    _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+    ranks = np.argsort(np.argsort(first_rows))
+    return ranks[codes]
 
 
 def around_centres(rows: Array, k: int, rng: np.random.Generator) -> Array:
@@ -137,14 +152,16 @@ def around_centres(rows: Array, k: int, rng: np.random.Generator) -> Array:
     n = len(rows)
     points = fill_at_random(rows).reshape(n, -1)
     points -= points.mean(axis=0)
-    points /= np.where(points.std(axis=0) > 0, points.std(axis=0), 1)
+    spreads = points.std(axis=0)
+    points /= np.where(spreads > 0, spreads, 1)
     labels = np.zeros(n, np.int64)
-    nearest = ((points - points[rng.integers(n)]) ** 2).sum(axis=1)
+    centre = points[rng.integers(n)]
+    nearest = ((points - centre) ** 2).sum(axis=1)
     for j in range(1, k):
         # As in k-means++, a far row is more likely to be the next centre.
         centre = points[np.argmax(nearest / rng.exponential(size=n))]
         distance = ((points - centre) ** 2).sum(axis=1)
-        is_closer = distance < nearest * (1 - 1e-6)  # a tie must not hang on rounding
+        is_closer = distance < nearest * (1 - _TIE)
         labels[is_closer] = j
         nearest[is_closer] = distance[is_closer]
     return labels
@@ -152,7 +169,8 @@ def around_centres(rows: Array, k: int, rng: np.random.Generator) -> Array:
 
 def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Generator) -> Array:
     """Return a start that differs between chains, with a few clusters and at most `limit`."""
-    k = int(min(int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1)), limit, n))
+    wanted = int(rng.integers(2, _MOST_CLUSTERS_AT_START + 1))
+    k = int(min(wanted, limit, n))
     labels = rng.integers(k, size=n)
     if rows is not None:
         labels = around_centres(rows, k, rng)
@@ -160,17 +178,20 @@ def random_partition(rows: Array | None, n: int, limit: float, rng: np.random.Ge
 
 
 def most_typical(atoms: Array) -> Array:
-    """The atom whose entries are nearest their medians."""
+    """Return the flat atom whose entries are nearest their medians, by rank."""
     ranks = np.argsort(np.argsort(atoms, axis=0), axis=0)
-    return atoms[np.argmin(((ranks - len(atoms) // 2) ** 2).sum(axis=1))]
+    distances = ((ranks - len(atoms) // 2) ** 2).sum(axis=1)
+    return atoms[np.argmin(distances)]
 
 
 def guess_step_sizes(chain: Chain) -> None:
     """Start the Metropolis steps at the spread of the base."""
     if chain.kernel.conjugate:
         return
-    free = free_coordinates(chain.kernel, draw_base_atoms(chain.kernel, chain.rng, 64))
-    low, high = np.quantile(np.nan_to_num(free, posinf=700, neginf=-700), [0.25, 0.75], axis=0)
+    atoms = draw_base_atoms(chain.kernel, chain.rng, _DRAWS_FOR_SPREAD)
+    free = free_coordinates(chain.kernel, atoms)
+    free = np.nan_to_num(free, posinf=_LARGEST_LOG, neginf=-_LARGEST_LOG)
+    low, high = np.quantile(free, [0.25, 0.75], axis=0)
     chain.tuner.scales[:] = np.where(high > low, high - low, 1)
 
 
@@ -181,9 +202,9 @@ def fit_atoms(chain: Chain) -> None:
         rounds = 1
     else:
         moves = [MoveAtoms(chain)]
-        start = most_typical(draw_base_atoms(chain.kernel, chain.rng, 101))
-        chain.atoms[: chain.clusters.k] = start
-        rounds = 200
+        rounds = _SWEEPS_TO_FIT
+        from_base = draw_base_atoms(chain.kernel, chain.rng, DRAWS_FOR_TYPICAL)
+        chain.atoms[: chain.clusters.k] = most_typical(from_base)
         guess_step_sizes(chain)
     was_tuning = chain.tuner.tuning
     chain.tuner.tuning = True
@@ -197,11 +218,11 @@ def make_possible(chain: Chain) -> None:
         return
     moves = [UnrestrictedAllocation(chain), DrawCountAndWeights(chain), MoveAtoms(chain)]
     fit = np.empty(chain.n)
-    for _ in range(200):
+    for _ in range(_TRIES_TO_MAKE_POSSIBLE):
         own_log_likelihoods(chain, fit)
         if np.all(fit > -np.inf):
             return
-        sweep(Schedule(chain, moves), 10)
+        sweep(Schedule(chain, moves), _SWEEPS_PER_TRY)
     raise ValueError(
         f"The likelihood of {name_rows(fit == -np.inf)} is zero under every atom tried. Check that "
         "the data lie in the likelihood's support, and that the base reaches them."

@@ -6,7 +6,6 @@ The record hangs on the variables' operations, so it survives copying and pickli
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,7 +22,7 @@ from pymc_oas.tables.frames import NO_GAPS_IN_DATA, Frame, read_frame
 from pymc_oas.tables.labels import storable
 from pymc_oas.tables.units import Units
 
-ROWS = "observed rows"
+ROWS = "observed rows"  # their key in `Declaration.data_columns`, where no input can have it
 
 
 @dataclass(eq=False)
@@ -46,6 +45,7 @@ class Declaration:
     data_columns: dict[str, list[Hashable]] = field(default_factory=dict)
 
     def __getitem__(self, role: str) -> str:
+        """Return the name of the variable or the record with this role, such as "y_weights"."""
         return f"{self.name}_{role}"
 
     @functools.cached_property
@@ -55,36 +55,36 @@ class Declaration:
 
     @property
     def dtype(self) -> str:
-        """Of the model's variable."""
+        """The dtype of the model's variable for the rows."""
         return "int64" if self.kernel.is_discrete and not self.gaps else "float64"
 
     @property
     def is_incomplete(self) -> bool:
         """Whether the rows may have gaps or intervals."""
-        return isinstance(self.kernel, CompiledKernel) and bool(
-            self.gaps or self.kernel.has_intervals
-        )
+        if not isinstance(self.kernel, CompiledKernel):
+            return False
+        return bool(self.gaps or self.kernel.has_intervals)
 
     def count_members(self, n: int) -> int:
-        """Return how many things the prior shares out: n rows, or else their units."""
+        """Return how many members the prior shares among clusters: n rows, or else their units."""
         return n if self.units is None else len(self.units)
 
     def by_member(self, allocation: Tensor) -> Tensor:
-        """Return the cluster of each of those, from that of each row."""
+        """Return the cluster of each member, which is a row or a unit, from that of each row."""
         return allocation if self.units is None else allocation[self.units.first_rows]
 
     def by_row(self, labels: Array) -> Array:
-        """The inverse of `by_member`."""
+        """Return a value for each row, from one for each member. It undoes `by_member`."""
         return labels if self.units is None else labels[self.units.codes]
 
     def has_rows(self, rows: Array) -> bool:
-        """Whether these are the ones that it was declared with."""
-        return self.rows is not None and np.array_equal(
-            rows.reshape(len(rows), -1), self.rows, equal_nan=True
-        )
+        """Return whether these are the rows that the mixture was declared with."""
+        if self.rows is None:
+            return False
+        return np.array_equal(rows.reshape(len(rows), -1), self.rows, equal_nan=True)
 
     def check_rows(self, rows: Array) -> Array:
-        """The variable's value as a matrix, checked in case `pm.set_data` has changed it."""
+        """Return the rows as a matrix, checked in case `pm.set_data` has changed them."""
         if self.rows is not None and self.has_rows(rows):
             return self.rows
         if self.units is not None and len(rows) != len(self.units.codes):
@@ -93,41 +93,44 @@ class Declaration:
                 f"{len(self.units.codes):,}. Call oas.Mixture with the new data in a new model."
             )
         frame = read_frame("observed", rows)
-        frame = frame if self.is_incomplete else frame.refuse_gaps(NO_GAPS_IN_DATA)
+        if not self.is_incomplete:
+            frame = frame.refuse_gaps(NO_GAPS_IN_DATA)
         rows = self.kernel.check_rows("observed", frame.matrix())
         if self.frame is not None and self.frame.source is not None:
-            self.declared.check_changed(
-                self.kernel.schema, replace(frame, source=self.frame.source, units=self.units)
-            )
+            changed = replace(frame, source=self.frame.source, units=self.units)
+            self.declared.check_changed(self.kernel.schema, changed)
         return rows
 
     def notes(self) -> list[str]:
-        """What to log when sampling starts."""
-        size = 0 if self.rows is None else self.rows.size
-        missing = f"{self.gaps:,} of {size:,} cells are missing, and are integrated out."
-        notes = self.kernel.notes()
-        if (units := self.units) is not None:
-            fewest = units.sizes.min()
-            most = units.sizes.max()
+        """Return the lines to log when sampling starts."""
+        notes = []
+        if self.units is not None:
+            fewest, most = self.units.sizes.min(), self.units.sizes.max()
             each = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-            notes.insert(0, f"{len(units):,} units, of {each} rows each.")
-        return [*notes, missing] if self.gaps else notes
+            notes.append(f"{len(self.units):,} units, of {each} rows each.")
+        notes += self.kernel.notes()
+        if self.rows is not None and self.gaps:
+            notes.append(
+                f"{self.gaps:,} of {self.rows.size:,} cells are missing, and are integrated out."
+            )
+        return notes
 
 
-def declaration_of(variable: Any) -> Declaration | None:
-    """The mixture that a random variable belongs to."""
-    op = getattr(getattr(variable, "owner", None), "op", None)
+def declaration_of(variable: object) -> Declaration | None:
+    """Return the mixture that a random variable belongs to, if any."""
+    node = getattr(variable, "owner", None)
+    op = getattr(node, "op", None)
     return op.owner if isinstance(op, Declared) else None
 
 
-def is_internal(variable: Any) -> bool:
-    """Whether only this package's steps can sample a variable."""
+def is_internal(variable: Tensor) -> bool:
+    """Return whether only this package's steps can sample a variable."""
     declaration = declaration_of(variable)
     return declaration is not None and variable.name != declaration.name
 
 
 def declarations_in(model: pm.Model) -> list[Declaration]:
-    """Every mixture of a model."""
+    """Return every mixture of a model, once each."""
     found = (declaration_of(rv) for rv in model.basic_RVs)
     return list(dict.fromkeys(declaration for declaration in found if declaration is not None))
 
@@ -144,33 +147,42 @@ class Site:
         self.kernel = declaration.kernel
         self.names = {role: declaration[role] for role in declaration.roles}
         for name in (*self.names.values(), self.name):
-            variable = model.named_vars.get(name)
-            observed = name != self.name and variable in model.observed_RVs
-            if declaration_of(variable) is not declaration or observed:
-                raise ValueError(
-                    f"The mixture's variable {name!r} has been fixed or removed. A mixture can "
-                    "only be sampled whole: apply pm.do and pm.observe to its hyperparameters, "
-                    "and do not prune the model."
-                )
-            if name != self.name and model.rvs_to_transforms.get(variable) is not None:
-                raise ValueError(
-                    f"The mixture's variable {name!r} has been given a transform, which its "
-                    "sampler cannot use. Leave it out of `change_value_transforms`."
-                )
+            self._check_intact(name)
         self.variable = model[self.name]
         self.latent = self.variable not in model.observed_RVs
         self.rows = self.variable if self.latent else model.rvs_to_values[self.variable]
-        weights = self._inputs("weights")
-        atoms = self._inputs(next(iter(self.kernel.atom_dims)))
-        self.n = weights.n
-        self.slots = weights.slots
-        self.prior_inputs = weights.hyper
-        self.kernel_inputs = atoms.hyper
+        of_weights = self._inputs("weights")
+        self.n = of_weights.n
+        self.slots = of_weights.slots
+        self.prior_inputs = of_weights.hyper
+        first_atom = next(iter(self.kernel.atom_dims))
+        self.kernel_inputs = self._inputs(first_atom).hyper
         if not self.latent:
             self._check_observed(self._inputs("allocation").data)
 
+    def _check_intact(self, name: str) -> None:
+        """Refuse a variable of the mixture that has been fixed, removed or transformed."""
+        model = self.model
+        variable = model.named_vars.get(name)
+        is_part = name != self.name  # the rows alone may be observed or transformed
+        is_observed_part = is_part and variable in model.observed_RVs
+        if declaration_of(variable) is not self.declaration or is_observed_part:
+            raise ValueError(
+                f"The mixture's variable {name!r} has been fixed or removed. A mixture can "
+                "only be sampled whole: apply pm.do and pm.observe to its hyperparameters, "
+                "and do not prune the model."
+            )
+        if is_part and model.rvs_to_transforms.get(variable) is not None:
+            raise ValueError(
+                f"The mixture's variable {name!r} has been given a transform, which its "
+                "sampler cannot use. Leave it out of `change_value_transforms`."
+            )
+
     def _check_observed(self, declared: Tensor | None) -> None:
-        """`pm.observe` replaces the rows, but not the sizes and defaults that came from them."""
+        """Refuse rows from `pm.observe` that do not suit the mixture as it was `declared`.
+
+        `pm.observe` replaces the rows, but not the sizes and defaults that came from them.
+        """
         if declared is self.rows:
             return
         rows = evaluate(self.rows)
@@ -191,17 +203,19 @@ class Site:
         )
 
     def _inputs(self, role: str) -> Given:
+        """Return the inputs that one of the mixture's variables has in this model."""
         node = self.model[self.names[role]].owner
         return node.op.named(node.inputs)
 
     def value_vars(self, *roles: str) -> list[Tensor]:
-        """The value variables of those of these roles that exist."""
+        """Return the value variable of each of these roles that the mixture has."""
         names = (self.names[role] for role in roles if role in self.names)
         return [self.model.rvs_to_values[self.model[name]] for name in names]
 
     def labels_of(self, dim: str) -> Array:
-        """Along one of the model's dims."""
-        if (labels := self.model.coords[dim]) is None:
+        """Return the labels along one of the model's dims, or positions if it has none."""
+        labels = self.model.coords[dim]
+        if labels is None:
             return np.arange(evaluate(self.model.dim_lengths[dim]))
         return storable(labels)
 
@@ -209,16 +223,18 @@ class Site:
     def random_inputs(self) -> dict[str, Tensor]:
         """The kernel's inputs that another step moves."""
         free = set(self.model.free_RVs)
-        learned = self.kernel.learned
-        inputs = self.kernel_inputs.items()
-        return {
-            k: x for k, x in inputs if k not in learned and free.intersection(random_inputs([x]))
-        }
+        moved = {}
+        for key, tensor in self.kernel_inputs.items():
+            if key not in self.kernel.learned and free.intersection(random_inputs([tensor])):
+                moved[key] = tensor
+        return moved
 
     def evaluator(
         self, tensors: Values, recorded: Values, *drawn: Tensor
     ) -> tuple[Evaluator, Values]:
-        """A function for some tensors, and those of its inputs that are data.
+        """Return a function that computes some tensors, and the values of the data that it takes.
+
+        Its other inputs are among the variables in `drawn`, whose values the caller supplies.
 
         A value that a trace has `recorded` wins, since `pm.set_data` may have changed the model's.
         """
@@ -227,37 +243,37 @@ class Site:
         evaluator = Evaluator(tensors, [*known, *drawn])
         data = {}
         for name in evaluator.input_names:
-            if (variable := model[name]) in known:
-                now = evaluate(model.rvs_to_values.get(variable, variable))
-                data[name] = (
-                    recorded.get(name, now)
-                    if variable.ndim
-                    else np.reshape(recorded.get(name, now), ())
-                )
+            variable = model[name]
+            if variable in known:
+                in_model = evaluate(model.rvs_to_values.get(variable, variable))
+                value = recorded.get(name, in_model)
+                # A trace may have given a scalar an axis.
+                data[name] = value if variable.ndim else np.reshape(value, ())
         return evaluator, data
 
     def fixed_inputs(self, recorded: Values) -> Values:
-        """The values of the kernel's inputs that are the same in every draw."""
-        others = self.kernel.learned.keys() | self.random_inputs.keys()
-        evaluator, data = self.evaluator(
-            {k: x for k, x in self.kernel_inputs.items() if k not in others}, recorded
-        )
+        """Return the values of the kernel's inputs that are the same in every draw."""
+        varying = self.kernel.learned.keys() | self.random_inputs.keys()
+        fixed = {key: tensor for key, tensor in self.kernel_inputs.items() if key not in varying}
+        evaluator, data = self.evaluator(fixed, recorded)
         return evaluator(data)
 
     def check_is_self_contained(self) -> None:
         """Refuse a model with a term that the moves would not know of."""
         model = self.model
-        random = set(self.model.basic_RVs)
+        random = set(model.basic_RVs)
         internal = {model[name] for name in self.names.values()}
 
         def expand(variable: Tensor) -> list[Tensor] | None:
             return None if variable.owner is None or variable in random else variable.owner.inputs
 
         for term in (*model.basic_RVs, *model.potentials):
-            if declaration_of(term) is not self.declaration and term.owner is not None:
-                for used in internal.intersection(walk(term.owner.inputs, expand)):
-                    raise ValueError(
-                        f"{term.name!r} depends on {used.name!r}, which the mixture's sampler "
-                        f"would ignore. Build on the latent mixture {self.name!r} itself, or move "
-                        "the term into the likelihood of a CustomKernel."
-                    )
+            if declaration_of(term) is self.declaration or term.owner is None:
+                continue
+            used = internal.intersection(walk(term.owner.inputs, expand))
+            if used:
+                raise ValueError(
+                    f"{term.name!r} depends on {next(iter(used)).name!r}, which the mixture's "
+                    f"sampler would ignore. Build on the latent mixture {self.name!r} itself, or "
+                    "move the term into the likelihood of a CustomKernel."
+                )

@@ -1,7 +1,5 @@
 """Draws of a mixture's variables from the prior, given their inputs as arrays."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
@@ -19,11 +17,15 @@ from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
 from pymc_oas.priors.base import Prior
 
+_BATCHES_IF_FIXED = 20  # of draws under fixed hyperparameters. An interrupt is seen between them
+
 
 class PriorDraws:
     """A prior's compiled form for n rows, with room for `slots` clusters and one more."""
 
-    def __init__(self, prior: Prior, values: Values, n: int, slots: int, seed: Any) -> None:
+    def __init__(
+        self, prior: Prior, values: Values, n: int, slots: int, seed: int | np.random.Generator
+    ) -> None:
         self.native = prior.build(slots, indexed=not prior.size_biased)
         prior.configure(self.native, values, n)
         self.clusters = Clusters(slots + 1, getattr(prior.count, "m", np.inf))
@@ -39,18 +41,23 @@ def simulate_counts(
     rng: np.random.Generator,
     hyperparameter_draws: int = 2000,
 ) -> tuple[Array, Array]:
-    """Draws of k and of m. A k above `largest` is recorded as `largest` + 1."""
-    tensors = {k: pt.as_tensor(value) for k, value in inputs.items() if k not in prior.learned}
+    """Return draws of the number of clusters among n rows, k, and of components, m.
+
+    A k above `largest` is recorded as `largest` + 1. `inputs` has the prior's hyperparameters. Any
+    that are random or learned are drawn anew for each of `hyperparameter_draws` batches.
+    """
+    tensors = {key: pt.as_tensor(x) for key, x in inputs.items() if key not in prior.learned}
     random = {key: tensor for key, tensor in tensors.items() if is_random(tensor)}
     values = {key: evaluate(tensor) for key, tensor in tensors.items() if key not in random}
-    sampler: Any = Sampler([], list(random.values())) if random else lambda rng: []
+    sampler = Sampler([], list(random.values())) if random else None
+    varies = bool(random or prior.learned)
+    batches = min(draws, hyperparameter_draws if varies else _BATCHES_IF_FIXED)
     k = np.empty(draws)
     m = np.empty(draws)
     source = None
-    varies = bool(random or prior.learned)
-    batches = min(draws, hyperparameter_draws if varies else 20)
     for ks, ms in zip(np.array_split(k, batches), np.array_split(m, batches), strict=True):
-        values |= dict(zip(random, sampler(rng), strict=True))
+        if sampler is not None:
+            values |= dict(zip(random, sampler(rng), strict=True))
         values |= {name: law.draw(values, rng) for name, law in prior.learned.items()}
         if source is None:
             source = PriorDraws(prior, values, n, largest, rng)
@@ -61,24 +68,25 @@ def simulate_counts(
 
 
 def padded(values: Array, slots: int) -> Array:
-    """One entry per slot, with NaN past the last cluster."""
+    """Return the clusters' values with one entry per slot, and NaN past the last cluster."""
     result = np.full((slots, *values.shape[1:]), np.nan)
     result[: len(values)] = values
     return result
 
 
-def learned(law: Hyperprior, given: Given) -> Any:
-    """A hyperparameter that is learned."""
+def learned(law: Hyperprior, given: Given) -> Array | float:
+    """Draw a learned hyperparameter from its prior."""
     return law.draw(given.hyper, np.random.default_rng(int(given.seed)))
 
 
-def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
-    """The allocation, m, the weights and their summary."""
+def partition(mixture: Declaration, given: Given) -> tuple[Array, float, Array, list[float]]:
+    """Draw the allocation, m, the weights and their summary."""
     labels = np.zeros(mixture.count_members(int(given.n)), np.int32)
     slots = int(given.slots)
     source = PriorDraws(mixture.prior, given.hyper, len(labels), slots, int(given.seed))
     clusters = source.clusters
-    if not draw_partition(source.native, source.rng, clusters, labels, np.empty(slots)):
+    fits = draw_partition(source.native, source.rng, clusters, labels, np.empty(slots))
+    if not fits:
         raise ValueError(
             f"A draw from the prior of {mixture.name!r} has more clusters than the {slots} slots. "
             "Raise `max_clusters`."
@@ -89,29 +97,32 @@ def partition(mixture: Declaration, given: Given) -> tuple[Any, ...]:
 
 
 def atoms(mixture: Declaration, given: Given) -> Array:
-    """Flat atoms from the base."""
-    drawn = mixture.kernel.draw_atoms(given.hyper, int(given.allocation.max()) + 1, given.seed)
+    """Draw a flat atom from the base for each cluster. The spare slots have NaN."""
+    k = int(given.allocation.max()) + 1
+    drawn = mixture.kernel.draw_atoms(given.hyper, k, given.seed)
     return padded(drawn, int(given.slots))
 
 
 def rows(mixture: Declaration, given: Given) -> Array:
-    """Each row from its cluster, by way of any latent numbers that its unit has."""
+    """Draw each row from its cluster, by way of any latent numbers that its unit has."""
     kernel = mixture.kernel
     labels = mixture.by_member(given.allocation)
     rng = np.random.default_rng(int(given.seed))
-    own = {name: part[labels] for name, part in kernel.own(given.atoms).items()}
+    by_member = {name: part[labels] for name, part in kernel.own(given.atoms).items()}
     for key in kernel.shared_keys:
-        own[key] = np.broadcast_to(given.hyper[key], (len(labels), *given.hyper[key].shape))
+        shared = given.hyper[key]
+        by_member[key] = np.broadcast_to(shared, (len(labels), *shared.shape))
     if mixture.units is not None and isinstance(kernel, CompiledKernel):
-        nothing = np.full((len(given.allocation), len(kernel.schema.kept)), np.nan)
+        all_gaps = np.full((len(given.allocation), len(kernel.schema.kept)), np.nan)
         covariates = {key: given.hyper[key] for key in kernel.likelihood_keys}
-        own |= kernel.unit_atoms(own, Cells(nothing, covariates), mixture.units, rng)
-    drawn = kernel.draw_rows(given.hyper, {k: mixture.by_row(x) for k, x in own.items()}, rng)
+        by_member |= kernel.unit_atoms(by_member, Cells(all_gaps, covariates), mixture.units, rng)
+    by_row = {name: mixture.by_row(part) for name, part in by_member.items()}
+    drawn = kernel.draw_rows(given.hyper, by_row, rng)
     return drawn.reshape(len(drawn), *kernel.schema.row_shape)
 
 
 def deviance(mixture: Declaration, given: Given) -> float:
-    """The paper's D_v."""
+    """Return the paper's deviance, D_v, of the rows under this allocation and these atoms."""
     kernel = mixture.kernel
     counts = np.bincount(mixture.by_member(given.allocation))
     chain = chains.new_chain(kernel, given.hyper, given.rows, len(counts), units=mixture.units)

@@ -1,12 +1,11 @@
 """Starting values of a mixture's variables, given their inputs as arrays."""
 
 import hashlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, LabelsLike
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Declaration
 from pymc_oas.model.given import Given
@@ -16,14 +15,16 @@ from pymc_oas.model.simulation import PriorDraws, padded
 DEFAULT_START = 0.0
 CHOSEN_START = -1e-300
 
+_LEAST_COUNT = 1e-3  # is added to each cluster's, so that an empty one has some weight
+
 
 def _data(mixture: Declaration, given: Given) -> Array | None:
-    """The observed rows, checked again in case `pm.set_data` has changed them."""
+    """Return any observed rows, checked again in case `pm.set_data` has changed them."""
     return mixture.check_rows(given.data) if given.data is not None else None
 
 
 def allocation(mixture: Declaration, given: Given) -> Array:
-    """A random start."""
+    """Return a random first cluster for each row."""
     slots = int(given.slots)
     rng = np.random.default_rng(int(given.seed))
     limit = min(slots, mixture.prior.count.largest(given.hyper, slots))
@@ -31,11 +32,12 @@ def allocation(mixture: Declaration, given: Given) -> Array:
     if rows is not None and mixture.units is not None:
         rows = mixture.units.means(rows)
     members = mixture.count_members(int(given.n))
-    return mixture.by_row(chains.random_partition(rows, members, limit, rng))
+    labels = chains.random_partition(rows, members, limit, rng)
+    return mixture.by_row(labels)
 
 
-def read_labels(mixture: Declaration, labels: Any, n: int, slots: int) -> Array:
-    """The user's initial allocation, which may have labels of any kind, as slots."""
+def read_labels(mixture: Declaration, labels: LabelsLike, n: int, slots: int) -> Array:
+    """Return the user's initial allocation, which may have labels of any kind, as slots."""
     name = mixture["allocation"]
     labels = np.asarray(labels)
     if labels.shape != (n,):
@@ -62,38 +64,48 @@ def check_allocation(mixture: Declaration, labels: Array, n: int, slots: int) ->
             f"The initial value of {mixture['allocation']!r} must hold {n} labels from 0 to "
             f"{slots - 1}. Change `initvals`, or raise `max_clusters`."
         )
-    if mixture.units is not None and (is_split := mixture.units.vary(labels)).any():
-        raise ValueError(
-            f"The initial value of {mixture['allocation']!r} splits the unit "
-            f"{mixture.units.labels[is_split][0]!r}. In `initvals`, give its rows one label."
-        )
+    if mixture.units is not None:
+        is_split = mixture.units.vary(labels)
+        if is_split.any():
+            raise ValueError(
+                f"The initial value of {mixture['allocation']!r} splits the unit "
+                f"{mixture.units.labels[is_split][0]!r}. In `initvals`, give its rows one label."
+            )
     return np.asarray(mixture.by_member(labels))
 
 
 def _counts(mixture: Declaration, given: Given) -> Array:
+    """Return how many rows, or units, the first allocation puts in each slot up to its last."""
     return np.bincount(check_allocation(mixture, given.allocation, int(given.n), given.slots))
 
 
 def count(mixture: Declaration, given: Given) -> float:
-    """An m that allows the first allocation."""
-    return mixture.prior.count.start(given.hyper, int(given.slots), len(_counts(mixture, given)))
+    """Return a number of components, m, that allows the first allocation."""
+    k = len(_counts(mixture, given))
+    return mixture.prior.count.start(given.hyper, int(given.slots), k)
 
 
 def weights(mixture: Declaration, given: Given) -> Array:
-    """About each cluster's share of the rows."""
-    counts = _counts(mixture, given) + 1e-3
-    is_full = len(counts) >= (given.m or getattr(mixture.prior.count, "m", np.inf))
-    return padded(counts / (counts.sum() + (not is_full)), int(given.slots))
+    """Return a weight for each slot that is about its cluster's share of the rows."""
+    counts = _counts(mixture, given) + _LEAST_COUNT
+    m = given.m or getattr(mixture.prior.count, "m", np.inf)
+    is_full = len(counts) >= m
+    total = counts.sum()
+    if not is_full:
+        total += 1  # the unoccupied components get the weight of one row
+    return padded(counts / total, int(given.slots))
 
 
 def summary(mixture: Declaration, given: Given) -> list[float]:
-    """The summary of weights that suit the first allocation."""
+    """Return the prior's summary of weights that suit the first allocation."""
     members = mixture.count_members(int(given.n))
-    source = PriorDraws(mixture.prior, given.hyper, members, int(given.slots), 0)
-    clusters = source.clusters
+    source = PriorDraws(mixture.prior, given.hyper, members, int(given.slots), seed=0)
     counts = _counts(mixture, given)
     counts = counts[counts > 0]
-    clusters.set(k=len(counts), m=clusters.m if given.m is None else given.m)
+    clusters = source.clusters
+    clusters.k = len(counts)
+    if given.m is not None:
+        clusters.m = given.m
     clusters.counts[: clusters.k] = counts
     clusters.log_weights[: clusters.k] = np.log(counts / (counts.sum() + 1))
     clusters.log_leftover = -np.log1p(counts.sum())
@@ -118,17 +130,22 @@ class FirstAtoms:
         digest = hashlib.sha256()
         for value in given.flat().values():
             digest.update(np.ascontiguousarray(value).data)
-        last = self._last
-        if last is None or last[0] != digest.digest():
-            last = self._last = digest.digest(), _fitted_atoms(mixture, given)
-        return last[1]
+        key = digest.digest()
+        if self._last is not None:
+            last_key, last_atoms = self._last
+            if last_key == key:
+                return last_atoms
+        atoms = _fitted_atoms(mixture, given)
+        self._last = key, atoms
+        return atoms
 
 
 def _fitted_atoms(mixture: Declaration, given: Given) -> Array:
     """Return flat atoms for the first allocation. The seed is fixed, so that all parts agree."""
     data = _data(mixture, given)
     k = len(_counts(mixture, given))
-    flat = np.tile(chains.most_typical(mixture.kernel.draw_atoms(given.hyper, 101, 0)), (k, 1))
+    from_base = mixture.kernel.draw_atoms(given.hyper, chains.DRAWS_FOR_TYPICAL, 0)
+    flat = np.tile(chains.most_typical(from_base), (k, 1))
     if data is not None:
         chain = chains.new_chain(mixture.kernel, given.hyper, data, k, units=mixture.units)
         chain.rng.seed(0)

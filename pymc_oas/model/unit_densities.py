@@ -10,18 +10,21 @@ from pymc_oas.model.given import Given
 
 
 def by_row(mixture: Declaration, given: Given) -> Array:
-    """Return that of each unit under its own cluster, in equal parts for its rows."""
+    """Return each unit's log density under its own cluster, shared equally among its rows."""
     kernel = mixture.kernel
     units = mixture.units
     assert isinstance(kernel, CompiledKernel) and units is not None
     covariates = {key: given.hyper[key] for key in kernel.likelihood_keys}
-    points = Cells(given.rows.reshape(len(units.codes), -1).astype(float), covariates, True)
+    values = given.rows.reshape(len(units.codes), -1).astype(float)
+    points = Cells(values, covariates, recorded=True)
     shared = {key: given.hyper[key][None] for key in kernel.shared_keys}
     labels = mixture.by_member(given.allocation)
-    total = np.empty(len(units))
+    by_unit = np.empty(len(units))
     for j in np.unique(labels):
         atom = kernel.own({name: part[j : j + 1] for name, part in given.atoms.items()})
-        rows, members = units.select(labels == j)
-        total[labels == j] = kernel.unit_log_density({**atom, **shared}, points[rows], members)[0]
-    total[units.vary(given.allocation.astype(float))] = -np.inf
-    return np.asarray((total / units.sizes)[units.codes])
+        is_member = labels == j
+        rows, members = units.select(is_member)
+        by_unit[is_member] = kernel.unit_log_density({**atom, **shared}, points[rows], members)[0]
+    is_split = units.vary(given.allocation.astype(float))
+    by_unit[is_split] = -np.inf
+    return np.asarray((by_unit / units.sizes)[units.codes])

@@ -26,15 +26,17 @@ from pymc_oas.tables.scales import Scale, by_column
 
 _GRID = special.ndtri((np.arange(100) + 0.5) / 100)  # stands in for a standard normal law
 _GRID /= _GRID.std()
+_MOST_LOG_VARIANCE = 50  # of a log-normal column. A larger one would soon overflow its moments
+_JITTER = 1e-13  # on a diagonal, for prior draws so extreme that rounding has made them singular
 
 
 def normal_logp(value: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
-    """The symbolic normal log density."""
+    """Return the symbolic normal log density."""
     return -0.5 * ((value - mu) / sigma) ** 2 - pt.log(sigma) - HALF_LOG_TWO_PI
 
 
 def scale_logp(sigma: Tensor, a0: Tensor, b0: Tensor) -> Tensor:
-    """The symbolic log density of sigma, when sigma^2 is inverse gamma."""
+    """Return the symbolic log density of sigma, when sigma^2 is InverseGamma(a0, b0)."""
     logp = a0 * pt.log(b0) - pt.gammaln(a0) - (2 * a0 + 1) * pt.log(sigma) - b0 / sigma**2
     return logp + math.log(2)
 
@@ -46,72 +48,104 @@ def hand_scales(native: InverseGammas, values: Values) -> None:
     native.mean_scale[:] = MEAN_SHARE * values["variance"]
 
 
+def _is_positive_definite(matrix: Array) -> bool:
+    """Return whether a matrix is symmetric and positive definite, whatever its columns' units."""
+    spread = np.sqrt(np.maximum(np.diag(matrix), 0))
+    if not (np.isfinite(matrix).all() and spread.all()):
+        return False
+    scaled = matrix / spread / spread[:, None]
+    return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0)
+
+
 def as_square(label: str, value: Array, size: int) -> Array:
-    """A scalar, a diagonal or a matrix, as a positive definite matrix."""
+    """Return a scalar, a diagonal or a matrix as a positive definite matrix, or refuse it.
+
+    `label` is what an error calls it.
+    """
     if value.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{label} has shape {value.shape}, but there are {size} columns. "
             "Give a scalar, one value per column, or a square matrix."
         )
     matrix = value if value.ndim == 2 else np.eye(size) * value
-    spread = np.sqrt(np.maximum(np.diag(matrix), 0))
-    valid = bool(np.isfinite(matrix).all() and spread.all())
-    if valid:
-        scaled = matrix / spread / spread[:, None]
-        valid = np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0
-    if not valid:
+    if not _is_positive_definite(matrix):
         raise ValueError(f"{label} must be positive, or a symmetric positive definite matrix.")
     return matrix
 
 
 def _whitened(factor: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared Mahalanobis lengths, and half the log determinants, for lower factors."""
+    """Return the vectors' squared Mahalanobis lengths, and half of each log determinant.
+
+    `factor` has the lower Cholesky factors of the covariances.
+    """
     white = _compat.linalg.solve_triangular(factor, vectors, lower=True, b_ndim=1)
-    return (white**2).sum(-1), pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    distance = (white**2).sum(-1)
+    half_log_determinant = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    return distance, half_log_determinant
+
+
+def _is_log_normal(scale: Scale) -> bool:
+    """Return whether a scale is a logarithm with no ends, whose moments have closed forms."""
+    return scale.log and not scale.ends
 
 
 def _moments(column: Column, mu: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """The value's mean, its slope against the variate, and its variance.
+    """Return the mean of a column's value, its slope against the variate, and its variance.
 
-    An ordinal label counts as its position, unless it is a number.
+    `mu` and `variance` are the normal variate's, for each atom. An ordinal label counts as its
+    position, unless it is a number.
     """
     scale = column.scale
-    mean = column.scale.mean(mu, variance)
+    mean = scale.mean(mu, variance)
     if scale.is_linear:
         return mean, np.ones(len(mu)), variance
-    if scale.log and not scale.ends:
-        slope = mean + scale.count
-        return mean, slope, slope**2 * np.expm1(np.minimum(variance, 50))
+    if _is_log_normal(scale):
+        slope = mean + 1 if scale.count else mean  # a count's variate is the log of one more
+        return mean, slope, slope**2 * np.expm1(np.minimum(variance, _MOST_LOG_VARIANCE))
     sigma = np.sqrt(variance)
-    values = np.minimum(scale.value(mu[:, None] + sigma[:, None] * _GRID, False), scale.cap)
+    variates = mu[:, None] + sigma[:, None] * _GRID
+    values = np.minimum(scale.value(variates, recorded=False), scale.cap)
     if column.levels:
         numbers = np.array(column.numbers or range(len(column.levels)))
         mean = mean @ numbers
         values = numbers[values.astype(int)]
-    return mean, values @ _GRID / len(_GRID) / sigma, values.var(axis=1)
+    slope = values @ _GRID / len(_GRID) / sigma
+    return mean, slope, values.var(axis=1)
+
+
+def _covariance_of_values(
+    scales: Sequence[Scale], cov: Array, slope: Array, variance: Array
+) -> Array:
+    """Return the covariance of the columns' values under each atom, from that of their variates.
+
+    `slope` and `variance` are the values' own, as atom by column. The result is exact for two
+    log-normal columns, and otherwise takes each value as linear in its variate.
+    """
+    is_log_normal = np.array([_is_log_normal(scale) for scale in scales])
+    both = is_log_normal[:, None] & is_log_normal
+    cov = np.where(both, np.expm1(np.minimum(cov, _MOST_LOG_VARIANCE) * both), cov)
+    cov = cov * slope[:, None] * slope[:, :, None]
+    return np.where(np.eye(len(scales), dtype=bool), variance[:, None], cov)
 
 
 def in_units_of(columns: Sequence[Column], atoms: Values) -> Values:
     """Return `mu`, with `cov` or `sigma`, of the columns' values. `atoms` has the variates'."""
     scales = [column.scale for column in columns]
-    spread_name = "cov" if "cov" in atoms else "sigma"
+    is_full = "cov" in atoms
     if all(scale.is_linear for scale in scales):
+        spread_name = "cov" if is_full else "sigma"
         return {"mu": atoms["mu"], spread_name: atoms[spread_name]}
-    variance = np.diagonal(atoms["cov"], 0, 1, 2) if "cov" in atoms else atoms["sigma"] ** 2
-    triples = zip(columns, atoms["mu"].T, variance.T, strict=True)
-    mu, slope, spread = np.stack([_moments(*each) for each in triples], axis=2)
-    if "cov" not in atoms:
-        return {"mu": mu, "sigma": np.sqrt(spread)}
-    is_log_normal = np.array([scale.log and not scale.ends for scale in scales])
-    both = is_log_normal[:, None] & is_log_normal
-    cov = np.where(both, np.expm1(np.minimum(atoms["cov"], 50) * both), atoms["cov"])
-    cov = cov * slope[:, None] * slope[:, :, None]
-    return {"mu": mu, "cov": np.where(np.eye(len(scales), dtype=bool), spread[:, None], cov)}
+    of_variates = np.diagonal(atoms["cov"], 0, 1, 2) if is_full else atoms["sigma"] ** 2
+    triples = zip(columns, atoms["mu"].T, of_variates.T, strict=True)
+    mu, slope, variance = np.stack([_moments(*each) for each in triples], axis=2)
+    if is_full:
+        return {"mu": mu, "cov": _covariance_of_values(scales, atoms["cov"], slope, variance)}
+    return {"mu": mu, "sigma": np.sqrt(variance)}
 
 
 @dataclass(frozen=True, eq=False)
 class Normals(CompiledKernel[Native]):
-    """What the three share. In a table's kernel, its columns have a `dim` of their own."""
+    """Base of the bound normal kernels. In a table's kernel, its columns have their own `dim`."""
 
     dim: str = "column"
 
@@ -119,7 +153,7 @@ class Normals(CompiledKernel[Native]):
 
     @property
     def scale_dims(self) -> tuple[str, ...]:
-        """Of an atom's spread, and of psi0."""
+        """The dims of an atom's spread, and of psi0."""
         return () if self.schema.is_vector else (self.dim,)
 
     @property
@@ -128,7 +162,7 @@ class Normals(CompiledKernel[Native]):
 
     @property
     def scales(self) -> list[Scale]:
-        """Of each column."""
+        """The scale on which each column is normal."""
         return [column.scale for column in self.schema.kept]
 
     @property
@@ -136,7 +170,7 @@ class Normals(CompiledKernel[Native]):
         return any(scale.has_intervals for scale in self.scales)
 
     def variates(self, rows: Array) -> Array:
-        """The rows on their normal scales."""
+        """Return the rows on their normal scales."""
         return by_column("centre", self.scales, rows)
 
     def engine_rows(self, native: Native, values: Values, rows: Array) -> Array:
@@ -146,7 +180,8 @@ class Normals(CompiledKernel[Native]):
         if not self.has_intervals:
             return None
         lower, upper, _ = by_column("cells", self.scales, rows, True)
-        return lower, upper, np.nansum(by_column("log_slope", self.scales, rows))
+        log_jacobian = np.nansum(by_column("log_slope", self.scales, rows))
+        return lower, upper, log_jacobian
 
     def as_centres(self, rows: Array) -> Values:
         pairs = zip(self.schema.kept, rows.T, strict=True)
@@ -158,7 +193,7 @@ class Normals(CompiledKernel[Native]):
 
 
 class Diagonal(Normals[IndependentNormals]):
-    """Independent columns."""
+    """Normal components whose columns are independent."""
 
     tag = "MvNormalKernel(covariance='diagonal')"
 
@@ -167,10 +202,11 @@ class Diagonal(Normals[IndependentNormals]):
         return {"mu": self.scale_dims, "sigma": self.scale_dims}
 
     def _base(self, values: Values) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """mu0, lam0, a0 and b0."""
+        """Return mu0, lam0, and the inverse gamma's a0 and b0."""
         return values["mu0"], values["lam0"], values["nu0"] / 2, values["psi0"] / 2
 
     def _total(self, logp: Tensor) -> Tensor:
+        """Sum a log density over the columns, if it has an axis for them."""
         return logp if self.schema.is_vector else logp.sum(-1)
 
     def check(self, values: Values) -> None:
@@ -181,10 +217,9 @@ class Diagonal(Normals[IndependentNormals]):
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
         mu0, lam0, a0, b0 = self._base(values)
-        logp = normal_logp(atoms["mu"], mu0, atoms["sigma"] / pt.sqrt(lam0))
-        return self._within_range(
-            self._total(logp + scale_logp(atoms["sigma"], a0, b0)), values, b0 > 0
-        )
+        of_mu = normal_logp(atoms["mu"], mu0, atoms["sigma"] / pt.sqrt(lam0))
+        of_sigma = scale_logp(atoms["sigma"], a0, b0)
+        return self._within_range(self._total(of_mu + of_sigma), values, b0 > 0)
 
     def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
         return self._total(normal_logp(rows, atoms["mu"], atoms["sigma"]))
@@ -196,13 +231,13 @@ class Diagonal(Normals[IndependentNormals]):
     def build(self) -> IndependentNormals:
         native = IndependentNormals(len(self.scales))
         self._hand_hyperpriors(native, lam0=native.lam0_prior)
-        if self.learned.keys() & {"a0", "nu0"}:  # the one is half the other
+        if "a0" in self.learned or "nu0" in self.learned:  # a0 is half of nu0
             native.a0_prior.set(**A0_PRIOR.fields())
         return native
 
     def configure(self, native: IndependentNormals, values: Values) -> None:
         self.check(values)
-        if self.learned.keys() & {"b0", "psi0"}:
+        if "b0" in self.learned or "psi0" in self.learned:
             hand_scales(native, values)
         native.configure(*self._base(values))
 
@@ -210,18 +245,23 @@ class Diagonal(Normals[IndependentNormals]):
         return {"lam0": native.lam0, "nu0": 2 * native.a0, "psi0": 2 * native.b0}
 
     def laws(self, atoms: Values) -> Laws:
-        mu, sigma = (atoms[name].reshape(-1, len(self.scales)) for name in ("mu", "sigma"))
+        d = len(self.scales)
+        mu = atoms["mu"].reshape(-1, d)
+        sigma = atoms["sigma"].reshape(-1, d)
         return independent_columns(self.scales, mu, sigma**2)
 
     def base_laws(self, values: Values) -> Laws:
         mu0, lam0, a0, b0 = self._base(values)
-        size = len(a0), len(self.scales)
-        mu0, b0 = (np.broadcast_to(x.reshape(len(a0), -1), size) for x in (mu0, b0))
-        return independent_columns(self.scales, mu0, b0 * ((1 + 1 / lam0) / a0)[:, None], 2 * a0)
+        count = len(a0)
+        shape = count, len(self.scales)
+        mu0 = np.broadcast_to(mu0.reshape(count, -1), shape)
+        b0 = np.broadcast_to(b0.reshape(count, -1), shape)
+        squared_scales = b0 * ((1 + 1 / lam0) / a0)[:, None]
+        return independent_columns(self.scales, mu0, squared_scales, df=2 * a0)
 
 
 class Univariate(Diagonal):
-    """One column, with the inverse gamma's own parameters."""
+    """Normal components of one column, with the inverse gamma's own parameters."""
 
     tag = "NormalKernel"
     ranges: ClassVar = {"mu0": REAL, "lam0": POSITIVE, "a0": POSITIVE, "b0": POSITIVE}
@@ -234,7 +274,7 @@ class Univariate(Diagonal):
 
 
 class Full(Normals[LearningNormals]):
-    """Correlated columns."""
+    """Normal components whose columns are correlated."""
 
     tag = "MvNormalKernel"
 
@@ -249,20 +289,24 @@ class Full(Normals[LearningNormals]):
     def check(self, values: Values) -> None:
         super().check(values)
         self._check_by_column(values, "mu0")
-        if values.get("nu0", d := len(self.scales)) <= d - 1:
+        d = len(self.scales)
+        if values.get("nu0", d) <= d - 1:
             raise ValueError(f"`nu0` must be above {d - 1}, the number of columns less one.")
         if "psi0" in values:
             as_square("`psi0`", values["psi0"], d)
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        (mu0, lam0, nu0, psi0) = (values[name] for name in self.ranges)
+        mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
         d = len(self.scales)
         root = _compat.linalg.cholesky(psi0) if psi0.ndim == 2 else np.eye(d) * pt.sqrt(psi0)
         factor = _compat.linalg.cholesky(atoms["cov"])
         distance, half_log_determinant = _whitened(factor, atoms["mu"] - mu0)
+        # The normal law of mu, less its determinant.
         logp = d / 2 * pt.log(lam0) - d * HALF_LOG_TWO_PI - lam0 * distance / 2
+        # The inverse Wishart law of cov, with that determinant.
         logp += nu0 * pt.log(pt.diagonal(root)).sum() - (nu0 + d + 2) * half_log_determinant
-        logp -= _whitened(factor[:, None], root.T[None])[0].sum(-1) / 2
+        root_lengths, _ = _whitened(factor[:, None], root.T[None])
+        logp -= root_lengths.sum(-1) / 2  # the sum is the trace of psi0 over cov
         logp -= nu0 * d / 2 * math.log(2) + d * (d - 1) / 4 * math.log(math.pi)
         logp -= pt.gammaln((nu0 - np.arange(d)) / 2).sum()
         return self._within_range(logp, values, nu0 > d - 1, pt.diagonal(root) > 0)
@@ -273,15 +317,15 @@ class Full(Normals[LearningNormals]):
         return -distance / 2 - half_log_determinant - len(self.scales) * HALF_LOG_TWO_PI
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        # The jitter is for prior draws so extreme that rounding has made them singular.
-        factor = np.linalg.cholesky(atoms["cov"] * (1 + 1e-13 * np.eye(len(self.scales))))
+        factor = np.linalg.cholesky(atoms["cov"] * (1 + _JITTER * np.eye(len(self.scales))))
         noise = np.einsum("nij,nj->ni", factor, rng.standard_normal(atoms["mu"].shape))
         return by_column("value", self.scales, atoms["mu"] + noise)
 
     def build(self) -> LearningNormals:
         native = LearningNormals(len(self.scales))
-        targets = {"lam0": native.lam0_prior, "nu0": native.nu0_prior, "psi0_df": native.rho_prior}
-        self._hand_hyperpriors(native, **targets)
+        self._hand_hyperpriors(
+            native, lam0=native.lam0_prior, nu0=native.nu0_prior, psi0_df=native.rho_prior
+        )
         return native
 
     def configure(self, native: LearningNormals, values: Values) -> None:
@@ -294,7 +338,7 @@ class Full(Normals[LearningNormals]):
         native.configure(mu0, lam0, nu0, as_square("`psi0`", psi0, len(self.scales)))
 
     def read_learned(self, native: LearningNormals) -> Values:
-        psi0 = native.psi0[:, : len(native.psi0)]
+        psi0 = native.psi0[:, : len(native.psi0)]  # without its padding
         return {"lam0": native.lam0, "nu0": native.nu0, "psi0_df": native.rho, "psi0": psi0}
 
     def laws(self, atoms: Values) -> Laws:
@@ -304,7 +348,9 @@ class Full(Normals[LearningNormals]):
         mu0, lam0, nu0, psi0 = (values[name] for name in self.ranges)
         count = len(nu0)
         d = len(self.scales)
-        psi0 = psi0 if psi0.ndim == 3 else np.eye(d) * psi0.reshape(count, -1, 1)
-        df = nu0 - d + 1
         mu0 = np.broadcast_to(mu0.reshape(count, -1), (count, d))
-        return Elliptical(self.scales, mu0, psi0 * ((1 + 1 / lam0) / df)[:, None, None], df)
+        if psi0.ndim != 3:  # each law has a scalar or a diagonal
+            psi0 = np.eye(d) * psi0.reshape(count, -1, 1)
+        df = nu0 - d + 1
+        shape = psi0 * ((1 + 1 / lam0) / df)[:, None, None]
+        return Elliptical(self.scales, mu0, shape, df)

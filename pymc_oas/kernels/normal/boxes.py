@@ -37,22 +37,28 @@ from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 
 _ROUNDS = 2  # of expectation propagation
-_LEAST_LEVEL = 1e-12
+_LEAST_CAVITY = 1e-7  # as a share of a side's precision. A smaller one is mostly rounding error
+_LEAST_SITE_VARIANCE = 1e-6  # as a share of the cavity's, so that the next cavity keeps its digits
+_LEAST_LEVEL = 1e-12  # from either end of the unit interval, where a quantile may be infinite
+_LEAST_PIVOT = 1e-300  # rounding could leave one at 0, or below
+_LEAST_SLOPE = 1e-100  # of the map that crowds the points, which is flat at its ends
 
 
 class Box(Struct):
-    """The caller sets the first five, about the law's centre."""
+    """A normal or Student t law within a box, and the scratch to place points there."""
 
-    size: int
-    df: float
+    # The caller sets these five, about the law's centre.
+    size: int  # the number of sides
+    df: float  # infinite for a normal law
     low: Floats
     high: Floats
-    shape: Matrix
+    shape: Matrix  # the covariance, or the scale matrix of a t law
 
     precision: Matrix
     log_constant: float
+    # Each side's site, which is a Gaussian factor that stands in for its bounds.
     site_precision: Floats
-    site_pull: Floats
+    site_pull: Floats  # its precision times its mean
     mean: Floats
     # Row k is the precision's, up to coordinate k, with the later ones and their sites summed out.
     steps: Matrix
@@ -64,10 +70,13 @@ class Box(Struct):
     pulled: Floats  # the precision times those
 
     def __init__(self, d: int) -> None:
-        vectors = ("low", "high", "site_precision", "site_pull", "mean", "pulls", "slopes")
-        super().__init__(**{name: np.zeros(d) for name in vectors})
-        self.set(**{name: square(d) for name in ("shape", "precision", "steps")})
-        self.set(**{name: np.zeros(d * LANES) for name in ("levels", "x", "pulled")})
+        super().__init__()
+        for name in ("low", "high", "site_precision", "site_pull", "mean", "pulls", "slopes"):
+            setattr(self, name, np.zeros(d))
+        for name in ("shape", "precision", "steps"):
+            setattr(self, name, square(d))
+        for name in ("levels", "x", "pulled"):
+            setattr(self, name, np.zeros(d * LANES))
 
 
 class Lattice(Struct):
@@ -87,59 +96,64 @@ class Lattice(Struct):
 
 @inline
 def _with_lane(values: Lanes, position: int, value: float) -> Lanes:
+    """Return the lanes with one of them replaced. A position outside them changes nothing."""
     return if_above(zero_but_at(splat(1.0), position), 0.0, value, values)
 
 
 @compiled
 def invert_in_place(matrix: Matrix, size: int) -> float:
-    """By Gauss and Jordan, for the leading block. Return its log determinant.
+    """Invert a matrix's leading block, by Gauss and Jordan. Return its former log determinant.
 
     The rows are `padded`, and hold zeros beyond the block.
     """
     total = 0.0
     for p in range(size):
-        pivot = max(matrix[p, p], 1e-300)
+        pivot = max(matrix[p, p], _LEAST_PIVOT)
         own = matrix[p]
-        first = p - p % LANES
+        first = p - p % LANES  # of the lanes that have column p
         total += log(pivot)
         for at in range(0, size, LANES):
             store(own, at, _with_lane(load(own, at), p - at, 1.0) * (1 / pivot))
         for r in range(size):
+            if r == p:
+                continue
             row = matrix[r]
             share = matrix[r, p]
-            for at in range(0, size if r != p else 0, LANES):
-                values = _with_lane(load(row, at), p - at, 0.0) if at == first else load(row, at)
+            for at in range(0, size, LANES):
+                values = load(row, at)
+                if at == first:
+                    values = _with_lane(values, p - at, 0.0)
                 store(row, at, values - share * load(own, at))
     return total
 
 
 @compiled
 def log_constant(df: float, size: int) -> float:
-    """Of the density, at a scale matrix of determinant 1."""
+    """Return the log constant of a density in `size` columns, whose shape has determinant 1."""
     tail = log_rising(df / 2, size / 2) - size / 2 * math.log(df / 2) if df < INF else 0.0
     return tail - size * HALF_LOG_TWO_PI
 
 
 @compiled
 def log_kernel(distance: float, df: float, size: int) -> float:
-    """The rest of the density, at this squared Mahalanobis distance."""
+    """Return a log density less its constant, at this squared Mahalanobis distance."""
     return -distance / 2 if df == INF else -(df + size) / 2 * log(1 + distance / df)
 
 
 @compiled
 def _fit_site(box: Box, p: int) -> None:
-    """`shape` and `mean` are the moments under all the sites."""
+    """Refit side p's site. `shape` and `mean` follow, as the moments under all the sites."""
     shape = box.shape
     variance = box.shape[p, p]
     centre = box.mean[p]
-    cavity = 1 / variance - box.site_precision[p]
-    if not cavity * variance > 1e-7:
+    cavity = 1 / variance - box.site_precision[p]  # the side's precision without its own site
+    if not cavity * variance > _LEAST_CAVITY:
         return
     sigma = 1 / math.sqrt(cavity)
     mu = (centre / variance - box.site_pull[p]) / cavity
     _, z, z_variance = normal_interval((box.low[p] - mu) / sigma, (box.high[p] - mu) / sigma)
     new_centre = mu + sigma * z
-    new_variance = max(z_variance, 1e-6) / cavity
+    new_variance = max(z_variance, _LEAST_SITE_VARIANCE) / cavity
     box.site_precision[p] = 1 / new_variance - cavity
     box.site_pull[p] = new_centre / new_variance - mu * cavity
     for r in range(box.size):
@@ -153,17 +167,22 @@ def _fit_site(box: Box, p: int) -> None:
 
 @compiled
 def prepare(box: Box) -> None:
-    """Set up `place`. It spoils `shape`."""
+    """Fit the sites, and set the `steps` and `pulls` that `place` needs. It spoils `shape`."""
     size = box.size
     steps = box.steps
     for r in range(size):
         fill(box.precision[r], 0.0)
         copy(box.shape[r][:size], box.precision[r])
-        box.site_precision[r] = box.site_pull[r] = box.mean[r] = box.pulls[r] = 0.0
+        box.site_precision[r] = 0.0
+        box.site_pull[r] = 0.0
+        box.mean[r] = 0.0
+        box.pulls[r] = 0.0
     box.log_constant = log_constant(box.df, size) - invert_in_place(box.precision, size) / 2
-    for _ in range(_ROUNDS if size > 1 else 0):
-        for p in range(size):
-            _fit_site(box, p)
+    if size > 1:  # a single side has no later one to be pulled toward
+        for _ in range(_ROUNDS):
+            for p in range(size):
+                _fit_site(box, p)
+    # Sum out the coordinates with their sites, from the last one back.
     for r in range(size):
         copy(box.precision[r][:size], steps[r])
     for k in range(size - 1, 0, -1):
@@ -184,8 +203,9 @@ def set_levels(box: Box, lattice: Lattice, at: int, offsets: Floats, crowded: in
     slope = splat(1.0)
     for k in range(box.size):
         level = load(lattice.axes[k], at) + offsets[k]
-        level = if_above(1.0, level, level, level - 1)
+        level = if_above(1.0, level, level, level - 1)  # wrapped around, into the unit interval
         if k < crowded:
+            # The map is u - sin(2 pi u) / (2 pi). Its sine and cosine are those of a sum of angles.
             sine = load(lattice.sines[k], at)
             cosine = load(lattice.cosines[k], at)
             angle = 2 * math.pi * offsets[k]
@@ -197,7 +217,7 @@ def set_levels(box: Box, lattice: Lattice, at: int, offsets: Floats, crowded: in
             level = size_of(2 * level - 1)
         level = smaller(larger(level, splat(_LEAST_LEVEL)), splat(1 - _LEAST_LEVEL))
         store(box.levels, k * LANES, level)
-    return log_lanes(larger(slope, splat(1e-100)))
+    return log_lanes(larger(slope, splat(_LEAST_SLOPE)))
 
 
 @compiled
@@ -215,7 +235,7 @@ def _pull(box: Box) -> Lanes:
 
 @compiled
 def place(box: Box) -> tuple[Lanes, Lanes]:
-    """Map `levels` into the box.
+    """Map `levels` to eight points of the box, and set `x` and `pulled`.
 
     Return the law's log density over the map's at those points, and their squared distances.
     """
@@ -232,10 +252,11 @@ def place(box: Box) -> tuple[Lanes, Lanes]:
         sigma = root_of(variance * stretch)
         low = (box.low[k] - mu) / sigma
         high = (box.high[k] - mu) / sigma
+        level = load(box.levels, k * LANES)
         if df < INF:
-            z, log_density = student_points(low, high, load(box.levels, k * LANES), df + k)
+            z, log_density = student_points(low, high, level, df + k)
         else:
-            z, log_density = normal_points(low, high, load(box.levels, k * LANES))
+            z, log_density = normal_points(low, high, level)
         store(box.x, k * LANES, mu + sigma * z)
         squares += stretch * z * z
         log_weight += log_lanes(sigma) - log_density

@@ -31,7 +31,13 @@ from pymc_oas.kernels.normal.boxes import (
 # cannot tell its law from a normal one. A wide interval is skewed, and so shows sooner.
 _UNSEEN = 0.05
 _UNSEEN_IF_WIDE = 0.01
-_WIDE = 0.7  # standard deviations
+_WIDE = 0.7  # standard deviations, beyond which an interval counts as wide
+_LEAST_VARIANCE = 1e-14  # the share that is left to a cell given a box. Less is rounding error
+
+
+def _contiguous(values: Array) -> Array:
+    """Return a copy as floats, in the order that compiled code reads."""
+    return np.array(values, dtype=float, order="C")
 
 
 class Conditioner(Struct):
@@ -46,41 +52,48 @@ class Conditioner(Struct):
     inexact: Ints  # the points with a cell whose bounds differ
     places: Ints  # of each column among those whose moments are wanted, or -1
 
+    # Scratch, and what is known of the law at hand.
     factor: Matrix
     precision: Matrix
     scratch: Matrix
     white: Matrix
     half_log_determinant: float
-    constants: Floats  # by the number of exact cells
+    constants: Floats  # of the log density, by the number of exact cells
     centre: Floats  # the law's mean, with one pair's shift
     residual: Floats
-    unknown: Ints  # one point's columns that are not exact, with their conditional law:
+    # The conditional law of the cells that are not exact, for the point at hand.
+    unknown: Ints  # their columns
     n_unknown: int
-    shift: Floats
-    spread: Matrix
+    shift: Floats  # of their mean from `centre`
+    spread: Matrix  # their covariance, or their scale matrix before `stretch`
     df: float
     stretch: float  # of a t law's scale matrix, by the cells that are known
     is_rough: bool
-    pull: Floats
+    pull: Floats  # scratch
     sides: Ints  # the places in `unknown` of the intervals
     box: Box
 
     def __init__(self, means: Array, shapes: Array, dfs: Array, lower: Array, upper: Array) -> None:
-        (n, d) = lower.shape
-        flat = shapes.reshape(len(shapes), -1)
-        arrays = {"means": means, "shapes": flat, "dfs": dfs, "lower": lower, "upper": upper}
-        super().__init__(**{k: np.array(v, dtype=float, order="C") for k, v in arrays.items()})
-        self.set(
-            block=np.zeros((d, padded(n, WIDE))),
-            inexact=np.flatnonzero((lower < upper).any(axis=1)),
-        )
+        super().__init__()
+        n, d = lower.shape
+        self.means = _contiguous(means)
+        self.shapes = _contiguous(shapes.reshape(len(shapes), -1))
+        self.dfs = _contiguous(dfs)
+        self.lower = _contiguous(lower)
+        self.upper = _contiguous(upper)
+        self.block = np.zeros((d, padded(n, WIDE)))
         self.block[:, :n] = np.where(lower == upper, lower, 0).T
-        self.set(**{name: square(d) for name in ("factor", "precision", "scratch", "spread")})
-        self.set(
-            **{name: np.zeros(padded(d + 1)) for name in ("constants", "residual", "shift", "pull")}
-        )
-        self.set(**{name: np.full(d + 1, -1) for name in ("unknown", "sides", "places")})
-        self.set(white=np.zeros((d + 1, WIDE)), centre=np.zeros(d), box=Box(d))
+        self.inexact = np.flatnonzero((lower < upper).any(axis=1))
+
+        for name in ("factor", "precision", "scratch", "spread"):
+            setattr(self, name, square(d))
+        for name in ("constants", "residual", "shift", "pull"):
+            setattr(self, name, np.zeros(padded(d + 1)))
+        for name in ("unknown", "sides", "places"):
+            setattr(self, name, np.full(d + 1, -1))
+        self.white = np.zeros((d + 1, WIDE))
+        self.centre = np.zeros(d)
+        self.box = Box(d)
 
     def count_intervals(self) -> Array:
         """Return how many of each point's cells are intervals: neither exact nor gaps."""
@@ -106,14 +119,20 @@ class Pairs(Struct):
         self, law: Array, point: Array, shifts: Array, wanted: int, count: int = 1
     ) -> None:
         super().__init__(law=np.array(law, np.int64), point=np.array(point, np.int64))
-        self.set(shifts=np.array(shifts, float, order="C"), is_rough=np.zeros(len(law), np.int64))
-        self.set(**{name: np.empty(len(law) * count) for name in ("log_weight", "df", "stretch")})
-        self.set(**{name: np.zeros((len(law) * count, wanted)) for name in ("mean", "variance")})
+        self.shifts = _contiguous(shifts)
+        nodes = len(law) * count
+        self.log_weight = np.empty(nodes)
+        self.mean = np.zeros((nodes, wanted))
+        self.variance = np.zeros((nodes, wanted))
         self.covariance = np.zeros((0, wanted * wanted))
+        self.df = np.empty(nodes)
+        self.stretch = np.empty(nodes)
+        self.is_rough = np.zeros(len(law), np.int64)
 
 
 @compiled
 def _take_law(work: Conditioner, j: int, with_precision: bool) -> None:
+    """Make law j the one at hand: set its centre, factor and constants, and perhaps precision."""
     d = len(work.factor)
     for r in range(d):
         copy(work.shapes[j][r * d : r * d + d], work.factor[r])
@@ -128,7 +147,10 @@ def _take_law(work: Conditioner, j: int, with_precision: bool) -> None:
 
 @compiled
 def _on_exact(work: Conditioner, j: int, i: int) -> float:
-    """Set the law of point i's other cells, and return the log density of its exact ones."""
+    """Return the log density of point i's exact cells, and set the law of its others given those.
+
+    Law j must be the one at hand, with its precision.
+    """
     mean = work.centre
     lower = work.lower[i]
     upper = work.upper[i]
@@ -139,17 +161,23 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
     spread = work.spread
     pull = work.pull
     residual = work.residual[:d]
+    # List the m unknown cells, and the intervals among them. For speed there is no branch: the next
+    # column overwrites an entry that was not counted.
     m = 0
-    size = 0
-    distance = 0.0
+    n_sides = 0
     for c in range(d):
-        unknown[m], residual[c] = c, 0.0 if lower[c] < upper[c] else lower[c] - mean[c]
-        work.sides[size] = m
-        m += lower[c] < upper[c]
-        size += (lower[c] < upper[c]) & ((upper[c] < INF) | (lower[c] > -INF))
+        is_unknown = lower[c] < upper[c]
+        has_an_end = (upper[c] < INF) | (lower[c] > -INF)
+        residual[c] = 0.0 if is_unknown else lower[c] - mean[c]
+        unknown[m] = c
+        work.sides[n_sides] = m
+        m += is_unknown
+        n_sides += is_unknown & has_an_end
+    distance = 0.0
     for c in range(d):
         if residual[c] != 0:
             distance += residual[c] * dot(work.precision[c], residual)
+    # Their covariance is the inverse of their own part of the precision.
     for r in range(m):
         pull[r] = dot(work.precision[unknown[r]], residual)
         for at in range(0, m, LANES):
@@ -161,7 +189,7 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
         shift[r] = -dot(spread[r], pull[:m])
     distance = max(distance + dot(shift, pull[:m]), 0.0)
     work.n_unknown = m
-    work.box.size = size
+    work.box.size = n_sides
     work.df = df + d - m
     work.stretch = (df + distance) / work.df if df < INF else 1.0
     return total + log_kernel(distance, df, d - m)
@@ -169,28 +197,35 @@ def _on_exact(work: Conditioner, j: int, i: int) -> float:
 
 @compiled
 def _on_intervals(work: Conditioner, i: int) -> float:
-    """Go on from `_on_exact`, by the intervals' moments alone."""
+    """Return the log probability of point i's intervals, and condition on their moments.
+
+    It follows `_on_exact`, and sets `is_rough` if the moments are not enough.
+    """
     m = work.n_unknown
     shift = work.shift
     spread = work.spread
     pull = work.pull
     total = 0.0
     work.is_rough = False
-    for p in work.sides[: work.box.size]:  # the precision that each has by itself
-        work.residual[p] = 1 / spread[p, p]
+    own_precision = work.residual  # that each interval has by itself, before any is taken
+    for p in work.sides[: work.box.size]:
+        own_precision[p] = 1 / spread[p, p]
     for p in work.sides[: work.box.size]:
         own = work.unknown[p]
         variance = spread[p, p]
         centre = work.centre[own] + shift[p]
         sigma = math.sqrt(variance * work.stretch)
-        low, high = (work.lower[i, own] - centre) / sigma, (work.upper[i, own] - centre) / sigma
+        low = (work.lower[i, own] - centre) / sigma
+        high = (work.upper[i, own] - centre) / sigma
         log_chance, z, z_variance = normal_interval(low, high)
         total += log_chance if work.df == INF else log_student_interval(low, high, work.df)
+
         is_wide = high - low > _WIDE
-        seen = z_variance * variance * (work.precision[own, own] - work.residual[p])
-        work.is_rough |= seen > (_UNSEEN_IF_WIDE if is_wide else _UNSEEN) or (
-            is_wide and work.df < INF
-        )
+        seen = z_variance * variance * (work.precision[own, own] - own_precision[p])
+        limit = _UNSEEN_IF_WIDE if is_wide else _UNSEEN
+        work.is_rough |= seen > limit or (is_wide and work.df < INF)
+
+        # Update all unknown cells, by their covariances with this one, which go in `pull`.
         for at in range(0, m, LANES):
             store(pull, at, load(spread[p], at))
         for r in range(m):
@@ -225,7 +260,7 @@ def write_exact_densities(work: Conditioner, out: Matrix) -> None:
 
 @entry
 def write_inexact_densities(work: Conditioner, out: Matrix) -> None:
-    """Write those of the other points. They may be rough."""
+    """Write the log densities of the points that have a gap or an interval. They may be rough."""
     for j in range(len(out)):
         _take_law(work, j, True)
         for i in work.inexact:
@@ -235,30 +270,40 @@ def write_inexact_densities(work: Conditioner, out: Matrix) -> None:
 
 @compiled
 def _take_pair(work: Conditioner, pairs: Pairs, at: int) -> float:
+    """Condition one pair's law on its point's exact cells, and return their log density."""
     j = pairs.law[at]
     if at == 0 or j != pairs.law[at - 1]:
         _take_law(work, j, True)
-    for c in range(len(work.centre) if len(pairs.shifts) else 0):
-        work.centre[c] = work.means[j, c] + pairs.shifts[at, c]
+    if len(pairs.shifts):
+        for c in range(len(work.centre)):
+            work.centre[c] = work.means[j, c] + pairs.shifts[at, c]
     return _on_exact(work, j, pairs.point[at])
 
 
 @compiled
 def _write_covariance(work: Conditioner, count: int, out: Floats) -> None:
+    """Write the covariance of the `count` wanted columns, row after row."""
     for r in range(work.n_unknown):
         for c in range(work.n_unknown):
-            first, second = work.places[work.unknown[r]], work.places[work.unknown[c]]
+            first = work.places[work.unknown[r]]
+            second = work.places[work.unknown[c]]
             if first >= 0 and second >= 0:
                 out[first * count + second] = work.spread[r, c] * work.stretch
 
 
 @entry
 def one_node(work: Conditioner, pairs: Pairs) -> None:
-    """By moments. Say where that is rough, for the wanted columns or else for the density."""
+    """Write one node for each pair, with any intervals taken by their moments.
+
+    `is_rough` marks the pairs for which that is not close, for the wanted columns or, if there are
+    none, for the density.
+    """
+    # The probability of a single interval is exact, but the law that it leaves is not.
+    exact_sides = 1 if pairs.mean.shape[1] == 0 else 0
     for at in range(len(pairs.law)):
         pairs.log_weight[at] = _take_pair(work, pairs, at)
         pairs.log_weight[at] += _on_intervals(work, pairs.point[at])
-        pairs.is_rough[at] = work.is_rough and work.box.size > (pairs.mean.shape[1] == 0)
+        pairs.is_rough[at] = work.is_rough and work.box.size > exact_sides
         pairs.df[at] = work.df
         pairs.stretch[at] = work.stretch
         for r in range(work.n_unknown):
@@ -272,7 +317,11 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
 
 @compiled
 def _take_box(work: Conditioner, i: int) -> None:
-    """Then row r of `scratch` has unknown cell r's covariances with the sides, and its variance."""
+    """Prepare `box` for point i's intervals. It follows `_on_exact`.
+
+    Row r of `scratch` is left with unknown cell r's covariances with the sides. If that cell is
+    wanted, entry r of `residual` has its variance given them.
+    """
     box = work.box
     sides = work.sides[: work.box.size]
     box.df = work.df
@@ -280,27 +329,31 @@ def _take_box(work: Conditioner, i: int) -> None:
         for k, p in enumerate(sides):
             work.scratch[r, k] = work.spread[r, p] * work.stretch
     for k, p in enumerate(sides):
-        centre = work.centre[work.unknown[p]] + work.shift[p]
-        box.low[k], box.high[k] = (
-            work.lower[i, work.unknown[p]] - centre,
-            work.upper[i, work.unknown[p]] - centre,
-        )
+        own = work.unknown[p]
+        centre = work.centre[own] + work.shift[p]
+        box.low[k] = work.lower[i, own] - centre
+        box.high[k] = work.upper[i, own] - centre
         copy(work.scratch[p][: box.size], box.shape[k])
     prepare(box)
     for r in range(work.n_unknown):
         variance = work.spread[r, r] * work.stretch
         with_sides = work.scratch[r][: box.size]
         left = variance
-        for k in range(box.size if work.places[work.unknown[r]] >= 0 else 0):
-            left -= with_sides[k] * dot(box.precision[k], with_sides)
-        work.residual[r] = max(left, 1e-14 * variance)
+        is_wanted = work.places[work.unknown[r]] >= 0
+        if is_wanted:
+            for k in range(box.size):
+                left -= with_sides[k] * dot(box.precision[k], with_sides)
+        work.residual[r] = max(left, _LEAST_VARIANCE * variance)
 
 
 @compiled
 def _write_moments(
     work: Conditioner, pairs: Pairs, first: int, nodes: int, distance: Lanes
 ) -> None:
-    """Write those of the wanted cells given the box's points, for some nodes from `first` on."""
+    """Write the wanted cells' means and variances given the box's points, from node `first` on.
+
+    `nodes` of the eight points count, and `distance` has their squared distances.
+    """
     box = work.box
     stretch = (box.df + distance) / (box.df + box.size) if box.df < INF else splat(1.0)
     for r in range(work.n_unknown):

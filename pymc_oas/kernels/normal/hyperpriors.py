@@ -12,21 +12,25 @@ from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positi
 
 LAM0_PRIOR = LogNormalAbove(0.1)
 A0_PRIOR = LogNormalAbove(1.0, least=0.5)
-# the log-normal spreads of the two degrees of freedom
-OF_NU0 = 1.5
-OF_RHO = 2.0
+OF_NU0 = 1.5  # the log-normal spread of nu0, the degrees of freedom of a cluster's covariance
+OF_RHO = 2.0  # the log-normal spread of rho, the degrees of freedom of psi0
 MEAN_SHARE = 0.5  # of a column's variance: the mean of an independent column's scale
-TYPICAL_SHARE = 0.2  # of the same: the scale of the inverse gamma under a Wishart scale
+TYPICAL_SHARE = 0.2  # of a column's variance: the scale of the inverse gamma under a Wishart scale
+_FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor
 
 
 def degrees_of_freedom(d: int, spread: float = OF_NU0) -> LogNormalAbove:
-    """Above d, where the density of a new row would be Cauchy."""
+    """Return a prior on degrees of freedom above d. At d, a new row's density would be Cauchy."""
     return LogNormalAbove(d + 1.0, spread, least=d)
 
 
 @dataclass(frozen=True)
 class IndependentScales(Hyperprior):
-    """The hyperparameter named `times`, times the floor plus an exponential variate."""
+    """The prior of each column's scale, where the columns are independent.
+
+    A scale is the column's floor plus an exponential variate, multiplied by the hyperparameter
+    that `times` names.
+    """
 
     times: str
 
@@ -49,7 +53,7 @@ class IndependentScales(Hyperprior):
 
 @dataclass(frozen=True)
 class WishartScale(Hyperprior):
-    """The law that `wishart_learning` describes, of psi0 = nu0 M."""
+    """The prior of a full scale matrix, psi0 = nu0 M. `wishart_learning.py` describes it."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -61,32 +65,33 @@ class WishartScale(Hyperprior):
         bartlett = np.tril(rng.standard_normal((d, d)))
         means = np.empty(d)
         for c, variance in enumerate(values["variance"]):
-            square = means[c] = 0.0
+            # Draw the column's mean and its chi-square until their pivot is above the floor.
+            means[c] = 0.0
+            square = 0.0
             while means[c] * square / rho <= values["floor"][c]:
-                means[c], square = (
-                    TYPICAL_SHARE * variance / rng.exponential(),
-                    rng.chisquare(rho - c),
-                )
+                means[c] = TYPICAL_SHARE * variance / rng.exponential()
+                square = rng.chisquare(rho - c)
             bartlett[c, c] = math.sqrt(square)
         root = np.sqrt(means / rho)[:, None] * bartlett
         return values["nu0"] * root @ root.T
 
     def start(self, values: Values) -> Tensor:
-        return (
-            np.eye(self.shape[0])
-            * values["nu0"]
-            * (values["floor"] + TYPICAL_SHARE * values["variance"])
-        )
+        typical = values["floor"] + TYPICAL_SHARE * values["variance"]
+        return np.eye(self.shape[0]) * values["nu0"] * typical
 
     def logp(self, value: Tensor, values: Values) -> Tensor:
         d = self.shape[0]
-        (nu0, rho, variance, floor) = (values[name] for name in self.needs)
+        nu0, rho, variance, floor = (values[name] for name in self.needs)
         typical = TYPICAL_SHARE * variance
         columns = np.arange(d)
         pivots = pt.diagonal(_compat.linalg.cholesky(value)) ** 2 / nu0
+        # Each column's terms of the Wishart density, with its mean integrated out.
         each = (rho - d - 1) / 2 * pt.log(pivots) + rho / 2 * pt.log(rho / 2) + pt.log(typical)
         each += pt.gammaln(1 + rho / 2) - pt.gammaln((rho - columns) / 2)
         each -= (1 + rho / 2) * pt.log(typical + rho * pt.diagonal(value) / nu0 / 2)
+        # The chance that the pivot is above its floor.
         each -= pt.log1mexp((columns - rho) / 2 * pt.log1p(2 * typical / (rho * floor)))
-        total = each.sum() - d * (d - 1) / 4 * math.log(math.pi) - d * (d + 1) / 2 * pt.log(nu0)
-        return pt.switch((pivots > floor * (1 - 1e-7)).all(), total, -np.inf)
+        log_jacobian = d * (d + 1) / 2 * pt.log(nu0)  # from M to psi0
+        total = each.sum() - d * (d - 1) / 4 * math.log(math.pi) - log_jacobian
+        is_above_floor = (pivots > floor * (1 - _FLOOR_SLACK)).all()
+        return pt.switch(is_above_floor, total, -np.inf)

@@ -26,7 +26,7 @@ from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import log_constant
 from pymc_oas.kernels.normal.conditioning import Conditioner
 
-MOST_COLUMNS = 40
+MOST_COLUMNS = 40  # with more, it is quicker to take one law at a time
 _LEAST_PIVOT = 1e-15  # as a share of its column's variance. A smaller one is rounding error
 _NO_COLUMN = -1
 
@@ -56,12 +56,20 @@ class InLanes(Struct):
         d = given.lower.shape[1]
         is_exact = given.lower == given.upper
         is_known = np.isfinite(given.lower) | np.isfinite(given.upper)
-        ranks = np.select([is_exact, is_known, np.arange(d) == wanted], [0, 1, 2], 3)
+        is_wanted = np.arange(d) == wanted
+        ranks = np.select([is_exact, is_known, is_wanted], [0, 1, 2], default=3)
         self.orders = np.argsort(ranks, axis=1, kind="stable").ravel()
-        self.set(exact_counts=is_exact.sum(axis=1), known_counts=is_known.sum(axis=1))
-        self.set(means=reserve(d * LANES), shapes=reserve(d * d * LANES), dfs=reserve(LANES))
-        self.set(constants=reserve((d + 1) * LANES), spare=reserve((4, LANES)))
-        self.set(mean=reserve(d * LANES), joint=reserve((d, d * LANES)))
+        self.exact_counts = is_exact.sum(axis=1)
+        self.known_counts = is_known.sum(axis=1)
+
+        self.means = reserve(d * LANES)
+        self.shapes = reserve(d * d * LANES)
+        self.dfs = reserve(LANES)
+        self.constants = reserve((d + 1) * LANES)
+
+        self.mean = reserve(d * LANES)
+        self.joint = reserve((d, d * LANES))
+        self.spare = reserve((4, LANES))
         self.results = reserve((2, len(ranks) * LANES))
 
 
@@ -107,7 +115,8 @@ def _start(work: InLanes, order: Ints) -> None:
 @inline
 def _pivot(work: InLanes, order: Ints, p: int) -> Lanes:
     """Return the variance of the cell at this place, given those before it."""
-    floor = _LEAST_PIVOT * load(work.shapes, order[p] * (len(work.joint) + 1) * LANES)
+    on_diagonal = order[p] * (len(work.joint) + 1)
+    floor = _LEAST_PIVOT * load(work.shapes, on_diagonal * LANES)
     return larger(load(work.joint[p], p * LANES), floor)
 
 
@@ -129,7 +138,10 @@ def _condition(work: InLanes, p: int, count: int, pull: Lanes, gain: Lanes) -> N
 
 @compiled
 def _take_exact_cells(work: InLanes, i: int, order: Ints, weighs: bool) -> tuple[Lanes, Lanes]:
-    """Return their squared distance and, if it `weighs`, the log determinant of their spread."""
+    """Set the law of the columns in `order`, given point i's exact cells.
+
+    Return those cells' squared distance and, if it `weighs`, the log determinant of their spread.
+    """
     _start(work, order)
     distance = splat(0.0)
     log_determinant = splat(0.0)
@@ -146,7 +158,10 @@ def _take_exact_cells(work: InLanes, i: int, order: Ints, weighs: bool) -> tuple
 
 @compiled
 def _log_student_intervals(work: InLanes, low: Lanes, high: Lanes, df: Lanes) -> Lanes:
-    """Return the log probabilities. A new cluster is wide, so its intervals are mostly narrow."""
+    """Return each lane's log probability of an interval, under a standard Student t law.
+
+    A new cluster is wide, so its intervals are mostly narrow. Others are taken a lane at a time.
+    """
     middle = 0.5 * (low + high)
     half = 0.5 * (high - low)
     if not is_any_above(half * (1 + size_of(middle)), splat(NARROW)):
@@ -162,7 +177,7 @@ def _log_student_intervals(work: InLanes, low: Lanes, high: Lanes, df: Lanes) ->
 
 @compiled
 def _log_density(work: InLanes, i: int) -> Lanes:
-    """Return that of one point's known cells."""
+    """Return the log density of point i's known cells, under the eight laws at hand."""
     given = work.given
     order = _order_of(work, i, work.known_counts[i])
     exact = work.exact_counts[i]
@@ -220,13 +235,14 @@ def write_inexact_densities(work: InLanes, out: Matrix) -> None:
 
 @entry
 def _write_last_cells(work: InLanes, locations: Matrix, spreads: Matrix) -> None:
+    """Write the law of the wanted cell given each point's exact ones, as law by point."""
     points = work.given.inexact  # which are all, as each lacks the wanted cell
     for first in range(0, len(locations), LANES):
         _take_laws(work, first)
         for i in points:
             exact = work.exact_counts[i]
             order = _order_of(work, i, exact + 1)
-            distance = _take_exact_cells(work, i, order, False)[0]
+            distance, _ = _take_exact_cells(work, i, order, False)
             square = _pivot(work, order, exact)
             if not work.are_normal:
                 df = load(work.dfs, 0)
@@ -245,4 +261,6 @@ def laws_of_wanted(work: InLanes) -> tuple[Array, Array, Array | None]:
     dfs = work.given.dfs
     locations, spreads = np.empty((2, len(dfs), len(work.exact_counts)))
     _write_last_cells(work, locations, spreads)
-    return locations, spreads, None if work.are_normal else dfs[:, None] + work.exact_counts
+    if work.are_normal:
+        return locations, spreads, None
+    return locations, spreads, dfs[:, None] + work.exact_counts

@@ -1,10 +1,10 @@
 """The compiled normal-inverse-gamma model, for independent columns."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from pymc_oas._types import Array
 from pymc_oas.engine.interfaces import TRUSTED_CHANGE
 from pymc_oas.engine.numerics.draws import Random, gamma, normal, normal_between
 from pymc_oas.engine.numerics.slicing import begin, log_density_of, rejects
@@ -15,16 +15,22 @@ from pymc_oas.engine.runtime.native import compiled, entry, inline, reordering, 
 from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.kernels.normal.inverse_gamma import InverseGammas, learn_variances
 
+_KEPT_COUNTS = 512  # the log gammas of smaller counts are computed once for each a0
+_LEAST_CHANGE = 1e-300  # of a scale that a row leaves. Rounding could make it negative
+_LAM0_WIDTH = 4.0  # of the slice for log lam0: a few standard deviations of its prior
+
 
 class IndependentNormals(InverseGammas):
-    """An atom is every column's mu, then every sigma.
+    """The compiled kernel of independent normal columns.
+
+    An atom is every column's mu, then every sigma.
 
     The statistics are the count, then sums and sums of squares of y - mu0. Taken about mu0, the
     posterior scale keeps at least lam0 / (lam0 + n) of the squares, so little is lost to rounding.
     """
 
     mu0: Floats
-    log_normaliser: float
+    log_normaliser: float  # the terms of the log marginal likelihood that no row changes
     log_gammas: Floats  # of a0 + count / 2, for small counts; NaN where not yet known
     # The digests, with a column for each slot.
     counts: Floats
@@ -35,7 +41,9 @@ class IndependentNormals(InverseGammas):
 
     def __init__(self, columns: int) -> None:
         super().__init__(columns)
-        self.set(mu0=np.zeros(columns), log_gammas=np.empty(512), scanned_columns=columns)
+        self.mu0 = np.zeros(columns)
+        self.log_gammas = np.empty(_KEPT_COUNTS)
+        self.scanned_columns = columns
         self.make_conjugate(columns, atom_size=2 * columns, statistics_size=1 + 2 * columns)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
@@ -44,12 +52,16 @@ class IndependentNormals(InverseGammas):
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
 
     def make_room(self, slots: int) -> None:
-        self.set(counts=reserve(padded(slots)), constants=reserve((2, padded(slots))))
-        shape = len(self.mu0), padded(slots)
-        self.set(**{name: reserve(shape) for name in ("means", "scales", "log_scales")})
+        width = padded(slots)
+        self.counts = reserve(width)
+        self.constants = reserve((2, width))
+        by_column = len(self.mu0), width
+        self.means = reserve(by_column)
+        self.scales = reserve(by_column)
+        self.log_scales = reserve(by_column)
 
-    def configure(self, mu0: Any, lam0: Any, a0: Any, b0: Any) -> None:
-        """Set the hyperparameters."""
+    def configure(self, mu0: Array | float, lam0: float, a0: float, b0: Array | float) -> None:
+        """Set the hyperparameters. `mu0` and `b0` have one value, or one for each column."""
         self.mu0[:] = mu0
         self.b0[:] = b0
         self.lam0 = lam0
@@ -68,7 +80,8 @@ def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out
         constant = -log(sigma) - HALF_LOG_TWO_PI
         for b in range(len(out)):
             z = (y[b] - mu) * scale
-            out[b] = (out[b] if c else 0.0) + (constant - z * z)
+            so_far = out[b] if c else 0.0  # this saves a pass to clear `out`
+            out[b] = so_far + (constant - z * z)
 
 
 @reordering
@@ -79,49 +92,52 @@ def _accumulate(
     for c in range(columns):
         y = block[c]
         mu0 = kernel.mu0[c]
-        one = 0.0 if c else 1.0
+        tally = 0.0 if c else 1.0  # the rows are counted with the first column
         if len(statistics) != 2:
             for b in range(len(labels)):
                 j = labels[b]
                 x = y[b] - mu0
-                statistics[j, 0] += one
+                statistics[j, 0] += tally
                 statistics[j, 1 + c] += x
                 statistics[j, 1 + columns + c] += x * x
             continue
         # The two halves of a split, by sums that vectorise.
-        count = 0.0
-        first = 0.0
-        second = 0.0
+        second_count = 0.0
+        first_sum = 0.0
+        second_sum = 0.0
         first_squares = 0.0
         second_squares = 0.0
         for b in range(len(labels)):
             side = float(labels[b])
             x = y[b] - mu0
-            left, right = (0.0, x) if side else (x, 0.0)
-            count = count + side
-            first = first + left
-            second = second + right
-            first_squares = first_squares + left * left
-            second_squares = second_squares + right * right
-        statistics[0, 0] += one * (len(labels) - count)
-        statistics[1, 0] += one * count
-        statistics[0, 1 + c] += first
-        statistics[1, 1 + c] += second
+            to_first, to_second = (0.0, x) if side else (x, 0.0)
+            second_count += side
+            first_sum += to_first
+            second_sum += to_second
+            first_squares += to_first * to_first
+            second_squares += to_second * to_second
+        statistics[0, 0] += tally * (len(labels) - second_count)
+        statistics[1, 0] += tally * second_count
+        statistics[0, 1 + c] += first_sum
+        statistics[1, 1 + c] += second_sum
         statistics[0, 1 + columns + c] += first_squares
         statistics[1, 1 + columns + c] += second_squares
 
 
 @inline
 def _posterior(kernel: IndependentNormals, statistics: Floats, c: int) -> tuple[float, float]:
-    """One column's posterior mean of mu, and scale of sigma^2."""
+    """Return the posterior mean of column c's mu, and the posterior scale of its sigma^2."""
     total = statistics[1 + c]
     squares = statistics[1 + len(kernel.mu0) + c]
     shift = total / (kernel.lam0 + statistics[0])
-    return kernel.mu0[c] + shift, kernel.b0[c] + max(squares - shift * total, 0.0) / 2
+    mean = kernel.mu0[c] + shift
+    scale = kernel.b0[c] + max(squares - shift * total, 0.0) / 2
+    return mean, scale
 
 
 @inline
 def _log_gamma_at(kernel: IndependentNormals, count: float) -> float:
+    """Return log Gamma(a0 + count / 2), from `log_gammas` if the count is small and whole."""
     known = kernel.log_gammas
     if count >= len(known) or count != int(count):
         return math.lgamma(kernel.a0 + count / 2)
@@ -148,7 +164,8 @@ def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
     total = columns * (_log_gamma_at(kernel, count) - log(kernel.lam0 + count) / 2)
     total -= columns * count * HALF_LOG_TWO_PI
     for c in range(columns):
-        total -= (kernel.a0 + count / 2) * log(_posterior(kernel, statistics, c)[1])
+        _, scale = _posterior(kernel, statistics, c)
+        total -= (kernel.a0 + count / 2) * log(scale)
     return total + kernel.log_normaliser
 
 
@@ -156,7 +173,7 @@ def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
 def _log_predictive(
     kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
-    """A Student t in each column."""
+    """Write each row's log predictive density, which is a Student t in each column."""
     count = statistics[0]
     lam = kernel.lam0 + count
     power = kernel.a0 + count / 2 + 0.5
@@ -167,15 +184,20 @@ def _log_predictive(
         tightness = lam / (2 * scale * (lam + 1))
         constant = log_ratio + log(tightness / math.pi) / 2
         for b in range(len(out)):
-            term = constant - power * log(1 + tightness * (y[b] - mean) * (y[b] - mean))
-            out[b] = (out[b] if c else 0.0) + term
+            residual = y[b] - mean
+            term = constant - power * log(1 + tightness * residual * residual)
+            so_far = out[b] if c else 0.0
+            out[b] = so_far + term
 
 
 @vectorised
 def _log_affinity(
     kernel: IndependentNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
-    """`_log_predictive`, with rough logarithms and Gamma(a + 1/2) / Gamma(a) ~ sqrt(a - 1/4)."""
+    """Write each row's log predictive density, roughly.
+
+    It takes rough logarithms, and sqrt(a - 1/4) for Gamma(a + 1/2) / Gamma(a).
+    """
     lam = kernel.lam0 + statistics[0]
     power = kernel.a0 + statistics[0] / 2 + 0.5
     for c in range(len(block)):
@@ -184,17 +206,21 @@ def _log_affinity(
         tightness = lam / (2 * scale * (lam + 1))
         constant = rough_log(tightness * (power - 0.75) * (1 / math.pi)) / 2
         for b in range(len(out)):
-            term = constant - power * rough_log(1 + tightness * (y[b] - mean) * (y[b] - mean))
-            out[b] = (out[b] if c else 0.0) + term
+            residual = y[b] - mean
+            term = constant - power * rough_log(1 + tightness * residual * residual)
+            so_far = out[b] if c else 0.0
+            out[b] = so_far + term
 
 
 @compiled
 def _set_count(kernel: IndependentNormals, j: int, count: float) -> None:
+    """Set slot j's count of rows, and the `constants` that follow from it."""
     kernel.counts[j] = count
-    for member in range(2 if count else 1):
-        others = count - member
+    kinds = 2 if count else 1  # an empty slot has no member
+    for own_rows in range(kinds):  # 0 for a stranger, and 1 for a member
+        others = count - own_rows
         ratio = _log_gamma_at(kernel, others + 1) - _log_gamma_at(kernel, others)
-        kernel.constants[member, j] = ratio - log(1 + 1 / (kernel.lam0 + others)) / 2
+        kernel.constants[own_rows, j] = ratio - log(1 + 1 / (kernel.lam0 + others)) / 2
 
 
 @compiled
@@ -212,11 +238,11 @@ def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> b
     step = sign / (kernel.lam0 + (count + sign))
     for c in range(len(kernel.mu0)):
         residual = row[c] - kernel.means[c, j]
-        scale = kernel.scales[c, j]
+        old_scale = kernel.scales[c, j]
         kernel.means[c, j] += step * residual
         kernel.scales[c, j] += step * (kernel.lam0 + count) * residual * residual / 2
         kernel.log_scales[c, j] = log(kernel.scales[c, j])
-        is_trusted &= kernel.scales[c, j] > scale / TRUSTED_CHANGE
+        is_trusted &= kernel.scales[c, j] > old_scale / TRUSTED_CHANGE
     _set_count(kernel, j, count + sign)
     return is_trusted
 
@@ -224,21 +250,21 @@ def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> b
 @compiled
 def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> bool:
     for at in range(0, len(out), LANES):
-        member = zero_but_at(splat(1.0), own - at)
+        member = zero_but_at(splat(1.0), own - at)  # 1 in the lane of the row's own slot
         rows = load(kernel.counts, at)
-        sign = 1 - 2 * member
+        sign = 1 - 2 * member  # the row leaves that slot, and would join any other
         total = load(out, at)
         weight = 0.5 * sign * (rows + kernel.lam0) / (rows + sign + kernel.lam0)
         power = sign * (kernel.a0 + 0.5 * (rows + sign))
-        constant = if_above(
-            member, 0.0, load(kernel.constants[1], at), load(kernel.constants[0], at)
-        )
+        of_member = load(kernel.constants[1], at)
+        of_stranger = load(kernel.constants[0], at)
+        constant = if_above(member, 0.0, of_member, of_stranger)
         for c in range(len(kernel.mu0)):
             if not math.isnan(known[c]):
                 residual = known[c] - load(kernel.means[c], at)
                 change = 1 + weight * residual * residual / load(kernel.scales[c], at)
                 total += constant - 0.5 * load(kernel.log_scales[c], at)
-                total -= power * log_lanes(if_above(change, 1e-300, change, 1e-300))
+                total -= power * log_lanes(if_above(change, _LEAST_CHANGE, change, _LEAST_CHANGE))
         store(out, at, total)
     return True
 
@@ -294,9 +320,12 @@ def _complete(
 
 @compiled
 def _precision_target(kernel: IndependentNormals, statistics: Matrix, u: float) -> float:
-    kernel.lam0, total = math.exp(u), log_density_of(kernel.lam0_prior, u)
+    """Set lam0 to e^u, and return the log posterior density of u."""
+    kernel.lam0 = math.exp(u)
+    total = log_density_of(kernel.lam0_prior, u)
     for j in range(len(statistics)):
         total += _log_marginal(kernel, statistics[j]) - kernel.log_normaliser
+    # `log_normaliser` is of the old lam0, so its term for the new one is added here.
     return total + len(statistics) * len(kernel.mu0) * u / 2
 
 
@@ -306,7 +335,7 @@ def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares:
     columns = len(kernel.mu0)
     if kernel.lam0_prior.spread:
         u = math.log(kernel.lam0)
-        begin(slicer, rng, u, 4.0, _precision_target(kernel, statistics, u))
+        begin(slicer, rng, u, _LAM0_WIDTH, _precision_target(kernel, statistics, u))
         while rejects(slicer, rng, _precision_target(kernel, statistics, slicer.x)):
             pass
     for j in range(len(statistics)):
@@ -320,6 +349,7 @@ def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares:
 
 @entry
 def _refresh(kernel: IndependentNormals) -> None:
+    """Bring `log_gammas` and `log_normaliser` in line with new hyperparameters."""
     fill(kernel.log_gammas, math.nan)
     total = len(kernel.b0) * (math.log(kernel.lam0) / 2 - math.lgamma(kernel.a0))
     for b0 in kernel.b0:

@@ -15,6 +15,11 @@ from pymc_oas.engine.numerics.special import log, log_rising
 from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.runtime.structs import Floats, Matrix
 
+# The widths of the slices, in logarithms: a few standard deviations of each prior.
+_SCALE_WIDTH = 3.0
+_SHAPE_WIDTH = 4.0
+_LEAST_EXCESS = 1e-12  # of a scale over its floor, as a share of that. Rounding may leave it none
+
 
 class InverseGammas(interfaces.Kernel):
     """Base of the kernels whose sigma^2 is InverseGamma(a0, b0), with a b0 for each column."""
@@ -25,18 +30,20 @@ class InverseGammas(interfaces.Kernel):
     lam0_prior: LogNormal
     a0_prior: LogNormal
     learns_scale: bool
-    floor: Floats
-    mean_scale: Floats
+    floor: Floats  # of each column's scale
+    mean_scale: Floats  # of what it has beyond that, under the prior
     slicer: Slicer
 
     def __init__(self, columns: int) -> None:
         super().__init__(lam0_prior=LogNormal(), a0_prior=LogNormal(), slicer=Slicer())
-        self.set(**{name: np.zeros(columns) for name in ("b0", "floor", "mean_scale")})
+        self.b0 = np.zeros(columns)
+        self.floor = np.zeros(columns)
+        self.mean_scale = np.zeros(columns)
 
 
 @compiled
 def _log_fit(statistics: Matrix, squares: Matrix, c: int, a0: float, b0: float) -> float:
-    """The factors of one column's marginal likelihood that hold b0."""
+    """Return the terms of column c's log marginal likelihood that hold b0."""
     total = 0.0
     log_b0 = log(b0)
     for j in range(len(statistics)):
@@ -48,7 +55,7 @@ def _log_fit(statistics: Matrix, squares: Matrix, c: int, a0: float, b0: float) 
 def _scale_target(
     kernel: InverseGammas, statistics: Matrix, squares: Matrix, c: int, u: float
 ) -> float:
-    """At a scale of the floor plus e^u."""
+    """Set column c's scale to its floor plus e^u, and return the log posterior density of u."""
     kernel.b0[c] = kernel.a0 * (kernel.floor[c] + math.exp(u))
     fit = _log_fit(statistics, squares, c, kernel.a0, kernel.b0[c])
     return fit + u - math.exp(u) / kernel.mean_scale[c]
@@ -56,6 +63,7 @@ def _scale_target(
 
 @compiled
 def _shape_target(kernel: InverseGammas, statistics: Matrix, squares: Matrix, u: float) -> float:
+    """Return the log posterior density of u, where a0 is its least value plus e^u."""
     a0 = kernel.a0_prior.least + math.exp(u)
     total = log_density_of(kernel.a0_prior, u)
     growth = a0 / kernel.a0 if kernel.learns_scale else 1.0
@@ -72,17 +80,20 @@ def learn_variances(
 ) -> None:
     """Update b0 and a0. `squares` is cluster by column: twice what the rows add to b0."""
     slicer = kernel.slicer
-    for c in range(len(kernel.b0) if kernel.learns_scale else 0):
-        u = math.log(max(kernel.b0[c] / kernel.a0 - kernel.floor[c], 1e-12 * kernel.floor[c]))
-        begin(slicer, rng, u, 3.0, _scale_target(kernel, statistics, squares, c, u))
-        while rejects(slicer, rng, _scale_target(kernel, statistics, squares, c, slicer.x)):
-            pass
+    if kernel.learns_scale:
+        for c in range(len(kernel.b0)):
+            excess = kernel.b0[c] / kernel.a0 - kernel.floor[c]
+            u = math.log(max(excess, _LEAST_EXCESS * kernel.floor[c]))
+            begin(slicer, rng, u, _SCALE_WIDTH, _scale_target(kernel, statistics, squares, c, u))
+            while rejects(slicer, rng, _scale_target(kernel, statistics, squares, c, slicer.x)):
+                pass
     if kernel.a0_prior.spread:
         u = math.log(kernel.a0 - kernel.a0_prior.least)
-        begin(slicer, rng, u, 4.0, _shape_target(kernel, statistics, squares, u))
+        begin(slicer, rng, u, _SHAPE_WIDTH, _shape_target(kernel, statistics, squares, u))
         while rejects(slicer, rng, _shape_target(kernel, statistics, squares, slicer.x)):
             pass
         a0 = kernel.a0_prior.least + math.exp(slicer.x)
-        for c in range(len(kernel.b0) if kernel.learns_scale else 0):
-            kernel.b0[c] *= a0 / kernel.a0
+        if kernel.learns_scale:
+            for c in range(len(kernel.b0)):
+                kernel.b0[c] *= a0 / kernel.a0
         kernel.a0 = a0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -19,15 +20,21 @@ from pymc_oas.tables.scales import Scale, by_column
 _NODES, _WIDTHS = np.polynomial.legendre.leggauss(12)
 _LEVELS = ((_NODES + 1) / 2) ** 3
 _WEIGHTS = 3 * ((_NODES + 1) / 2) ** 2 * _WIDTHS / 2
-# Points in a box of intervals.
+# How many points of a lattice stand for a box of intervals.
 FOR_DENSITY = 55
 FOR_COLUMN = 89
 FOR_DRAW = 55
 # These two results are averaged over many draws, each with its own points, so a few will do.
 FOR_RECORDED_ROWS = 16
 FOR_MEAN = 5
-_NUMBERS_AT_ONCE = 2**21
+_NUMBERS_AT_ONCE = 2**21  # in the nodes of one batch of pairs, to bound the memory
 NO_SHIFTS = np.empty((0, 0))
+
+_LEAST_WEIGHT = 1e-14  # of a node that can move a quantile
+# Shares that are added to a diagonal, for laws so extreme that rounding has made them singular.
+_JITTER = 1e-13
+_JITTER_IF_CONDITIONAL = 1e-10
+_LEAST_CUBE_ROOT = 0.05  # of a chi-square over its degrees, whose normal stand-in can be negative
 
 
 @dataclass
@@ -49,7 +56,10 @@ class StudentColumn(ColumnLaws):
 
 
 class MixedColumn(ColumnLaws):
-    """The nodes are of one column, and of all pairs, law by point."""
+    """The laws of one column, each a weighted sum of Student t nodes.
+
+    The nodes are of that column alone, and cover all pairs. `size` is the shape of law by point.
+    """
 
     def __init__(self, nodes: Nodes, size: tuple[int, int], scale: Scale) -> None:
         self.nodes = nodes
@@ -60,45 +70,56 @@ class MixedColumn(ColumnLaws):
         self._each = StudentColumn(nodes.mean[:, 0], np.sqrt(nodes.variance[:, 0]), df, scale)
 
     def _reduced(self, how: np.ufunc, values: Array) -> Array:
+        """Combine the values of each pair's nodes, and return the results as law by point."""
         return np.asarray(how.reduceat(values, self._starts)).reshape(self._size)
 
     def cdf(self, values: Array) -> Array:
-        each = self._each.cdf(np.broadcast_to(values, self._size).ravel()[self.nodes.pair])
+        by_pair = np.broadcast_to(values, self._size).ravel()
+        each = self._each.cdf(by_pair[self.nodes.pair])
         return self._reduced(np.add, self.nodes.weight * each)
 
     def quantile(self, level: float) -> Array:
         return self._reduced(np.add, self.nodes.weight * self._each.quantile(level))
 
     def bracket(self, level: float) -> tuple[Array, Array]:
-        each = np.where(self.nodes.weight > 1e-14, self._each.quantile(level), np.nan)
+        each = np.where(self.nodes.weight > _LEAST_WEIGHT, self._each.quantile(level), np.nan)
         return self._reduced(np.fmin, each), self._reduced(np.fmax, each)
 
 
 def _mean_of(scale: Scale, location: Array, square: Array, df: Array) -> Array:
-    """A Student t law is a normal one whose precision has a gamma law."""
+    """Return the mean of a column's value, where its variate has a normal or Student t law.
+
+    `square` is the square of the variate's scale. A Student t law is a normal one whose precision
+    has a gamma law, and the quadrature is over that.
+    """
     if scale.is_linear or np.isinf(df).all():
         return scale.mean(location, square)
     halves, inverse = np.unique(df / 2, return_inverse=True)
-    precisions = (
-        special.gammaincinv(halves, level)[inverse] / halves[inverse] for level in _LEVELS
-    )
-    return np.tensordot(_WEIGHTS, [scale.mean(location, square / x) for x in precisions], 1)
+    means = []
+    for level in _LEVELS:
+        precision = special.gammaincinv(halves, level)[inverse] / halves[inverse]
+        means.append(scale.mean(location, square / precision))
+    return np.tensordot(_WEIGHTS, means, 1)
 
 
 def means_of(nodes: Nodes, scales: Sequence[Scale], gaps: Array) -> list[Array]:
-    """Of each column's value, where `gaps`, pair by column, has one."""
+    """Return, for each column, the mean of its value in each pair.
+
+    `gaps` is pair by column. Where it is false, the mean is left at 0.
+    """
     found = []
     for c, scale in enumerate(scales):
         at = np.flatnonzero(gaps[nodes.pair, c])
-        own = _mean_of(scale, nodes.mean[at, c], nodes.variance[at, c], nodes.df[at])
+        by_node = _mean_of(scale, nodes.mean[at, c], nodes.variance[at, c], nodes.df[at])
         places = nodes.pair[at], np.arange(len(at))
-        found.append(sparse.csr_array((nodes.weight[at], places), (len(gaps), len(at))) @ own)
+        weights = sparse.csr_array((nodes.weight[at], places), (len(gaps), len(at)))
+        found.append(weights @ by_node)
     return found
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Those of some variates, for each of some pairs."""
+    """The joint law of some variates, for each of some pairs of a law and a point."""
 
     mean: Array
     shape: Array  # the covariance, or the scale matrix of a t law
@@ -108,15 +129,23 @@ class Moments:
         """Return offsets from the means, pair by variate by particle."""
         count = self.mean.shape[1]
         variances = np.diagonal(self.shape, 0, 1, 2)
-        # The jitter is for laws so extreme that rounding has made them singular.
-        factors = np.linalg.cholesky(self.shape + 1e-10 * variances[:, None] * np.eye(count))
+        jitter = _JITTER_IF_CONDITIONAL * variances[:, None] * np.eye(count)
+        factors = np.linalg.cholesky(self.shape + jitter)
         noise = factors @ np.stack([even.normal() for _ in range(count)], axis=1)
         if np.isfinite(self.df).all():
             # A chi-square over its degrees is nearly a cubed normal (Wilson and Hilferty, 1931).
             variance = 2 / (9 * self.df[:, None])
-            root = np.maximum(1 - variance + np.sqrt(variance) * even.normal(), 0.05)
+            root = np.maximum(1 - variance + np.sqrt(variance) * even.normal(), _LEAST_CUBE_ROOT)
             noise /= (root * np.sqrt(root))[:, None]
         return np.asarray(noise)
+
+
+class _Prepared(NamedTuple):
+    """Some laws and points, ready to be conditioned on each other."""
+
+    work: Conditioner
+    used: Array  # the columns that it has
+    log_factor: Array  # by point. It turns a log density of the variates into that of the values
 
 
 def _write_rough_densities(work: Conditioner, out: Array) -> None:
@@ -136,8 +165,24 @@ def _count_for_density(points: Cells) -> int:
     return FOR_RECORDED_ROWS if points.recorded else FOR_DENSITY
 
 
+def _shifts_in(shifts: Array, columns: Array) -> Array:
+    """Return the shifts of some columns, if there are any shifts."""
+    return shifts[:, columns] if len(shifts) else shifts
+
+
+def _shifts_of(shifts: Array, pairs: Array) -> Array:
+    """Return the shifts of some pairs, if there are any shifts."""
+    return shifts[pairs] if len(shifts) else shifts
+
+
+def _batches(pairs: Array, count: int, d: int) -> list[Array]:
+    """Split some pairs into batches, where each needs `count` nodes of d columns."""
+    step = _NUMBERS_AT_ONCE // count // d
+    return [pairs[start : start + step] for start in range(0, len(pairs), step)]
+
+
 def _nodes_of(
-    conditioner: tuple[Conditioner, Array, Array],
+    prepared: _Prepared,
     points: Cells,
     law: Array,
     point: Array,
@@ -145,39 +190,62 @@ def _nodes_of(
     count: int,
     shifts: Array = NO_SHIFTS,
 ) -> Nodes:
-    """Return `Elliptical.nodes`, from a conditioner for so many wanted columns."""
-    work, used, factor = conditioner
+    """Return one node for each pair, or `count` where one would be too rough.
+
+    `wanted` is the number of columns that were asked for. With none, a pair's nodes are summed.
+    """
+    work, used, log_factor = prepared
     d = len(used)
-    if len(shifts):
-        shifts = shifts[:, used]
+    shifts = _shifts_in(shifts, used)
     pairs = Pairs(law, point, shifts, wanted)
     one_node(work, pairs)
-    logs = pairs.log_weight + factor[point]
+    logs = pairs.log_weight + log_factor[point]
     is_rough = (pairs.is_rough > 0) & points.is_needed(law, point)
-    rough = np.flatnonzero(is_rough)
 
+    # Each law shifts the lattice in its own way, so that the errors of many laws cancel.
     spreads = np.sqrt(np.diagonal(work.shapes.reshape(-1, d, d), 0, 1, 2))
     offsets = scrambled(work.means / spreads + np.log(spreads))
     parts = []
-    step = _NUMBERS_AT_ONCE // count // d
-    for start in range(0, len(rough), step):
-        at = rough[start : start + step]
-        many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, wanted, count)
+    for at in _batches(np.flatnonzero(is_rough), count, d):
+        many = Pairs(law[at], point[at], _shifts_of(shifts, at), wanted, count)
         many_nodes(work, many, Lattice(lattice(count, d)), offsets[law[at]])
-        own = many.log_weight + factor[point[at]].repeat(count)
+        node_logs = many.log_weight + log_factor[point[at]].repeat(count)
         if wanted:
-            parts.append(Nodes(at.repeat(count), own, many.mean, many.variance, many.df))
+            parts.append(Nodes(at.repeat(count), node_logs, many.mean, many.variance, many.df))
         else:
-            logs[at] = log_sums(np.arange(len(at)).repeat(count), own)
+            logs[at] = log_sums(np.arange(len(at)).repeat(count), node_logs)
     single = Nodes(np.arange(len(law)), logs, pairs.mean, pairs.variance, pairs.df)
     return Nodes.joined([single[~is_rough], *parts]) if parts else single
 
 
+def _draw_intervals(
+    work: Conditioner, law: Array, point: Array, shifts: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the bounds of each pair's cells, with its intervals closed at a draw of them.
+
+    A point with no gap needs no such draw, and keeps its bounds.
+    """
+    d = work.lower.shape[1]
+    lower, upper = work.lower[point], work.upper[point]
+    is_gap = np.isinf(lower) & np.isinf(upper)
+    is_interval = (lower < upper) & ~is_gap
+    boxed = np.flatnonzero(is_interval.any(axis=1) & is_gap.any(axis=1))
+    for at in _batches(boxed, FOR_DRAW, d):
+        many = Pairs(law[at], point[at], _shifts_of(shifts, at), d, FOR_DRAW)
+        many_nodes(work, many, Lattice(lattice(FOR_DRAW, d)), rng.random((len(at), d)))
+        chosen = choose(np.arange(len(at)).repeat(FOR_DRAW), many.log_weight, rng)
+        drawn = many.mean[chosen]
+        lower[at] = np.where(is_interval[at], drawn, lower[at])
+        upper[at] = np.where(is_interval[at], drawn, upper[at])
+    return lower, upper
+
+
 @dataclass
 class Elliptical(Laws):
-    """Correlated columns. `df` is None for normal laws.
+    """Normal or Student t laws of correlated columns. `df` is None for normal laws.
 
-    In the methods for pairs of a law and a point, `shifts` may move each pair's mean.
+    `mean` is law by column, and `shape` has each law's covariance, or scale matrix. Both are of the
+    variates. In the methods for pairs of a law and a point, `shifts` may move each pair's mean.
     """
 
     scales: Sequence[Scale]
@@ -185,19 +253,18 @@ class Elliptical(Laws):
     shape: Array
     df: Array | None = None
 
-    def _conditioner(
-        self, points: Cells, wanted: Sequence[int]
-    ) -> tuple[Conditioner, Array, Array]:
-        """For the columns that are `wanted` or that some point has, and the factor of a density."""
+    def _prepare(self, points: Cells, wanted: Sequence[int]) -> _Prepared:
+        """Return a conditioner for the columns that are `wanted`, or that some point has."""
         is_wanted = np.isin(np.arange(len(self.scales)), wanted)
         used = np.flatnonzero(is_wanted | ~np.isnan(points.values).all(axis=0))
         scales = [self.scales[c] for c in used.tolist()]
-        lower, upper, factor = by_column("cells", scales, points.values[:, used], points.recorded)
+        values = points.values[:, used]
+        lower, upper, log_factors = by_column("cells", scales, values, points.recorded)
         dfs = np.full(len(self.mean), np.inf) if self.df is None else self.df
         shape = self.shape if len(used) == len(self.scales) else self.shape[:, used[:, None], used]
         work = Conditioner(self.mean[:, used], shape, dfs, lower, upper)
         work.places[used.searchsorted(wanted)] = np.arange(len(wanted))
-        return work, used, factor.sum(axis=1)
+        return _Prepared(work, used, log_factors.sum(axis=1))
 
     def nodes(
         self,
@@ -208,9 +275,13 @@ class Elliptical(Laws):
         count: int,
         shifts: Array = NO_SHIFTS,
     ) -> Nodes:
-        """One for each pair, or `count` where one is rough. With no columns, only their total."""
-        conditioner = self._conditioner(points, wanted)
-        return _nodes_of(conditioner, points, law, point, len(wanted), count, shifts)
+        """Return the law of the `wanted` columns given a point's other cells, for each pair.
+
+        A pair has one node, or `count` where one would be too rough. If no column is wanted, it
+        always has one, whose weight is the density of the point's known cells.
+        """
+        prepared = self._prepare(points, wanted)
+        return _nodes_of(prepared, points, law, point, len(wanted), count, shifts)
 
     def moments(
         self,
@@ -220,12 +291,13 @@ class Elliptical(Laws):
         wanted: Sequence[int],
         shifts: Array = NO_SHIFTS,
     ) -> Moments:
-        """Return those of some gaps, given the points' other cells."""
-        work, used, _ = self._conditioner(points, wanted)
-        pairs = Pairs(law, point, shifts[:, used] if len(shifts) else shifts, len(wanted))
-        pairs.covariance = np.zeros((len(law), len(wanted) ** 2))
+        """Return the moments of the `wanted` gaps given a point's other cells, for each pair."""
+        work, used, _ = self._prepare(points, wanted)
+        size = len(wanted)
+        pairs = Pairs(law, point, _shifts_in(shifts, used), size)
+        pairs.covariance = np.zeros((len(law), size**2))
         one_node(work, pairs)
-        return Moments(pairs.mean, pairs.covariance.reshape(-1, len(wanted), len(wanted)), pairs.df)
+        return Moments(pairs.mean, pairs.covariance.reshape(-1, size, size), pairs.df)
 
     def particles(
         self, points: Cells, law: Array, point: Array, wanted: Sequence[int], even: Quasirandom
@@ -235,23 +307,22 @@ class Elliptical(Laws):
         return {c: self.scales[c].value(variates[:, at]) for at, c in enumerate(wanted)}
 
     def shifted(self, law: Array, shifts: Array) -> Laws:
-        """These of the laws, each moved."""
-        return Elliptical(
-            self.scales,
-            self.mean[law] + shifts,
-            self.shape[law],
-            None if self.df is None else self.df[law],
-        )
+        """Return the laws that `law` picks, each moved by its row of `shifts`."""
+        df = None if self.df is None else self.df[law]
+        return Elliptical(self.scales, self.mean[law] + shifts, self.shape[law], df)
 
     def widened(self, law: Array, shifts: Array, spreads: Array) -> "Elliptical":
-        """These of the laws, each with the mean and the covariance of a random shift."""
+        """Return the laws that `law` picks, each moved by a random shift.
+
+        `shifts` has the means of those, and `spreads` their covariances.
+        """
         df = None if self.df is None else self.df[law]
         return Elliptical(self.scales, self.mean[law] + shifts, self.shape[law] + spreads, df)
 
     def log_pairs(
         self, points: Cells, law: Array, point: Array, shifts: Array = NO_SHIFTS
     ) -> Array:
-        """The log density, for each pair."""
+        """Return the log density of a point's known cells under a law, for each pair."""
         if np.isnan(points.values).all():
             return np.zeros(len(law))
         return self.nodes(points, law, point, [], _count_for_density(points), shifts).log_weight
@@ -260,19 +331,21 @@ class Elliptical(Laws):
         result = np.zeros((len(self.mean), len(points)))
         if np.isnan(points.values).all():
             return result
-        conditioner = self._conditioner(points, [])
-        work, _, factor = conditioner
-        is_box = work.count_intervals() > 1
+        prepared = self._prepare(points, [])
+        is_box = prepared.work.count_intervals() > 1  # a single interval needs no nodes
+        # List the pairs to weigh at nodes. Unless a mask picks them, all get a rough value first.
         if isinstance(points.needed, np.ndarray) and is_box.any():
             law, point = np.nonzero(points.needed)
         else:
-            _write_rough_densities(work, result)
-            if factor.any():
-                result += factor
+            _write_rough_densities(prepared.work, result)
+            if prepared.log_factor.any():
+                result += prepared.log_factor
             boxes = np.flatnonzero(is_box & (points.needed is True))
-            law, point = np.arange(len(result)).repeat(len(boxes)), np.tile(boxes, len(result))
+            law = np.arange(len(result)).repeat(len(boxes))
+            point = np.tile(boxes, len(result))
         if len(law):
-            nodes = _nodes_of(conditioner, points, law, point, 0, _count_for_density(points))
+            count = _count_for_density(points)
+            nodes = _nodes_of(prepared, points, law, point, wanted=0, count=count)
             result[law, point] = nodes.log_weight
         return result
 
@@ -280,12 +353,12 @@ class Elliptical(Laws):
         gaps = np.isnan(points.values[point])
         columns = range(len(self.scales))
         at = np.flatnonzero(gaps.any(axis=1))
-        own = means_of(
-            self.nodes(points, law[at], point[at], columns, FOR_MEAN), self.scales, gaps[at]
-        )
-        found = [np.zeros((len(law), *x.shape[1:])) for x in own]
-        for whole, part in zip(found, own, strict=True):
-            whole[at] = part
+        nodes = self.nodes(points, law[at], point[at], columns, FOR_MEAN)
+        found = []
+        for of_some in means_of(nodes, self.scales, gaps[at]):
+            of_all = np.zeros((len(law), *of_some.shape[1:]))
+            of_all[at] = of_some
+            found.append(of_all)
         return found
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
@@ -293,14 +366,14 @@ class Elliptical(Laws):
             df = None if self.df is None else self.df[:, None]
             spread = np.sqrt(self.shape[:, c, c, None])
             return StudentColumn(self.mean[:, c, None], spread, df, self.scales[c])
-        conditioner = self._conditioner(points, [c])
-        work, used, _ = conditioner
+        prepared = self._prepare(points, [c])
+        work, used, _ = prepared
         if in_lanes.suits_lanes(work) and not work.count_intervals().any():
             laws = in_lanes.InLanes(work, wanted=int(used.searchsorted(c)))
             return StudentColumn(*in_lanes.laws_of_wanted(laws), self.scales[c])
         size = len(self.mean), len(points)
         law, point = np.indices(size).reshape(2, -1)
-        nodes = _nodes_of(conditioner, points, law, point, 1, FOR_COLUMN)
+        nodes = _nodes_of(prepared, points, law, point, wanted=1, count=FOR_COLUMN)
         return MixedColumn(nodes, size, self.scales[c])
 
     def draws(
@@ -311,39 +384,46 @@ class Elliptical(Laws):
         rng: np.random.Generator,
         shifts: Array = NO_SHIFTS,
     ) -> Array:
-        """The intervals' variates first. Given those, a draw is the mean under a random shift."""
+        """Draw each pair's gaps, and return them as pair by column.
+
+        The intervals' variates come first. Given those, a draw is the conditional mean of the gaps
+        under the law with a random shift.
+        """
         d = len(self.scales)
-        order = np.arange(len(law))
-        work = self._conditioner(points, range(d))[0]
-        lower, upper = work.lower[point], work.upper[point]
-        is_gap = np.isinf(lower) & np.isinf(upper)
-        sides = (lower < upper) & ~is_gap
-        boxed = np.flatnonzero(sides.any(axis=1) & is_gap.any(axis=1))
-        step = _NUMBERS_AT_ONCE // FOR_DRAW // d
-        for at in (boxed[start : start + step] for start in range(0, len(boxed), step)):
-            many = Pairs(law[at], point[at], shifts[at] if len(shifts) else shifts, d, FOR_DRAW)
-            many_nodes(work, many, Lattice(lattice(FOR_DRAW, d)), rng.random((len(at), d)))
-            found = many.mean[choose(np.arange(len(at)).repeat(FOR_DRAW), many.log_weight, rng)]
-            lower[at], upper[at] = (np.where(sides[at], found, x[at]) for x in (lower, upper))
+        work = self._prepare(points, range(d)).work
+        lower, upper = _draw_intervals(work, law, point, shifts, rng)
+        # From here on each pair has a point of its own.
         given = Conditioner(work.means, self.shape, work.dfs, lower, upper)
         given.places[:d] = np.arange(d)
+        own_point = np.arange(len(law))
+        noise = self._normal_offsets(law, rng)
+        if self.df is not None:
+            pairs = Pairs(law, own_point, shifts, d)
+            one_node(given, pairs)
+            noise *= np.sqrt(pairs.stretch * pairs.df / rng.chisquare(pairs.df))[:, None]
+        random_shifts = noise + shifts if len(shifts) else noise
+        pairs = Pairs(law, own_point, random_shifts, d)
+        one_node(given, pairs)
+        return by_column("value", self.scales, pairs.mean)
+
+    def _normal_offsets(self, law: Array, rng: np.random.Generator) -> Array:
+        """Draw a normal row about 0 for each of some sorted laws, with `shape` as covariance."""
+        d = len(self.scales)
         noise = rng.standard_normal((len(law), d))
         starts = starts_of(law)
-        # The jitter is for laws so extreme that rounding has made them singular.
-        factors = np.linalg.cholesky(self.shape[law[starts]] * (1 + 1e-13 * np.eye(d)))
-        for factor, own in zip(factors, np.split(noise, starts[1:]), strict=False):
-            own[:] = own @ factor.T
-        if self.df is not None:
-            one_node(given, pairs := Pairs(law, order, shifts, d))
-            noise *= np.sqrt(pairs.stretch * pairs.df / rng.chisquare(pairs.df))[:, None]
-        one_node(given, pairs := Pairs(law, order, noise + shifts if len(shifts) else noise, d))
-        return by_column("value", self.scales, pairs.mean)
+        factors = np.linalg.cholesky(self.shape[law[starts]] * (1 + _JITTER * np.eye(d)))
+        for factor, of_law in zip(factors, np.split(noise, starts[1:]), strict=False):
+            of_law[:] = of_law @ factor.T
+        return noise
 
 
 def independent_columns(
     scales: Sequence[Scale], mean: Array, variance: Array, df: Array | None = None
 ) -> Laws:
-    """Law by column."""
+    """Return laws whose columns are independent. `mean` and `variance` are law by column.
+
+    With `df` they are Student t laws, and `variance` is the square of the scale.
+    """
     parts: list[tuple[list[int], Laws]] = [
         ([c], Elliptical([scale], mean[:, c, None], variance[:, c, None, None], df))
         for c, scale in enumerate(scales)

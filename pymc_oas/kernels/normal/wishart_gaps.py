@@ -20,23 +20,24 @@ from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.kernels.normal.wishart import CorrelatedNormals, read_covariance
 
+_IntMatrix = Annotated[NDArray[np.int64], 2]
+
 _PIVOTS_AT_ONCE = 8  # whose product cannot leave the range of a float
+_LEAST_PIVOT = 1e-15  # as a share of its diagonal entry. A smaller one is rounding error
 
 
 class IncompleteNormals(CorrelatedNormals):
-    """Adds the scratch for gaps."""
+    """Correlated normal columns, with the scratch for gaps and rounded cells."""
 
     precision: Matrix
-    places: Annotated[
-        NDArray[np.int64], 2
-    ]  # of a symmetric matrix's entries in a lower triangle of lanes
+    places: _IntMatrix  # of a symmetric matrix's entries in a lower triangle of lanes
     # By group.
     means: Matrix
     triangles: Matrix  # the precisions
     half_log_determinants: Floats  # of their inverses, by slot
     # For one row, and under one group.
     known: Floats
-    gaps: Ints
+    gaps: Ints  # their columns
     residuals: Floats
     small: Matrix  # the gaps' part of P is L D L'. This has L below, L D above, and 1 / D between
     solved: Floats
@@ -44,33 +45,41 @@ class IncompleteNormals(CorrelatedNormals):
 
     def __init__(self, d: int) -> None:
         super().__init__(d)
-        high, low = np.maximum(*np.indices((d, d))), np.minimum(*np.indices((d, d)))
-        self.set(precision=square(d), places=LANES * (high * (high + 1) // 2 + low))
-        self.set(known=np.zeros(d), gaps=np.zeros(d + 1, np.int64), small=reserve((d, d * LANES)))
-        self.set(**{name: reserve(d * LANES) for name in ("residuals", "solved", "spare")})
+        self.precision = square(d)
+        rows, columns = np.indices((d, d))
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        self.places = LANES * (high * (high + 1) // 2 + low)
+        self.known = np.zeros(d)
+        self.gaps = np.zeros(d + 1, np.int64)
+        self.residuals = reserve(d * LANES)
+        self.small = reserve((d, d * LANES))
+        self.solved = reserve(d * LANES)
+        self.spare = reserve(d * LANES)
         self._on_demand = {"log_observed": _log_observed, "complete": _complete}
 
     def make_room(self, slots: int) -> None:
         d = len(self.mu0)
         groups = padded(slots) // LANES
-        self.set(means=reserve((groups, d * LANES)), half_log_determinants=reserve(padded(slots)))
+        self.means = reserve((groups, d * LANES))
         self.triangles = reserve((groups, d * (d + 1) // 2 * LANES))
+        self.half_log_determinants = reserve(padded(slots))
 
 
 @inline
 def lane_of(values: Matrix, j: int) -> Floats:
-    """Slot j's entries lie at the multiples of `LANES` in this."""
+    """Return a view that has slot j's entries at the multiples of `LANES`."""
     return values[j // LANES][j % LANES :]
 
 
 @compiled
 def hold(kernel: IncompleteNormals, j: int, mean: Floats, half_log_determinant: float) -> None:
-    """Put a mean and `precision` in a slot."""
+    """Put a mean, the kernel's `precision` and half its inverse's log determinant in slot j."""
     means = lane_of(kernel.means, j)
     triangle = lane_of(kernel.triangles, j)
     at = 0
     for r in range(len(kernel.mu0)):
-        means[r * LANES], row = mean[r], kernel.precision[r]
+        means[r * LANES] = mean[r]
+        row = kernel.precision[r]
         for c in range(r + 1):
             triangle[at] = row[c]
             at += LANES
@@ -79,18 +88,20 @@ def hold(kernel: IncompleteNormals, j: int, mean: Floats, half_log_determinant: 
 
 @compiled
 def hold_atoms(kernel: IncompleteNormals, atoms: Matrix) -> None:
-    """In the first slots."""
+    """Put the atoms' means and precisions in the first slots."""
     for j in range(len(atoms)):
         read_covariance(atoms[j], kernel.precision)
-        hold(kernel, j, atoms[j], invert(kernel.precision, kernel.factor))
+        half_log_determinant = invert(kernel.precision, kernel.factor)
+        hold(kernel, j, atoms[j], half_log_determinant)
 
 
 @inline
 def find_gaps(kernel: IncompleteNormals, known: Floats) -> int:
-    """List them in `gaps`, and count them."""
+    """List in `gaps` the columns where a row has NaN, and return how many there are."""
     gaps = kernel.gaps
     count = 0
     for c in range(len(kernel.mu0)):
+        # For speed there is no branch: the next column overwrites one that is no gap.
         gaps[count] = c
         count += math.isnan(known[c])
     return count
@@ -98,7 +109,7 @@ def find_gaps(kernel: IncompleteNormals, known: Floats) -> int:
 
 @inline
 def centre(kernel: IncompleteNormals, group: int, known: Floats, count: int) -> None:
-    """Set the residuals, with 0 in the gaps."""
+    """Set a row's `residuals` about a group's means, with 0 in its `count` gaps."""
     means = kernel.means[group]
     residuals = kernel.residuals
     for c in range(len(kernel.mu0)):
@@ -109,7 +120,11 @@ def centre(kernel: IncompleteNormals, group: int, known: Floats, count: int) -> 
 
 @inline
 def eliminate(kernel: IncompleteNormals, group: int, count: int) -> None:
-    """Fill `small`, and solve L x = the gaps' part of P times the residuals."""
+    """Factor the part of P that belongs to `count` gaps into `small`, under a group of slots.
+
+    It follows `centre`. `solved` becomes the x for which L x is the gaps' rows of P times the
+    residuals.
+    """
     d = len(kernel.mu0)
     gaps = kernel.gaps
     small = kernel.small
@@ -122,7 +137,7 @@ def eliminate(kernel: IncompleteNormals, group: int, count: int) -> None:
         for c in range(d):
             pull += load(triangle, places[c]) * load(residuals, c * LANES)
         pivot = load(triangle, places[gaps[r]])
-        floor = 1e-15 * pivot
+        floor = _LEAST_PIVOT * pivot
         for c in range(r):
             value = load(triangle, places[gaps[c]])
             for i in range(c):
@@ -138,9 +153,10 @@ def eliminate(kernel: IncompleteNormals, group: int, count: int) -> None:
 
 @compiled
 def measure(kernel: IncompleteNormals, group: int, count: int) -> tuple[Lanes, Lanes]:
-    """Of the known cells: their squared distance, and half the log determinant of their spread.
+    """Return the known cells' squared distance, and half the log determinant of their spread.
 
-    The second is too large by half the log of psi0's diagonal, over the gaps.
+    It follows `centre`, for a row with `count` gaps. The second result is too large by half the log
+    of psi0's diagonal over the gaps, since dividing by that keeps a product of pivots in range.
     """
     triangle = kernel.triangles[group]
     residuals = kernel.residuals
@@ -153,6 +169,7 @@ def measure(kernel: IncompleteNormals, group: int, count: int) -> tuple[Lanes, L
             beside += load(triangle, at + c * LANES) * load(residuals, c * LANES)
         distance += value * (2 * beside + load(triangle, at + r * LANES) * value)
         at += (r + 1) * LANES
+    # Integrate the gaps out of both.
     eliminate(kernel, group, count)
     total = load(kernel.half_log_determinants, group * LANES)
     product = splat(1.0)
@@ -172,7 +189,7 @@ def measure(kernel: IncompleteNormals, group: int, count: int) -> tuple[Lanes, L
 def draw_eliminated(
     kernel: IncompleteNormals, rng: Random, j: int, count: int, scale: float, row: Floats
 ) -> None:
-    """The gaps under slot j, after `eliminate`, with their noise times `scale`."""
+    """Draw a row's `count` gaps under slot j, with their noise times `scale`, after `eliminate`."""
     lane = j % LANES
     means = lane_of(kernel.means, j)
     small = kernel.small
@@ -182,12 +199,17 @@ def draw_eliminated(
         value = scale * math.sqrt(variance) * normal(rng) - solved[r * LANES] * variance
         for later in range(r + 1, count):
             value -= small[later, r * LANES + lane] * solved[later * LANES]
-        solved[r * LANES], row[kernel.gaps[r]] = value, means[kernel.gaps[r] * LANES] + value
+        gap = kernel.gaps[r]
+        solved[r * LANES] = value
+        row[gap] = means[gap * LANES] + value
 
 
 @compiled
 def write_densities(kernel: IncompleteNormals, group: int, count: int, b: int, out: Matrix) -> None:
-    """Into column b, for those of a group's atoms that `out` has a row for. After `centre`."""
+    """Write the log density of a row's known cells under a group of atoms, in column b of `out`.
+
+    It follows `centre`, for a row with `count` gaps. Atoms beyond the rows of `out` are left out.
+    """
     distance, half_log_determinant = measure(kernel, group, count)
     store(kernel.spare, 0, -0.5 * distance - half_log_determinant)
     constant = (count - len(kernel.mu0)) * HALF_LOG_TWO_PI
@@ -215,7 +237,7 @@ def _log_observed(
 def _draw_rounded(
     kernel: IncompleteNormals, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
-    """Each cell given all the others."""
+    """Draw each of a row's intervals in turn under slot j, given all its other cells."""
     d = len(kernel.mu0)
     means = lane_of(kernel.means, j)
     triangle = lane_of(kernel.triangles, j)
@@ -240,21 +262,20 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """A row's gaps at once, then its rounded cells."""
+    """Draw each row's gaps at once, and then its rounded cells."""
     hold_atoms(kernel, atoms)
     for i in range(len(labels)):
         j = labels[i]
-        low = lower[i]
-        high = upper[i]
-        count = 0
-        unknown = 0
+        low, high = lower[i], upper[i]
+        n_gaps = 0
+        n_unknown = 0
         for c in range(len(kernel.mu0)):
-            kernel.gaps[count] = c
-            count += (low[c] == -INF) & (high[c] == INF)
-            unknown += low[c] < high[c]
-        if count:
-            centre(kernel, j // LANES, rows[i], count)
-            eliminate(kernel, j // LANES, count)
-            draw_eliminated(kernel, rng, j, count, 1.0, rows[i])
-        if unknown > count:
+            kernel.gaps[n_gaps] = c
+            n_gaps += (low[c] == -INF) & (high[c] == INF)
+            n_unknown += low[c] < high[c]
+        if n_gaps:
+            centre(kernel, j // LANES, rows[i], n_gaps)
+            eliminate(kernel, j // LANES, n_gaps)
+            draw_eliminated(kernel, rng, j, n_gaps, 1.0, rows[i])
+        if n_unknown > n_gaps:
             _draw_rounded(kernel, rng, j, low, high, rows[i])

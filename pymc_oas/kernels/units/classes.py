@@ -33,12 +33,17 @@ from pymc_oas.kernels.categorical.native import Classes, draw_alpha, log_margina
 from pymc_oas.kernels.engine_rows import EngineRows
 
 _SHORT = 12  # factors, whose product cannot leave the range of a float
-_TINY = 1e-290
+_TINY = 1e-290  # stands for a prior count of 0, whose logarithm would be infinite
+_LEAST_PRODUCT = 1e-150  # of chances. A smaller one goes into a logarithm, before it can underflow
+_PRECISION_WIDTH = 4.0  # of the slice for a log precision: a few standard deviations of its prior
 _WORK_PER_LABEL = 30  # in the units of `work_of`
 
 
 class UnitClasses(Classes):
-    """The statistics are the count of units, and then the fresh labels of each level."""
+    """The compiled kernel of units with their own chances of each label.
+
+    The statistics are the count of units, and then the fresh labels of each level.
+    """
 
     precisions: Floats  # by column. One that is constant within units has no use for its own
     varying: Ints  # the other columns
@@ -65,15 +70,18 @@ class UnitClasses(Classes):
 
     def hold(self, seen: Array) -> EngineRows:
         """Take each unit's count of each level, and return the units as a chain has them."""
-        self.set(seen=np.ascontiguousarray(seen, float))
+        self.seen = np.ascontiguousarray(seen, float)
         self.sizes = np.ascontiguousarray(np.add.reduceat(self.seen, self.starts[:-1], axis=1))
         self.tally = np.zeros(int(self.sizes.max()) + 1)
         self.work_per_unit = _WORK_PER_LABEL * self.sizes.sum(axis=1).mean()
-        return EngineRows.latent(np.minimum(self.seen, 1)).beside(EngineRows.numbering(len(seen)))
+        fresh = EngineRows.latent(np.minimum(self.seen, 1))  # at the start, only each level's first
+        return fresh.beside(EngineRows.numbering(len(seen)))
 
     def make_room(self, slots: int) -> None:
-        self.counts = reserve((1 + len(self.shape) + len(self.alpha), padded(slots)))
-        self.chances = reserve((len(self.shape) + len(self.alpha), padded(slots)))
+        levels = len(self.shape)
+        columns = len(self.alpha)
+        self.counts = reserve((1 + levels + columns, padded(slots)))
+        self.chances = reserve((levels + columns, padded(slots)))
 
     def shares_parameters(self) -> bool:
         return True
@@ -93,6 +101,7 @@ def _log_rising_lanes(x: Lanes, steps: float) -> Lanes:
 
 @inline
 def _fresh(kernel: UnitClasses, block: Matrix) -> Matrix:
+    """Return a block's counts of fresh labels, as level by unit."""
     return block[kernel.first_column : kernel.first_column + len(kernel.shape)]
 
 
@@ -128,6 +137,7 @@ def _accumulate(kernel: UnitClasses, block: Matrix, labels: Labels, statistics: 
 
 @inline
 def _column_total(kernel: UnitClasses, counts: Floats, c: int) -> float:
+    """Return the sum of some counts by level, over the levels of column c."""
     total = 0.0
     for v in range(kernel.starts[c], kernel.starts[c + 1]):
         total += counts[v]
@@ -147,7 +157,7 @@ def _log_marginal(kernel: UnitClasses, statistics: Floats) -> float:
 
 @compiled
 def _log_affinity(kernel: UnitClasses, statistics: Floats, block: Matrix, out: Floats) -> None:
-    """As if a unit's fresh labels told nothing of each other."""
+    """Write each unit's log predictive chance, as if its fresh labels were independent."""
     counts = statistics[kernel.first_statistic + 1 :]
     for c in range(len(kernel.alpha)):
         total = kernel.totals[c] + _column_total(kernel, counts, c)
@@ -171,7 +181,7 @@ def _log_predictive(kernel: UnitClasses, statistics: Floats, block: Matrix, out:
                 for step in range(int(fresh[v, b])):
                     product *= (kernel.prior_counts[v] + counts[v] + step) / (total + drawn)
                     drawn += 1
-                    if product < 1e-150:
+                    if product < _LEAST_PRODUCT:
                         out[b] += log(product)
                         product = 1.0
             out[b] += log(product)
@@ -203,7 +213,7 @@ def _redigest(kernel: UnitClasses, row: Floats, j: int, sign: float) -> bool:
 def _weigh_row(kernel: UnitClasses, known: Floats, own: int, out: Floats) -> bool:
     fresh = known[kernel.first_column :]
     for at in range(0, len(out), LANES):
-        member = zero_but_at(splat(1.0), own - at)
+        member = zero_but_at(splat(1.0), own - at)  # 1 in the lane of the unit's own slot
         total = load(out, at)
         for v in range(len(kernel.shape)):
             if fresh[v] > 0:
@@ -220,7 +230,7 @@ def _weigh_row(kernel: UnitClasses, known: Floats, own: int, out: Floats) -> boo
 
 @compiled
 def _draw_gaps(kernel: UnitClasses, rng: Random, known: Floats, j: int, row: Floats) -> None:
-    """There are none to draw, since the scan holds them."""
+    """Do nothing, since the scan takes a unit's gaps as they were drawn."""
 
 
 @compiled
@@ -232,14 +242,18 @@ def _learn(kernel: UnitClasses, rng: Random, statistics: Matrix, scratch: Matrix
     refresh(kernel)
 
 
-# Those of the units' rows.
+# The functions that look at the labels of the units' rows.
 
 
 @compiled
 def _weigh_seen(
     starts: Ints, seen: Floats, prior_counts: Matrix, precisions: Matrix, at: int
 ) -> Lanes:
-    """Return the log chance of a unit's labels under some laws, which lie in lanes from `at`."""
+    """Return the log chance of a unit's labels under eight laws, from law `at` on.
+
+    `seen` has the unit's count of each level, and `starts` the first level of each column.
+    `prior_counts` is level by law, and `precisions` is column by law.
+    """
     total = splat(0.0)
     for c in range(len(precisions)):
         size = 0.0
@@ -266,11 +280,13 @@ def _log_observed(
             for v in range(kernel.starts[c], kernel.starts[c + 1]):
                 prior_counts[v, j] = kernel.precisions[c] * atoms[j, kernel.first_entry + v]
     for b in range(size):
-        seen = kernel.seen[int(block[kernel.first_column + levels, b])]
+        unit = int(block[kernel.first_column + levels, b])
+        seen = kernel.seen[unit]
         for at in range(0, len(atoms), LANES):
             store(kernel.spare, 0, _weigh_seen(kernel.starts, seen, prior_counts, precisions, at))
             for lane in range(min(LANES, len(atoms) - at)):
-                out[at + lane, b] = kernel.spare[lane] + (out[at + lane, b] if kernel.adds else 0.0)
+                so_far = out[at + lane, b] if kernel.adds else 0.0
+                out[at + lane, b] = kernel.spare[lane] + so_far
 
 
 @entry
@@ -297,12 +313,14 @@ def _complete(
     for i in range(len(labels)):
         fresh = rows[i][kernel.first_column :]
         chances = atoms[labels[i]][kernel.first_entry :]
-        seen = kernel.seen[int(fresh[len(kernel.shape)])]
+        unit = int(fresh[len(kernel.shape)])
+        seen = kernel.seen[unit]
         for c in range(len(kernel.alpha)):
             for v in range(kernel.starts[c], kernel.starts[c + 1]):
                 weight = kernel.precisions[c] * chances[v]
                 count = min(seen[v], 1.0)
                 for earlier in range(1, int(seen[v])):
+                    # For speed there is no branch. The chance is weight / (weight + earlier).
                     count += uniform(rng) * (weight + earlier) < weight
                 fresh[v] = count
 
@@ -319,15 +337,17 @@ def _precision_target(kernel: UnitClasses, fresh: float, u: float) -> float:
 
 @compiled
 def _learn_precisions(kernel: UnitClasses, rng: Random, rows: Matrix) -> None:
+    """Update the precision of each column that varies within units, given the fresh labels."""
     for c in kernel.varying:
         fill(kernel.tally, 0.0)
         fresh = 0.0
         for i in range(len(rows)):
             own = rows[i][kernel.first_column :]
-            kernel.tally[int(kernel.sizes[int(own[len(kernel.shape)]), c])] += 1
+            unit = int(own[len(kernel.shape)])
+            kernel.tally[int(kernel.sizes[unit, c])] += 1
             fresh += _column_total(kernel, own, c)
         u = math.log(kernel.precisions[c])
-        begin(kernel.slicer, rng, u, 4.0, _precision_target(kernel, fresh, u))
+        begin(kernel.slicer, rng, u, _PRECISION_WIDTH, _precision_target(kernel, fresh, u))
         while rejects(kernel.slicer, rng, _precision_target(kernel, fresh, kernel.slicer.x)):
             pass
         kernel.precisions[c] = math.exp(kernel.slicer.x)

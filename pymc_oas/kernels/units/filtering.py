@@ -20,7 +20,8 @@ from pymc_oas.engine.runtime.memory import reserve
 from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 
-_TINY = 1e-300  # a variance
+_TINY = 1e-300  # stands for a variance of 0, which cannot be divided by
+_LEAST_PIVOT = 1e-12  # as a share of its variance. A smaller one is rounding error
 _NARROW = 1.0  # standard deviations. Such an interval counts as its centre, with more noise
 
 
@@ -37,16 +38,21 @@ class Readings(Struct):
     def __init__(
         self, starts: Array, lower: Array, upper: Array, design: Array | None = None
     ) -> None:
-        super().__init__(starts=starts.astype(np.int64), counts=np.ones(len(lower)))
+        super().__init__(starts=starts.astype(np.int64))
         self.set(lower=np.ascontiguousarray(lower), upper=np.ascontiguousarray(upper))
+        self.counts = np.ones(len(lower))
         self.design = np.empty((0, 0)) if design is None else np.ascontiguousarray(design)
 
 
 class Filter(Struct):
-    """Law j lies in lane j % LANES of group j // LANES. Matrices are held row after row."""
+    """Some laws of a unit's vector, and the scratch to condition eight of them at once.
+
+    Law j lies in lane j % LANES of group j // LANES. Matrices are held row after row.
+    """
 
     size: int  # of the vector
-    means: Matrix  # these three are by group
+    # The laws, by group.
+    means: Matrix
     covariances: Matrix
     noises: Matrix  # the covariance of a row's cells given the vector
     # The law of the vector and, after it, of the cells at hand. Only the lower triangle is kept.
@@ -56,8 +62,11 @@ class Filter(Struct):
     moments: Matrix  # of one interval, by lane
 
     def __init__(self, size: int) -> None:
-        super().__init__(size=size, cells=np.zeros(size, np.int64), moments=reserve((3, LANES)))
-        self.set(mean=reserve(2 * size * LANES), joint=reserve((2 * size, 2 * size * LANES)))
+        super().__init__(size=size)
+        self.mean = reserve(2 * size * LANES)
+        self.joint = reserve((2 * size, 2 * size * LANES))
+        self.cells = np.zeros(size, np.int64)
+        self.moments = reserve((3, LANES))
 
     def make_room(self, laws: int) -> None:
         """Allow for so many laws."""
@@ -68,12 +77,15 @@ class Filter(Struct):
 
     def hold(self, means: Array, covariances: Array, noises: Array) -> None:
         """Take some laws. The last is repeated to fill its group."""
-        self.set(means=_in_lanes(means), covariances=_in_lanes(covariances))
+        self.means = _in_lanes(means)
+        self.covariances = _in_lanes(covariances)
         self.noises = _in_lanes(noises)
 
 
 def _in_lanes(values: Array) -> Array:
-    filled = values[np.minimum(np.arange(padded(len(values))), len(values) - 1)]
+    """Return a row for each group of laws, with their entries side by side in lanes."""
+    laws = np.minimum(np.arange(padded(len(values))), len(values) - 1)
+    filled = values[laws]
     by_group = filled.reshape(len(filled) // LANES, LANES, -1).swapaxes(1, 2)
     return np.array(by_group.reshape(len(by_group), -1), float, order="C")
 
@@ -133,15 +145,20 @@ def _append_response(work: Filter, readings: Readings, r: int, noise: Floats) ->
 
 @compiled
 def _take_interval(work: Filter, last: int, lower: float, upper: float) -> None:
-    """Write an interval's log probability, and the `pull` and the `gain` that follow from it."""
+    """Write in `moments` the last cell's log probability of an interval, its pull and its gain.
+
+    Another entry's mean moves by the pull times its covariance with the cell. The gain is the
+    precision that is won.
+    """
     moments = work.moments
     for lane in range(LANES):
         mean = work.mean[last * LANES + lane]
         spread = math.sqrt(max(work.joint[last, last * LANES + lane], _TINY))
-        log_chance, offset, left = normal_interval((lower - mean) / spread, (upper - mean) / spread)
+        low, high = (lower - mean) / spread, (upper - mean) / spread
+        log_chance, z, z_variance = normal_interval(low, high)
         moments[0, lane] = log_chance
-        moments[1, lane] = offset / spread
-        moments[2, lane] = (1 - left) / spread**2
+        moments[1, lane] = z / spread
+        moments[2, lane] = (1 - z_variance) / spread**2
 
 
 @inline
@@ -155,12 +172,17 @@ def _condition(work: Filter, first: int, last: int, lower: float, upper: float) 
     with_last = work.joint[last]
     variance = load(with_last, last * LANES)
     width = upper - lower
-    if width > 0 and sum_of(if_above(variance, (width / _NARROW) ** 2, 0.0, splat(1.0))) > 0:
+    is_wide = False  # under any of the laws
+    if width > 0:
+        wide_lanes = if_above(variance, (width / _NARROW) ** 2, 0.0, splat(1.0))
+        is_wide = sum_of(wide_lanes) > 0
+    if is_wide:
         _take_interval(work, last, lower, upper)
         log_density = load(work.moments[0], 0)
         pull = load(work.moments[1], 0)
         gain = load(work.moments[2], 0)
     else:
+        # The cell counts as its centre, with the variance of a uniform law over its width.
         variance = if_above(variance, _TINY, variance, _TINY) + width * width / 12
         residual = (lower + width / 2) - load(mean, last * LANES)
         gain = 1 / variance
@@ -196,7 +218,8 @@ def weigh_unit(work: Filter, readings: Readings, unit: int, group: int, keeps: b
             count = _append_response(work, readings, r, noise)
         else:
             count = _append_cells(work, readings, r, noise)
-        first = 0 if keeps or r < end - 1 else d
+        needs_vector = keeps or r < end - 1
+        first = 0 if needs_vector else d
         for a in range(count - 1, -1, -1):
             c = work.cells[a]
             total += _condition(work, first, d + a, readings.lower[r, c], readings.upper[r, c])
@@ -205,6 +228,7 @@ def weigh_unit(work: Filter, readings: Readings, unit: int, group: int, keeps: b
 
 @entry
 def _weigh_all(work: Filter, readings: Readings, out: Matrix) -> None:
+    """Write the log density of each unit's readings, as unit by law. The laws are `padded`."""
     for group in range(len(work.means)):
         for unit in range(len(out)):
             store(out[unit], group * LANES, weigh_unit(work, readings, unit, group, False))
@@ -212,6 +236,7 @@ def _weigh_all(work: Filter, readings: Readings, out: Matrix) -> None:
 
 @entry
 def _condition_each(work: Filter, readings: Readings, means: Matrix, covariances: Matrix) -> None:
+    """Write the moments of each unit's vector given its readings. Unit j has law j."""
     d = work.size
     for unit in range(len(means)):
         weigh_unit(work, readings, unit, unit // LANES, True)
@@ -223,12 +248,16 @@ def _condition_each(work: Filter, readings: Readings, means: Matrix, covariances
 
 
 def log_densities(readings: Readings, means: Array, covariances: Array, noises: Array) -> Array:
-    """Return the log density of each unit's readings under each law, as law by unit."""
+    """Return the log density of each unit's readings under each law, as law by unit.
+
+    A law has the vector's mean and covariance, and the covariance of a row's cells given that.
+    """
     work = Filter(means.shape[1])
     work.hold(means, covariances, noises)
     out = np.empty((len(readings.starts) - 1, padded(len(means))))
     _weigh_all(work, readings, out)
-    return np.ascontiguousarray(np.where(np.isnan(out), -INF, out)[:, : len(means)].T)
+    by_unit = np.where(np.isnan(out), -INF, out)[:, : len(means)]
+    return np.ascontiguousarray(by_unit.T)
 
 
 def draw_vectors(
@@ -246,11 +275,12 @@ def draw_vectors(
 
 def normal_offsets(covariances: Array, rng: np.random.Generator) -> Array:
     """Return a normal draw about 0 for each covariance. They may be singular."""
-    left = np.array(covariances, float)
+    left = np.array(covariances, float)  # given the columns that have been drawn
     offsets = np.zeros(left.shape[:2])
-    least = 1e-12 * np.abs(np.diagonal(covariances, 0, 1, 2))  # a smaller pivot is rounding error
+    least = _LEAST_PIVOT * np.abs(np.diagonal(covariances, 0, 1, 2))
     for c in range(left.shape[1]):
         pivots = left[:, c, c]
+        # A column with no variance left gets an infinite root, and so adds nothing.
         roots = np.sqrt(np.where(pivots > least[:, c], pivots, np.inf))
         slopes = left[:, c, c:] / roots[:, None]
         offsets[:, c:] += slopes * rng.standard_normal((len(left), 1))

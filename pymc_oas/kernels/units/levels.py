@@ -32,13 +32,14 @@ from pymc_oas.kernels.units.within import (
 from pymc_oas.tables.units import Units
 
 _OF_INNER = ("learn", "digest", "redigest", "weigh_row")  # the functions that are on demand
-# In the units of `work_of`.
+_TINY = 1e-300  # stands for a variance of 0, which a Cholesky factor cannot take
+# What a sweep costs, in the units of `work_of`.
 _WORK_PER_READING = 200  # and the cube of the vector's size, twice
 _WORK_PER_UNKNOWN_CELL = 150
 
 
 class Levels(interfaces.Kernel):
-    """Atoms and statistics are the inner kernel's."""
+    """Base of the kernels of units with latent vectors. Atoms and statistics are `inner`'s."""
 
     inner: interfaces.Kernel
     is_full: bool  # whether an atom has a covariance, or else standard deviations
@@ -64,12 +65,21 @@ class Levels(interfaces.Kernel):
 
     def __init__(self, inner: interfaces.Kernel, is_full: bool, noisy: list[int]) -> None:
         d = len(inner.one_row)
-        super().__init__(inner=inner, is_full=is_full, work=Filter(d), factor=square(d))
-        self.set(within=Within(len(noisy), is_full), noisy=np.array(noisy, np.int64))
-        self.set(noise=np.zeros(padded(d)), spare=np.zeros(LANES), constant=np.empty(0, np.int64))
+        super().__init__(inner=inner, is_full=is_full)
+        self.within = Within(len(noisy), is_full)
+        self.noisy = np.array(noisy, np.int64)
+        self.constant = np.empty(0, np.int64)
+
+        self.work = Filter(d)
+        self.factor = square(d)
+        self.noise = np.zeros(padded(d))
+        self.spare = np.zeros(LANES)
         self.is_gap = np.zeros(d)
+
         self.make_conjugate(d + 1, atom_size=inner.atom_size, statistics_size=inner.statistics_size)
-        self.set(scanned_columns=d + 1, holds_gaps=True, has_common_factor=True, learns=True)
+        self.set(scanned_columns=d + 1, holds_gaps=True)
+        self.has_common_factor = True
+        self.learns = True
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         if noisy:
@@ -78,9 +88,10 @@ class Levels(interfaces.Kernel):
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
 
     def _take(self, readings: Readings, vectors: EngineRows) -> EngineRows:
-        """Return the units as a chain has them."""
+        """Keep the readings, and return the units as a chain has them: vector, then number."""
         count, d = vectors.numbers.shape
-        self.set(readings=readings, numbers=np.zeros(count))
+        self.readings = readings
+        self.numbers = np.zeros(count)
         self.work_per_unit = len(readings.counts) / count * (_WORK_PER_READING + 2 * d**3)
         if vectors.is_interval.any():
             self.set(lower=np.zeros((count, d)), upper=np.zeros((count, d)))
@@ -102,12 +113,13 @@ class Levels(interfaces.Kernel):
 
 
 class TableLevels(Levels):
-    """The vector is the unit's level in each numeric column."""
+    """Units of a table. A unit's vector is its level in each numeric column."""
 
     def __init__(self, inner: interfaces.Kernel, is_full: bool, varying: list[int]) -> None:
         super().__init__(inner, is_full, varying)
         self.constant = np.setdiff1d(np.arange(len(inner.one_row)), varying)
-        self.set(table=Repeats(varying, self.within), add_residuals=_add_table_residuals)
+        self.table = Repeats(varying, self.within)
+        self.set(add_residuals=_add_table_residuals)
 
     def hold(self, cells: EngineRows, units: Units) -> EngineRows:
         """Take the rows, and return the units as a chain has them.
@@ -116,6 +128,7 @@ class TableLevels(Levels):
         """
         log_jacobian = cells.log_jacobian + self.table.hold(cells, units)
         self.completes_rows = self.table.is_incomplete
+        # A vector has the bounds of its unit's constant cells, and is a gap in the other columns.
         first = cells.part(units.first_rows)
         first.lower[:, self.noisy] = -np.inf
         first.upper[:, self.noisy] = np.inf
@@ -137,14 +150,18 @@ class TableLevels(Levels):
 
 
 class Coefficients(Levels):
-    """The vector is the coefficients of the unit's own regression."""
+    """Units of a regression. A unit's vector is its own coefficients."""
 
     def __init__(self, inner: interfaces.Kernel) -> None:
-        super().__init__(inner, True, [0])
+        super().__init__(inner, is_full=True, noisy=[0])
         self.set(add_residuals=_add_regression_residuals)
 
     def hold(self, readings: Readings, squares: float, free_rows: int, start: Array) -> EngineRows:
-        """Take the readings and what they leave of the rows. Return the units for a chain."""
+        """Take the readings, and return the units as a chain has them, with vectors at `start`.
+
+        `squares` is the sum of squares that the readings leave of the rows, and `free_rows` is its
+        degrees of freedom.
+        """
         self.within.scatter[0, 0] = squares
         self.within.free_rows = free_rows
         return self._take(readings, EngineRows.latent(start))
@@ -155,6 +172,7 @@ class Coefficients(Levels):
 
 @inline
 def _vectors(kernel: Levels, block: Matrix) -> Matrix:
+    """Return a block without the units' numbers."""
     return block[: kernel.work.size]
 
 
@@ -205,17 +223,17 @@ def _weigh_row(kernel: Levels, known: Floats, own: int, out: Floats) -> bool:
 
 @compiled
 def _draw_gaps(kernel: Levels, rng: Random, known: Floats, j: int, row: Floats) -> None:
-    """There are none to draw, since the scan holds them."""
+    """Do nothing, since the scan takes a unit's gaps as they were drawn."""
 
 
-# Those of the units' rows.
+# The functions that look at the units' rows.
 
 
 @compiled
 def _hold_atoms(kernel: Levels, atoms: Matrix) -> None:
     """Hand the filter a law for each atom. Spare lanes repeat the last."""
     work = kernel.work
-    d = kernel.work.size
+    d = work.size
     noisy = kernel.noisy
     groups = (len(atoms) + LANES - 1) // LANES
     for j in range(groups * LANES):
@@ -238,12 +256,16 @@ def _hold_atoms(kernel: Levels, atoms: Matrix) -> None:
 
 @inline
 def _first_reading(kernel: Levels, unit: int) -> Floats:
+    """Return the cells of a unit's first reading, which is the one with its constant cells."""
     return kernel.readings.lower[kernel.readings.starts[unit]]
 
 
 @compiled
 def _log_observed(kernel: Levels, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    """Each unit gets an equal part of the density of the scatter, which only the deviance needs."""
+    """Write the log density of each unit's rows under each atom, with its vector integrated out.
+
+    Each unit gets an equal part of the density of the scatter, which only the deviance needs.
+    """
     _hold_atoms(kernel, atoms)
     common = log_density_of_scatter(kernel.within) / len(kernel.numbers)
     for b in range(size):
@@ -261,7 +283,7 @@ def _log_observed(kernel: Levels, atoms: Matrix, block: Matrix, size: int, out: 
 def _draw_vector(kernel: Levels, rng: Random, lane: int, vector: Floats) -> None:
     """Draw the gaps of a vector from the law that the filter has left in a lane."""
     work = kernel.work
-    d = kernel.work.size
+    d = work.size
     factor = kernel.factor
     is_gap = kernel.is_gap
     for r in range(d):
@@ -269,9 +291,10 @@ def _draw_vector(kernel: Levels, rng: Random, lane: int, vector: Floats) -> None
             are_gaps = is_gap[r] > 0 and is_gap[c] > 0
             factor[c, r] = work.joint[r, c * LANES + lane] if are_gaps else 0.0
         if not factor[r, r] > 0:  # any value will do, as the entry is not drawn or has no spread
-            factor[r, r] = 1e-300
+            factor[r, r] = _TINY
     cholesky(factor)
-    fill_normal(rng, kernel.noise[: (d + 1) & -2])
+    variates = (d + 1) & -2  # d, rounded up to an even number
+    fill_normal(rng, kernel.noise[:variates])
     for r in range(d):
         if is_gap[r] > 0:
             vector[r] = work.mean[r * LANES + lane]
@@ -289,7 +312,10 @@ def _draw_rounded_constants(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """Each given the rest of its vector. A cell whose bounds agree is left as it is."""
+    """Draw each rounded cell that is constant within its unit, given the rest of its vector.
+
+    All other cells get bounds that agree, so the inner kernel leaves them as they are.
+    """
     for i in range(len(labels)):
         for c in kernel.constant:
             is_gap = lower[i, c] == -INF and upper[i, c] == INF
@@ -308,7 +334,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """Each unit's vector given its readings, and then the unknown cells given that."""
+    """Draw each unit's vector given its readings, and then the unknown cells given that."""
     d = kernel.work.size
     is_gap = kernel.is_gap
     _hold_atoms(kernel, atoms)
@@ -319,8 +345,10 @@ def _complete(
         for c in kernel.constant:
             is_gap[c] = lower[i, c] == -INF and upper[i, c] == INF
             _first_reading(kernel, unit)[c] = math.nan if is_gap[c] else rows[i, c]
-        weigh_unit(kernel.work, kernel.readings, unit, labels[i] // LANES, True)
-        _draw_vector(kernel, rng, labels[i] % LANES, rows[i])
+        group = labels[i] // LANES
+        lane = labels[i] % LANES
+        weigh_unit(kernel.work, kernel.readings, unit, group, True)
+        _draw_vector(kernel, rng, lane, rows[i])
     if kernel.has_rounded_constants:
         _draw_rounded_constants(kernel, rng, atoms, labels, lower, upper, rows)
     if kernel.completes_rows:
@@ -336,17 +364,20 @@ def _add_table_residuals(kernel: Levels, unit: int, vector: Floats) -> int:
 def _add_regression_residuals(kernel: Levels, unit: int, vector: Floats) -> int:
     readings = kernel.readings
     within = kernel.within
-    for r in range(readings.starts[unit], readings.starts[unit + 1]):
+    first, end = readings.starts[unit], readings.starts[unit + 1]
+    for r in range(first, end):
         within.residual[0] = readings.lower[r, 0] - dot(vector, readings.design[r])
         add_products(within, 1.0, within.total)
-    return readings.starts[unit + 1] - readings.starts[unit]
+    return end - first
 
 
 @compiled
 def _learn_within(kernel: Levels, rng: Random, rows: Matrix) -> None:
+    """Draw the covariance within units, given each unit's vector in `rows`."""
     within = kernel.within
     copy_matrix(within.scatter, within.total)
     count = within.free_rows
     for i in range(len(rows)):
-        count += kernel.add_residuals(int(rows[i, kernel.work.size]), rows[i])
+        unit = int(rows[i, kernel.work.size])
+        count += kernel.add_residuals(unit, rows[i])
     draw_covariance(within, rng, count)

@@ -16,13 +16,15 @@ from pymc_oas.kernels.engine_rows import EngineRows
 from pymc_oas.kernels.units.walk import Walk, begin_walk, next_rows
 from pymc_oas.tables.units import Units
 
-_WORK_PER_ROW = 150  # in the units of `work_of`, beside that for each of an atom's numbers
-_WORK_PER_NUMBER = 5
+# What a sweep costs, in the units of `work_of`.
+_WORK_PER_ROW = 150
+_WORK_PER_NUMBER = 5  # of an atom, for each row
 
 
 class Pooled(interfaces.Kernel):
-    """A unit is its number, and then a gap that stands for all the unknown cells of its rows.
+    """A kernel of units, made from an `inner` kernel of rows.
 
+    A unit is its number, and then a gap that stands for all the unknown cells of its rows.
     The statistics are the count of units, and from `LANES` on the inner kernel's, of their rows.
     """
 
@@ -47,15 +49,20 @@ class Pooled(interfaces.Kernel):
     _scratch = ("one_row", "inner", "walk", "block", "labels", "by_row", "joined")
 
     def __init__(self, inner: interfaces.Kernel) -> None:
-        super().__init__(inner=inner, learns=inner.learns, walk=Walk())
+        super().__init__(inner=inner, learns=inner.learns)
         width = len(inner.one_row)
         size = padded(LANES + inner.statistics_size)
-        self.make_conjugate(2, atom_size=inner.atom_size, statistics_size=size)
-        self.set(rows=np.empty((0, width)), block=reserve((width, BLOCK_ROWS)))
-        self.set(labels=np.zeros(BLOCK_ROWS, np.int32), by_row=np.zeros(BLOCK_ROWS))
+        self.rows = np.empty((0, width))
+
+        self.walk = Walk()
+        self.block = reserve((width, BLOCK_ROWS))
+        self.labels = np.zeros(BLOCK_ROWS, np.int32)
+        self.by_row = np.zeros(BLOCK_ROWS)
         self.joined = reserve((1, size))
         for name in ("some_rows", "some_lower", "some_upper"):
             setattr(self, name, np.zeros((BLOCK_ROWS, width)))
+
+        self.make_conjugate(2, atom_size=inner.atom_size, statistics_size=size)
         self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
         self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
         self.set(log_affinity=_log_affinity)
@@ -65,15 +72,17 @@ class Pooled(interfaces.Kernel):
         """Take the rows, and return the units as a chain has them."""
         cells = cells.part(units.order)
         self.set(rows=cells.filled(self.rows), lower=cells.lower, upper=cells.upper)
+        self.is_incomplete = bool(np.any(cells.lower < cells.upper))
         self.is_rounded = bool(cells.is_interval.any())
         self.follow_cells()
         self.walk.starts = units.starts
-        self.further_rows = units.sizes.mean() - 1
         self.numbers = np.zeros(len(units))
-        per_row = _WORK_PER_ROW + _WORK_PER_NUMBER * self.atom_size
-        self.work_per_unit = per_row * units.sizes.mean()
+
+        rows_per_unit = units.sizes.mean()
+        self.further_rows = rows_per_unit - 1
+        self.work_per_unit = (_WORK_PER_ROW + _WORK_PER_NUMBER * self.atom_size) * rows_per_unit
+
         stand_in = np.zeros((len(units), 1))
-        self.is_incomplete = bool(np.any(cells.lower < cells.upper))
         unknown = EngineRows.latent(stand_in) if self.is_incomplete else EngineRows.of(stand_in)
         both = EngineRows.numbering(len(units)).beside(unknown)
         return EngineRows(both.numbers, both.lower, both.upper, cells.log_jacobian)
@@ -88,8 +97,9 @@ class Pooled(interfaces.Kernel):
         return bool(self.is_rounded)
 
     def follow_cells(self) -> None:
-        whole_blocks = np.resize(self.rows, (padded(len(self.rows), BLOCK_ROWS), len(self.block)))
-        blocks = whole_blocks.reshape(-1, BLOCK_ROWS, len(self.block)).swapaxes(1, 2)
+        width = len(self.block)
+        whole_blocks = np.resize(self.rows, (padded(len(self.rows), BLOCK_ROWS), width))
+        blocks = whole_blocks.reshape(-1, BLOCK_ROWS, width).swapaxes(1, 2)
         self.tiles = np.ascontiguousarray(blocks.reshape(-1, BLOCK_ROWS))
 
     def make_room(self, slots: int) -> None:
@@ -116,6 +126,7 @@ def _next_block(kernel: Pooled, units: Floats) -> bool:
 
 @inline
 def _add_by_unit(kernel: Pooled, by_row: Floats, out: Floats) -> None:
+    """Add a value for each row of the walk's last step to its unit's entry of `out`."""
     places = kernel.walk.places
     for b in range(len(by_row)):
         out[places[b]] += by_row[b]
@@ -123,19 +134,21 @@ def _add_by_unit(kernel: Pooled, by_row: Floats, out: Floats) -> None:
 
 @inline
 def _of_rows(statistics: Matrix) -> Matrix:
-    """Return the inner kernel's."""
+    """Return a view of the inner kernel's statistics, which are of the units' rows."""
     return columns_from(statistics, LANES)
 
 
 @inline
 def _tile_of(kernel: Pooled, row: int) -> Matrix:
+    """Return the block among `tiles` that holds a row."""
     first = row // BLOCK_ROWS * len(kernel.block)
     return kernel.tiles[first : first + len(kernel.block)]
 
 
 @vectorised
 def _are_in_a_run(units: Floats) -> bool:
-    breaks = 0
+    """Return whether these units have consecutive numbers."""
+    breaks = 0  # counted with no branch, so that the loop vectorises
     for b in range(1, len(units)):
         breaks += units[b] != units[b - 1] + 1
     return breaks == 0
@@ -143,7 +156,10 @@ def _are_in_a_run(units: Floats) -> bool:
 
 @compiled
 def _weigh_run(kernel: Pooled, atom: Floats, first_unit: int, out: Floats) -> None:
-    """Units with consecutive numbers have consecutive rows, which need no gathering."""
+    """Write the log likelihood of the units with consecutive numbers from `first_unit` on.
+
+    Their rows are consecutive too, and so need no gathering.
+    """
     starts = kernel.walk.starts[first_unit:]
     by_row = kernel.by_row
     tile_start = 0
@@ -162,12 +178,13 @@ def _weigh_run(kernel: Pooled, atom: Floats, first_unit: int, out: Floats) -> No
 
 @compiled
 def _log_likelihood(kernel: Pooled, atom: Floats, block: Matrix, out: Floats) -> None:
-    if _are_in_a_run(block[0][: len(out)]):
+    units = block[0][: len(out)]
+    if _are_in_a_run(units):
         _weigh_run(kernel, atom, int(block[0, 0]), out)
         return
     fill(out, 0.0)
     begin_walk(kernel.walk)
-    while _next_block(kernel, block[0][: len(out)]):
+    while _next_block(kernel, units):
         size = kernel.walk.size
         kernel.inner.log_likelihood(atom, kernel.block, kernel.by_row[:size])
         _add_by_unit(kernel, kernel.by_row[:size], out)
@@ -175,10 +192,11 @@ def _log_likelihood(kernel: Pooled, atom: Floats, block: Matrix, out: Floats) ->
 
 @compiled
 def _log_affinity(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
-    """As if a unit's rows told nothing of each other."""
+    """Write each unit's log predictive density, as if its rows told nothing of each other."""
+    units = block[0][: len(out)]
     fill(out, 0.0)
     begin_walk(kernel.walk)
-    while _next_block(kernel, block[0][: len(out)]):
+    while _next_block(kernel, units):
         size = kernel.walk.size
         kernel.inner.log_affinity(statistics[LANES:], kernel.block, kernel.by_row[:size])
         _add_by_unit(kernel, kernel.by_row[:size], out)
@@ -186,6 +204,7 @@ def _log_affinity(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats
 
 @compiled
 def _add_units(kernel: Pooled, units: Floats, labels: Labels, statistics: Matrix) -> None:
+    """Add the units with these numbers, and their rows, to the statistics that `labels` pick."""
     for label in labels:
         statistics[label, 0] += 1
     begin_walk(kernel.walk)
@@ -213,7 +232,7 @@ def _log_marginal(kernel: Pooled, statistics: Floats) -> float:
 
 @compiled
 def _log_predictive(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
-    """What each unit adds to the log marginal likelihood."""
+    """Write each unit's log predictive density: what it adds to the log marginal likelihood."""
     inner = kernel.inner
     joined = kernel.joined
     before = inner.log_marginal(statistics[LANES:])
@@ -226,6 +245,7 @@ def _log_predictive(kernel: Pooled, statistics: Floats, block: Matrix, out: Floa
 
 @entry
 def _log_predictives(kernel: Pooled, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Call `_log_predictive` for Python, which cannot call it directly."""
     _log_predictive(kernel, statistics, block, out)
 
 
@@ -246,8 +266,9 @@ def _learn(kernel: Pooled, rng: Random, statistics: Matrix, scratch: Matrix) -> 
 def _log_observed(kernel: Pooled, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
     for j in range(len(atoms)):
         fill(out[j][:size], 0.0)
+    units = block[0][:size]
     begin_walk(kernel.walk)
-    while _next_block(kernel, block[0][:size]):
+    while _next_block(kernel, units):
         count = kernel.walk.size
         for b, row in enumerate(kernel.walk.rows[:count]):
             for c in range(len(kernel.block)):
@@ -268,6 +289,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Draw the unknown cells of the units' rows. The chain's own `rows` only name the units."""
     walk = kernel.walk
     units = kernel.numbers[: len(labels)]
     for i in range(len(units)):

@@ -26,7 +26,7 @@ OF_ALL_COMPLETE = -1  # the row of a reading that is a mean
 
 
 class Repeats(Struct):
-    """The columns that vary within units. Rows with nothing in those are left out."""
+    """A table's rows, in the columns that vary within units. Rows of only gaps are left out."""
 
     varying: Ints  # their places in a unit's vector
     within: Within
@@ -50,25 +50,33 @@ class Repeats(Struct):
     upper_offsets: Matrix
 
     def __init__(self, varying: list[int], within: Within) -> None:
-        super().__init__(varying=np.array(varying, np.int64), within=within, walk=Walk())
+        super().__init__(varying=np.array(varying, np.int64), within=within)
         self.rows = np.empty((0, len(varying)))
+        self.walk = Walk()
 
     def _prepare_completion(self) -> None:
+        """Compile `complete` and make its scratch, which only rows with unknown cells need."""
         d = len(self.varying)
         self.set(noise=IncompleteNormals(d), noise_atom=np.zeros((1, d + d * d)))
         self.noise.require("complete")
         self.noise.make_room(1)
-        self.set(complete=_complete, zeros=np.zeros(BLOCK_ROWS, np.int32))
+        self.set(complete=_complete)
+        self.zeros = np.zeros(BLOCK_ROWS, np.int32)  # as labels, so every row has that one atom
         for name in ("offsets", "lower_offsets", "upper_offsets"):
             setattr(self, name, np.zeros((BLOCK_ROWS, d)))
 
     def _lay_out_readings(self, codes: Array, count: int, size: int) -> None:
-        """`codes` has the unit of each row, among so many units with vectors of this size."""
+        """Make empty `readings` and their `row_of`, for `count` units with vectors of this size.
+
+        `codes` has the unit of each row.
+        """
         with_gaps = np.flatnonzero(self.has_gaps)
         gappy_rows = np.bincount(codes[with_gaps], minlength=count)
         starts = np.append(0, np.cumsum(1 + gappy_rows))
         self.row_of = np.full(starts[-1], OF_ALL_COMPLETE)
-        self.row_of[np.arange(len(with_gaps)) + codes[with_gaps] + 1] = with_gaps
+        # Before a row's reading lie those of earlier rows, and the mean of each unit up to its own.
+        places = np.arange(len(with_gaps)) + codes[with_gaps] + 1
+        self.row_of[places] = with_gaps
         values = np.full((starts[-1], size), np.nan)
         self.readings = Readings(starts, values, values)
         complete_rows = np.bincount(codes, minlength=count) - gappy_rows
@@ -80,25 +88,29 @@ class Repeats(Struct):
         has_a_value = np.asarray(~cells.is_gap[:, varying].all(axis=1))
         kept = units.order[has_a_value[units.order]]
         own = cells.part(kept, varying)
-        self.set(rows=own.filled(self.rows) if len(kept) else own.numbers)
-        self.set(lower=own.lower, upper=own.upper, has_gaps=own.is_gap.any(axis=1).astype(np.int64))
-        self.set(is_incomplete=np.any(own.lower < own.upper), is_rounded=own.is_interval.any())
+        self.rows = own.filled(self.rows) if len(kept) else own.numbers
+        self.set(lower=own.lower, upper=own.upper)
+        self.has_gaps = own.is_gap.any(axis=1).astype(np.int64)
+        self.is_incomplete = bool(np.any(own.lower < own.upper))
+        self.is_rounded = bool(own.is_interval.any())
         if self.is_incomplete:
             self._prepare_completion()
         codes = units.codes[kept]
-        self.walk.starts = np.append(0, np.cumsum(np.bincount(codes, minlength=len(units))))
+        sizes = np.bincount(codes, minlength=len(units))
+        self.walk.starts = np.append(0, np.cumsum(sizes))
         self._lay_out_readings(codes, len(units), cells.numbers.shape[1])
         self.refresh()
         return float(-len(varying) / 2 * np.log(self.readings.counts).sum())
 
     def refresh(self) -> None:
         """Compute all readings from the rows."""
-        read_rows(self, np.arange(len(self.walk.starts) - 1, dtype=float))
+        all_units = np.arange(len(self.walk.starts) - 1, dtype=float)
+        read_rows(self, all_units)
 
 
 @compiled
 def _read_complete_rows(table: Repeats, unit: int) -> None:
-    """Write their mean, and add their scatter about it."""
+    """Write the mean of a unit's complete rows as its first reading, and add their scatter."""
     within = table.within
     readings = table.readings
     varying = table.varying
@@ -141,9 +153,11 @@ def read_rows(table: Repeats, units: Floats) -> None:
 
 @compiled
 def _complete(table: Repeats, rng: Random, units: Floats, vectors: Matrix) -> None:
+    """Draw the unknown cells of some units' rows, given each unit's levels in `vectors`."""
     walk = table.walk
     varying = table.varying
-    d = len(table.varying)
+    d = len(varying)
+    # A row's offsets from those levels have an atom of mean 0, with the covariance within units.
     for r in range(d):
         copy(table.within.covariance[r][:d], table.noise_atom[0][d + r * d :])
     offsets = table.offsets

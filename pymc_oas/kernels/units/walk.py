@@ -13,7 +13,7 @@ class Walk(Struct):
     starts: Ints  # of each unit's rows, and the end of the last
     place: int  # among the units of this walk
     taken: int  # of that unit's rows
-    size: int
+    size: int  # how many rows the last step listed
     rows: Labels
     places: Labels  # of each one's unit
     _scratch = ("rows", "places")

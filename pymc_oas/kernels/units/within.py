@@ -22,6 +22,7 @@ from pymc_oas.inputs.hyperpriors import NumericHyperprior
 from pymc_oas.kernels.normal.bound import as_square
 
 DEGREES = 2.0  # of a table's prior, for one column. A full covariance has one more for each other
+_FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor
 
 
 class Within(Struct):
@@ -41,8 +42,9 @@ class Within(Struct):
     residual: Floats
 
     def __init__(self, size: int, is_full: bool) -> None:
-        super().__init__(is_full=is_full, prior_scales=np.zeros(size), floors=np.zeros(size))
-        self.set(covariance=square(size), scatter=square(size))
+        super().__init__(covariance=square(size), is_full=is_full)
+        self.set(prior_scales=np.zeros(size), floors=np.zeros(size))
+        self.scatter = square(size)
         self.set(total=square(size), factor=square(size), residual=np.zeros(padded(size)))
 
     def configure(self, covariance: Array) -> None:
@@ -50,13 +52,13 @@ class Within(Struct):
         self.read()[:] = as_square("The spread within units", covariance, len(covariance))
 
     def read(self) -> Array:
-        """Return the covariance."""
+        """Return a view of the covariance, without its padding."""
         return self.covariance[:, : len(self.covariance)]
 
 
 @inline
 def add_products(within: Within, weight: float, products: Matrix) -> None:
-    """Add those of `residual` with itself, times a weight."""
+    """Add to a matrix the outer product of `residual` with itself, times a weight."""
     residual = within.residual
     for r in range(len(products)):
         row = products[r]
@@ -71,7 +73,8 @@ def log_density_of_scatter(within: Within) -> float:
     d = len(within.floors)
     precision = within.total
     copy_matrix(within.covariance, precision)
-    total = -within.free_rows * (invert(precision, within.factor) + d * HALF_LOG_TWO_PI)
+    half_log_determinant = invert(precision, within.factor)
+    total = -within.free_rows * (half_log_determinant + d * HALF_LOG_TWO_PI)
     for r in range(d):
         for c in range(d):
             total -= precision[r, c] * within.scatter[r, c] / 2
@@ -80,14 +83,14 @@ def log_density_of_scatter(within: Within) -> float:
 
 @inline
 def _draw_root(within: Within, rng: Random, r: int, degrees: float, scale: float) -> float:
-    """Return the root of a chi-square, by which a pivot's scale can be divided above its floor."""
+    """Draw the root of a chi-square so small that `scale` over it is above pivot r's floor."""
     ceiling = scale / (2 * within.floors[r]) if within.floors[r] > 0 else math.inf
     return math.sqrt(2 * gamma_below(rng, degrees / 2, ceiling))
 
 
 @compiled
 def draw_covariance(within: Within, rng: Random, rows: float) -> None:
-    """Draw it, given the products of so many rows' residuals in `total`."""
+    """Draw the covariance, given the products of so many rows' residuals in `total`."""
     d = len(within.floors)
     factor = within.total
     degrees = within.degrees + rows
@@ -119,13 +122,16 @@ def clear(matrix: Matrix) -> None:
 
 
 def degrees_of(size: int, is_full: bool) -> float:
-    """Return those of a table's prior."""
+    """Return the degrees of freedom of a table's prior, for so many columns that vary."""
     return DEGREES + size - 1 if is_full else DEGREES
 
 
 @dataclass(frozen=True)
 class WithinPrior(NumericHyperprior):
-    """That of a table's covariance if it has two dims, and else of its standard deviations."""
+    """The prior of the spread within a table's units.
+
+    With two dims the value is a covariance. With one, it is the standard deviations.
+    """
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -136,8 +142,10 @@ class WithinPrior(NumericHyperprior):
         return len(self.shape) == 2
 
     def _pivot_laws(self, values: Values) -> tuple[Array, Array]:
-        """Return the shape of the gamma variate behind each pivot, and the chance of its floor."""
-        shapes = (DEGREES + np.arange(self.shape[0]) * self._is_full) / 2
+        """Return the shape of each pivot's gamma variate, and the chance that its floor is met."""
+        size = self.shape[0]
+        earlier_columns = np.arange(size) if self._is_full else np.zeros(size)
+        shapes = (DEGREES + earlier_columns) / 2
         ceilings = values["within_scale"] / (2 * values["within_floor"])
         return shapes, special.gammainc(shapes, ceilings)
 
@@ -147,7 +155,8 @@ class WithinPrior(NumericHyperprior):
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         shapes, chances = self._pivot_laws(values)
-        roots = np.sqrt(2 * special.gammaincinv(shapes, chances * rng.random(len(shapes))))
+        levels = chances * rng.random(len(shapes))
+        roots = np.sqrt(2 * special.gammaincinv(shapes, levels))
         spreads = np.sqrt(values["within_scale"])
         if not self._is_full:
             return np.asarray(spreads / roots)
@@ -161,11 +170,13 @@ class WithinPrior(NumericHyperprior):
             if np.linalg.eigvalsh(value)[0] <= 0:
                 return -np.inf
             pivots = np.diag(np.linalg.cholesky(value)) ** 2
-            whole = stats.invwishart.logpdf(value, degrees_of(len(value), True), np.diag(scales))
+            degrees = degrees_of(len(value), is_full=True)
+            without_floors = stats.invwishart.logpdf(value, degrees, np.diag(scales))
         else:
             pivots = np.maximum(value, 0) ** 2
             of_variances = stats.invgamma.logpdf(pivots, DEGREES / 2, scale=scales / 2)
-            whole = np.sum(of_variances + np.log(2 * np.abs(value)))
-        if np.any(pivots < values["within_floor"] * (1 - 1e-7)):
+            without_floors = np.sum(of_variances + np.log(2 * np.abs(value)))
+        if np.any(pivots < values["within_floor"] * (1 - _FLOOR_SLACK)):
             return -np.inf
-        return float(whole - np.log(self._pivot_laws(values)[1]).sum())
+        _, chances = self._pivot_laws(values)
+        return float(without_floors - np.log(chances).sum())
