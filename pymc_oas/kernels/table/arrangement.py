@@ -21,7 +21,10 @@ PSEUDO_COUNT = 0.5  # for each label, in its column's frequencies
 
 @dataclass(frozen=True)
 class Spikes:
-    """The hidden labels follow all the table's own columns. Their code 0 is any other value."""
+    """The spikes of some columns, each with a hidden label that says which spike a value is at.
+
+    The hidden labels follow all the table's own columns. Their code 0 is any other value.
+    """
 
     columns: Sequence[Column]
 
@@ -32,15 +35,16 @@ class Spikes:
 
     @property
     def hidden(self) -> list[Column]:
-        """A category for each."""
-        own = (self.columns[c] for c in self.at)
-        return [
-            Column(x.name, "category", levels=("other", *(f"{s:.12g}" for s in x.spikes)))
-            for x in own
-        ]
+        """The hidden category of each column that has spikes."""
+        categories = []
+        for c in self.at:
+            column = self.columns[c]
+            spikes = [f"{spike:.12g}" for spike in column.spikes]
+            categories.append(Column(column.name, "category", levels=("other", *spikes)))
+        return categories
 
     def spread(self, rows: Array) -> Array:
-        """With the hidden labels."""
+        """Return the wide rows: with a gap at each spike, and then the hidden labels."""
         codes = [self.columns[c].spike_of(rows[:, c]) for c in self.at]
         wide = np.column_stack([rows, *codes]).astype(float)
         for c, own in zip(self.at, codes, strict=True):
@@ -48,33 +52,42 @@ class Spikes:
         return wide
 
     def gather(self, wide: Array, with_codes: bool) -> Array:
-        """The inverse, of complete rows. Without codes for a missing value, the number is shown."""
-        rows = wide[:, : len(self.columns)].copy()
-        for c, codes in zip(self.at, wide[:, len(self.columns) :].T, strict=True):
-            for code, spike in enumerate(self.columns[c].spikes, 1):
-                if with_codes or spike not in self.columns[c].codes:
-                    rows[codes == code, c] = spike
+        """Return the table's own rows from complete wide ones. This undoes `spread`.
+
+        A spike may be a code for a missing value, such as -999. Unless `with_codes` is true, such
+        a cell keeps the number that the wide row has.
+        """
+        count = len(self.columns)
+        rows = wide[:, :count].copy()
+        for c, hidden_labels in zip(self.at, wide[:, count:].T, strict=True):
+            column = self.columns[c]
+            for label, spike in enumerate(column.spikes, 1):
+                if with_codes or spike not in column.codes:
+                    rows[hidden_labels == label, c] = spike
         return rows
 
     def shares(self, c: int, chances: Array) -> tuple[Array, Array, Array]:
-        """That of the other values, and what the spikes add to the mean and to the mean square.
+        """Return the chance of no spike, and what the spikes add to the mean and the mean square.
 
-        A code for a missing value counts among the other values, as in `gather`.
+        `chances` are those of column c's hidden label, as law by level. A code for a missing value
+        counts as no spike, as in `gather`.
         """
-        spikes = np.array(self.columns[c].spikes)
-        own = chances[:, 1:] * ~np.isin(spikes, self.columns[c].codes)
-        return 1 - own.sum(axis=1), own @ spikes, own @ spikes**2
+        column = self.columns[c]
+        spikes = np.array(column.spikes)
+        is_a_value = ~np.isin(spikes, column.codes)
+        of_spikes = chances[:, 1:] * is_a_value
+        return 1 - of_spikes.sum(axis=1), of_spikes @ spikes, of_spikes @ spikes**2
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """Columns go by their places in a wide row."""
+    """A table's columns, sorted into numbers and labels. They go by their places in a wide row."""
 
     schema: Schema
 
     @functools.cached_property
     def spikes(self) -> Spikes:
-        """Of the columns."""
+        """The spikes of the table's columns."""
         return Spikes(self.schema.kept)
 
     @functools.cached_property

@@ -30,6 +30,11 @@ class Settings:
     named_kinds: frozenset[int]  # the kept columns in `kinds`
     warns_of_relations: bool  # whether the user may have kept one from being found
 
+    @property
+    def fewest_correlated(self) -> int:
+        """From how many numeric columns they are modelled jointly. Selection always needs that."""
+        return 1 if self.select else 2
+
 
 def most_correlated(covariance: str) -> int:
     """Return up to how many numeric columns this argument makes the covariance full."""
@@ -40,8 +45,7 @@ def _covariance_for(numeric: int, settings: Settings) -> str:
     """Return the form in which the trace has the clusters' spreads."""
     asked = settings.covariance
     if asked == "auto" or not numeric:
-        fewest = 1 if settings.select else 2
-        return "full" if fewest <= numeric <= _MOST_CORRELATED else "diagonal"
+        return "full" if settings.fewest_correlated <= numeric <= _MOST_CORRELATED else "diagonal"
     if asked == "full":
         check_limit(numeric, _MOST_IF_ASKED, 'numeric columns with covariance="full"')
     return asked
@@ -53,19 +57,19 @@ def _unfitted(schema: Schema, settings: Settings, has_units: bool) -> Table:
     numeric = sum(kind != "category" for kind in kinds)
     covariance = _covariance_for(numeric, settings)
     # Unless `kinds` says otherwise, a program may expect a rating among the categories.
-    rated = tuple(
-        c
-        for c, kind in enumerate(kinds)
-        if kind == "ordinal" and c not in settings.named_kinds and not has_units
-    )
-    is_lone = numeric - len(rated) == 1 and settings.covariance == "auto"
+    rated: tuple[int, ...] = ()
+    if not has_units:
+        ordinal = [c for c, kind in enumerate(kinds) if kind == "ordinal"]
+        rated = tuple(c for c in ordinal if c not in settings.named_kinds)
+    # It may likewise expect `sigma`, if only ratings have made the covariance full.
+    has_one_number = numeric - len(rated) == 1
     return Table(
         schema,
         covariance=covariance,
         smoothing=settings.smoothing,
         rated=rated,
         selects=settings.select,
-        shows_sigma=is_lone and covariance == "full",
+        shows_sigma=has_one_number and settings.covariance == "auto" and covariance == "full",
     )
 
 
@@ -86,7 +90,8 @@ def _with_effects(table: Table, insists: bool) -> Table:
     has_labels = bool(core.labelled) or 0 < len(table.rated) < len(core.numeric)
     if not (core.numeric and has_labels):
         return table
-    if (obstacle := obstacle_to_effects(table)) and insists:
+    obstacle = obstacle_to_effects(table)
+    if obstacle and insists:
         raise ValueError(
             f"`observed` has {obstacle} with effects=True. Leave that out, or drop some columns."
         )
@@ -122,11 +127,13 @@ def _with_units(table: Table, rows: Array, units: Units, settings: Settings) -> 
 
 
 def _warn_of_relations(table: Table, rows: Array) -> None:
+    """Warn of any numeric column that the others give, though it was not read so."""
     remedy = (
         "Any column on the log scale counts by its logarithm there. Drop that column, or let "
         "it follow from the others, as in oas.codebook(table)."
     )
-    warn_of_relations(table.core.variates(table.core_rows(rows)), table.core.numbers.titles, remedy)
+    variates = table.core.variates(table.core_rows(rows))
+    warn_of_relations(variates, table.core.numbers.titles, remedy)
 
 
 def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Table:
@@ -134,11 +141,11 @@ def bind_table(schema: Schema, hyper: Hyperparameters, settings: Settings) -> Ta
     assert hyper.observed is not None
     rows = hyper.observed.values
     hyper.follows_data = True
-    table = _unfitted(schema, settings, hyper.units is not None).fitted_to(rows)
+    table = _unfitted(schema, settings, has_units=hyper.units is not None).fitted_to(rows)
     if hyper.units is not None:
         table = _with_units(table, rows, hyper.units, settings)
-    fewest = 1 if settings.select else 2
-    is_wide = table.covariance == "diagonal" and len(table.core.numeric) >= fewest
+    numeric = len(table.core.numeric)
+    is_wide = table.covariance == "diagonal" and numeric >= settings.fewest_correlated
     if settings.covariance == "auto" and is_wide and not table.has_units:
         table = _with_directions(table, rows)
     if settings.effects:

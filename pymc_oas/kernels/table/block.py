@@ -12,7 +12,7 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.state import Chain
 from pymc_oas.engine.ties import Ties
 from pymc_oas.kernels.compiled import CompiledKernel
-from pymc_oas.kernels.engine_rows import EngineRows
+from pymc_oas.kernels.engine_rows import CellBounds, EngineRows
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.profiles import Profile
@@ -31,7 +31,7 @@ class Then(Generic[Result]):
     second: Callable[[Array], Result]
 
     def __call__(self, rows: Array) -> Result:
-        """Return what the second gives."""
+        """Return what the second map makes of the first one's result."""
         return self.second(self.first(rows))
 
 
@@ -60,7 +60,10 @@ class Block(CompiledKernel[Any]):
 
     @property
     def first_level_column(self) -> int:
-        """Where the engine's rows go on to the levels of their labels, or else end."""
+        """The first of the engine's cells that hold the labels' levels, or else the row's width.
+
+        Only a block with effects has such levels. `effects/state.py` says what they are.
+        """
         return self.engine_width
 
     def row_logp(self, values: Values, rows: Tensor, atoms: Values) -> Tensor:
@@ -68,7 +71,7 @@ class Block(CompiledKernel[Any]):
 
 
 class Around(Block):
-    """A block around another, which it leaves all to that it does not override.
+    """A block around another, to which it hands every call that it does not override.
 
     Most subclasses need only say how their rows and their values look from within.
     """
@@ -83,7 +86,7 @@ class Around(Block):
         return rows
 
     def inner_values(self, values: Values) -> Values:
-        """Return hyperparameters, or atoms with those that they share, as the inner one does."""
+        """Return hyperparameters, or atoms with the shared ones, as the inner block has them."""
         return values
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
@@ -198,7 +201,7 @@ class Around(Block):
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
         return self.inner.engine_rows(native, self.inner_values(values), self.inner_rows(rows))
 
-    def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
+    def bounds(self, rows: Array) -> CellBounds | None:
         return self.inner.bounds(self.inner_rows(rows))
 
     def ties(self, values: Values, rows: Array, is_gap: Array) -> tuple[Ties, Array] | None:

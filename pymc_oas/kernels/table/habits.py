@@ -20,31 +20,37 @@ from pymc_oas.kernels.units.classes import UnitClasses, weigh_all
 from pymc_oas.tables.units import Units
 
 _DIM = "varying_categorical"
+# The log-normal prior of `within_alpha`.
 _PRECISION_MEDIAN = 3.0
 _PRECISION_SPREAD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class LabelsOfUnits(Labels):
-    """A unit's chances are Dirichlet(`within_alpha` times its cluster's).
+    """Categories in which a unit's chances are Dirichlet(`within_alpha` times its cluster's).
 
-    So that is small for a column whose label a unit keeps, and large for one that it draws anew.
+    So `within_alpha` is small for a column whose label a unit keeps, and large for one that it
+    draws anew.
     """
 
     constant: Sequence[int] = ()  # the columns in which each unit has one label
 
     @functools.cached_property
     def _varying(self) -> list[int]:
+        """The columns whose label may change within a unit."""
         return [c for c in range(len(self._sizes)) if c not in self.constant]
 
     @functools.cached_property
     def _starts(self) -> Array:
+        """Where each column's levels begin in `p`, and last how many levels there are."""
         return np.append(0, np.cumsum(self._sizes))
 
     @property
     def coords(self) -> Mapping[str, Array]:
-        own = {_DIM: self.schema.labels[self._varying]} if self._varying else {}
-        return {**super().coords, **own}
+        coords = dict(super().coords)
+        if self._varying:
+            coords[_DIM] = self.schema.labels[self._varying]
+        return coords
 
     @property
     def shared_keys(self) -> tuple[str, ...]:
@@ -69,31 +75,43 @@ class LabelsOfUnits(Labels):
         return np.bincount(cells, minlength=len(units) * levels).reshape(-1, levels).astype(float)
 
     def _precisions(self, values: Values, count: int) -> Array:
-        """Return each column's, under so many laws. Any will do for one that counts once."""
+        """Return `within_alpha` as law by column, for `count` laws.
+
+        A constant column counts once, so any precision will do for it.
+        """
         precisions = np.ones((count, len(self._sizes)))
         if self._varying:
             precisions[:, self._varying] = values["within_alpha"]
         return precisions
 
     def _log_chances(self, chances: Array, precisions: Array, seen: Array) -> Array:
-        """Return those of each unit's labels under each law."""
-        laws = np.minimum(np.arange(padded(len(chances))), len(chances) - 1)
+        """Return the log probability of each unit's labels, as law by unit.
+
+        `chances` is law by level, `precisions` is law by column, and `seen` is from `_counts`.
+        """
+        count = len(chances)
+        # The compiled code takes whole lanes of laws, so the last law is repeated to fill them.
+        laws = np.minimum(np.arange(padded(count)), count - 1)
         prior_counts = chances * precisions.repeat(self._sizes, axis=1)
         prior_counts = np.ascontiguousarray(prior_counts[laws].T)
         precisions = np.ascontiguousarray(precisions[laws].T)
         out = np.empty((len(seen), len(laws)))
         weigh_all(self._starts, seen, prior_counts, precisions, out)
-        return out[:, : len(chances)].T
+        return out[:, :count].T
 
     def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
         precisions = self._precisions(atoms, len(atoms["p"]))
         return self._log_chances(atoms["p"], precisions, self._counts(points.values, units))
 
     def new_unit_log_density(self, values: Values, points: Cells, units: Units) -> Array:
-        """Return that under one Dirichlet law, in which two rows agree as often as under both."""
+        """Return the log probability of each unit's labels in a new cluster, as law by unit.
+
+        One Dirichlet law stands for the cluster's and the unit's together. Under it, two rows agree
+        as often as under those two.
+        """
         alpha = values["alpha"]
-        own = self._precisions(values, len(alpha))
-        precisions = own * alpha / (1 + own + alpha)
+        within = self._precisions(values, len(alpha))
+        precisions = within * alpha / (1 + within + alpha)
         chances = np.tile(self._shape, (len(alpha), 1))
         return self._log_chances(chances, precisions, self._counts(points.values, units))
 
@@ -105,16 +123,19 @@ class LabelsOfUnits(Labels):
         shapes = precisions * atoms["p"] + seen
         # A gamma variate of a small shape would round to 0, so this is its logarithm.
         logs = np.log(rng.gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
+        # The largest of these in a column is a draw from the cluster's chances.
         races = np.log(atoms["p"]) + rng.gumbel(size=shapes.shape)
+
+        by_column = zip(
+            self._columns_of(logs), self._columns_of(seen), self._columns_of(races), strict=True
+        )
         found = []
-        for c, (own, counts, race) in enumerate(
-            zip(*map(self._columns_of, (logs, seen, races)), strict=True)
-        ):
-            if c in self.constant:
+        for c, (log_gammas, counts, race) in enumerate(by_column):
+            if c in self.constant:  # the unit's one label is certain: as seen, or else as drawn
                 label = np.where(counts.any(axis=1), counts.argmax(axis=1), race.argmax(axis=1))
-                chances = (label[:, None] == np.arange(own.shape[1])).astype(float)
+                chances = (label[:, None] == np.arange(counts.shape[1])).astype(float)
             else:
-                chances = np.exp(own - own.max(axis=1, keepdims=True))
+                chances = np.exp(log_gammas - log_gammas.max(axis=1, keepdims=True))
             found.append(chances / chances.sum(axis=1, keepdims=True))
         return {"p": np.hstack(found)}
 
@@ -122,8 +143,9 @@ class LabelsOfUnits(Labels):
 
     def build(self) -> UnitClasses:
         native = UnitClasses(self._sizes, self._shape, self._varying)
-        targets = {"alpha": native.alpha_prior, "within_alpha": native.precision_prior}
-        self._hand_hyperpriors(native, **targets)
+        self._hand_hyperpriors(
+            native, alpha=native.alpha_prior, within_alpha=native.precision_prior
+        )
         return native
 
     def configure(self, native: Classes, values: Values) -> None:

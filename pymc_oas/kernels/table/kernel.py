@@ -1,7 +1,8 @@
 """One kernel for a table of numbers, labels and gaps."""
 
 import copy
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,30 +20,81 @@ from pymc_oas.tables.guesses.entries import guess_entries
 from pymc_oas.tables.guesses.stated import read_stated
 from pymc_oas.tables.schema import Schema, by_name, is_mapping
 
-_IN_A_CODEBOOK = ("kinds", "resolution", "bounds")
+# Each of these goes by column. A column's key may be of any type, and None leaves it to be guessed.
+_Kinds: TypeAlias = Mapping[Any, str | None] | pd.Series | str
+_Widths: TypeAlias = Mapping[Any, float | None] | pd.Series | float
+_Bounds: TypeAlias = Mapping[Any, tuple[object, object] | None] | pd.Series
+
+_IN_A_CODEBOOK = ("kinds", "resolution", "bounds")  # the arguments that a codebook replaces
+
+
+def _check_arguments(
+    kinds: object,
+    covariance: object,
+    bounds: object,
+    smoothing: object,
+    effects: object,
+    select: object,
+) -> None:
+    """Refuse what is wrong with `TableKernel`'s arguments, whatever the table."""
+    if covariance not in ("auto", "full", "diagonal"):
+        raise ValueError(f'`covariance` must be "auto", "full" or "diagonal", not {covariance!r}.')
+    if isinstance(kinds, pd.DataFrame):
+        raise TypeError("The first argument is `kinds`. Pass a codebook as `codebook=`.")
+    if not (kinds is None or is_mapping(kinds) or isinstance(kinds, str)):
+        raise TypeError(
+            f'`kinds` must map columns to kinds, as in {{"age": "count"}}, not {kinds!r}.'
+        )
+    if not (bounds is None or is_mapping(bounds)):
+        raise TypeError(
+            f'`bounds` must map columns to pairs, as in {{"age": (0, None)}}, not {bounds!r}.'
+        )
+    if smoothing is not None and not 0 <= real_number("smoothing", smoothing) <= 1:
+        raise ValueError(f"`smoothing` must lie between 0 and 1, such as 0.1, not {smoothing!r}.")
+    for name, flag in {"effects": effects, "select": select}.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
+    if select and covariance == "diagonal":
+        raise ValueError(
+            '`select=True` cannot go with covariance="diagonal": idle columns that are '
+            "correlated would then pass for groups. Leave out `covariance`."
+        )
+
+
+def _refuse_beside_a_codebook(given: Mapping[str, object]) -> None:
+    """Refuse any of these arguments that would say again what a codebook says."""
+    for name in _IN_A_CODEBOOK:
+        if given[name] is not None:
+            raise ValueError(
+                f"`codebook` says all that `{name}` could, so give only one. To start from "
+                f"both, take oas.codebook(table, oas.TableKernel({name}=...))."
+            )
 
 
 class TableKernel(Kernel):
-    """For a table as it comes: numbers, labels and gaps. It learns all its hyperparameters.
+    """The kernel for a table as it comes, with numbers, labels and gaps.
 
     Within a cluster, the numeric columns are jointly normal, each on its own scale, and the
-    categorical ones are independent. The atoms are ``mu`` and ``cov`` (or ``sigma``) on those
-    scales, and ``p``. `oas.codebook` shows how each column is read, and why.
+    categorical ones are independent. The atoms are `mu` and `cov` (or `sigma`) on those scales,
+    and `p` for the labels. The kernel learns all its hyperparameters. `oas.codebook` shows how
+    each column is read, and why.
 
     Parameters
     ----------
-    kinds : dict, optional
+    kinds : dict or str, optional
         Maps a column to "real", "positive" (on the log scale), "count" (whole, on the scale of
-        log(1 + x)), "ordinal", "category" or "ignore". The others are guessed, and only they get
-        guessed bounds or spikes, or are found to follow from other columns.
-    resolution : dict, optional
-        Maps a column to the width that its values are rounded to, or to 0 if they are exact. The
-        others are guessed.
+        log(1 + x)), "ordinal", "category" or "ignore". One string gives the kind of every column.
+        The kinds of the other columns are guessed. Only those columns get guessed bounds or
+        spikes, or are found to follow from other columns.
+    resolution : dict or float, optional
+        Maps a column to the width that its values are rounded to, or to 0 if they are exact. One
+        number gives the width of every numeric column. The other widths are guessed.
     covariance : {"auto", "full", "diagonal"}, default "auto"
+        Whether the numeric columns are correlated within a cluster ("full") or not ("diagonal").
         "auto" is "full" for up to 40 numeric columns. Beyond that, the columns keep their main
         correlations through a few directions that all clusters share, and the mixture is on those.
     bounds : dict, optional
-        Maps a column to ``(lower, upper)``, with None for an open end. A value at a bound stands
+        Maps a column to `(lower, upper)`, with None for an open end. A value at a bound stands
         for all beyond it, as at a detection limit or a top code. Nothing drawn or imputed
         passes it.
     smoothing : float, optional
@@ -51,78 +103,59 @@ class TableKernel(Kernel):
         or near a relation.
     effects : bool, default False
         If true, each label also shifts the numbers within a cluster, by amounts that all clusters
-        share. They are in the trace as ``effects``. Use it for imputation. Clusters then show only
+        share. They are in the trace as `effects`. Use it for imputation. Clusters then show only
         what the labels leave unexplained. Ratings are then guessed to be "ordinal".
     codebook : DataFrame, optional
-        As `oas.codebook` gives it, with any edits. The table is read as it says, and nothing is
-        guessed. It takes the place of `kinds`, `resolution` and `bounds`.
+        A codebook that `oas.codebook` gave, with any edits. The table is read as it says, and
+        nothing is guessed. It takes the place of `kinds`, `resolution` and `bounds`.
     select : bool, default False
         If true, each column either follows the clusters or has one law for all, and the posterior
-        decides. The trace's ``relevant`` says which. Use it where most columns may have nothing to
+        decides. The trace's `relevant` says which. Use it where most columns may have nothing to
         do with the groups.
 
     Examples
     --------
+    Cluster the penguins by two measures and their island, and leave the species out.
+
+    >>> columns = ["species", "island", "bill_length_mm", "bill_depth_mm"]
+    >>> penguins = oas.datasets.penguins()[columns]
     >>> with pm.Model():
     ...     kernel = oas.TableKernel({"species": "ignore"})
-    ...     oas.Mixture("y", kernel=kernel, observed=oas.datasets.penguins())
-    ...     idata = pm.sample()
+    ...     y = oas.Mixture("y", kernel=kernel, observed=penguins)
+    ...     idata = pm.sample(random_seed=1)
+    >>> idata.posterior["y_mu"].dims
+    ('chain', 'draw', 'y_cluster', 'y_numeric')
+    >>> idata.posterior["y_numeric"].values.tolist()
+    ['bill_length_mm', 'bill_depth_mm']
     """
 
     _insists_on_effects = True
 
     def __init__(
         self,
-        kinds: Any = None,
+        kinds: _Kinds | None = None,
         *,
-        resolution: Any = None,
+        resolution: _Widths | None = None,
         covariance: str = "auto",
-        bounds: Any = None,
+        bounds: _Bounds | None = None,
         smoothing: float | None = None,
         effects: bool = False,
-        codebook: Any = None,
+        codebook: pd.DataFrame | None = None,
         select: bool = False,
     ) -> None:
-        if covariance not in ("auto", "full", "diagonal"):
-            raise ValueError(
-                f'`covariance` must be "auto", "full" or "diagonal", not {covariance!r}.'
-            )
-        if isinstance(kinds, pd.DataFrame):
-            raise TypeError("The first argument is `kinds`. Pass a codebook as `codebook=`.")
-        if not (kinds is None or is_mapping(kinds) or isinstance(kinds, str)):
-            raise TypeError(
-                f'`kinds` must map columns to kinds, as in {{"age": "count"}}, not {kinds!r}.'
-            )
-        if not (bounds is None or is_mapping(bounds)):
-            raise TypeError(
-                f'`bounds` must map columns to pairs, as in {{"age": (0, None)}}, not {bounds!r}.'
-            )
-        if smoothing is not None and not 0 <= real_number("smoothing", smoothing) <= 1:
-            raise ValueError(
-                f"`smoothing` must lie between 0 and 1, such as 0.1, not {smoothing!r}."
-            )
-        for name, flag in {"effects": effects, "select": select}.items():
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"`{name}` must be True or False, not {flag!r}.")
-        if select and covariance == "diagonal":
-            raise ValueError(
-                '`select=True` cannot go with covariance="diagonal": idle columns that are '
-                "correlated would then pass for groups. Leave out `covariance`."
-            )
+        _check_arguments(kinds, covariance, bounds, smoothing, effects, select)
         given = {
             "kinds": kinds,
             "resolution": resolution,
             "covariance": covariance,
             "bounds": bounds,
         }
-        if codebook is not None and (both := [x for x in _IN_A_CODEBOOK if given[x] is not None]):
-            raise ValueError(
-                f"`codebook` says all that `{both[0]}` could, so give only one. To start from "
-                f"both, take oas.codebook(table, oas.TableKernel({both[0]}=...))."
-            )
-        self._sheet = None if codebook is None else check_sheet(codebook)
+        self._sheet = None
+        if codebook is not None:
+            _refuse_beside_a_codebook(given)
+            self._sheet = check_sheet(codebook)
         super().__init__(
-            **{k: copy.copy(x) for k, x in given.items()},
+            **{name: copy.copy(value) for name, value in given.items()},
             smoothing=smoothing,
             effects=bool(effects),
             codebook=self._sheet,
@@ -137,11 +170,11 @@ class TableKernel(Kernel):
         stated = read_stated(frame, *(self.arguments[name] for name in _IN_A_CODEBOOK))
         # Order helps imputation, through the covariance. To groups it adds only time. With units
         # it is also how a numbered visit bears on the other columns.
-        is_ordered = self.arguments["effects"] or frame.units is not None
-        room = most_correlated(self.arguments["covariance"]) if is_ordered else 0
-        entries = guess_entries(frame, stated, most_numeric=room)
-        firm = {c: own.bounds.keys() for c, own in enumerate(stated) if own.bounds}
-        return schema_of_entries(frame, entries, firm)
+        wants_order = self.arguments["effects"] or frame.units is not None
+        most_numeric = most_correlated(self.arguments["covariance"]) if wants_order else 0
+        entries = guess_entries(frame, stated, most_numeric=most_numeric)
+        stated_sides = {c: own.bounds.keys() for c, own in enumerate(stated) if own.bounds}
+        return schema_of_entries(frame, entries, stated_sides)
 
     def read(self, frame: Frame) -> Schema:
         schema = self.read_quietly(frame)
@@ -183,6 +216,7 @@ class TableKernel(Kernel):
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Table:
         named = self.arguments["kinds"]
         was_told = named is not None or self._sheet is not None
+        is_pm_data = frame is not None and frame.source is not None
         settings = Settings(
             covariance=self.arguments["covariance"],
             smoothing=self._smoothing,
@@ -190,7 +224,7 @@ class TableKernel(Kernel):
             insists_on_effects=self._insists_on_effects,
             select=self.arguments["select"],
             named_kinds=_named_in(named, schema),
-            warns_of_relations=was_told or (frame is not None and frame.source is not None),
+            warns_of_relations=was_told or is_pm_data,
         )
         return bind_table(schema, hyper, settings)
 
@@ -199,7 +233,7 @@ class TableKernel(Kernel):
 
 
 class KernelForImputing(TableKernel):
-    """It has effects, unless the table is too large for them."""
+    """The imputer's default kernel. It has effects, unless the table is too large for them."""
 
     _insists_on_effects = False
 
@@ -210,10 +244,12 @@ class KernelForImputing(TableKernel):
         return "TableKernel(effects=True)"
 
 
-def _named_in(kinds: Any, schema: Schema) -> frozenset[int]:
+def _named_in(kinds: _Kinds | None, schema: Schema) -> frozenset[int]:
     """Return the kept columns whose kind the argument `kinds` gives."""
-    if not is_mapping(kinds):
-        return frozenset(() if kinds is None else range(len(schema.kept)))
+    if kinds is None:
+        return frozenset()
+    if isinstance(kinds, str):  # one kind for all
+        return frozenset(range(len(schema.kept)))
     names = [column.name for column in schema.columns]
     named = {names[c] for c, kind in by_name("kinds", kinds, names).items() if kind is not None}
     return frozenset(c for c, column in enumerate(schema.kept) if column.name in named)

@@ -14,18 +14,19 @@ from pymc_oas.kernels.table.block import Block, OwnRows
 from pymc_oas.kernels.table.refitting import without_own_labels
 
 ALPHA_DIMS = ("categorical",)
+# The log-normal prior of each column's `alpha`.
 _ALPHA_MEDIAN = 2.0
 _ALPHA_SPREAD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Labels(Categories, Block):
-    """A column's probabilities are Dirichlet(alpha times its own frequencies).
+    """Categories whose chances in a cluster are Dirichlet(alpha times the column's frequencies).
 
     So alpha grows for a column that tells nothing, until every cluster has those frequencies.
     """
 
-    frequencies: Sequence[float] = ()
+    frequencies: Sequence[float] = ()  # of each column's levels, one column after another
 
     @property
     def atom_dims(self) -> Mapping[str, tuple[str, ...]]:
@@ -38,6 +39,7 @@ class Labels(Categories, Block):
 
     @functools.cached_property
     def _shape(self) -> Array:
+        """The Dirichlet prior's counts where alpha is 1, which are the frequencies."""
         return np.array(self.frequencies)
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:

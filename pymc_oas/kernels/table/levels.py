@@ -31,12 +31,13 @@ _KNOWN = 1e-9  # the spread that stands for none, as a share of the level
 
 
 def _spreads(values: Values) -> Array:
+    """Return the standard deviation of the noise in each varying column."""
     return np.sqrt(np.diag(values["within_cov"]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NumbersOfUnits(Around):
-    """The atoms are the laws of the units' levels. A row is its unit's levels plus noise."""
+    """Numbers in which a row is its unit's levels plus noise. The atoms are the levels' laws."""
 
     levels: FullNumbers | DiagonalNumbers
     constant: list[int]  # the columns that have no noise
@@ -51,6 +52,7 @@ class NumbersOfUnits(Around):
 
     @functools.cached_property
     def _varying(self) -> list[int]:
+        """The columns whose value may change within a unit."""
         return [c for c in range(len(self.schema.kept)) if c not in self.constant]
 
     # The hyperparameters.
@@ -60,18 +62,24 @@ class NumbersOfUnits(Around):
         variates = self.levels.variates(rows)
         means = units.means(variates)
         counts = units.sums(~np.isnan(variates))
+
+        # The variance of a row about its unit's mean, and what that adds to the mean's variance.
         free_rows = np.maximum(counts - 1, 0).sum(axis=0)
-        within = np.nansum((variates - means[units.codes]) ** 2, axis=0) / np.maximum(free_rows, 1)
+        squares = np.nansum((variates - means[units.codes]) ** 2, axis=0)
+        within = squares / np.maximum(free_rows, 1)
         within[self.constant] = 0.0
-        noise = within * np.nanmean(1 / np.where(counts > 0, counts, np.nan), axis=0)
+        seen_counts = np.where(counts > 0, counts, np.nan)
+        noise = within * np.nanmean(1 / seen_counts, axis=0)
 
         of_means = learning_scales(means, self.levels.smoothing, self._is_full)
         # The units' means may hardly differ, as those of the year do.
         is_noise = np.nanvar(means, axis=0) < noise
         floor = np.where(is_noise, 0.0, of_means["floor"])
-        least_within = scale_floors(variates, centre_and_spread(variates)[1] ** 2)
+        _, spread = centre_and_spread(variates)
+        least_within = scale_floors(variates, spread**2)
+        centre, _ = centre_and_spread(means)
         return {
-            "mu0": centre_and_spread(means)[0],
+            "mu0": centre,
             "variance": np.where(is_noise, noise, of_means["variance"]),
             "floor": np.maximum(floor, LEAST_SHARE_OF_NOISE * noise),
             "within_scale": np.maximum(within, least_within)[self._varying],
@@ -84,20 +92,23 @@ class NumbersOfUnits(Around):
         of_noise = ("within_scale", "within_floor") if self._varying else ()
         hyper.scale(defaults, "mu0", "variance", "floor", *of_noise)
         self.levels.settle(hyper, own_rows)
+        if not self._varying:
+            return
         size = len(self._varying)
-        if size and self._is_full:
+        if self._is_full:
             hyper.learn("within_cov", WithinPrior(dims=_DIMS, shape=(size, size)))
-            hyper.learn(
-                "within", Computed(_spreads, ("within_cov",), dims=_DIMS[:1], shape=(size,))
-            )
-        elif size:
+            spreads = Computed(_spreads, ("within_cov",), dims=_DIMS[:1], shape=(size,))
+            hyper.learn("within", spreads)
+        else:
             hyper.learn("within", WithinPrior(dims=_DIMS[:1], shape=(size,)))
 
     @property
     def coords(self) -> Mapping[str, Array]:
-        dims = _DIMS if self._is_full else _DIMS[:1]
-        own = dict.fromkeys(dims, self.schema.labels[self._varying]) if self._varying else {}
-        return {**self.levels.coords, **own}
+        coords = dict(self.levels.coords)
+        if self._varying:
+            dims = _DIMS if self._is_full else _DIMS[:1]
+            coords |= dict.fromkeys(dims, self.schema.labels[self._varying])
+        return coords
 
     @property
     def shared_keys(self) -> tuple[str, ...]:
@@ -114,7 +125,7 @@ class NumbersOfUnits(Around):
     # The laws of levels and of rows.
 
     def _covariances(self, atoms: Values) -> tuple[Array, Array]:
-        """Return, for each atom, that of a unit's levels and that of a row about them."""
+        """Return, for each atom, the covariance of a unit's levels and that of a row about them."""
         d = len(self.schema.kept)
         between = atoms["cov"] if self._is_full else atoms["sigma"][:, None] ** 2 * np.eye(d)
         noise = np.zeros(between.shape)
@@ -123,10 +134,16 @@ class NumbersOfUnits(Around):
             noise[:, varying[:, None], varying] = self._varying_noise(atoms)
         return between, noise
 
+    def _row_covariances(self, atoms: Values) -> Array:
+        """Return, for each atom, the covariance of a row of a new unit."""
+        between, noise = self._covariances(atoms)
+        return np.asarray(between + noise)
+
     def _as_atoms(self, mean: Array, covariance: Array) -> Values:
+        """Return normal laws as the parts of atoms: `mu`, with `cov` or `sigma`."""
         if self._is_full:
             return {"mu": mean, "cov": covariance}
-        return {"mu": mean, "sigma": np.sqrt(np.diagonal(covariance, 0, 1, 2))}
+        return {"mu": mean, "sigma": np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))}
 
     def _new_cluster(self, values: Values) -> Values:
         """Return atoms that stand for a new cluster, with what the clusters share."""
@@ -136,16 +153,17 @@ class NumbersOfUnits(Around):
         return {**values, "mu": values["mu0"], "sigma": np.sqrt(variances)}
 
     def moments(self, atoms: Values) -> Values:
-        return self._as_atoms(atoms["mu"], np.add(*self._covariances(atoms)))
+        return self._as_atoms(atoms["mu"], self._row_covariances(atoms))
 
     def laws(self, atoms: Values) -> Laws:
         mean = atoms["mu"]
-        total = np.add(*self._covariances(atoms))
+        total = self._row_covariances(atoms)
         # Under a unit's own atom, a constant column has no spread at all.
         least = (_KNOWN * np.where(mean == 0, 1, mean)) ** 2
         diagonal = np.arange(mean.shape[1])
         variances = total[:, diagonal, diagonal]
-        total[:, diagonal, diagonal] = variances = np.where(variances > 0, variances, least)
+        variances = np.where(variances > 0, variances, least)
+        total[:, diagonal, diagonal] = variances
         if self._is_full:
             return Elliptical(self.levels.scales, mean, total)
         return independent_columns(self.levels.scales, mean, variances)
@@ -154,7 +172,7 @@ class NumbersOfUnits(Around):
         return self.laws(self._new_cluster(values))
 
     def draw_rows(self, values: Values, atoms: Values, rng: np.random.Generator) -> Array:
-        offsets = filtering.normal_offsets(np.add(*self._covariances(atoms)), rng)
+        offsets = filtering.normal_offsets(self._row_covariances(atoms), rng)
         return by_column("value", self.levels.scales, atoms["mu"] + offsets)
 
     # Whole units.
@@ -163,7 +181,8 @@ class NumbersOfUnits(Around):
         """Return the units' rows, and the log factor that turns their density into the values'."""
         rows = units.counted_once(points.values, self.constant)
         lower, upper, factors = by_column("cells", self.levels.scales, rows, True)
-        lower[np.isinf(lower) & np.isinf(upper)] = np.nan
+        is_gap = np.isinf(lower) & np.isinf(upper)
+        lower[is_gap] = np.nan
         readings = Readings(units.starts, lower[units.order], upper[units.order])
         return readings, units.sums(factors.sum(axis=1))
 
@@ -179,12 +198,13 @@ class NumbersOfUnits(Around):
         self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
     ) -> Values:
         between, noise = self._covariances(atoms)
-        readings = self._readings(points, units)[0]
+        readings, _ = self._readings(points, units)
         levels = filtering.draw_vectors(readings, atoms["mu"], between, noise, rng)
         # A constant cell that is seen says no more, so any spread serves that lets it be possible.
         is_seen = np.zeros(levels.shape, bool)
         is_seen[:, self.constant] = ~np.isnan(units.largest(points.values[:, self.constant]))
-        return self._as_atoms(levels, between * np.eye(levels.shape[1]) * is_seen[:, None])
+        covariance = between * np.eye(levels.shape[1]) * is_seen[:, None]
+        return self._as_atoms(levels, covariance)
 
     # The compiled form.
 

@@ -11,7 +11,7 @@ from pymc_oas.kernels.categorical.native import Classes
 
 
 class SideBySide(interfaces.Kernel):
-    """Rows, atoms and statistics hold the normal block's, then the classes'."""
+    """Two kernels as one. Rows, atoms and statistics hold the normal block's, then the classes'."""
 
     normals: interfaces.Kernel
     classes: Classes
@@ -19,23 +19,34 @@ class SideBySide(interfaces.Kernel):
 
     def __init__(self, normals: interfaces.Kernel, classes: Classes) -> None:
         super().__init__(normals=normals, classes=classes, learns=True)
-        columns = len(normals.one_row)
-        classes.set(adds=True, first_column=columns, first_entry=normals.atom_size)
+        # The classes find their own entries after the normal block's, and add to its densities.
+        numeric_cells = len(normals.one_row)
+        classes.first_column = numeric_cells
+        classes.first_entry = normals.atom_size
         classes.first_statistic = normals.statistics_size
-        sizes = ("atom_size", "statistics_size", "scanned_columns")
-        self.set(**{size: getattr(normals, size) + getattr(classes, size) for size in sizes})
-        self.statistics_size = padded(self.statistics_size)
-        self.make_conjugate(columns + len(classes.one_row))
-        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
-        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        classes.adds = True
+
+        self.atom_size = normals.atom_size + classes.atom_size
+        self.statistics_size = padded(normals.statistics_size + classes.statistics_size)
+        self.scanned_columns = normals.scanned_columns + classes.scanned_columns
+        self.make_conjugate(numeric_cells + len(classes.one_row))
+        self.set(
+            log_likelihood=_log_likelihood,
+            accumulate=_accumulate,
+            draw_atom=_draw_atom,
+            log_marginal=_log_marginal,
+            log_predictive=_log_predictive,
+        )
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
         self._take_after_parts()
 
     def _take_after_parts(self) -> None:
+        """Take over the traits of the two parts that the moves ask about."""
         normals = self.normals
         classes = self.classes
-        self.set(holds_gaps=normals.holds_gaps, has_common_factor=normals.has_common_factor)
+        self.holds_gaps = normals.holds_gaps
+        self.has_common_factor = normals.has_common_factor
         self.work_per_row = normals.work_per_row
         if len(normals.cells_in_use):
             codes = np.arange(classes.first_column, len(self.one_row))
@@ -60,12 +71,14 @@ class SideBySide(interfaces.Kernel):
 
     def require(self, *names: str) -> None:
         super().require(*names)
-        for part in (self.normals, self.classes):
-            part.require(*(name for name in names if name not in ("restate", "draw_open")))
+        of_parts = [name for name in names if name not in ("restate", "draw_open")]
+        self.normals.require(*of_parts)
+        self.classes.require(*of_parts)
 
 
 @inline
 def _numbers(kernel: SideBySide, block: Matrix) -> Matrix:
+    """Return the normal block's columns of a block of rows."""
     return block[: kernel.classes.first_column]
 
 
@@ -118,6 +131,7 @@ def _digest(kernel: SideBySide, statistics: Floats, j: int) -> None:
 
 @compiled
 def _redigest(kernel: SideBySide, row: Floats, j: int, sign: float) -> bool:
+    # Both parts must run, here and in `_weigh_row`, so this is `&` and not `and`.
     return kernel.normals.redigest(row, j, sign) & kernel.classes.redigest(row, j, sign)
 
 

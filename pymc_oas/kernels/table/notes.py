@@ -7,16 +7,21 @@ _MOST_NAMES = 30  # in a line
 
 
 def _listed(names: list[str]) -> str:
-    others = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {others:,} more" if others > 0 else "")
+    """Return the first few names with commas between them, and a count of any others."""
+    text = ", ".join(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        text += f" and {len(names) - _MOST_NAMES:,} more"
+    return text
 
 
 def _of_followers(schema: Schema) -> list[str]:
+    """Return a line for each set of dummies, and for each other column that follows from some."""
     entries = [entry for entry in entries_of(schema) if entry.kind != "ignore"]
-    dummies = [x.followers for x in schema.recodings if x.source is None]
+    dummies = [recoding.followers for recoding in schema.recodings if recoding.source is None]
     lines = [f"{entries[own[0]].follows}: these are read as one category." for own in dummies]
+    with_a_formula = {relation.follower for relation in schema.relations}
     for c in sorted(schema.followers.difference(*dummies)):
-        verb = "=" if c in {x.follower for x in schema.relations} else "is fixed by"
+        verb = "=" if c in with_a_formula else "is fixed by"
         lines.append(
             f"{schema.kept[c].name} {verb} {entries[c].follows}: so it plays no part in the "
             "clustering, and imputations keep to that."
@@ -50,4 +55,6 @@ def of_directions(own: list[str], latent: int, selects: bool) -> list[str]:
 
 def of_constants(names: list[str]) -> list[str]:
     """Return the line that names the columns in which each unit has one value."""
-    return [f"Constant within units, and counted once for each: {_listed(names)}."] if names else []
+    if not names:
+        return []
+    return [f"Constant within units, and counted once for each: {_listed(names)}."]

@@ -20,11 +20,13 @@ from pymc_oas.kernels.table.block import Block, OwnRows, Then
 from pymc_oas.kernels.table.refitting import without_own_labels
 from pymc_oas.tables.schema import Schema
 
+_LEAST_TAIL = 1e-6  # that a quantile leaves on either side, so that it is neither 0 nor infinite
+
 
 class Numbers(Block):
     """What effects need to know of any block of numbers."""
 
-    variance_key: ClassVar[str] = "variance"  # the input that has each column's
+    variance_key: ClassVar[str] = "variance"  # names the input that has each column's variance
 
     def draw_shifted(
         self, values: Values, atoms: Values, shifts: Array, rng: np.random.Generator
@@ -39,13 +41,14 @@ def stretches_of(lam0: Array, df: Array) -> Array:
     Their law is Student's, which is a normal one with a random factor. Each posterior draw takes
     one, always the same, so that the mean over draws is right.
     """
-    chi_square = 2 * special.gammaincinv(df / 2, scrambled(np.log(lam0)).clip(1e-6, 1 - 1e-6))
+    levels = scrambled(np.log(lam0)).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+    chi_square = 2 * special.gammaincinv(df / 2, levels)
     return np.asarray((1 + 1 / lam0) / chi_square)
 
 
 @dataclass(frozen=True, eq=False)
 class _Numbers(Normals[Native], Numbers):
-    """What the two share. `smoothing` is None for the default."""
+    """What the full block and the diagonal one share. `smoothing` is None for the default."""
 
     dim: str = "numeric"
     smoothing: float | Array | None = None
@@ -60,12 +63,16 @@ class _Numbers(Normals[Native], Numbers):
 
 
 class FullNumbers(_Numbers[LearningNormals], Full):
-    """Each cluster has its own correlations."""
+    """Numeric columns that have their own correlations in each cluster."""
 
     def confined(
         self, schema: Schema, rows: Array, columns: Sequence[int], bounds: CellBounds | None
     ) -> CellBounds | None:
-        """Return the bounds on a table's variates, with any that it needs on its own columns."""
+        """Return `bounds`, with any further ones that this block needs on its gaps.
+
+        `schema`, `rows` and `bounds` are those of all a table's numbers, and `columns` are the ones
+        that this block has. Only a block that selects columns adds any.
+        """
         return bounds
 
     def new_cluster(self, values: Values) -> tuple[Array, Array]:
@@ -75,4 +82,4 @@ class FullNumbers(_Numbers[LearningNormals], Full):
 
 
 class DiagonalNumbers(_Numbers[IndependentNormals], Diagonal):
-    """Within a cluster, the columns are independent."""
+    """Numeric columns that are independent within a cluster."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine import interfaces
-from pymc_oas.kernels.engine_rows import EngineRows
+from pymc_oas.kernels.engine_rows import CellBounds, EngineRows
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Cells, Independent, Laws
 from pymc_oas.kernels.table.block import Block, OwnRows, Then
@@ -30,9 +30,9 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Product(Block):
-    """The numbers come before the labels, in the atoms and in the engine's rows.
+    """A block of numbers and a block of labels, side by side. Either may be absent.
 
-    Either may be absent.
+    The numbers come before the labels, in the atoms and in the engine's rows.
     """
 
     parts: Sequence[Part] = ()
@@ -107,15 +107,19 @@ class Product(Block):
         return Independent([(part.columns, part.block.base_laws(values)) for part in self.parts])
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
-        each = (x.block.refit_factors(values, x.rows_of(rows), labels) for x in self.parts)
-        factors = [own for own in each if own is not None]
+        factors = []
+        for part in self.parts:
+            own = part.block.refit_factors(values, part.rows_of(rows), labels)
+            if own is not None:
+                factors.append(own)
         return np.sum(factors, axis=0) if factors else None
 
     # Whole units.
 
     def unit_log_density(self, atoms: Values, points: Cells, units: Units) -> Array:
         each = (
-            x.block.unit_log_density(atoms, points.columns(x.columns), units) for x in self.parts
+            part.block.unit_log_density(atoms, points.columns(part.columns), units)
+            for part in self.parts
         )
         return np.asarray(sum(each))
 
@@ -129,9 +133,11 @@ class Product(Block):
     def unit_atoms(
         self, atoms: Values, points: Cells, units: Units, rng: np.random.Generator
     ) -> Values:
-        return _merged(
-            [x.block.unit_atoms(atoms, points.columns(x.columns), units, rng) for x in self.parts]
-        )
+        each = [
+            part.block.unit_atoms(atoms, points.columns(part.columns), units, rng)
+            for part in self.parts
+        ]
+        return _merged(each)
 
     def engine_units(
         self, native: interfaces.Kernel, values: Values, rows: Array, units: Units
@@ -145,6 +151,7 @@ class Product(Block):
     # The compiled form.
 
     def _natives(self, native: interfaces.Kernel) -> Iterator[tuple[Block, interfaces.Kernel]]:
+        """Return each block with its own part of the compiled form."""
         natives = [native.normals, native.classes] if isinstance(native, SideBySide) else [native]
         return zip(self._blocks, natives, strict=True)
 
@@ -161,9 +168,10 @@ class Product(Block):
         return _merged([block.read_learned(own) for block, own in self._natives(native)])
 
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
-        return np.hstack([x.block.engine_rows(None, values, x.rows_of(rows)) for x in self.parts])
+        each = [part.block.engine_rows(None, values, part.rows_of(rows)) for part in self.parts]
+        return np.hstack(each)
 
-    def bounds(self, rows: Array) -> tuple[Array, Array, float] | None:
+    def bounds(self, rows: Array) -> CellBounds | None:
         first = self.parts[0]  # labels are always exact
         return first.block.bounds(first.rows_of(rows))
 

@@ -23,19 +23,23 @@ def profile_of(columns: Sequence[Column], margins: Margins) -> Profile:
     moments = dict(margins.moments)
     chances = margins.chances
     for c, own in chances.items():
-        if columns[c].numbers:
+        if columns[c].numbers:  # labels that are numbers have moments too
             numbers = np.array(columns[c].numbers)
             mean = own @ numbers
-            moments[c] = mean, np.sum(own * (numbers - mean[:, None]) ** 2, axis=1)
+            variance = np.sum(own * (numbers - mean[:, None]) ** 2, axis=1)
+            moments[c] = mean, variance
     numeric = sorted(moments)
     labelled = sorted(chances)
-    count = len(moments[numeric[0]][0]) if numeric else len(chances[labelled[0]])
-    nothing = np.empty((count, 0))
+    means = [moments[c][0] for c in numeric]
+    variances = [moments[c][1] for c in numeric]
+    shares = [chances[c] for c in labelled]
+    components = len(means[0]) if numeric else len(shares[0])
+    nothing = np.empty((components, 0))  # gives the shape where there is no column to stack
     return Profile(
         numeric=numeric,
-        mean=np.column_stack([nothing, *(moments[c][0] for c in numeric)]),
-        variance=np.column_stack([nothing, *(moments[c][1] for c in numeric)]),
+        mean=np.column_stack([nothing, *means]),
+        variance=np.column_stack([nothing, *variances]),
         labels=[f"{columns[c].name}={label}" for c in labelled for label in columns[c].levels],
         label_columns=[c for c in labelled for _ in columns[c].levels],
-        share=np.column_stack([nothing, *(chances[c] for c in labelled)]),
+        share=np.column_stack([nothing, *shares]),
     )

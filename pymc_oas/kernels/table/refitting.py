@@ -8,17 +8,23 @@ from pymc_oas.tables.schema import Schema
 
 
 def _of_one_column(codes: Array, levels: int, labels: Array, alpha: float) -> Array:
+    """Return one column's term of `without_own_labels`. It is 0 for a row with a gap there."""
     seen = np.flatnonzero(codes >= 0)
     own = codes[seen].astype(int)
     clusters = int(labels.max()) + 2  # the last is a new one
     cells = labels[seen].astype(int) * levels + own
     table = np.bincount(cells, minlength=clusters * levels).reshape(clusters, levels)
+
+    # A label's chance in a cluster is in proportion to its frequency plus these.
     is_member = np.arange(clusters)[:, None] == labels[seen]
-    others = (table[:, own] - is_member) / alpha
+    others = (table[:, own] - is_member) / alpha  # the cluster's other rows with the same label
+
     counts = table.sum(axis=0)[own] + PSEUDO_COUNT
     total = len(own) + PSEUDO_COUNT * levels
+    frequency_with = counts / total
+    frequency_without = (counts - 1) / (total - 1)
     ratios = np.zeros((clusters, len(codes)))
-    ratios[:, seen] = np.log((others + (counts - 1) / (total - 1)) / (others + counts / total))
+    ratios[:, seen] = np.log((others + frequency_without) / (others + frequency_with))
     return ratios
 
 

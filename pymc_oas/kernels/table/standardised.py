@@ -28,7 +28,8 @@ def standardised(schema: Schema, rows: Array) -> tuple[Array, Array]:
         beyond = rng.exponential(_BEYOND_AN_END * spread[c], len(rows))
         with np.errstate(invalid="ignore"):
             within = lower + rng.random(len(rows)) * (upper - lower)
-        of_open = np.where(np.isinf(lower), upper - beyond, lower + beyond)
-        drawn = np.where(np.isfinite(within), within, of_open)
+        # An interval with one open end gets a point beyond its other end. One with two is a gap.
+        beyond_the_end = np.where(np.isinf(lower), upper - beyond, lower + beyond)
+        drawn = np.where(np.isfinite(within), within, beyond_the_end)
         variates[:, c] = np.where(np.isfinite(drawn), drawn, variates[:, c])
     return (variates - centre) / spread, spread

@@ -9,18 +9,18 @@ from pymc_oas.kernels.table.profiles import Margins
 
 
 def variance_of(moments: Values, at: int) -> Array:
-    """Return each atom's variance in one numeric column."""
+    """Return each atom's variance in the numeric column at this place of `mu`."""
     if "cov" in moments:
         return np.asarray(moments["cov"][:, at, at])
     return np.asarray(moments["sigma"][:, at] ** 2)
 
 
 def _add_spikes(arranged: Arrangement, c: int, chances: Array, found: dict[str, Array]) -> None:
-    """Let one column's moments take in its spikes, which have these chances."""
+    """Change column c's moments in `found` to take in its spikes, which have these chances."""
     at = arranged.numeric.index(c)
-    other, added, squares = arranged.spikes.shares(c, chances)
-    mean_square = other * (variance_of(found, at) + found["mu"][:, at] ** 2) + squares
-    mean = other * found["mu"][:, at] + added
+    other, added_mean, added_square = arranged.spikes.shares(c, chances)
+    mean_square = other * (variance_of(found, at) + found["mu"][:, at] ** 2) + added_square
+    mean = other * found["mu"][:, at] + added_mean
     variance = np.maximum(mean_square - mean**2, 0)
     found["mu"][:, at] = mean
     if "cov" in found:
@@ -32,7 +32,7 @@ def _add_spikes(arranged: Arrangement, c: int, chances: Array, found: dict[str, 
 
 
 def in_user_units(arranged: Arrangement, moments: Values) -> Values:
-    """Return the same parts, for the values and not the variates. Spikes count."""
+    """Return the moments of the columns' values, spikes and all, from those of their variates."""
     of_numbers = in_units_of(arranged.numbers.kept, moments) if arranged.numeric else {}
     found = {name: np.array(part) for name, part in {**moments, **of_numbers}.items()}
     first_hidden = len(arranged.labelled) - len(arranged.spikes.at)
@@ -46,7 +46,7 @@ def margins(arranged: Arrangement, moments: Values) -> Margins:
     columns = arranged.schema.kept
     found = Margins({}, {})
     for c, levels in zip(arranged.labelled, arranged.level_columns, strict=True):
-        if c < len(columns):
+        if c < len(columns):  # and so no hidden label
             found.chances[c] = moments["p"][:, levels]
     values = in_user_units(arranged, moments)
     for at, c in enumerate(arranged.numeric):
@@ -63,10 +63,10 @@ def as_centres(arranged: Arrangement, rows: Array) -> Values:
     wide[:, : rows.shape[1]] = rows  # a spike counts in its column's mean
     centres = {}
     if arranged.numeric:
-        pairs = zip(arranged.numbers.kept, wide[:, arranged.numeric].T, strict=True)
-        centres["mu"] = np.column_stack(
-            [x.as_numbers(own) if x.numbers else own for x, own in pairs]
-        )
+        numbers = []
+        for column, values in zip(arranged.numbers.kept, wide[:, arranged.numeric].T, strict=True):
+            numbers.append(column.as_numbers(values) if column.numbers else values)
+        centres["mu"] = np.column_stack(numbers)
     if arranged.labelled:
         chances = []
         for column, codes in zip(arranged.labels.kept, wide[:, arranged.labelled].T, strict=True):

@@ -47,7 +47,7 @@ class Table(Around):
     covariance: str = "full"
     frequencies: list[float] = field(default_factory=list)  # of each level that the trace shows
     smoothing: float | None = None
-    has_effects: bool = False  # whether the trace has, though they may all be 0
+    has_effects: bool = False  # whether the trace has effects, though they may all be 0
     rated: tuple[int, ...] = ()  # ordinal columns that the trace shows as categories too
     shows_sigma: bool = False  # beside `cov`, where ratings have joined a lone numeric column
     selects: bool = False
@@ -68,22 +68,25 @@ class Table(Around):
 
     @property
     def _shows_more_than_the_core(self) -> bool:
+        """Whether the trace has entries for followers, or shows ratings as categories too."""
         return bool(self.schema.followers or len(self.rated))
 
     @property
     def _spreads(self) -> tuple[str, ...]:
+        """The parts of the trace's atoms that give the spread of the numbers."""
         if self.covariance != "full":
             return ("sigma",)
         return ("sigma", "cov") if self.shows_sigma else ("cov",)
 
     @functools.cached_property
     def _shown(self) -> Shown:
+        """The maps between the core's columns and those that the trace shows."""
         free = FreeColumns(self.schema)
         return Shown(free, Whole(self.schema, self.rated), Arrangement(free.core_schema))
 
     @functools.cached_property
     def core(self) -> Arrangement:
-        """That of the columns which the mixture is on."""
+        """The arrangement of the columns that the mixture is on."""
         return self._shown.core if self._shows_more_than_the_core else Arrangement(self.schema)
 
     def core_rows(self, rows: Array) -> Array:
@@ -91,19 +94,21 @@ class Table(Around):
         return self._shown.free.core_rows(rows) if self._shows_more_than_the_core else rows
 
     def wide_rows(self, rows: Array) -> Array:
-        """Return the same with a gap at each spike, and then the spikes' hidden labels."""
+        """Return the core's columns with a gap at each spike, and then the hidden labels."""
         return self.core.spikes.spread(self.core_rows(rows))
 
     def standardised_numbers(self, rows: Array) -> Array:
-        """Return the core's numeric columns of some rows, with a gap at each spike."""
-        return standardised(self.core.numbers, self.wide_rows(rows)[:, self.core.numeric])[0]
+        """Return the core's numeric columns on a common scale, with a gap at each spike."""
+        z, _ = standardised(self.core.numbers, self.wide_rows(rows)[:, self.core.numeric])
+        return z
 
     def fitted_to(self, rows: Array) -> Self:
         """Return the kernel with the frequencies and the regression of these rows."""
         if not self._shows_more_than_the_core:
             return replace(self, frequencies=self.core.frequencies_in(rows))
         frequencies = frequencies_with_followers(self._shown, rows)
-        return replace(self, frequencies=frequencies, **vars(fit_regression(self._shown, rows)))
+        regression = fit_regression(self._shown, rows)
+        return replace(self, frequencies=frequencies, **vars(regression))
 
     # The blocks, from the inside out.
 
@@ -113,7 +118,7 @@ class Table(Around):
         return len(self.own_columns) + self.latent > 0
 
     def _correlated(self, schema: Schema, dim: str, columns: int) -> FullNumbers:
-        """Return the block of these numbers, of which the first few are columns of the table."""
+        """Return the block of these numbers, of which the first `columns` are the table's own."""
         if self.selects:
             return SelectedNumbers(schema, self.learned, dim, self.smoothing, columns)
         smoothing: float | Array | None = self.smoothing
@@ -122,14 +127,17 @@ class Table(Around):
         return FullNumbers(schema, self.learned, dim, smoothing)
 
     def _constant_among(self, columns: list[int]) -> list[int]:
+        """Return the places among these columns of those in which each unit has one value."""
         return [place for place, c in enumerate(columns) if c in self.constant]
 
     @functools.cached_property
     def _numbers(self) -> Block:
+        """The block of the core's numeric columns."""
         numbers = self.core.numbers
         if self.has_directions:
             own = list(self.own_columns)
-            inner = self._correlated(schema_of_directions(numbers, own, self.latent), DIM, len(own))
+            directions = schema_of_directions(numbers, own, self.latent)
+            inner = self._correlated(directions, DIM, len(own))
             return Directions(numbers, self.learned, inner=inner, own_columns=own)
         plain: FullNumbers | DiagonalNumbers
         if self.covariance == "full":
@@ -146,9 +154,12 @@ class Table(Around):
         """The core's column for each number that the clusters act on, or None for a latent one."""
         if not self.has_directions:
             return list(self.core.numeric)
-        return [*(self.core.numeric[c] for c in self.own_columns), *[None] * self.latent]
+        own = [self.core.numeric[c] for c in self.own_columns]
+        latent = [None] * self.latent
+        return [*own, *latent]
 
     def _labels(self, frequencies: list[float]) -> Labels:
+        """Return the block of the core's categories, whose levels have these frequencies."""
         learned = core_laws(self.learned)
         if self.selects:
             return SelectedLabels(self.core.labels, learned, frequencies, len(self._numeric_parts))
@@ -158,6 +169,7 @@ class Table(Around):
         return Labels(self.core.labels, learned, frequencies)
 
     def _of_core(self, frequencies: list[float]) -> Spiked:
+        """Return the block of all the core's columns. `frequencies` are those of its levels."""
         core = self.core
         parts = []
         if core.numeric:
@@ -171,14 +183,15 @@ class Table(Around):
         return Spiked(core.schema, arranged=core, wide=product)
 
     def _of_all_columns(self) -> Block:
+        """Return the block of the core and of any columns that follow from it."""
         if not self._shows_more_than_the_core:
             return self._of_core(self.frequencies)
-        view = LabelHyperparameters(self._shown, self.frequencies @ self._shown.gather_chances)
+        core_frequencies = self.frequencies @ self._shown.gather_chances
         return Followers(
             self.schema,
             self.learned,
-            view=view,
-            core=self._of_core(view.core_frequencies.tolist()),
+            view=LabelHyperparameters(self._shown, core_frequencies),
+            core=self._of_core(core_frequencies.tolist()),
             regression=Regression(self.slopes, self.by_level, self.offsets, self.noise),
             has_effects=self.has_effects,
             spreads=self._spreads,
@@ -201,13 +214,14 @@ class Table(Around):
 
     @property
     def nuisances(self) -> tuple[str, ...]:
-        of_directions = ("direction_psi0", "psi0_df", "offsets", "loadings", "noise")
-        of_selection = ("relevant_parts", "idle_mu", "idle_slopes", "idle_cov", "idle_p")
-        return (
-            *(of_directions if self.has_directions else ()),
-            *(of_selection if self.selects else ()),
-            *(("within_cov",) if self.has_units else ()),
-        )
+        names = []
+        if self.has_directions:
+            names += ["direction_psi0", "psi0_df", "offsets", "loadings", "noise"]
+        if self.selects:
+            names += ["relevant_parts", "idle_mu", "idle_slopes", "idle_cov", "idle_p"]
+        if self.has_units:
+            names.append("within_cov")
+        return tuple(names)
 
     @property
     def has_levels(self) -> bool:
@@ -230,7 +244,8 @@ class Table(Around):
             of_model.append("The covariance is diagonal.")
         if self.has_units:
             names = [str(self.core.wide.kept[c].name) for c in self.constant]
-            of_model += of_constants(list(dict.fromkeys(names)))
+            distinct = list(dict.fromkeys(names))  # a hidden label has the name of its column
+            of_model += of_constants(distinct)
         return [note_on_reading(self.schema, of_model)]
 
 

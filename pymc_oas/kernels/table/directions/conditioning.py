@@ -29,7 +29,8 @@ from pymc_oas.kernels.table.directions.measures import (
 )
 from pymc_oas.kernels.table.directions.side_by_side import AllLaws, hold_all, weigh_all
 
-_NARROW = 0.5  # of the noise's standard deviation
+_NARROW = 0.5  # of the noise's standard deviation: an interval below it counts as its centre
+_LEAST_VARIANCE = 1e-300  # that the directions give a cell, where rounding has lost it
 
 
 class Points(Struct):
@@ -40,7 +41,7 @@ class Points(Struct):
     lower: Matrix
     upper: Matrix
     # For a tile of points.
-    members: Ints
+    members: Ints  # their places among all points
     intervals: Matrix  # their columns that are taken in turn
     n_intervals: Ints
     log_widths: Floats  # of those that count as their centres
@@ -48,21 +49,25 @@ class Points(Struct):
     covariance: Matrix
     pull: Floats
     inverses: Matrix  # the covariance that the exact cells leave, under each law
-    inverted_for: Ints
+    inverted_for: Ints  # the pattern of gaps that each of those is for
 
     def __init__(self, measures: Measures, lower: Array, upper: Array, laws: int) -> None:
         size = len(measures.centre)
         super().__init__(measures=measures, laws=AllLaws(measures, laws), lower=lower, upper=upper)
-        self.set(members=np.zeros(TILE, np.int64), n_intervals=np.zeros(TILE, np.int64))
-        self.set(intervals=reserve((TILE, lower.shape[1])), log_widths=np.zeros(TILE))
-        self.set(covariance=square(size), pull=np.zeros(padded(size)))
-        self.set(
-            inverses=reserve((laws * size, padded(size))), inverted_for=np.zeros(laws, np.int64)
-        )
+        self.members = np.zeros(TILE, np.int64)
+        self.intervals = reserve((TILE, lower.shape[1]))
+        self.n_intervals = np.zeros(TILE, np.int64)
+        self.log_widths = np.zeros(TILE)
+
+        self.covariance = square(size)
+        self.pull = np.zeros(padded(size))
+        self.inverses = reserve((laws * size, padded(size)))
+        self.inverted_for = np.zeros(laws, np.int64)
 
 
 @compiled
 def _read_point(points: Points, i: int, b: int) -> None:
+    """Make point i row b of the tile. A wide interval is a gap there, and is listed for later."""
     work = points.measures
     lower = points.lower[i]
     upper = points.upper[i]
@@ -103,7 +108,7 @@ def _take_interval(points: Points, c: int, low: float, high: float) -> float:
     """Update the moments by one cell, and return its log probability."""
     work = points.measures
     covariance = points.covariance
-    pull = points.pull
+    pull = points.pull  # the cell's covariance with each direction
     loadings = work.loadings[c]
     mean = work.white[: len(covariance)]
     for at in range(0, len(pull), LANES):
@@ -112,7 +117,7 @@ def _take_interval(points: Points, c: int, low: float, high: float) -> float:
             total += loadings[a] * load(covariance[a], at)
         store(pull, at, total)
     centre = work.offsets[c] + dot(loadings, mean)
-    variance = max(dot(loadings, pull), 1e-300) + work.noise[c] ** 2
+    variance = max(dot(loadings, pull), _LEAST_VARIANCE) + work.noise[c] ** 2
     sigma = math.sqrt(variance)
     log_chance, z, z_variance = normal_interval((low - centre) / sigma, (high - centre) / sigma)
     for a in range(len(mean)):
@@ -145,10 +150,10 @@ def condition(
     means: Matrix,
     covariances: Matrix,
 ) -> None:
-    """Fill the last three for pairs of a law and a point. `laws` are flat atoms.
+    """Write the log density, and the directions' moments, for pairs of a law and a point.
 
-    The pairs of one point must come together. The means are about their centre. Either of the
-    last two may have no rows, and is then left out.
+    `laws` are flat atoms. The pairs of one point must come together. The means are about their
+    centre. `means` or `covariances` may have no rows, and is then left out.
     """
     work = points.measures
     size = len(points.covariance)
@@ -157,6 +162,7 @@ def condition(
         points.inverted_for[j] = -1
     pair = 0
     while pair < len(law):
+        # Read a tile of points. Their pairs run from `pair` to `end`.
         rows = 0
         end = pair
         while end < len(law) and rows < TILE:
@@ -165,9 +171,11 @@ def condition(
                 end += 1
             rows += 1
         project(work, rows)
+
         for b in range(rows):
             take_row(work, b)
-            is_plain = not (len(means) or points.n_intervals[b])
+            # Without moments or intervals, it is quicker to weigh the row under all laws at once.
+            is_plain = len(means) == 0 and points.n_intervals[b] == 0
             if is_plain:
                 weigh_all(points.laws)
             while pair < end and point[pair] == points.members[b]:
@@ -176,6 +184,7 @@ def condition(
                 log_densities[pair] = own + points.log_widths[b]
                 if len(means):
                     copy(work.white[:size], means[pair])
-                for a in range(size if len(covariances) else 0):
-                    copy(points.covariance[a][:size], covariances[pair][a * size :])
+                if len(covariances):
+                    for a in range(size):
+                        copy(points.covariance[a][:size], covariances[pair][a * size :])
                 pair += 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -15,12 +16,12 @@ from pymc_oas.kernels.table.directions.measures import Measures
 from pymc_oas.tables.scales import Scale, by_column
 
 _Wanted = Literal["density", "mean", "covariance"]  # each comes with those before it
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE = 2**22  # in a run's moments, which bounds the memory
 _JITTER = 1e-10  # of each variance, for laws that rounding has made singular
 
 
 class Bounds:
-    """Reads points as bounds on their variates. It keeps the last, since many laws ask in turn."""
+    """A reader of points as bounds on their variates. It keeps the last, as many laws ask."""
 
     def __init__(self, scales: Sequence[Scale]) -> None:
         self.scales = scales
@@ -31,9 +32,12 @@ class Bounds:
 
     def of(self, points: Cells) -> tuple[Array, Array, Array]:
         """Return the lower bounds, the upper ones, and each point's log factor for a density."""
-        if (last := self._last) is not None:
+        last = self._last  # read once, since another thread may replace it
+        if last is not None:
             values, recorded, found = last
-            if recorded == points.recorded and np.array_equal(values, points.values, True):
+            if recorded == points.recorded and np.array_equal(
+                values, points.values, equal_nan=True
+            ):
                 return found
         lower, upper, factor = by_column("cells", self.scales, points.values, points.recorded)
         found = np.ascontiguousarray(lower), np.ascontiguousarray(upper), factor.sum(axis=1)
@@ -45,8 +49,8 @@ class Bounds:
 class _Run:
     """Some pairs whose laws share their loadings, with the directions' law in each."""
 
-    pairs: Array
-    first_law: int
+    pairs: Array  # their places among all that were asked for
+    first_law: int  # of those that share the loadings
     log_density: Array
     mean: Array  # about their centre
     covariance: Array
@@ -54,7 +58,11 @@ class _Run:
 
 @dataclass
 class MeasuredLaws(Laws):
-    """Each array but `own` has a first axis of the laws. Those of one draw come together."""
+    """The laws of columns that are noisy measures of some normal directions.
+
+    Each array has a first axis of the laws. The laws of one draw come together, and share their
+    `offsets`, `loadings` and `noise`.
+    """
 
     bounds: Bounds
     own: list[int]
@@ -78,47 +86,56 @@ class MeasuredLaws(Laws):
         return np.flatnonzero([True, *differs, True])
 
     def _runs(self, points: Cells, law: Array, point: Array, wanted: _Wanted) -> Iterator[_Run]:
-        """Yield the pairs in runs. `law` must be sorted."""
+        """Yield the pairs in runs, each with what is `wanted` of it. `law` must be sorted."""
         lower, upper, factor = self.bounds.of(points)
+        columns = lower.shape[1]
         count, size = self.mean.shape
         firsts = self._first_laws()
-        measures = Measures(lower.shape[1], size, self.own)
-        work = Points(measures, lower, upper, int(np.diff(firsts).max()))
+        measures = Measures(columns, size, self.own)
+        work = Points(measures, lower, upper, laws=int(np.diff(firsts).max()))
         atoms = np.hstack([self.mean, self.covariance.reshape(count, -1)])
-        step = len(law) if wanted == "density" else _NUMBERS_AT_ONCE // (size**2 + lower.shape[1])
-        ends = np.searchsorted(law, firsts)
-        for first, last, start, end in zip(firsts, firsts[1:], ends, ends[1:], strict=False):
+        at_once = len(law) if wanted == "density" else _NUMBERS_AT_ONCE // (size**2 + columns)
+
+        # A draw has the laws from `first` up to `last`, and the pairs from `start` up to `end`.
+        draws = zip(pairwise(firsts), pairwise(np.searchsorted(law, firsts)), strict=True)
+        for (first, last), (start, end) in draws:
             if start == end:
                 continue
-            variances = np.diagonal(self.covariance[first:last], 0, 1, 2).max(axis=0)
-            regression = self.offsets[first], self.loadings[first], self.noise[first]
-            measures.configure(*regression, variances[: len(self.own)])
+            variances = np.diagonal(self.covariance[first:last], axis1=1, axis2=2).max(axis=0)
+            own_variances = variances[: len(self.own)]
+            measures.configure(
+                self.offsets[first], self.loadings[first], self.noise[first], own_variances
+            )
             by_point = start + np.argsort(point[start:end], kind="stable")
-            for pairs in np.split(by_point, range(step, len(by_point), step)):
+            for pairs in np.split(by_point, range(at_once, len(by_point), at_once)):
+                # `condition` leaves out a result that has no rows.
                 logs = np.empty(len(pairs))
                 means = np.empty((0 if wanted == "density" else len(pairs), size))
                 covariances = np.empty((len(pairs) if wanted == "covariance" else 0, size**2))
-                which = (law[pairs] - first).astype(np.int64), point[pairs].astype(np.int64)
-                condition(work, atoms[first:last], *which, logs, means, covariances)
-                logs += factor[point[pairs]]
+                own_law = (law[pairs] - first).astype(np.int64)
+                own_point = point[pairs].astype(np.int64)
+                condition(work, atoms[first:last], own_law, own_point, logs, means, covariances)
+                logs += factor[own_point]
                 yield _Run(pairs, first, logs, means, covariances.reshape(-1, size, size))
 
     def _all_pairs(self, points: Cells) -> tuple[Array, Array]:
+        """Return the law and the point of every pair, sorted by law."""
         law, point = np.indices((len(self.mean), len(points))).reshape(2, -1)
         return law, point
 
     def _means_of(self, run: _Run, columns: Sequence[int] | slice) -> Array:
-        """Return those of some columns' variates, as pair by column."""
+        """Return the means of some columns' variates, as pair by column."""
         first = run.first_law
         return np.asarray(self.offsets[first, columns] + run.mean @ self.loadings[first, columns].T)
 
     def _covariances_of(self, run: _Run, columns: Sequence[int]) -> Array:
+        """Return the covariance of some columns' variates, for each pair."""
         loadings = self.loadings[run.first_law, columns]
         noise = np.diag(self.noise[run.first_law, columns] ** 2)
         return np.asarray(loadings @ run.covariance @ loadings.T + noise)
 
     def _variances_at(self, run: _Run, is_wanted: Array) -> Array:
-        """Return those of the cells that a mask has, as pair by column, in its order."""
+        """Return the variances of the cells that a mask, pair by column, has, in its order."""
         pair, column = np.nonzero(is_wanted)
         used, place = np.unique(column, return_inverse=True)
         loadings = self.loadings[run.first_law, used]
@@ -127,9 +144,10 @@ class MeasuredLaws(Laws):
         return np.asarray(explained[pair, place] + self.noise[run.first_law, column] ** 2)
 
     def log_density(self, points: Cells) -> Array:
-        law, point = self._all_pairs(points)
         if isinstance(points.needed, np.ndarray):
             law, point = np.nonzero(points.needed)
+        else:
+            law, point = self._all_pairs(points)
         result = np.zeros((len(self.mean), len(points)))
         for run in self._runs(points, law, point, "density"):
             result[law[run.pairs], point[run.pairs]] = run.log_density
@@ -138,22 +156,28 @@ class MeasuredLaws(Laws):
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         scales = self.bounds.scales
         is_curved = np.array([not scale.is_linear for scale in scales])
-        is_wanted = np.isnan(points.values) & is_curved
-        mean, variance = np.zeros((2, len(scales), len(law)))
-        for run in self._runs(points, law, point, "covariance" if is_wanted.any() else "mean"):
+        # On a curved scale, the mean of a value depends on the variance of its variate too.
+        needs_variance = np.isnan(points.values) & is_curved
+        wanted: _Wanted = "covariance" if needs_variance.any() else "mean"
+        mean = np.zeros((len(scales), len(law)))
+        variance = np.zeros(mean.shape)
+        for run in self._runs(points, law, point, wanted):
             mean[:, run.pairs] = self._means_of(run, slice(None)).T
-            if (own := is_wanted[point[run.pairs]]).any():
-                pair, column = np.nonzero(own)
-                variance[column, run.pairs[pair]] = self._variances_at(run, own)
+            in_run = needs_variance[point[run.pairs]]
+            if in_run.any():
+                pair, column = np.nonzero(in_run)
+                variance[column, run.pairs[pair]] = self._variances_at(run, in_run)
+
         found = list(mean)
         for c in np.flatnonzero(is_curved).tolist():
-            at = np.flatnonzero(is_wanted[point, c])
+            at = np.flatnonzero(needs_variance[point, c])
             of_gaps = scales[c].mean(mean[c, at], variance[c, at])
             found[c] = np.zeros((len(law), *of_gaps.shape[1:]))
             found[c][at] = of_gaps
         return found
 
     def _moments(self, points: Cells, law: Array, point: Array, wanted: Sequence[int]) -> Moments:
+        """Return the moments of the wanted columns' variates, for each pair."""
         mean = np.empty((len(law), len(wanted)))
         covariance = np.empty((len(law), len(wanted), len(wanted)))
         for run in self._runs(points, law, point, "covariance"):
@@ -162,7 +186,8 @@ class MeasuredLaws(Laws):
         return Moments(mean, covariance, np.full(len(law), np.inf))
 
     def column(self, c: int, points: Cells) -> ColumnLaws:
-        moments = self._moments(points, *self._all_pairs(points), [c])
+        law, point = self._all_pairs(points)
+        moments = self._moments(points, law, point, [c])
         shape = len(self.mean), len(points)
         spread = np.sqrt(moments.shape).reshape(shape)
         return StudentColumn(moments.mean.reshape(shape), spread, None, self.bounds.scales[c])
@@ -185,5 +210,7 @@ class MeasuredLaws(Laws):
 
 def draw_offsets(covariances: Array, rng: np.random.Generator) -> Array:
     """Return a normal vector with a mean of 0 for each covariance."""
-    factors = np.linalg.cholesky(covariances * (1 + _JITTER * np.eye(covariances.shape[1])))
-    return np.asarray((factors @ rng.standard_normal((*covariances.shape[:2], 1)))[:, :, 0])
+    count, size, _ = covariances.shape
+    factors = np.linalg.cholesky(covariances * (1 + _JITTER * np.eye(size)))
+    offsets = factors @ rng.standard_normal((count, size, 1))
+    return np.asarray(offsets[:, :, 0])

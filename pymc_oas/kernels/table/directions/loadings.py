@@ -25,7 +25,7 @@ from pymc_oas.kernels.table.directions.priors import NOISE_SHAPE
 
 
 class Regressions(Struct):
-    """The prior, and scratch. The regressors are the directions, and last a constant."""
+    """The regressions' prior, and scratch. The regressors are the directions, and last a 1."""
 
     centres: Floats  # of the columns
     noise_scales: Floats
@@ -36,24 +36,29 @@ class Regressions(Struct):
     inverse: Matrix  # of the transpose of its factor
     transposed: Matrix  # that inverse
     products: Matrix  # column by regressor
-    white: Matrix
-    squares: Floats
-    noise: Floats
+    white: Matrix  # likewise, the coefficients times the factor
+    squares: Floats  # each column's sum of them, about its centre
+    noise: Floats  # standard normal draws, for one column
 
     def __init__(self, columns: int, directions: int) -> None:
         size = directions + 1
-        super().__init__(prior_precisions=np.zeros(size), noise=np.zeros(padded(size)))
-        for name in ("centres", "noise_scales", "squares"):
-            self.set(**{name: np.zeros(columns)})
-        for name in ("gram", "inverse", "transposed"):
-            self.set(**{name: square(size)})
-        for name in ("products", "white"):
-            self.set(**{name: reserve((padded(columns, 4), padded(size)))})
+        super().__init__(
+            centres=np.zeros(columns),
+            noise_scales=np.zeros(columns),
+            prior_precisions=np.zeros(size),
+        )
         self.regressors = reserve((TILE, padded(size)))
+        self.set(gram=square(size), inverse=square(size), transposed=square(size))
+        by_column = (padded(columns, 4), padded(size))  # as `multiply_in_fours` needs
+        self.products = reserve(by_column)
+        self.white = reserve(by_column)
+        self.squares = np.zeros(columns)
+        self.noise = np.zeros(padded(size))
 
 
 @vectorised
 def _read_row(fit: Regressions, row: Floats, out: Floats) -> None:
+    """Write a row's numbers less their centres, and add their squares to `squares`."""
     centres = fit.centres
     squares = fit.squares
     for c in range(len(out)):
@@ -63,6 +68,7 @@ def _read_row(fit: Regressions, row: Floats, out: Floats) -> None:
 
 @compiled
 def _sum_products(fit: Regressions, work: Measures, rows: Matrix, cells: Ints) -> None:
+    """Fill `squares`, `products` and `gram` from all rows. The last takes in the prior."""
     size = len(cells)
     fill(fit.squares, 0.0)
     for c in range(len(fit.products)):
@@ -84,7 +90,10 @@ def _sum_products(fit: Regressions, work: Measures, rows: Matrix, cells: Ints) -
 
 @compiled
 def draw_loadings(fit: Regressions, work: Measures, rng: Random, rows: Matrix, cells: Ints) -> None:
-    """Draw every outer column's noise, loadings and offset. `cells` hold the directions."""
+    """Draw the noise, the loadings and the offset of every column that is no direction itself.
+
+    `cells` are the places of the directions in a row.
+    """
     size = len(cells)
     _sum_products(fit, work, rows, cells)
     cholesky(fit.gram)
@@ -93,14 +102,18 @@ def draw_loadings(fit: Regressions, work: Measures, rng: Random, rows: Matrix, c
         for b in range(size + 1):
             fit.transposed[a, b] = fit.inverse[b, a]
     multiply_in_fours(fit.products, fit.transposed, fit.white)
+
+    n_normals = (size + 2) & -2  # size + 1, rounded up to the even count that `fill_normal` needs
     for c in range(len(fit.centres)):
         if work.noise[c] > 0:
             white = fit.white[c][: size + 1]
-            scale = fit.noise_scales[c] + max(fit.squares[c] - dot(white, white), 0.0) / 2
+            unexplained = max(fit.squares[c] - dot(white, white), 0.0)
+            scale = fit.noise_scales[c] + unexplained / 2
             work.noise[c] = math.sqrt(scale / gamma(rng, NOISE_SHAPE + len(rows) / 2))
-            fill_normal(rng, fit.noise[: (size + 2) & -2])
+            fill_normal(rng, fit.noise[:n_normals])
             for a in range(size + 1):
                 white[a] += work.noise[c] * fit.noise[a]
+
     coefficients = fit.products
     multiply_in_fours(fit.white, fit.inverse, coefficients)
     for c in range(len(fit.centres)):

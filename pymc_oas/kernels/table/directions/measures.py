@@ -12,13 +12,7 @@ import math
 
 import numpy as np
 
-from pymc_oas.engine.numerics.linalg import (
-    cholesky,
-    copy_matrix,
-    dot,
-    invert,
-    square,
-)
+from pymc_oas.engine.numerics.linalg import cholesky, copy_matrix, dot, invert, square
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI, copy, fill, log
 from pymc_oas.engine.runtime.lanes import LANES, load, padded, splat, store
 from pymc_oas.engine.runtime.memory import reserve
@@ -41,7 +35,7 @@ class Measures(Struct):
     loadings: Matrix  # column by direction
     noise: Floats  # standard deviations, which are 0 for the own columns
 
-    # Of the other columns.
+    # Of the other columns, which are called outer.
     precisions: Floats  # 0 for an own column, as are the next two
     log_constants: Floats
     weighted: Matrix  # the loadings times those precisions
@@ -50,8 +44,8 @@ class Measures(Struct):
 
     # By law.
     law_precisions: Matrix  # one after another
-    law_pulls: Matrix
-    law_constants: Floats
+    law_pulls: Matrix  # the precision times the mean
+    law_constants: Floats  # the log density at the centre, but for the factors of 2 pi
     factors: Matrix  # of the posterior precision: for complete rows, and for the last with gaps
     factored_for: Ints  # the pattern of each of those
     half_log_determinants: Floats
@@ -63,7 +57,7 @@ class Measures(Struct):
 
     # For a row.
     row: int  # in the tile
-    squares: float
+    squares: float  # of its outer cells' residuals, each times its precision
     gaps: Ints
     n_gaps: int
     pattern: int  # 0 if it has no gaps, and otherwise a number that changes with them
@@ -74,34 +68,46 @@ class Measures(Struct):
     log_constant: float
     own_information: Floats  # the precision that its own cells give each direction
     pull: Floats  # its cells' precision times their mean
-    log_at_zero: float
+    log_at_zero: float  # its cells' log density, if the directions are at their centre
     white: Floats  # the posterior's factor times its mean
     spare: Matrix
 
     def __init__(self, columns: int, directions: int, own: list[int]) -> None:
         super().__init__(own=np.array(own, np.int64), own_precisions=np.zeros(len(own)))
         width = padded(directions)
-        self.set(centre=np.zeros(directions), pull=np.zeros(width), white=np.zeros(width))
-        for name in ("offsets", "noise", "precisions", "log_constants"):
-            self.set(**{name: np.zeros(columns)})
-        self.set(loadings=reserve((columns, width)), weighted=reserve((columns, width)))
-        for name in ("all_information", "information", "spare"):
-            self.set(**{name: square(directions)})
-        self.set(residuals=reserve((TILE, columns)), filled=reserve((TILE, columns)))
-        self.own_information = np.zeros(directions)
+        self.centre = np.zeros(directions)
+        self.offsets = np.zeros(columns)
+        self.loadings = reserve((columns, width))
+        self.noise = np.zeros(columns)
+
+        self.precisions = np.zeros(columns)
+        self.log_constants = np.zeros(columns)
+        self.weighted = reserve((columns, width))
+        self.all_information = square(directions)
+
+        self.residuals = reserve((TILE, columns))
+        self.filled = reserve((TILE, columns))
         self.pulls = reserve((TILE, width))
-        self.set(gaps=np.zeros(columns + 1, np.int64), last_gaps=np.zeros(columns, np.int64))
+
+        self.gaps = np.zeros(columns + 1, np.int64)
+        self.last_gaps = np.zeros(columns, np.int64)
+        self.information = square(directions)
+        self.own_information = np.zeros(directions)
+        self.pull = np.zeros(width)
+        self.white = np.zeros(width)
+        self.spare = square(directions)
         self.make_room(1)
 
     def make_room(self, laws: int) -> None:
         """Size the scratch for so many laws."""
         directions, width = self.spare.shape
         self.law_precisions = reserve((laws * directions, width))
-        self.set(law_pulls=reserve((laws, width)), law_constants=np.zeros(laws))
-        self.factors = reserve((2 * laws * directions, width))
-        self.set(
-            factored_for=np.zeros(2 * laws, np.int64), half_log_determinants=np.zeros(2 * laws)
-        )
+        self.law_pulls = reserve((laws, width))
+        self.law_constants = np.zeros(laws)
+        slots = 2 * laws  # for complete rows, and for the last pattern of gaps
+        self.factors = reserve((slots * directions, width))
+        self.factored_for = np.zeros(slots, np.int64)
+        self.half_log_determinants = np.zeros(slots)
 
     def configure(
         self, offsets: Floats, loadings: Matrix, noise: Floats, variances: Floats
@@ -129,9 +135,12 @@ def follow_loadings(work: Measures) -> None:
     """Derive what depends only on the regression."""
     work.all_log_constants = 0.0
     for c in range(len(work.noise)):
-        is_outer = work.noise[c] > 0
-        work.precisions[c] = 1 / work.noise[c] ** 2 if is_outer else 0.0
-        work.log_constants[c] = -log(work.noise[c]) - HALF_LOG_TWO_PI if is_outer else 0.0
+        if work.noise[c] > 0:
+            work.precisions[c] = 1 / work.noise[c] ** 2
+            work.log_constants[c] = -log(work.noise[c]) - HALF_LOG_TWO_PI
+        else:  # an own column
+            work.precisions[c] = 0.0
+            work.log_constants[c] = 0.0
         work.all_log_constants += work.log_constants[c]
         for at in range(0, work.loadings.shape[1], LANES):
             store(work.weighted[c], at, work.precisions[c] * load(work.loadings[c], at))
@@ -147,7 +156,8 @@ def add_products(left: Matrix, columns: int, right: Matrix, out: Matrix) -> None
     in_fours = columns - columns % 4
     for at in range(0, right.shape[1], LANES):
         for c in range(0, in_fours, 4):
-            first, second = load(out[c], at), load(out[c + 1], at)
+            first = load(out[c], at)
+            second = load(out[c + 1], at)
             third = load(out[c + 2], at)
             fourth = load(out[c + 3], at)
             for i in range(len(left)):
@@ -190,14 +200,14 @@ def multiply_in_fours(left: Matrix, right: Matrix, out: Matrix) -> None:
 
 @inline
 def law_precision(work: Measures, j: int) -> Matrix:
-    """Return that of law j."""
+    """Return the precision of the directions under law j."""
     size = len(work.centre)
     return work.law_precisions[j * size : (j + 1) * size]
 
 
 @compiled
 def hold(work: Measures, j: int, mean: Floats, covariance: Floats) -> None:
-    """Make this normal law of the directions number j. Its covariance is by rows."""
+    """Store a normal law of the directions as law j. Its covariance is flat, row after row."""
     size = len(work.centre)
     precision = law_precision(work, j)
     offset = work.white
@@ -209,7 +219,9 @@ def hold(work: Measures, j: int, mean: Floats, covariance: Floats) -> None:
         work.law_pulls[j, a] = dot(precision[a], offset[:size])
         constant -= work.law_pulls[j, a] * offset[a] / 2
     work.law_constants[j] = constant
-    work.factored_for[2 * j] = work.factored_for[2 * j + 1] = -1
+    # Neither of the law's factors is now that of any pattern.
+    work.factored_for[2 * j] = -1
+    work.factored_for[2 * j + 1] = -1
 
 
 @reordering
@@ -220,7 +232,8 @@ def project(work: Measures, rows: int) -> None:
         filled = work.filled[b]
         for c in range(len(filled)):
             filled[c] = 0.0 if math.isnan(residuals[c]) else residuals[c]
-    multiply_in_fours(work.filled[: (rows + 3) & -4], work.weighted, work.pulls)
+    in_fours = (rows + 3) & -4  # rounded up
+    multiply_in_fours(work.filled[:in_fours], work.weighted, work.pulls)
 
 
 @reordering
@@ -233,13 +246,14 @@ def _sum_squares(work: Measures, b: int) -> bool:
     gaps = 0.0
     for c in range(len(filled)):
         squares += filled[c] * filled[c] * precisions[c]
-        gaps += 1.0 if math.isnan(residuals[c]) else 0.0
+        gaps += 1.0 if math.isnan(residuals[c]) else 0.0  # counts with no branch vectorise
     work.squares = squares
     return gaps > 0
 
 
 @inline
 def _has_last_gaps(work: Measures) -> bool:
+    """Return whether this row has the same gaps as the last one that had any."""
     if work.n_gaps != work.n_last_gaps:
         return False
     differing = 0
@@ -250,9 +264,10 @@ def _has_last_gaps(work: Measures) -> bool:
 
 @compiled
 def _follow_gaps(work: Measures, b: int) -> None:
+    """List the gaps of row b. If they are new, take their part out of what all cells would say."""
     count = 0
     for c in range(len(work.noise)):
-        work.gaps[count] = c
+        work.gaps[count] = c  # the next column writes over it, unless this is a gap
         count += math.isnan(work.residuals[b, c])
     work.n_gaps = count
     if not _has_last_gaps(work):
@@ -286,7 +301,7 @@ def _set_pull(work: Measures) -> float:
 
 @compiled
 def take_row(work: Measures, b: int) -> None:
-    """Turn to a row of the tile."""
+    """Make row b of the tile the current one, and derive what its cells say of the directions."""
     work.row = b
     work.pattern = 0
     if _sum_squares(work, b):
@@ -302,12 +317,13 @@ def outer_information(work: Measures) -> Matrix:
 
 @inline
 def _slot_of(work: Measures, j: int) -> int:
+    """Return the place of law j's factor for this row."""
     return 2 * j + 1 if work.pattern else 2 * j
 
 
 @inline
 def factor_of(work: Measures, j: int) -> Matrix:
-    """Return that of this row's posterior precision under law j, after `weigh`."""
+    """Return the factor of this row's posterior precision under law j, after `weigh`."""
     size = len(work.centre)
     slot = _slot_of(work, j)
     return work.factors[slot * size : (slot + 1) * size]
@@ -315,6 +331,7 @@ def factor_of(work: Measures, j: int) -> Matrix:
 
 @compiled
 def _factorise(work: Measures, j: int) -> None:
+    """Compute the factor of this row's posterior precision under law j."""
     factor = factor_of(work, j)
     prior = law_precision(work, j)
     information = outer_information(work)

@@ -38,13 +38,14 @@ _WORK_PER_CELL = 10  # in the units of `work_of`, and one more for each directio
 
 
 class Measured(interfaces.Kernel):
-    """Atoms and statistics are the inner kernel's."""
+    """A kernel on columns that measure a few directions. It has the inner kernel's atoms."""
 
     inner: interfaces.Kernel
     measures: Measures
     laws: AllLaws
     regressions: Regressions
     mu0: Floats  # each column's centre
+    # Scratch, with a row or an entry for each direction.
     picked_block: Matrix
     picked_row: Floats
     noise: Floats
@@ -53,20 +54,29 @@ class Measured(interfaces.Kernel):
 
     def __init__(self, inner: interfaces.Kernel, columns: int, own: list[int]) -> None:
         directions = len(inner.one_row)
-        latent = directions - len(own)
+        cells = columns + directions - len(own)  # the numbers, and then the latent directions
         super().__init__(inner=inner, measures=Measures(columns, directions, own))
         self.regressions = Regressions(columns, directions)
         self.mu0 = self.regressions.centres
-        self.cells_in_use = np.array([*own, *range(columns, columns + latent)], np.int64)
+        self.cells_in_use = np.array([*own, *range(columns, cells)], np.int64)
+
         self.picked_block = reserve((directions, BLOCK_ROWS))
-        self.set(picked_row=np.zeros(directions), noise=np.zeros(padded(directions)))
+        self.picked_row = np.zeros(directions)
+        self.noise = np.zeros(padded(directions))
         self.across = np.zeros(directions)
-        self.make_conjugate(columns + latent, atom_size=inner.atom_size)
-        self.set(statistics_size=inner.statistics_size, scanned_columns=columns + latent)
-        self.set(holds_gaps=True, has_common_factor=True)
+
+        self.make_conjugate(cells, atom_size=inner.atom_size, statistics_size=inner.statistics_size)
+        self.scanned_columns = cells
+        self.holds_gaps = True
+        self.has_common_factor = True
         self.work_per_row = columns * (_WORK_PER_CELL + directions)
-        self.set(log_likelihood=_log_likelihood, accumulate=_accumulate, draw_atom=_draw_atom)
-        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.set(
+            log_likelihood=_log_likelihood,
+            accumulate=_accumulate,
+            draw_atom=_draw_atom,
+            log_marginal=_log_marginal,
+            log_predictive=_log_predictive,
+        )
         self.set(learns=True, learns_from_rows=True, learn_from_rows=_learn_from_rows)
         self._on_demand = {"learn": _learn, "log_observed": _log_observed, "complete": _complete}
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
@@ -91,6 +101,7 @@ class Measured(interfaces.Kernel):
 
 @inline
 def _directions(kernel: Measured, block: Matrix, size: int) -> Matrix:
+    """Return the directions of a block's first `size` rows, as a block for the inner kernel."""
     return pick_block(block, size, kernel.cells_in_use, kernel.picked_block)
 
 
@@ -141,10 +152,10 @@ def _weigh_row(kernel: Measured, known: Floats, own: int, out: Floats) -> bool:
 
 @compiled
 def _draw_gaps(kernel: Measured, rng: Random, known: Floats, j: int, row: Floats) -> None:
-    """There are none to draw, since the scan holds them."""
+    """Do nothing. The scan holds the gaps, so there are none to draw."""
 
 
-# Those of the whole row.
+# The functions of the whole row.
 
 
 @compiled
@@ -154,7 +165,7 @@ def _learn_from_rows(kernel: Measured, rng: Random, rows: Matrix) -> None:
 
 @compiled
 def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matrix) -> None:
-    """Write those of all the numbers under an atom."""
+    """Write the mean and the covariance of all the numbers under an atom."""
     work = kernel.measures
     across = kernel.across
     offset = kernel.picked_row
@@ -167,7 +178,9 @@ def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matr
         for a in range(size):
             across[a] = dot(atom[size + a * size :], loadings)
         for other in range(c + 1):
-            covariance[c, other] = covariance[other, c] = dot(work.loadings[other], across)
+            value = dot(work.loadings[other], across)
+            covariance[c, other] = value
+            covariance[other, c] = value
         covariance[c, c] += work.noise[c] ** 2
 
 
@@ -191,6 +204,7 @@ def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out
 
 @vectorised
 def _read_row(work: Measures, lower: Floats, upper: Floats, row: Floats, out: Floats) -> None:
+    """Write a row's numbers less their offsets, with NaN in its gaps."""
     offsets = work.offsets
     for c in range(len(out)):
         is_gap = (lower[c] == -INF) & (upper[c] == INF)
@@ -209,7 +223,8 @@ def _draw_own(
             row[c] = work.offsets[c] + x[a]
         x[a] = row[c] - work.offsets[c]
     for a, c in enumerate(work.own):
-        if lower[c] < upper[c] and not math.isnan(work.residuals[work.row, c]):
+        is_rounded = lower[c] < upper[c] and not math.isnan(work.residuals[work.row, c])
+        if is_rounded:
             pull = work.pulls[work.row, a] + work.law_pulls[j, a]
             pull -= dot(prior[a], x) + dot(information[a], x)
             variance = 1 / (prior[a, a] + information[a, a])
@@ -220,9 +235,10 @@ def _draw_own(
 
 @vectorised
 def _count_unknown(lower: Floats, upper: Floats) -> int:
+    """Return how many cells are gaps or intervals."""
     count = 0
     for c in range(len(lower)):
-        count += lower[c] < upper[c]
+        count += lower[c] < upper[c]  # a count with no branch vectorises
     return count
 
 
@@ -230,12 +246,13 @@ def _count_unknown(lower: Floats, upper: Floats) -> int:
 def _complete_row(
     kernel: Measured, rng: Random, j: int, lower: Floats, upper: Floats, row: Floats
 ) -> None:
-    """The directions given the known cells, and then each unknown cell given those."""
+    """Draw the directions given the known cells, and then each unknown cell given those."""
     work = kernel.measures
     columns = len(kernel.mu0)
     x = kernel.picked_row
     weigh(work, j)
-    fill_normal(rng, kernel.noise[: (len(x) + 1) & -2])
+    n_normals = (len(x) + 1) & -2  # rounded up to the even count that `fill_normal` needs
+    fill_normal(rng, kernel.noise[:n_normals])
     for a in range(len(x)):
         x[a] = work.white[a] + kernel.noise[a]
     solve_back(factor_of(work, j), x)

@@ -11,21 +11,21 @@ from scipy import stats
 from pymc_oas._types import Array, Values
 from pymc_oas.inputs.hyperpriors import NumericHyperprior
 
-# A column's noise variance is inverse gamma. Its scale is this share of the column's variance.
-NOISE_SHAPE = 1.0
-NOISE_SHARE = 0.1
+NOISE_SHAPE = 1.0  # of the inverse gamma law of a column's noise variance
+NOISE_SHARE = 0.1  # of the column's variance, which is that law's scale
 OFFSET_SPREAD = 10.0  # in the noise's standard deviations
 
 
 @dataclass(frozen=True, eq=False)
 class _OfColumns(NumericHyperprior):
-    """`first` is the value to start from, for standardised columns."""
+    """A prior with an entry for each column. `first` is its start, for standardised columns."""
 
     own: list[int]
     first: Array
 
     @property
     def _is_outer(self) -> Array:
+        """Which columns are not own ones, and so have a regression to learn."""
         return ~np.isin(np.arange(self.shape[0]), self.own)
 
 
@@ -40,9 +40,8 @@ class Noise(_OfColumns):
         return np.asarray(np.sqrt(self.first * values["column_variance"]))
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
-        variances = (
-            NOISE_SHARE * values["column_variance"] / rng.gamma(NOISE_SHAPE, size=self.shape)
-        )
+        scales = NOISE_SHARE * values["column_variance"]
+        variances = scales / rng.gamma(NOISE_SHAPE, size=self.shape)
         return np.asarray(np.sqrt(variances) * self._is_outer)
 
     def log_density(self, value: Array, values: Values) -> float:
@@ -86,6 +85,7 @@ class Loadings(_OfColumns):
         return "column_variance", "loading_spreads", "noise"
 
     def _spreads(self, values: Values) -> Array:
+        """Return the prior's standard deviations, as column by direction."""
         of_directions = values["loading_spreads"] / direction_units(values, self.own)
         return np.asarray(values["noise"][:, None] * of_directions)
 

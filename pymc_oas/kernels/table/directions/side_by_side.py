@@ -23,7 +23,7 @@ _LEAST_PIVOT = 1e-15  # of its diagonal entry, where rounding has lost it
 
 
 class AllLaws(Struct):
-    """Each matrix has a row for each group."""
+    """The laws of the directions, in lanes. Each matrix has a row for each group of them."""
 
     measures: Measures
     count: int  # of laws
@@ -33,9 +33,9 @@ class AllLaws(Struct):
     # The posterior's factors: for complete rows, and then for the last pattern of gaps.
     factors: Matrix
     half_log_determinants: Matrix
-    factored_for: Floats
+    factored_for: Floats  # the pattern that each of those two kinds is for, or -1
     scaled: Floats  # one row of L D
-    solved: Floats
+    solved: Floats  # the inverse of L times the posterior's pull
     log_densities: Floats  # the result, by law
 
     def __init__(self, measures: Measures, count: int) -> None:
@@ -43,11 +43,17 @@ class AllLaws(Struct):
         groups = padded(count) // LANES
         triangle = size * (size + 1) // 2 * LANES
         measures.make_room(count)
-        super().__init__(measures=measures, factored_for=np.zeros(2))
-        self.set(precisions=reserve((groups, triangle)), factors=reserve((2 * groups, triangle)))
-        self.set(pulls=reserve((groups, size * LANES)), constants=np.zeros(padded(count)))
-        self.set(scaled=np.zeros(size * LANES), solved=np.zeros(size * LANES))
+        super().__init__(measures=measures)
+        self.precisions = reserve((groups, triangle))
+        self.pulls = reserve((groups, size * LANES))
+        self.constants = np.zeros(padded(count))
+
+        self.factors = reserve((2 * groups, triangle))
         self.half_log_determinants = np.zeros((2 * groups, LANES))
+        self.factored_for = np.zeros(2)
+
+        self.scaled = np.zeros(size * LANES)
+        self.solved = np.zeros(size * LANES)
         self.log_densities = np.zeros(padded(count))
 
 
@@ -61,7 +67,7 @@ def _row_at(a: int) -> int:
 def hold_all(laws: AllLaws, atoms: Matrix) -> None:
     """Make these flat atoms the laws, here and in the measures."""
     work = laws.measures
-    size = len(laws.measures.centre)
+    size = len(work.centre)
     laws.count = len(atoms)
     fill(laws.factored_for, -1.0)
     for j in range(len(atoms)):
@@ -78,6 +84,7 @@ def hold_all(laws: AllLaws, atoms: Matrix) -> None:
 
 @compiled
 def _factorise(laws: AllLaws, group: int, slot: int) -> None:
+    """Write to a slot the factors of this row's posterior precision, under one group of laws."""
     work = laws.measures
     scaled = laws.scaled
     prior = laws.precisions[group]
@@ -97,7 +104,8 @@ def _factorise(laws: AllLaws, group: int, slot: int) -> None:
             store(scaled, b * LANES, value)
             store(factor, row + b * LANES, ratio)
             pivot -= value * ratio
-        pivot = if_above(pivot, _LEAST_PIVOT * diagonal, pivot, _LEAST_PIVOT * diagonal)
+        least = _LEAST_PIVOT * diagonal
+        pivot = if_above(pivot, least, pivot, least)
         store(factor, row + a * LANES, 1 / pivot)
         log_determinant += log_lanes(pivot)
     store(laws.half_log_determinants[slot], 0, 0.5 * log_determinant)
@@ -108,7 +116,7 @@ def weigh_all(laws: AllLaws) -> Floats:
     """Return the log density of the known cells under each law, after `take_row`."""
     work = laws.measures
     solved = laws.solved
-    kind = 1 if work.pattern else 0
+    kind = 1 if work.pattern else 0  # of factors: for a row with gaps, or for a complete one
     is_stale = laws.factored_for[kind] != work.pattern
     laws.factored_for[kind] = work.pattern
     for group in range((laws.count + LANES - 1) // LANES):

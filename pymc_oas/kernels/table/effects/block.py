@@ -12,6 +12,7 @@ from pymc_oas.engine import interfaces
 from pymc_oas.engine.numerics.special import HALF_LOG_TWO_PI
 from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove
 from pymc_oas.kernels.categorical.bound import Chances
+from pymc_oas.kernels.engine_rows import CellBounds
 from pymc_oas.kernels.hyperparameters import Hyperparameters
 from pymc_oas.kernels.laws import Independent, Laws
 from pymc_oas.kernels.normal.laws import Elliptical
@@ -27,15 +28,21 @@ from pymc_oas.kernels.table.numbers import Numbers
 from pymc_oas.kernels.table.product import Product
 
 EFFECT_DIMS = {"effect_scale": ("categorical", "numeric"), "effects": ("level", "numeric")}
-# in a numeric column's standard deviations
-_SCALE_MEDIAN = 0.2
+# The log-normal prior of `effect_scale`.
+_SCALE_MEDIAN = 0.2  # in a numeric column's standard deviations
 _SCALE_SPREAD = 1.25
-_OF_OWN_SPIKE = 1e-6  # a column is a gap at its spike, so no row could tell that effect
+# The unit of a hidden label's effect on its own column. That is a gap at its spike, so no row could
+# tell that effect.
+_OF_OWN_SPIKE = 1e-6
+_FIRST_LEVEL = 0.5  # that each label's level starts at: the middle of (0, 1)
 
 
 @dataclass(frozen=True)
 class _Effects(Hyperprior):
-    """Independent normal variates, less each category's mean by its frequencies."""
+    """The effects' prior: independent normal variates, less each category's weighted mean.
+
+    The weights are the category's frequencies.
+    """
 
     category: tuple[int, ...]  # of each level
     frequencies: tuple[float, ...]
@@ -48,32 +55,41 @@ class _Effects(Hyperprior):
 
     @property
     def _members(self) -> Array:
-        return (np.array(self.category) == np.arange(len(self.shares))[:, None]).astype(float)
+        """Category by level: 1 where the level is one of the category's."""
+        categories = np.arange(len(self.shares))
+        return (np.array(self.category) == categories[:, None]).astype(float)
 
     def _spreads(self, values: Values) -> Tensor:
+        """Return the standard deviation of the effects, as category by numeric column."""
         return values["effect_scale"] * np.array(self.shares) * values[self.variance_key] ** 0.5
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
-        raw = self._members.T @ self._spreads(values) * rng.standard_normal(self.shape)
-        return np.asarray(raw - self._members.T @ (self._members * self.frequencies) @ raw)
+        members = self._members
+        spread_by_level = members.T @ self._spreads(values)
+        raw = spread_by_level * rng.standard_normal(self.shape)
+        averaging = members.T @ (members * self.frequencies)  # gives each level its category's mean
+        return np.asarray(raw - averaging @ raw)
 
     def start(self, values: Values) -> Tensor:
         return np.zeros(self.shape)
 
     def logp(self, value: Tensor, values: Values) -> Tensor:
-        """Of the contrasts, in an orthonormal basis."""
+        """Return the log density of the contrasts between levels, in an orthonormal basis."""
         members = self._members
         spreads = self._spreads(values)
         sizes = members.sum(axis=1, keepdims=True)
         squares = pt.dot(members, value**2) - pt.dot(members, value) ** 2 / sizes
-        return -(squares / spreads**2 / 2 + (sizes - 1) * (pt.log(spreads) + HALF_LOG_TWO_PI)).sum()
+        misfits = squares / spreads**2 / 2
+        log_normalisers = (sizes - 1) * (pt.log(spreads) + HALF_LOG_TWO_PI)
+        return -(misfits + log_normalisers).sum()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Effects(Product):
-    """It has both parts. The atoms' `mu` is the mean at the columns' own frequencies of labels.
+    """A product of numbers and labels in which the labels shift the numbers.
 
-    `state.py` says what the engine holds of each row.
+    The atoms' `mu` is the mean at the columns' own frequencies of labels. `state.py` says what the
+    engine holds of each row.
     """
 
     arranged: Arrangement
@@ -112,10 +128,10 @@ class Effects(Product):
             _SCALE_MEDIAN, _SCALE_SPREAD, dims=EFFECT_DIMS["effect_scale"], shape=self._shares.shape
         )
         effects = _Effects(
-            category,
-            tuple(self._labels.frequencies),
-            tuple(map(tuple, self._shares)),
-            self._numbers.variance_key,
+            category=category,
+            frequencies=tuple(self._labels.frequencies),
+            shares=tuple(map(tuple, self._shares)),
+            variance_key=self._numbers.variance_key,
             dims=EFFECT_DIMS["effects"],
             shape=(len(category), len(self.arranged.numeric)),
         )
@@ -123,20 +139,24 @@ class Effects(Product):
         hyper.learn("effects", effects)
 
     def _shifts(self, codes: Array, effects: Array) -> Array:
-        """Return each row's, by the labels that it has. `effects` has a first axis, of the rows."""
+        """Return each row's shift by the labels that it has, as row by numeric column.
+
+        `effects` is row by level by numeric column.
+        """
         total = np.zeros((len(codes), len(self.arranged.numeric)))
-        for own, code in zip(self.arranged.level_columns, codes.T, strict=True):
+        for levels, code in zip(self.arranged.level_columns, codes.T, strict=True):
             seen = np.flatnonzero(code >= 0)
-            total[seen] += effects[seen, own.start + code[seen].astype(int)]
+            total[seen] += effects[seen, levels.start + code[seen].astype(int)]
         return total
 
     def moments(self, atoms: Values) -> Values:
         whole = {name: np.array(part) for name, part in super().moments(atoms).items()}
         effects = atoms["effects"]
-        for own in self.arranged.level_columns:
-            chances = atoms["p"][:, own, None]
-            mean = np.sum(chances * effects[:, own], axis=1)
-            roots = np.sqrt(chances) * (effects[:, own] - mean[:, None])
+        # Each category adds the mean and the covariance of its shift.
+        for levels in self.arranged.level_columns:
+            chances = atoms["p"][:, levels, None]
+            mean = np.sum(chances * effects[:, levels], axis=1)
+            roots = np.sqrt(chances) * (effects[:, levels] - mean[:, None])
             whole["mu"] += mean
             if "cov" in whole:
                 whole["cov"] += roots.swapaxes(1, 2) @ roots
@@ -201,21 +221,26 @@ class Effects(Product):
     def engine_rows(self, native: interfaces.Kernel, values: Values, rows: Array) -> Array:
         cells = self._numbers.engine_rows(None, values, rows[:, self.arranged.numeric])
         numbers, latent = np.hsplit(cells, [len(self.arranged.numeric)])
-        codes = self.parts[1].block.engine_rows(None, values, rows[:, self.arranged.labelled])
+        labels = self.parts[1]
+        codes = labels.block.engine_rows(None, values, labels.rows_of(rows))
         effects = np.broadcast_to(values["effects"], (len(rows), *values["effects"].shape))
         residuals = numbers - self._shifts(codes, effects)
-        return np.hstack([residuals, latent, codes, numbers, np.full(codes.shape, 0.5)])
+        levels = np.full(codes.shape, _FIRST_LEVEL)
+        return np.hstack([residuals, latent, codes, numbers, levels])
 
-    def bounds(self, rows: Array) -> tuple[Array, Array, float]:
-        """The residuals carry those of the numbers."""
+    def bounds(self, rows: Array) -> CellBounds:
+        """Return bounds on all the engine's cells. A residual carries those of its number."""
         numbers = rows[:, self.arranged.numeric]
         codes = rows[:, self.arranged.labelled]
-        count = numbers.shape[1]
+        count = numbers.shape[1]  # the numbers' bounds may go on to latent cells
         # Without bounds, each number is its own variate.
         low, high, log_jacobian = self._numbers.bounds(numbers) or (numbers, numbers, 0.0)
-        low = np.hstack([low, codes, low[:, :count], np.zeros(codes.shape)])
         # With an open end, a missing label's level counts in the deviance at its draw.
-        high = np.hstack([high, codes, high[:, :count], np.where(np.isnan(codes), np.inf, 0.0)])
+        low_levels = np.zeros(codes.shape)
+        high_levels = np.where(np.isnan(codes), np.inf, 0.0)
+
+        low = np.hstack([low, codes, low[:, :count], low_levels])
+        high = np.hstack([high, codes, high[:, :count], high_levels])
         lower = np.where(np.isnan(low), -np.inf, low)
         upper = np.where(np.isnan(high), np.inf, high)
         return lower, upper, log_jacobian
@@ -228,7 +253,9 @@ class Effects(Product):
         cells = super().engine_cells(c)
         if c in self.arranged.labelled:
             return cells
-        return [super().engine_width + self.arranged.numeric.index(c), *cells]
+        # The product's own cell has the residual. The number itself comes after the labels.
+        of_number = super().engine_width + self.arranged.numeric.index(c)
+        return [of_number, *cells]
 
     @property
     def first_level_column(self) -> int:

@@ -2,6 +2,9 @@
 
 A missing label cannot be summed out cheaply, as it shifts the numbers. So a row takes its label's
 level along when it picks a cluster, and gets the label that has this level there.
+
+Here c is a category, v one of its labels, a a numeric column and j a cluster. A row is i among all
+rows, and b within a block. `state.py` has the layout of a row.
 """
 
 import math
@@ -30,10 +33,11 @@ from pymc_oas.kernels.table.effects.updates import draw_effects
 def with_effects(
     normals: IncompleteNormals | IndependentNormals | Measured, classes: Classes
 ) -> Shifted:
-    """Return the product of the two."""
+    """Return the compiled product of the two kernels, in which the labels shift the numbers."""
     kernel = Shifted(normals, classes)
-    kernel.offer(log_observed=_log_observed, complete=_complete, restate=_restate)
-    kernel.offer(draw_open=_draw_open)
+    kernel.offer(
+        log_observed=_log_observed, complete=_complete, restate=_restate, draw_open=_draw_open
+    )
     if isinstance(normals, IncompleteNormals):
         kernel.set(log_numbers=_log_correlated, describe=_describe_full)
     elif isinstance(normals, Measured):
@@ -45,6 +49,7 @@ def with_effects(
 
 @compiled
 def _describe_full(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    """Write the numbers' mean and precision under an atom with a full covariance."""
     copy(atom[: len(mean)], mean)
     read_covariance(atom, precision)
     invert(precision, kernel.spare)
@@ -52,6 +57,7 @@ def _describe_full(kernel: Shifted, atom: Floats, mean: Floats, precision: Matri
 
 @compiled
 def _describe_diagonal(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    """Write the numbers' mean and precision under an atom of independent columns."""
     copy(atom[: len(mean)], mean)
     for a in range(len(mean)):
         precision[a, a] = 1 / atom[len(mean) + a] ** 2
@@ -59,12 +65,14 @@ def _describe_diagonal(kernel: Shifted, atom: Floats, mean: Floats, precision: M
 
 @compiled
 def _describe_measured(kernel: Shifted, atom: Floats, mean: Floats, precision: Matrix) -> None:
+    """Write the numbers' mean and precision under an atom of a wide table's directions."""
     write_moments(kernel.measured, atom, mean, precision)
     invert(precision, kernel.spare)
 
 
 @inline
 def _chances(kernel: Shifted, atom: Floats, c: int) -> Floats:
+    """Return the chances of category c's labels in an atom."""
     first = kernel.classes.first_entry
     starts = kernel.classes.starts
     return atom[first + starts[c] : first + starts[c + 1]]
@@ -72,17 +80,19 @@ def _chances(kernel: Shifted, atom: Floats, c: int) -> Floats:
 
 @inline
 def _label_at(chances: Floats, level: float) -> int:
+    """Return the label whose share of (0, 1) holds this level."""
     label = 0
     total = 0.0
     for v in range(len(chances) - 1):
         total += chances[v]
-        label += total <= level
+        label += total <= level  # a count with no branch is quicker
     return label
 
 
 @compiled
 def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d) = kernel.scales.shape
+    """Write `log_numbers` for a full covariance. A row meets a cluster in each lane at once."""
+    categories, d = kernel.scales.shape
     normals = kernel.full
     starts = kernel.classes.starts
     hold_atoms(normals, atoms)
@@ -91,28 +101,31 @@ def _log_correlated(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
             normals.known[a] = kernel.common[a, b]
         count = find_gaps(normals, normals.known)
         for first in range(0, len(atoms), LANES):
-            centre(normals, first // LANES, normals.known, count)
-            for c in range(columns):
+            group = first // LANES
+            centre(normals, group, normals.known, count)
+            for c in range(categories):
+                if not math.isnan(block[kernel.first_code + c, b]):
+                    continue  # the shift by a known label is in `common` already
                 level = block[kernel.first_level + c, b]
-                is_missing = math.isnan(block[kernel.first_code + c, b])
-                for lane in range(min(LANES, len(atoms) - first) if is_missing else 0):
+                for lane in range(min(LANES, len(atoms) - first)):
                     label = _label_at(_chances(kernel, atoms[first + lane], c), level)
                     residuals = normals.residuals[lane:]
                     effect = kernel.effects[starts[c] + label]
                     for a in range(d):
                         residuals[a * LANES] -= effect[a]
-            write_densities(normals, first // LANES, count, b, out[: len(atoms)])
+            write_densities(normals, group, count, b, out[: len(atoms)])
 
 
 @vectorised
 def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d) = kernel.scales.shape
+    """Write `log_numbers` for any normal block, one cluster after another."""
+    categories, d = kernel.scales.shape
     own = kernel.own
     starts = kernel.classes.starts
     for j in range(len(atoms)):
         for a in range(d):
             copy(kernel.common[a][:size], own[a])
-        for c in range(columns):
+        for c in range(categories):
             chances = _chances(kernel, atoms[j], c)
             levels = block[kernel.first_level + c]
             for b in range(size):
@@ -125,18 +138,18 @@ def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
 
 @compiled
 def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
-    (columns, d) = kernel.scales.shape
+    categories, d = kernel.scales.shape
     common = kernel.common
     starts = kernel.classes.starts
     for a in range(d):
         copy(block[kernel.first_number + a][:size], common[a])
-    for c in range(columns):
+    for c in range(categories):
         for b in range(size):
-            if block[kernel.first_code + c, b] >= 0:
+            code = block[kernel.first_code + c, b]
+            if code >= 0:  # and so not NaN
+                place = starts[c] + int(code)
                 for a in range(d):
-                    common[a, b] -= kernel.effects[
-                        starts[c] + int(block[kernel.first_code + c, b]), a
-                    ]
+                    common[a, b] -= kernel.effects[place, a]
     kernel.log_numbers(atoms, block, size, out)
     kernel.classes.log_observed(atoms, block, size, out)
 
@@ -145,6 +158,7 @@ def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out:
 def _restate(
     kernel: Shifted, rng: Random, atoms: Matrix, labels: Labels, upper: Matrix, rows: Matrix
 ) -> None:
+    """Draw each missing label's level, evenly within that label's share in the row's cluster."""
     for i in range(len(labels)):
         for c in range(len(kernel.scales)):
             if upper[i, kernel.first_code + c] == INF:
@@ -158,11 +172,13 @@ def _restate(
 
 @compiled
 def _shift(kernel: Shifted, row: Floats) -> Floats:
-    (columns, d) = kernel.scales.shape
+    """Return the sum of the effects of a row's labels, in the scratch `step`."""
+    categories, d = kernel.scales.shape
     shift = kernel.step
     fill(shift, 0.0)
-    for c in range(columns):
-        effect = kernel.effects[kernel.classes.starts[c] + int(row[kernel.first_code + c])]
+    for c in range(categories):
+        label = int(row[kernel.first_code + c])
+        effect = kernel.effects[kernel.classes.starts[c] + label]
         for a in range(d):
             shift[a] += effect[a]
     return shift
@@ -178,20 +194,24 @@ def _draw_numbers(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """For as many rows as the scratch holds. It sets their residuals, whatever those were."""
-    (columns, d) = kernel.scales.shape
+    """Set the missing labels by their levels, and then draw the unknown residuals.
+
+    It takes as many rows as the scratch holds, and sets all their residuals, whatever those were.
+    """
+    categories, d = kernel.scales.shape
     low = kernel.low
     high = kernel.high
     numbers = kernel.numbers
     for i in range(len(labels)):
-        for c in range(columns):
+        for c in range(categories):
             if upper[i, kernel.first_code + c] == INF:
-                rows[i, kernel.first_code + c] = _label_at(
-                    _chances(kernel, atoms[labels[i]], c), rows[i, kernel.first_level + c]
-                )
+                chances = _chances(kernel, atoms[labels[i]], c)
+                level = rows[i, kernel.first_level + c]
+                rows[i, kernel.first_code + c] = _label_at(chances, level)
         shift = _shift(kernel, rows[i])
         for a in range(d):
-            low[i, a], high[i, a] = lower[i, a] - shift[a], upper[i, a] - shift[a]
+            low[i, a] = lower[i, a] - shift[a]
+            high[i, a] = upper[i, a] - shift[a]
             numbers[i, a] = rows[i, kernel.first_number + a] - shift[a]
     kernel.normals.complete(rng, atoms, labels, low, high, numbers)
     for i in range(len(labels)):
@@ -217,7 +237,7 @@ def _draw_open(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """For as many rows as the scratch holds. Their levels choose the missing labels."""
+    """Draw the unknown cells of as many rows as the scratch holds. Levels choose the labels."""
     _draw_numbers(kernel, rng, atoms, labels, lower, upper, rows)
     for i in range(len(labels)):
         _keep_numbers(kernel, lower[i], upper[i], rows[i])
@@ -234,26 +254,35 @@ def _draw_label(
     row: Floats,
     c: int,
 ) -> None:
-    """A missing number moves with the label, or a large effect would hold both where they are."""
+    """Draw the missing label of category c for a row in cluster j, and update its residuals.
+
+    A missing number moves with the label, or a large effect would hold both where they are.
+    """
     d = len(kernel.mu0)
     chances = _chances(kernel, atom, c)
-    residual = kernel.pull
     mean = kernel.means[j]
     precision = precision_of(kernel, j)
     effects = kernel.effects[kernel.classes.starts[c] :]
-    logs = kernel.logs[: len(chances)]
-    follows = kernel.drift
-    old = effects[int(row[kernel.first_code + c])]
+    old_label = int(row[kernel.first_code + c])
+    old = effects[old_label]
+
+    follows = kernel.drift  # 1 for a missing number, whose residual stays as it is
     for a in range(d):
         follows[a] = (lower[a] == -INF) & (upper[a] == INF)
+
+    residual = kernel.pull
+    logs = kernel.logs[: len(chances)]
     for v in range(len(chances)):
         logs[v] = log(chances[v])
         for a in range(d):
             residual[a] = row[a] - mean[a] + (1 - follows[a]) * (old[a] - effects[v, a])
         for a in range(d):
             logs[v] -= residual[a] * dot(precision[a], residual) / 2
-    choice = choose(rng, logs)
-    row[kernel.first_code + c] = label = choice if choice >= 0 else int(row[kernel.first_code + c])
+
+    label = choose(rng, logs)
+    if label < 0:  # no label is possible
+        label = old_label
+    row[kernel.first_code + c] = label
     for a in range(d):
         row[a] += (1 - follows[a]) * (old[a] - effects[label, a])
 
@@ -268,10 +297,12 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Draw the unknown numbers, then the missing labels, and then the effects and the means."""
     for j in range(len(atoms)):
         kernel.describe(atoms[j], kernel.means[j], precision_of(kernel, j))
-    for start in range(0, len(labels), len(kernel.numbers)):
-        own = slice(start, start + len(kernel.numbers))
+    at_once = len(kernel.numbers)
+    for start in range(0, len(labels), at_once):
+        own = slice(start, start + at_once)
         _draw_numbers(kernel, rng, atoms, labels[own], lower[own], upper[own], rows[own])
     for i in range(len(labels)):
         j = labels[i]
@@ -283,6 +314,6 @@ def _complete(
     _restate(kernel, rng, atoms, labels, upper, rows)  # for the deviance
     has_latent_cells = kernel.first_code > len(kernel.mu0)
     if has_latent_cells:  # the draws of the labels and the effects integrated them out
-        for start in range(0, len(labels), len(kernel.numbers)):
-            own = slice(start, start + len(kernel.numbers))
+        for start in range(0, len(labels), at_once):
+            own = slice(start, start + at_once)
             _draw_open(kernel, rng, atoms, labels[own], lower[own], upper[own], rows[own])

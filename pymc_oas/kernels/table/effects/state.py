@@ -1,8 +1,14 @@
 """The compiled table with effects.
 
-A row holds the numbers less their shift, the labels, the numbers themselves, and a level for each
-label: a point of its share of (0, 1), by its cluster's chances. The moves see only the first two.
-Any latent cells of the numbers' kernel come right before the labels.
+A row holds, in this order:
+
+- the *residuals*, which are the numbers less their shift, and any latent cells of their kernel;
+- the labels, from `first_code` on;
+- the numbers themselves, from `first_number` on;
+- a *level* for each label, from `first_level` on. That is a point of the label's share of (0, 1),
+  by its cluster's chances.
+
+The moves see only the first two.
 """
 
 from collections.abc import Callable
@@ -23,11 +29,14 @@ from pymc_oas.kernels.normal.wishart_gaps import IncompleteNormals
 from pymc_oas.kernels.table.directions.native import Measured
 from pymc_oas.kernels.table.native import SideBySide
 
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 1024  # whose numbers are drawn together, through the scratch
 
 
 class Shifted(SideBySide):
-    """A category has normal effects on a column, whose spread is `scales` times `units`."""
+    """A normal block and latent classes, whose labels shift the numbers.
+
+    A category has normal effects on a column, whose spread is `scales` times `units`.
+    """
 
     is_full: bool
     full: IncompleteNormals  # the normal block again, as whichever of three types it has
@@ -52,16 +61,16 @@ class Shifted(SideBySide):
     # For a block of rows.
     common: Matrix  # the numbers less the shifts of the labels that are known
     own: Matrix  # and of the rest, under one cluster
-    low: Matrix
+    low: Matrix  # bounds on the residuals, for the normal block to draw within
     high: Matrix
-    numbers: Matrix
+    numbers: Matrix  # and the residuals that it draws
     # For the clusters.
     means: Matrix
     precisions: Matrix  # one after another
-    sizes: Floats
+    sizes: Floats  # their numbers of rows
     totals: Matrix  # of the residuals, about the means if those are held, or else mu0
     counts: Matrix  # cluster by level of one category
-    sums: Matrix  # a row for each of those
+    sums: Matrix  # `totals` likewise, with a row for each cluster and level
     # For one level.
     raw: Matrix  # one category's effects, before they are centred
     curvature: Matrix
@@ -77,38 +86,49 @@ class Shifted(SideBySide):
         super().__init__(normals, classes)
         d = len(normals.mu0)
         categories = len(classes.alpha)
-        widest = np.diff(classes.starts).max()
         if isinstance(normals, IncompleteNormals):
-            self.set(is_full=True, full=normals)
+            self.full = normals
+            self.is_full = True
         elif isinstance(normals, Measured):
             self.measured = normals
         else:
             self.diagonal = normals
-        self.set(holds_means=normals.has_common_factor, mu0=normals.mu0, restates=True)
+        self.holds_means = normals.has_common_factor
+        self.mu0 = normals.mu0
+        self.restates = True
+
         self.first_code = classes.first_column
         self.first_number = self.first_code + categories
         self.first_level = self.first_number + d
         self.one_row = np.zeros((self.first_level + categories, WIDE))
         self.scanned_columns = d  # a missing label would take the numbers along
 
-        self.set(effects=np.zeros((len(classes.shape), d)), scale_prior=LogNormal())
-        self.set(scales=np.ones((categories, d)), units=np.ones((categories, d)))
-        self.set(raw=np.zeros((widest, d)), logs=np.zeros(widest))
+        self.effects = np.zeros((len(classes.shape), d))
+        self.scales = np.ones((categories, d))
+        self.units = np.ones((categories, d))
+        self.scale_prior = LogNormal()
+
+        self.common = np.zeros((d, BLOCK_ROWS))
+        self.own = np.zeros((d, BLOCK_ROWS))
+        self.low = np.zeros((_ROWS_AT_ONCE, self.first_code))
+        self.high = np.zeros((_ROWS_AT_ONCE, self.first_code))
+        self.numbers = np.zeros((_ROWS_AT_ONCE, self.first_code))
+
+        most_levels = np.diff(classes.starts).max()
+        self.raw = np.zeros((most_levels, d))
+        self.logs = np.zeros(most_levels)
         self.set(curvature=square(d), spare=square(d))
-        for name in ("common", "own"):
-            self.set(**{name: np.zeros((d, BLOCK_ROWS))})
-        for name in ("low", "high", "numbers"):
-            self.set(**{name: np.zeros((_ROWS_AT_ONCE, self.first_code))})
-        for name in ("pull", "step", "drift"):
-            self.set(**{name: np.zeros(d)})
+        self.set(pull=np.zeros(d), step=np.zeros(d), drift=np.zeros(d))
 
     def make_room(self, slots: int) -> None:
         super().make_room(slots)
-        (widest, d) = self.raw.shape
-        shape = (slots * len(self.mu0), padded(len(self.mu0)))
-        self.set(precisions=reserve(shape), sizes=np.zeros(slots), totals=reserve((slots, d)))
+        most_levels, d = self.raw.shape
         self.means = reserve((slots, d))
-        self.set(counts=reserve((slots, widest)), sums=reserve((slots * widest, d)))
+        self.precisions = reserve((slots * d, padded(d)))
+        self.sizes = np.zeros(slots)
+        self.totals = reserve((slots, d))
+        self.counts = reserve((slots, most_levels))
+        self.sums = reserve((slots * most_levels, d))
 
     def configure(self, effects: Array, scales: Array, units: Array) -> None:
         """Set the hyperparameters that the two parts lack."""
@@ -119,6 +139,6 @@ class Shifted(SideBySide):
 
 @inline
 def precision_of(kernel: Shifted, j: int) -> Matrix:
-    """Cluster j's."""
+    """Return the precision matrix of the numbers in cluster j."""
     d = len(kernel.mu0)
     return kernel.precisions[j * d : j * d + d]

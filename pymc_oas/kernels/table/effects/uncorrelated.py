@@ -14,35 +14,40 @@ from pymc_oas.tables.scales import Scale
 
 @dataclass
 class Uncorrelated:
-    """What `ShiftedLaws` needs of `Elliptical`, for independent columns."""
+    """Independent columns, with the methods of `Elliptical` that `ShiftedLaws` needs.
+
+    `shifts` has a row for each entry of `law`, and moves that law's mean.
+    """
 
     columns: Sequence[Elliptical]
 
     @property
     def scales(self) -> list[Scale]:
-        """Of each."""
+        """The scale of each column."""
         return [column.scales[0] for column in self.columns]
 
     def shifted(self, law: Array, shifts: Array) -> Laws:
-        """These of the laws, each moved."""
-        return Independent(
-            [([c], x.shifted(law, shifts[:, [c]])) for c, x in enumerate(self.columns)]
-        )
+        """Return these of the laws, each moved by its shift."""
+        parts = [
+            ([c], column.shifted(law, shifts[:, [c]])) for c, column in enumerate(self.columns)
+        ]
+        return Independent(parts)
 
     def widened(self, law: Array, shifts: Array, spreads: Array) -> "Uncorrelated":
-        """These of the laws, each with the means and the variances of a random shift."""
-        return Uncorrelated(
-            [
-                x.widened(law, shifts[:, [c]], spreads[:, c, c, None, None])
-                for c, x in enumerate(self.columns)
-            ]
-        )
+        """Return these of the laws, each with the means and the variances of a random shift added.
+
+        `spreads` has the shifts' covariances, of which only the diagonals count.
+        """
+        columns = []
+        for c, column in enumerate(self.columns):
+            columns.append(column.widened(law, shifts[:, [c]], spreads[:, c, c, None, None]))
+        return Uncorrelated(columns)
 
     def log_pairs(self, points: Cells, law: Array, point: Array, shifts: Array) -> Array:
-        """The log density."""
+        """Return the log density for each pair of a law and a point."""
         each = (
-            x.log_pairs(points.columns([c]), law, point, shifts[:, [c]])
-            for c, x in enumerate(self.columns)
+            column.log_pairs(points.columns([c]), law, point, shifts[:, [c]])
+            for c, column in enumerate(self.columns)
         )
         return np.asarray(sum(each))
 
@@ -55,34 +60,31 @@ class Uncorrelated:
         count: int,
         shifts: Array,
     ) -> Nodes:
-        """One for each pair."""
+        """Return one node of the wanted columns for each pair, whatever `count` is.
+
+        That is exact, since the other cells say nothing of those columns.
+        """
         own = [self.columns[c] for c in wanted]
-        df = self.columns[0].df
-        mean = np.hstack([x.mean[law] for x in own]) + shifts[:, list(wanted)]
-        variance = np.hstack([x.shape[law, 0] for x in own])
+        mean = np.hstack([column.mean[law] for column in own]) + shifts[:, list(wanted)]
+        variance = np.hstack([column.shape[law, 0] for column in own])
         logs = self.log_pairs(points, law, point, shifts)
-        return Nodes(
-            np.arange(len(law)),
-            logs,
-            mean,
-            variance,
-            np.full(len(law), np.inf) if df is None else df[law],
-        )
+        df_by_law = self.columns[0].df
+        df = np.full(len(law), np.inf) if df_by_law is None else df_by_law[law]
+        return Nodes(np.arange(len(law)), logs, mean, variance, df)
 
     def moments(
         self, points: Cells, law: Array, point: Array, wanted: Sequence[int], shifts: Array
     ) -> Moments:
-        """Return those of some gaps."""
+        """Return the moments of the wanted gaps, for each pair."""
         nodes = self.nodes(points, law, point, wanted, 1, shifts)
         return Moments(nodes.mean, nodes.variance[:, None] * np.eye(len(wanted)), nodes.df)
 
     def draws(
         self, points: Cells, law: Array, point: Array, rng: np.random.Generator, shifts: Array
     ) -> Array:
-        """Of the gaps."""
-        return np.hstack(
-            [
-                x.draws(points.columns([c]), law, point, rng, shifts[:, [c]])
-                for c, x in enumerate(self.columns)
-            ]
-        )
+        """Return a draw of the gaps, as pair by column."""
+        each = [
+            column.draws(points.columns([c]), law, point, rng, shifts[:, [c]])
+            for c, column in enumerate(self.columns)
+        ]
+        return np.hstack(each)

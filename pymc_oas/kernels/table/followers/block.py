@@ -38,7 +38,7 @@ from pymc_oas.kernels.table.spikes import Spiked
 from pymc_oas.tables.completing import deduce, reconcile
 from pymc_oas.tables.recodings import Recoding
 
-_EM_STEPS = 50
+_EM_STEPS = 50  # for the frequencies of a category that some rows only narrow down
 _TERMS_OF_A_TIE = 8  # that cost about as much as a tied row's particles
 _LEAST_CHANCE = 1e-16  # of no dummy being set, which the trace holds only as a difference
 # The dims that the core and the trace's atoms both have, though not with the same labels.
@@ -46,12 +46,18 @@ _COMMON_DIMS = ("numeric", "numeric_bis", "categorical", "level")
 
 
 def _level_frequencies(recoding: Recoding, rows: Array) -> Array:
-    """Return those of a category, where a row may only narrow its level down."""
+    """Return the frequency of each level of a category that a row may only narrow down.
+
+    It is found by EM: each row is shared among its possible levels by the frequencies so far.
+    """
     allowed, pattern = recoding.allowed_by_pattern(rows)
-    repeats = np.bincount(pattern) * ~allowed.all(axis=1)
+    is_telling = ~allowed.all(axis=1)
+    repeats = np.bincount(pattern) * is_telling
     frequencies = np.full(recoding.size, 1 / recoding.size)
     for _ in range(_EM_STEPS):
-        counts = (repeats / (allowed @ frequencies)) @ allowed * frequencies + PSEUDO_COUNT
+        chance_of_pattern = allowed @ frequencies
+        expected = ((repeats / chance_of_pattern) @ allowed) * frequencies
+        counts = expected + PSEUDO_COUNT
         frequencies = counts / counts.sum()
     return frequencies
 
@@ -63,8 +69,8 @@ def frequencies_with_followers(shown: Shown, rows: Array) -> list[float]:
     of_core = np.array(shown.core.frequencies_in(free.core_rows(rows)))
     for place, recoding in free.categories.items():
         if recoding.source is None or recoding.is_partly_known(rows).any():
-            own = shown.core_levels[free.places.index(place)]
-            of_core[own] = _level_frequencies(recoding, rows)
+            levels = shown.core_levels[free.places.index(place)]
+            of_core[levels] = _level_frequencies(recoding, rows)
     frequencies = of_core @ shown.spread_chances
     observed = np.array(shown.whole.frequencies_in(rows))
     for c in shown.computed_labels:
@@ -74,12 +80,12 @@ def frequencies_with_followers(shown: Shown, rows: Array) -> list[float]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Followers(Around):
-    """The engine samples its `core`, and the other columns are functions of that."""
+    """A table's block in which the engine samples a `core`, and the other columns follow."""
 
     core: Spiked
     view: LabelHyperparameters  # where the trace has the core's hyperparameters
     regression: Regression
-    has_effects: bool  # whether the trace has, though the core may have no labels
+    has_effects: bool  # whether the trace has effects, though the core may have no labels
     spreads: tuple[str, ...]  # those that the trace has, of "sigma" and "cov"
 
     @property
@@ -96,6 +102,7 @@ class Followers(Around):
 
     @functools.cached_property
     def _extension(self) -> Extension:
+        """The function from the core's atoms to the trace's."""
         return Extension(self._shown, self.regression, is_full="cov" in self.spreads)
 
     def inner_rows(self, rows: Array) -> Array:
@@ -108,7 +115,10 @@ class Followers(Around):
 
     @functools.cached_property
     def _dim_prefix(self) -> str:
-        """Of the hyperparameters' dims, which lack the numbers that follow, and the copies."""
+        """The prefix of the hyperparameters' dims, if those lack some of the atoms' columns.
+
+        They lack the numbers that follow from others, and the labels that are mere copies.
+        """
         lacks_numbers = len(self._shown.core.numeric) < len(self._shown.whole.numeric)
         lacks_labels = self.view.listed != self._shown.whole.labelled
         return "free_" if lacks_numbers or lacks_labels else ""
@@ -119,24 +129,31 @@ class Followers(Around):
 
     def _shown_laws(self, of_core: Mapping[str, Hyperprior]) -> dict[str, Hyperprior]:
         """Return the core's priors, with the labels' own for all entries that the trace has."""
+        dims_by_name: dict[str, tuple[str, ...]] = {}
+        if self.view.listed:
+            dims_by_name["alpha"] = ALPHA_DIMS
+        if self.has_effects:
+            dims_by_name |= EFFECT_DIMS
+
         laws = {name: law for name, law in of_core.items() if name not in OF_LABELS}
-        dims: dict[str, tuple[str, ...]] = {"alpha": ALPHA_DIMS} if self.view.listed else {}
-        dims |= EFFECT_DIMS if self.has_effects else {}
-        for name, own in dims.items():
+        for name, dims in dims_by_name.items():
             shape = self.view.shape(name)
-            laws[name] = ShownHyperprior(name, of_core.get(name), self.view, dims=own, shape=shape)
+            laws[name] = ShownHyperprior(name, of_core.get(name), self.view, dims=dims, shape=shape)
         return laws
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
+        # The copy shares the inputs, but collects the core's priors apart from the trace's.
         of_core = copy.copy(hyper)
         of_core.learned = {}
         super().settle(of_core, own_rows)
         for name, law in self._shown_laws(of_core.learned).items():
-            hyper.learn(name, replace(law, dims=tuple(map(self._in_trace, law.dims))))
+            dims = tuple(self._in_trace(dim) for dim in law.dims)
+            hyper.learn(name, replace(law, dims=dims))
 
     def read_learned(self, native: interfaces.Kernel) -> Values:
         values = self.core.read_learned(native)
-        return {**values, **{x: self.view.show(x, values) for x in OF_LABELS if x in self.learned}}
+        shown = {name: self.view.show(name, values) for name in OF_LABELS if name in self.learned}
+        return {**values, **shown}
 
     # The atoms.
 
@@ -148,7 +165,9 @@ class Followers(Around):
             of_spreads = {"sigma": ("numeric",), "cov": ("numeric", "numeric_bis")}
             dims = {"mu": ("numeric",)} | {name: of_spreads[name] for name in self.spreads}
         dims |= self.core.atom_dims
-        return dims | ({"p": ("level",)} if whole.labelled else {})
+        if whole.labelled:
+            dims["p"] = ("level",)
+        return dims
 
     @property
     def coords(self) -> Mapping[str, Array]:
@@ -158,12 +177,19 @@ class Followers(Around):
             of_atoms = dict.fromkeys(self.atom_dims[self.spreads[-1]], whole.numbers.labels)
         if whole.labelled:
             of_atoms |= Labels(whole.labels).coords
-        own = {dim: x for dim, x in self.core.coords.items() if dim not in ("categorical", "level")}
+
+        # The hyperparameters have the core's dims, except for those of the labels.
+        of_hyperparameters = {
+            dim: labels
+            for dim, labels in self.core.coords.items()
+            if dim not in ("categorical", "level")
+        }
         if self.view.listed:
-            own["categorical"] = whole.wide.select(self.view.listed).labels
+            of_hyperparameters["categorical"] = whole.wide.select(self.view.listed).labels
         if self.has_effects:
-            own["level"] = of_atoms["level"][self.view.listed_levels]
-        return of_atoms | {self._in_trace(dim): labels for dim, labels in own.items()}
+            of_hyperparameters["level"] = of_atoms["level"][self.view.listed_levels]
+        renamed = {self._in_trace(dim): labels for dim, labels in of_hyperparameters.items()}
+        return of_atoms | renamed
 
     @property
     def shows_its_own_atoms(self) -> bool:
@@ -189,6 +215,7 @@ class Followers(Around):
         return self.core.own(of_core)
 
     def _margins(self, core_atoms: Values) -> Margins:
+        """Return each kept column's moments, or the chances of its labels, under each atom."""
         laws = self._follower_laws(self.core.laws(core_atoms), core_atoms)
         return summaries.margins(self._free, self.core.margins(core_atoms), laws)
 
@@ -215,10 +242,12 @@ class Followers(Around):
         wide = self.core.wide.draw_rows(values, self.inner_values(atoms), rng)
         rows = np.full((len(wide), len(free.columns)), np.nan)
         rows[:, free.places] = spikes.gather(wide, with_codes=False)
-        kept = len(self.schema.kept)
         rows = free.with_followers(rows)
+
+        kept = len(self.schema.kept)
         all_are_free = np.ones((len(rows), kept), bool)
         rows[:, :kept] = reconcile(self.schema, rows[:, :kept], all_are_free, rng)
+
         # A follower has its value though a source is recorded as a code for a missing one.
         recorded = np.full(rows.shape, np.nan)
         recorded[:, free.places] = spikes.gather(wide, with_codes=True)
@@ -235,13 +264,19 @@ class Followers(Around):
     def particles_for(self, c: int, rows: Array) -> int:
         free = self._free
         widened = free.widen(deduce(self.schema, rows, recorded=False))
-        is_closed = c in free.places and np.isnan(widened[:, c]).all()
-        return 1 if is_closed and not free.ties(widened).any() else FOR_POINTS
+        is_a_free_gap = c in free.places and np.isnan(widened[:, c]).all()
+        has_closed_form = is_a_free_gap and not free.ties(widened).any()
+        return 1 if has_closed_form else FOR_POINTS
 
     def _follower_laws(self, core: Laws, by_law: Values) -> FollowerLaws:
-        """`by_law` has numbers with a first axis, by which the laws take different particles."""
-        numbers = sum(np.reshape(x, (len(x), -1))[:, 0] for x in by_law.values())
-        sets = np.nan_to_num(scrambled(np.asarray(numbers))) * SETS
+        """Return the laws of a widened row, from those of the core's.
+
+        `by_law` are the atoms or the hyperparameters of those laws. Each law picks its set of
+        quasirandom points by them, and so takes the same set in every call.
+        """
+        first_entries = (np.reshape(part, (len(part), -1))[:, 0] for part in by_law.values())
+        fingerprints = np.asarray(sum(first_entries))
+        sets = np.nan_to_num(scrambled(fingerprints)) * SETS
         return FollowerLaws(self._free, core, sets.astype(int) % SETS)
 
     def laws(self, atoms: Values) -> Laws:

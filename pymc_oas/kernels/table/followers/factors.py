@@ -13,17 +13,22 @@ from pymc_oas.tables.completing import NO_COLUMN, Deduction
 from pymc_oas.tables.relations import Relation, Term
 
 _HALF_A_CELL = 0.6  # with room for a curved term
+_LEAST_SLOPE = 1e-300  # so that its logarithm is finite
 
 
 def _log_given_sources(
     free: FreeColumns, relation: Relation, rows: Array, misses: Array, recorded: bool
 ) -> Array:
-    """Return the log density of the follower in rows that have all of the relation's columns."""
+    """Return the log density of the follower in rows that have all of the relation's columns.
+
+    `misses` are equally likely amounts by which it differs from what its sources give.
+    """
     total = relation.parts(rows, free.columns)[:, 1:].sum(axis=1, keepdims=True)
     possible = relation.follow(total + misses, free.columns)
     follower = Follower(free, relation.follower)
     evidence = follower.evidence(possible, rows[:, relation.follower], recorded, smoothed=False)
-    return weigh([evidence], np.arange(len(rows)))[0]
+    log_density, _ = weigh([evidence], np.arange(len(rows)))
+    return log_density
 
 
 def _cell_widths(column: Column, values: Array) -> Array:
@@ -47,7 +52,7 @@ def _log_for_deduced(
     column = free.columns[term.column]
     values = rows[:, term.column]
     followers = rows[:, relation.follower]
-    slope = np.maximum(term.slope(values, column), 1e-300)
+    slope = np.maximum(term.slope(values, column), _LEAST_SLOPE)
     follower_slope = relation.terms[0].slope(followers, free.columns[relation.follower])
     log_spread = np.log(follower_slope) - np.log(slope)
     log_passed_on = _log_given_sources(free, relation, rows, np.zeros(1), recorded)
@@ -67,22 +72,35 @@ def _log_for_deduced(
     return np.where(is_passed_on | is_broken, log_passed_on, log_spread)
 
 
+def _is_impossible(column: Column, values: Array, recorded: bool) -> Array:
+    """Return which of these values a numeric column never takes."""
+    _, _, log_factor = column.scale.cells(values, recorded)
+    return np.asarray((log_factor == -np.inf) & ~np.isin(values, column.spikes))
+
+
 def log_factors(free: FreeColumns, deduced: Deduction, recorded: bool) -> Array:
     """Return each row's log factor, from all relations whose columns it has or that gave one."""
     schema = free.schema
     rows = deduced.rows
     total = np.zeros(len(rows))
+    # `filled` has, for each row, the column that the relation gave.
     for relation, filled in zip(schema.relations, deduced.filled.T, strict=True):
-        follower = schema.kept[relation.follower]
         is_complete = ~np.isnan(relation.parts(rows, schema.kept)).any(axis=1)
-        if (at := is_complete & (filled == NO_COLUMN)).any():
+        had_all = is_complete & (filled == NO_COLUMN)
+        if had_all.any():
             misses = np.array(relation.misses or [0.0])
-            total[at] += _log_given_sources(free, relation, rows[at], misses, recorded)
+            total[had_all] += _log_given_sources(free, relation, rows[had_all], misses, recorded)
+
         for term in relation.terms[1:]:
-            if (at := is_complete & (filled == term.column)).any():
-                total[at] += _log_for_deduced(free, relation, term, rows[at], recorded)
+            lacked_it = is_complete & (filled == term.column)
+            if lacked_it.any():
+                total[lacked_it] += _log_for_deduced(
+                    free, relation, term, rows[lacked_it], recorded
+                )
+
+        follower = schema.kept[relation.follower]
         if not follower.levels:
-            own_factor = follower.scale.cells(rows[:, relation.follower], recorded)[2]
-            is_spike = np.isin(rows[:, relation.follower], follower.spikes)
-            total[(own_factor == -np.inf) & ~is_spike & (filled != relation.follower)] = -np.inf
+            is_impossible = _is_impossible(follower, rows[:, relation.follower], recorded)
+            was_given = filled != relation.follower
+            total[is_impossible & was_given] = -np.inf
     return total

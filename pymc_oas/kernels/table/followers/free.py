@@ -15,39 +15,44 @@ from pymc_oas.tables.schema import Schema
 
 @dataclass(frozen=True)
 class FreeColumns:
-    """A *widened* row has the kept columns, and then the category of each set of dummies."""
+    """A table's *free* columns, which follow from no others, and how they give the rest.
+
+    Columns go by their places in a *widened* row. That has the kept columns, and then the category
+    of each set of dummies.
+    """
 
     schema: Schema
 
     @functools.cached_property
     def _of_dummies(self) -> list[Recoding]:
+        """The recodings whose category is no column of the table."""
         return [recoding for recoding in self.schema.recodings if recoding.source is None]
 
     @functools.cached_property
     def columns(self) -> tuple[Column, ...]:
-        """Of a widened row."""
-        kept = self.schema.kept
-        hidden = (
-            Column(kept[recoding.followers[0]].name, "category", levels=tuple(range(recoding.size)))
-            for recoding in self._of_dummies
-        )
-        return (*kept, *hidden)
+        """The columns of a widened row."""
+        columns = list(self.schema.kept)
+        for recoding in self._of_dummies:
+            name = self.schema.kept[recoding.followers[0]].name
+            columns.append(Column(name, "category", levels=tuple(range(recoding.size))))
+        return tuple(columns)
 
     @functools.cached_property
     def places(self) -> list[int]:
-        """Those of the free columns in a widened row."""
+        """The places of the free columns in a widened row."""
         return [c for c in range(len(self.columns)) if c not in self.schema.followers]
 
     @functools.cached_property
     def core_schema(self) -> Schema:
-        """That of the free columns alone."""
+        """The schema of the free columns alone."""
         return Schema(tuple(self.columns[c] for c in self.places))
 
     @functools.cached_property
     def categories(self) -> dict[int, Recoding]:
         """Each recoding, by the place of its category."""
-        hidden = dict(enumerate(self._of_dummies, len(self.schema.kept)))
-        return {x.source: x for x in self.schema.recodings if x.source is not None} | hidden
+        of_columns = {x.source: x for x in self.schema.recodings if x.source is not None}
+        of_dummies = dict(enumerate(self._of_dummies, len(self.schema.kept)))
+        return of_columns | of_dummies
 
     @functools.cached_property
     def recoded(self) -> dict[int, tuple[int, Array]]:
@@ -66,17 +71,20 @@ class FreeColumns:
     @functools.cached_property
     def roots(self) -> dict[int, list[int]]:
         """The free columns that each column comes from."""
-        roots = {c: [c] for c in self.places} | {c: [x] for c, (x, _) in self.recoded.items()}
+        roots = {c: [c] for c in self.places}
+        for c, (category, _) in self.recoded.items():
+            roots[c] = [category]
         for relation in self.schema.relations:
-            roots[relation.follower] = sorted({x for c in relation.sources for x in roots[c]})
+            of_sources = {root for source in relation.sources for root in roots[source]}
+            roots[relation.follower] = sorted(of_sources)
         return roots
 
     def step_of(self, c: int) -> float:
         """Return the step between a column's numbers, or 0. A mean of ratings has one, too."""
         column = self.columns[c]
-        relation = self.relation_of.get(c)
         if column.levels:
             return float(np.diff(np.sort(column.numbers)).min(initial=np.inf))
+        relation = self.relation_of.get(c)
         if relation is None or any(term.form != "plain" for term in relation.terms):
             return column.step
         of_terms = (abs(term.weight) * self.step_of(term.column) for term in relation.terms[1:])
@@ -94,9 +102,10 @@ class FreeColumns:
         """Return a follower's bounds, and its spikes if its sources can give one value often."""
         column = self.columns[c]
         terms = self.relation_of[c].terms[1:]
-        may_vanish = any(x.may_vanish and 0 in self.columns[x.column].jumps for x in terms)
         if all(self.has_atoms(term.column) for term in terms):
             return column.jumps
+        # One factor that is often 0 is enough to make a product so.
+        may_vanish = any(term.may_vanish and 0 in self.columns[term.column].jumps for term in terms)
         return [x for x in column.jumps if x not in column.spikes or (x == 0 and may_vanish)]
 
     def is_copy(self, c: int) -> bool:
@@ -104,8 +113,9 @@ class FreeColumns:
         if c not in self.recoded:
             return False
         place, codes = self.recoded[c]
-        is_onto = sorted(codes) == list(range(len(self.columns[c].levels)))
-        return is_onto and place < len(self.schema.kept)
+        is_one_to_one = sorted(codes) == list(range(len(self.columns[c].levels)))
+        is_a_dummy = place >= len(self.schema.kept)
+        return is_one_to_one and not is_a_dummy
 
     def widen(self, rows: Array) -> Array:
         """Return the rows with the dummies' categories, which are NaN where they have a choice."""
@@ -128,14 +138,17 @@ class FreeColumns:
         is_unknown = self.is_unknown(widened)
         ties = np.zeros((len(widened), len(self.schema.relations)), bool)
         for number, relation in enumerate(self.schema.relations):
-            own_term = relation.terms[0].of(
-                widened[:, relation.follower], self.columns[relation.follower]
-            )
-            ties[:, number] = ~np.isnan(own_term) & is_unknown[:, relation.sources].any(axis=1)
+            c = relation.follower
+            is_known = ~np.isnan(relation.terms[0].of(widened[:, c], self.columns[c]))
+            lacks_a_source = is_unknown[:, relation.sources].any(axis=1)
+            ties[:, number] = is_known & lacks_a_source
         return ties
 
     def computed(self, c: int, values: dict[int, Array], miss: Array | float = 0.0) -> Array:
-        """Return a follower from the values of its sources, which must broadcast together."""
+        """Return a follower from the values of its sources, which must broadcast together.
+
+        `values` goes by column. `miss` is added to the sum of the sources' terms.
+        """
         if c in self.recoded:
             place, codes = self.recoded[c]
             return np.asarray(codes[values[place].astype(int)], float)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array, Numeric, Tensor, Values
 from pymc_oas.inputs.hyperpriors import Hyperprior
 from pymc_oas.kernels.table.followers.shown import Shown
 
@@ -24,7 +24,10 @@ OF_LABELS = ("alpha", "effect_scale", "effects")
 
 @dataclass(frozen=True, eq=False)
 class LabelHyperparameters:
-    """Every map is linear, and suits arrays and tensors with any first axes."""
+    """The maps between the labels' hyperparameters in the trace and those of the core.
+
+    Every map is linear, and suits arrays and tensors with any first axes.
+    """
 
     shown: Shown
     core_frequencies: Array
@@ -42,11 +45,9 @@ class LabelHyperparameters:
     def _core_column(self, c: int) -> int:
         """Return the core's column whose hyperparameters stand for a listed one's."""
         free = self.shown.free
-        return (
-            self.shown.in_core[c]
-            if c not in free.relation_of
-            else free.places.index(free.roots[c][0])
-        )
+        if c in free.relation_of:
+            return free.places.index(free.roots[c][0])
+        return self.shown.in_core[c]
 
     @functools.cached_property
     def _is_of(self) -> Array:
@@ -56,61 +57,74 @@ class LabelHyperparameters:
 
     @functools.cached_property
     def _acts_as(self) -> Array:
-        """The same, for only those columns that have effects: the core's own, and the dummies."""
-        dummies = {c for own, _ in self.shown.dummies for c in own}
-        acts = [c in dummies or c not in self.shown.free.schema.followers for c in self.listed]
-        return np.asarray(self._is_of * np.array(acts)[:, None])
+        """`_is_of`, with zeros for columns that have no effects.
+
+        Only the core's own columns have any, and the dummies.
+        """
+        dummies = {c for columns, _ in self.shown.dummies for c in columns}
+        followers = self.shown.free.schema.followers
+        has_effects = [c in dummies or c not in followers for c in self.listed]
+        return np.asarray(self._is_of * np.array(has_effects)[:, None])
 
     @functools.cached_property
     def _first_of(self) -> Array:
         """The core's labelled column by listed column: 1 for the first that acts as it."""
-        return (
-            np.eye(len(self.listed))[self._acts_as.argmax(axis=0)]
-            if self.listed
-            else self._acts_as.T
-        )
+        if not self.listed:
+            return self._acts_as.T  # which is empty, and has no `argmax`
+        first = self._acts_as.argmax(axis=0)
+        return np.asarray(np.eye(len(self.listed))[first])
 
     @functools.cached_property
     def _effect_maps(self) -> tuple[Array, Array]:
-        """The listed levels' effects from the core's, and the core's from those."""
+        """The matrix that gives the listed levels' effects from the core's, and the reverse one."""
         shown = self.shown
-        gather = shown.gather_chances.T.copy()
-        spread = gather.T.copy()
-        for dummies, own in shown.dummies:
+        to_core = shown.gather_chances.T.copy()
+        to_trace = to_core.T.copy()
+        for dummies, levels in shown.dummies:
             unset, is_set = np.transpose([shown.levels[c] for c in dummies])
-            frequencies = self.core_frequencies[own[: len(dummies)]]
-            # A dummy's contrast is its level's effect, less that of none being set.
-            contrasts = np.eye(len(dummies), len(own))
+            frequencies = self.core_frequencies[levels[: len(dummies)]]
+
+            # A dummy's contrast is its level's effect, less that of none being set. Its two labels
+            # share that contrast so that they average 0.
+            contrasts = np.eye(len(dummies), len(levels))
             contrasts[:, len(dummies) :] = -1
-            spread[np.ix_(is_set, own)] = (1 - frequencies[:, None]) * contrasts
-            spread[np.ix_(unset, own)] = -frequencies[:, None] * contrasts
-            centred = np.eye(len(own), len(dummies)) - frequencies
-            gather[np.ix_(own, is_set)] = centred
-            gather[np.ix_(own, unset)] = -centred
-        return spread[self.listed_levels], gather[:, self.listed_levels]
+            to_trace[np.ix_(is_set, levels)] = (1 - frequencies[:, None]) * contrasts
+            to_trace[np.ix_(unset, levels)] = -frequencies[:, None] * contrasts
+
+            # A level's effect is its dummy's contrast, less the mean of all contrasts.
+            centred = np.eye(len(levels), len(dummies)) - frequencies
+            to_core[np.ix_(levels, is_set)] = centred
+            to_core[np.ix_(levels, unset)] = -centred
+        return to_trace[self.listed_levels], to_core[:, self.listed_levels]
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Return that which the trace has."""
-        numeric = len(self.shown.core.numeric)
+        """Return the shape that the trace has for one of the labels' hyperparameters."""
         if name == "alpha":
             return (len(self.listed),)
-        return len(self.listed_levels if name == "effects" else self.listed), numeric
+        numeric = len(self.shown.core.numeric)
+        if name == "effects":
+            return len(self.listed_levels), numeric
+        return len(self.listed), numeric
 
-    def show(self, name: str, values: Values) -> Array | Tensor:
-        """Return one as the trace has it, from the core's values."""
+    def show(self, name: str, values: Values) -> Numeric:
+        """Return one of the labels' hyperparameters as the trace has it, from the core's values."""
         if name not in values:  # the core has no labels
             found = np.zeros(self.shape(name))
         elif name == "alpha":
             found = values[name] @ self._is_of.T
+        elif name == "effects":
+            to_trace, _ = self._effect_maps
+            found = to_trace @ values[name]
         else:
-            found = (self._effect_maps[0] if name == "effects" else self._acts_as) @ values[name]
+            found = self._acts_as @ values[name]
         if name == "alpha" and self.takes_lam0:
-            found = found + values["lam0"] * (1 - self._is_of.sum(axis=1))
+            is_of_a_number = 1 - self._is_of.sum(axis=1)
+            found = found + values["lam0"] * is_of_a_number
         return found
 
     @functools.cached_property
     def takes_lam0(self) -> bool:
-        """Whether some entry of `alpha` does."""
+        """Whether some entry of `alpha` is `lam0`, since a number stands for its column."""
         return not self._is_of.sum(axis=1).all()
 
     def of_core(self, values: Values) -> Values:
@@ -123,13 +137,17 @@ class LabelHyperparameters:
         if "effect_scale" in values:
             found["effect_scale"] = self._first_of @ values["effect_scale"]
         if "effects" in values:
-            found["effects"] = self._effect_maps[1] @ values["effects"]
+            _, to_core = self._effect_maps
+            found["effects"] = to_core @ values["effects"]
         return found
 
 
 @dataclass(frozen=True)
 class ShownHyperprior(Hyperprior):
-    """The law of one of them in the trace's form. `law` is the core's, if that has any labels."""
+    """The prior of one of the labels' hyperparameters, in the trace's form.
+
+    `law` is its prior in the core, or None if the core has no labels.
+    """
 
     name: str
     law: Hyperprior | None
@@ -137,8 +155,10 @@ class ShownHyperprior(Hyperprior):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        own = () if self.law is None else self.law.needs
-        return (*own, "lam0") if self.name == "alpha" and self.view.takes_lam0 else own
+        of_law = () if self.law is None else self.law.needs
+        if self.name == "alpha" and self.view.takes_lam0:
+            return (*of_law, "lam0")
+        return of_law
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         core = self.view.of_core(values)

@@ -20,12 +20,12 @@ from pymc_oas.kernels.table.followers.recoded import summed, with_known_cells
 FOR_ROWS = 64
 FOR_DRAWS = 256
 FOR_POINTS = MOST_PARTICLES
-_ROUGHLY = 32
+_ROUGHLY = 32  # where no result needs to be close
 _PICKS = 4  # of a pair's particles, under which the means of its other gaps are taken
 
 
 class _ParticleColumn(ColumnLaws):
-    """`values` and `weights` are law by point by particle."""
+    """A column's laws as weighted particles. Both arrays are law by point by particle."""
 
     def __init__(self, values: Array, weights: Array) -> None:
         self._values = values
@@ -37,14 +37,18 @@ class _ParticleColumn(ColumnLaws):
 
     def quantile(self, level: float) -> Array:
         order = np.argsort(self._values, axis=2)
-        below = np.cumsum(np.take_along_axis(self._weights, order, 2), axis=2)
-        place = np.sum(below[..., :-1] < level, axis=2, keepdims=True)
-        return np.take_along_axis(self._values, np.take_along_axis(order, place, 2), 2)[..., 0]
+        below = np.cumsum(np.take_along_axis(self._weights, order, axis=2), axis=2)
+        rank = np.sum(below[..., :-1] < level, axis=2, keepdims=True)
+        particle = np.take_along_axis(order, rank, axis=2)
+        return np.take_along_axis(self._values, particle, axis=2)[..., 0]
 
 
 @dataclass
 class FollowerLaws(Laws):
-    """A category that fixes other labels must be known in a point wherever any of those is."""
+    """The laws of a widened row. `core` are those of its free columns.
+
+    A category that fixes other labels must be known in a point wherever any of those is.
+    """
 
     free: FreeColumns
     core: Laws
@@ -57,12 +61,19 @@ class FollowerLaws(Laws):
         read = Points(self.free, points)
         total = self.core.log_density(read.core)
         total = total + log_factors(self.free, read.deduced, points.recorded)
+
+        # The followers of tied points add a density that only particles can give.
         is_wanted = np.broadcast_to(read.is_tied, total.shape)
         if isinstance(points.needed, np.ndarray):
             is_wanted = is_wanted & points.needed
         law, point = np.nonzero(is_wanted)
-        count = FOR_ROWS if points.recorded else FOR_POINTS
-        cloud = self._cloud(read, _ROUGHLY if points.needed is False else count)
+        if points.needed is False:
+            count = _ROUGHLY
+        elif points.recorded:
+            count = FOR_ROWS
+        else:
+            count = FOR_POINTS
+        cloud = self._cloud(read, count)
         for batch in cloud.batches(law, point):
             total[law[batch.pairs], point[batch.pairs]] += cloud.log_density(batch)
         return np.asarray(total)
@@ -74,7 +85,8 @@ class FollowerLaws(Laws):
 
         With `rng` there is one pick, at random.
         """
-        picks, count = (_PICKS, FOR_ROWS) if rng is None else (1, FOR_DRAWS)
+        picks = _PICKS if rng is None else 1
+        count = FOR_ROWS if rng is None else FOR_DRAWS
         rows = np.repeat(points.rows[point, None], picks, axis=1)
         cloud = self._cloud(points, count, rng)
         for batch in cloud.batches(law, point):
@@ -82,6 +94,7 @@ class FollowerLaws(Laws):
                 offsets = (self.sets[law[batch.pairs], None] + 0.5) / SETS
             else:
                 offsets = rng.random((len(batch.pairs), 1))
+            # The picks lie evenly along the cumulated weights of a pair's particles.
             levels = (np.arange(picks) + offsets) / picks
             ends = np.cumsum(cloud.weights(batch)[:, None, :-1], axis=2)
             picked = np.sum(ends < levels[:, :, None], axis=2)
@@ -103,26 +116,32 @@ class FollowerLaws(Laws):
         A follower gets the value that its sources' means give it, so that they keep the relation.
         """
         free = self.free
-        own = rows[point]
-        known = np.where(free.is_unknown(own), np.nan, own)
+        of_pairs = rows[point]
+        known = np.where(free.is_unknown(of_pairs), np.nan, of_pairs)
         of_free = self.core.means(replace(points, values=rows[:, free.places]), law, point)
         of_free = with_known_cells(of_free, known[:, free.places])
-        likeliest = np.column_stack([x.argmax(axis=1) if x.ndim == 2 else x for x in of_free])
-        merged = self._merged(own, likeliest)
+        # A number is taken at its mean, and a category at its likeliest label.
+        typical = [mean.argmax(axis=1) if mean.ndim == 2 else mean for mean in of_free]
+        merged = self._merged(of_pairs, np.column_stack(typical))
+
         means = dict(zip(free.places, of_free, strict=True))
         for c in sorted(free.schema.followers):
             levels = np.arange(len(free.columns[c].levels))
             if c in free.recoded:
                 place, codes = free.recoded[c]
                 means[c] = means[place] @ (codes[:, None] == levels)
+            elif len(levels):
+                means[c] = (merged[:, c, None] == levels).astype(float)
             else:
-                means[c] = (merged[:, c, None] == levels) * 1.0 if len(levels) else merged[:, c]
+                means[c] = merged[:, c]
         return [means[c] for c in range(len(free.columns))]
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
         read = Points(self.free, points)
         is_tied = read.is_tied[point]
         picked = self._with_picks(read, law[is_tied], point[is_tied], None)
+
+        # A tied pair stands for one row for each of its picks. Those come after the points' own.
         rows = np.vstack([read.rows, picked.reshape(-1, read.rows.shape[1])])
         counts = np.where(is_tied, _PICKS, 1)
         pair = np.arange(len(law)).repeat(counts)
@@ -132,26 +151,31 @@ class FollowerLaws(Laws):
         return summed(each, pair, 1 / counts[pair])
 
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
-        """A picked particle only comes near its follower's value. `reconcile` does the rest."""
+        """Return the gaps, drawn together given the other cells, as pair by column.
+
+        A picked particle only comes near its follower's value. `reconcile` does the rest.
+        """
         read = Points(self.free, points)
         rows = read.rows[point]
         is_tied = read.is_tied[point]
         rows[is_tied] = self._with_picks(read, law[is_tied], point[is_tied], rng)[:, 0]
         cells = replace(points, values=rows[:, self.free.places], needed=True)
-        return self._merged(rows, self.core.draws(cells, law, np.arange(len(law)), rng))
+        of_free = self.core.draws(cells, law, np.arange(len(law)), rng)
+        return self._merged(rows, of_free)
 
     def values_of(self, c: int, points: Cells, count: int) -> tuple[Array, Array]:
         """Return one column's particles and their weights, both law by point by particle."""
         read = Points(self.free, points)
         law, point = np.indices((len(self.sets), len(points))).reshape(2, -1)
-        values, weights = np.empty((2, len(law), count))
+        values = np.empty((len(law), count))
+        weights = np.empty((len(law), count))
         cloud = self._cloud(read, count)
         for batch in cloud.batches(law, point, also=[c]):
             weights[batch.pairs] = cloud.weights(batch)
-            if read.is_unknown[point[batch.pairs[0]], c]:
+            if read.is_unknown[batch.points[0], c]:
                 values[batch.pairs] = batch.values[c][batch.sets]
             else:  # the other cells leave it no choice
-                values[batch.pairs] = read.rows[point[batch.pairs], c, None]
+                values[batch.pairs] = read.rows[batch.points, c, None]
         shape = len(self.sets), len(points), count
         return values.reshape(shape), weights.reshape(shape)
 

@@ -17,7 +17,8 @@ from pymc_oas.tables.completing import deduce
 
 MOST_COMPLETIONS = 233  # of a point. Beyond that, as many stand for the rest
 _LOG_CONFLICT = np.log(1e-6)  # the chance of each label that a new row's others rule out
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples, modulo 1, are spread evenly
+_LEAST_LOG = -1e12  # of a density, so that completions get shares even if all are impossible
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,24 @@ class _Completions:
         return _Completions(self.rows[which], self.point[which], self.log_weight[which])
 
     def thinned(self) -> "_Completions":
-        """Return at most so many for each point, spread evenly and weighted up."""
+        """Return about `MOST_COMPLETIONS` at most for each point, spread evenly and weighted up."""
         counts = np.bincount(self.point)[self.point]
-        number = np.arange(len(self.point)) - starts_of(self.point)[self.point]
+        number = np.arange(len(self.point)) - starts_of(self.point)[self.point]  # within its point
         is_kept = (number * _GOLDEN) % 1 < MOST_COMPLETIONS / counts
-        gain = np.log(counts / np.bincount(self.point, is_kept)[self.point])
-        return replace(self, log_weight=self.log_weight + gain)[is_kept]
+        kept_counts = np.bincount(self.point, weights=is_kept)[self.point]
+        log_weight = self.log_weight + np.log(counts / kept_counts)
+        return replace(self, log_weight=log_weight)[is_kept]
+
+    def log_sums(self, logs: Array) -> Array:
+        """Return log sums over each point's completions: from law by completion to law by point."""
+        return sum_logs(np.ascontiguousarray(logs.T), np.bincount(self.point)).T
 
 
 def _with_deduced_labels(free: FreeColumns, points: Cells) -> Array:
     """Return the rows with each recoded label that a sum gives, as it tells of its category."""
     members = [c for recoding in free.schema.recodings for c in recoding.members]
-    if not any(c in members for relation in free.schema.relations for c in relation.sources):
+    sources = {c for relation in free.schema.relations for c in relation.sources}
+    if sources.isdisjoint(members):
         return points.values
     rows = points.values.copy()
     rows[:, members] = deduce(free.schema, rows, points.recorded)[:, members]
@@ -51,29 +58,33 @@ def _with_deduced_labels(free: FreeColumns, points: Cells) -> Array:
 
 
 def _complete(free: FreeColumns, points: Cells) -> _Completions:
+    """Return the points' completions: one for each combination of the levels that are left."""
     rows = _with_deduced_labels(free, points)
     found = _Completions(free.widen(rows), np.arange(len(rows)), np.zeros(len(rows)))
     for place, recoding in free.categories.items():
+        fewest_conflicts = recoding.conflicts(found.rows).min(axis=1)
+        log_weight = found.log_weight + _LOG_CONFLICT * fewest_conflicts
+
+        # A row that rules no level out stays one row, with a gap for the category.
         allowed = recoding.allowed(found.rows)
-        log_weight = found.log_weight + _LOG_CONFLICT * recoding.conflicts(found.rows).min(axis=1)
         is_unknown = np.asarray(allowed.all(axis=1))
         allowed[is_unknown, 1:] = False
-        old, level = np.nonzero(allowed)
-        levels = np.where(is_unknown[old], np.nan, level)
-        completed = recoding.filled(found.rows[old], levels)
+
+        parent, level = np.nonzero(allowed)
+        levels = np.where(is_unknown[parent], np.nan, level)
+        completed = recoding.filled(found.rows[parent], levels)
         completed[:, place] = levels
-        found = _Completions(completed, found.point[old], log_weight[old]).thinned()
+        found = _Completions(completed, found.point[parent], log_weight[parent]).thinned()
     return found
 
 
 def count_completions(free: FreeColumns, rows: Array) -> Array:
-    """Return about how many each row has."""
+    """Return about how many completions each row has."""
     counts = np.ones(len(rows))
     for recoding in free.schema.recodings:
         choices = recoding.choices(rows)
-        counts = np.minimum(
-            counts * np.where(choices < recoding.size, choices, 1), MOST_COMPLETIONS
-        )
+        is_narrowed = choices < recoding.size
+        counts = np.minimum(counts * np.where(is_narrowed, choices, 1), MOST_COMPLETIONS)
     return counts
 
 
@@ -94,16 +105,21 @@ def summed(means: Sequence[Array], pair: Array, weights: Array) -> list[Array]:
     """Return the weighted sums of each column's means, over the runs of a sorted `pair`."""
     if not len(pair):
         return list(means)
-    return [np.add.reduceat((own.T * weights).T, starts_of(pair)) for own in means]
+    starts = starts_of(pair)
+    # The transposes let the weights broadcast along the first axis of a category's chances.
+    return [np.add.reduceat((own.T * weights).T, starts) for own in means]
 
 
 @dataclass
 class _MixedColumn(ColumnLaws):
+    """A column's laws given each point, as mixtures of those given its completions."""
+
     each: ColumnLaws  # law by completion
-    point: Array
-    weights: Array
+    point: Array  # of each completion
+    weights: Array  # law by completion
 
     def _reduced(self, how: np.ufunc, values: Array) -> Array:
+        """Return values that are law by completion, reduced over each point's completions."""
         values = np.broadcast_to(values, self.weights.shape)
         return np.asarray(how.reduceat(values, starts_of(self.point), axis=1))
 
@@ -121,12 +137,13 @@ class _MixedColumn(ColumnLaws):
 
 @dataclass
 class RecodedLaws(Laws):
-    """`widened` are the laws of a completion."""
+    """The laws of a row, as sums over its completions. `widened` are the laws of one of those."""
 
     free: FreeColumns
     widened: Laws
 
     def _cells(self, points: Cells, completions: _Completions) -> Cells:
+        """Return the completions as points, each needed where its own point is."""
         needed = points.needed
         if isinstance(needed, np.ndarray):
             needed = needed[:, completions.point]
@@ -137,22 +154,26 @@ class RecodedLaws(Laws):
         logs = self.widened.log_density(self._cells(points, completions)) + completions.log_weight
         if len(completions.point) == len(points):
             return np.asarray(logs)
-        return sum_logs(np.ascontiguousarray(logs.T), np.bincount(completions.point)).T
+        return completions.log_sums(logs)
 
     def _weighed(
         self, points: Cells, completions: _Completions, law: Array, point: Array
     ) -> tuple[Array, Array, Array]:
         """Return, for each completion of each pair: the pair, the completion and its log share."""
-        counts = np.bincount(completions.point)
-        pair = np.arange(len(law)).repeat(counts[point])
-        number = np.arange(len(pair)) - (np.cumsum(counts[point]) - counts[point])[pair]
+        counts = np.bincount(completions.point)[point]  # for each pair
+        pair = np.arange(len(law)).repeat(counts)
+        first_of_pair = np.cumsum(counts) - counts
+        number = np.arange(len(pair)) - first_of_pair[pair]  # within its pair
         completion = starts_of(completions.point)[point[pair]] + number
+
+        # A pair's only completion has all the weight, and needs no density.
         logs = np.zeros(len(pair))
-        if (has_rivals := counts[point[pair]] > 1).any():
+        has_rivals = counts[pair] > 1
+        if has_rivals.any():
             rivals, place = np.unique(completion[has_rivals], return_inverse=True)
             cells = replace(points, values=completions.rows[rivals], needed=False)
             logs[has_rivals] = self.widened.log_density(cells)[law[pair[has_rivals]], place]
-        logs = np.maximum(np.nan_to_num(logs, nan=-np.inf), -1e12)
+        logs = np.maximum(np.nan_to_num(logs, nan=-np.inf), _LEAST_LOG)
         return pair, completion, logs - log_sums(pair, logs)[pair]
 
     def means(self, points: Cells, law: Array, point: Array) -> list[Array]:
@@ -174,6 +195,6 @@ class RecodedLaws(Laws):
         each = self.widened.column(c, cells)
         if len(completions.point) == len(points):
             return each
-        logs = np.maximum(self.widened.log_density(replace(cells, needed=False)), -1e12)
-        totals = sum_logs(np.ascontiguousarray(logs.T), np.bincount(completions.point)).T
-        return _MixedColumn(each, completions.point, np.exp(logs - totals[:, completions.point]))
+        logs = np.maximum(self.widened.log_density(replace(cells, needed=False)), _LEAST_LOG)
+        weights = np.exp(logs - completions.log_sums(logs)[:, completions.point])
+        return _MixedColumn(each, completions.point, weights)

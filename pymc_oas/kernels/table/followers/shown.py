@@ -16,16 +16,17 @@ from pymc_oas.kernels.table.followers.free import FreeColumns
 
 @dataclass(frozen=True, eq=False)
 class Whole(Arrangement):
-    """That of the trace's atoms."""
+    """The arrangement of all the columns that the trace's atoms show."""
 
     rated: tuple[int, ...] = ()  # ordinal columns that are shown as categories too
 
     @functools.cached_property
     def spikes(self) -> Spikes:
-        """A follower's spikes come of its sources', and have no labels of their own."""
-        followers = self.schema.followers
-        kept = enumerate(self.schema.kept)
-        return Spikes([replace(x, spikes=()) if c in followers else x for c, x in kept])
+        """The free columns' spikes. A follower's come of its sources', and need no labels."""
+        columns = list(self.schema.kept)
+        for c in self.schema.followers:
+            columns[c] = replace(columns[c], spikes=())
+        return Spikes(columns)
 
     @functools.cached_property
     def labelled(self) -> list[int]:
@@ -41,7 +42,10 @@ def levels_by_column(arranged: Arrangement) -> dict[int, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Shown:
-    """Columns go by their places in the whole's wide rows, or else in the core's."""
+    """The maps between the core's columns and levels and those of the trace's atoms.
+
+    Columns go by their places in the whole's wide rows, or else in the core's.
+    """
 
     free: FreeColumns
     whole: Whole
@@ -53,17 +57,20 @@ class Shown:
         places = self.free.places
         kept = len(self.free.schema.kept)
         found = {c: places.index(c) for c in places if c < kept}
-        found |= {c: places.index(place) for c, (place, _) in self.free.recoded.items()}
-        return found | {kept + n: len(places) + n for n in range(len(self.whole.spikes.at))}
+        for c, (category, _) in self.free.recoded.items():
+            found[c] = places.index(category)
+        for hidden in range(len(self.whole.spikes.at)):  # the spikes' labels come last in both
+            found[kept + hidden] = len(places) + hidden
+        return found
 
     @functools.cached_property
     def levels(self) -> dict[int, Array]:
-        """The places in the whole's `p`."""
+        """The places of each labelled column's levels in the whole's `p`."""
         return levels_by_column(self.whole)
 
     @functools.cached_property
     def core_levels(self) -> dict[int, Array]:
-        """The places in the core's `p`."""
+        """The places of each of the core's labelled columns' levels in the core's `p`."""
         return levels_by_column(self.core)
 
     @functools.cached_property
@@ -73,34 +80,43 @@ class Shown:
 
     @functools.cached_property
     def own_numeric(self) -> Array:
-        """The places in the whole's `mu` of the core's."""
+        """The places of the core's numeric columns in the whole's `mu`."""
         return np.flatnonzero(np.isin(self.whole.numeric, self.free.places))
 
     @property
-    def _shape(self) -> tuple[int, int]:
-        return sum(map(len, self.core_levels.values())), sum(map(len, self.levels.values()))
+    def _level_counts(self) -> tuple[int, int]:
+        """How many levels the core has, and how many the whole has."""
+        of_core = sum(len(levels) for levels in self.core_levels.values())
+        of_whole = sum(len(levels) for levels in self.levels.values())
+        return of_core, of_whole
 
     @functools.cached_property
     def spread_chances(self) -> Array:
-        """Core's level by whole's: 1 where the first gives the second."""
-        matrix = np.zeros(self._shape)
+        """The matrix from the core's `p` to the whole's: 1 where one level gives the other."""
+        matrix = np.zeros(self._level_counts)
         for c, levels in self.levels.items():
-            if c not in self.computed_labels:
-                codes = self.free.recoded[c][1] if c in self.free.recoded else slice(None)
-                matrix[self.core_levels[self.in_core[c]], levels[codes]] = 1
+            if c in self.computed_labels:
+                continue
+            if c in self.free.recoded:
+                _, codes = self.free.recoded[c]
+                levels = levels[codes]
+            matrix[self.core_levels[self.in_core[c]], levels] = 1
         return matrix
 
     @functools.cached_property
     def gather_chances(self) -> Array:
-        """Whole's level by core's: the inverse of `spread_chances`."""
-        matrix = np.zeros(self._shape[::-1])
+        """The matrix from the whole's `p` to the core's. It undoes `spread_chances`."""
+        of_core, of_whole = self._level_counts
+        matrix = np.zeros((of_whole, of_core))
         for c, levels in self.levels.items():
             if c not in self.computed_labels and c not in self.free.recoded:
                 matrix[levels, self.core_levels[self.in_core[c]]] = 1
         for dummies, own in self.dummies:
             unset, is_set = np.transpose([self.levels[c] for c in dummies])
             matrix[is_set, own[: len(dummies)]] = 1
-            if len(own) > len(dummies):  # none is set where the first is not, nor any other
+            if len(own) > len(dummies):
+                # The last level is that of none being set. Its chance is that of the first dummy
+                # being unset, less those of the others being set.
                 matrix[unset[0], own[-1]] = 1
                 matrix[is_set[1:], own[-1]] = -1
         return matrix
@@ -108,5 +124,9 @@ class Shown:
     @property
     def dummies(self) -> list[tuple[list[int], Array]]:
         """Each set of dummies, with the places in the core's `p` of its category."""
-        sets = [list(x.followers) for x in self.free.schema.recodings if x.source is None]
-        return [(own, self.core_levels[self.in_core[own[0]]]) for own in sets]
+        found = []
+        for recoding in self.free.schema.recodings:
+            if recoding.source is None:
+                category = self.in_core[recoding.followers[0]]
+                found.append((list(recoding.followers), self.core_levels[category]))
+        return found

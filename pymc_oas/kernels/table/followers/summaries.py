@@ -10,15 +10,15 @@ from pymc_oas.kernels.table.followers.shown import Shown
 from pymc_oas.kernels.table.profiles import Margins
 from pymc_oas.tables.relations import Relation
 
-_PARTICLES = 256
+_PARTICLES = 256  # that stand for a follower's law under each atom
 
 
 def _mean_of_a_sum(free: FreeColumns, relation: Relation, margins: Margins) -> Array:
-    """Return it from its parts' means, so that a published table adds up."""
+    """Return a sum's mean from its parts' means, so that a published table adds up."""
     total = np.array(relation.constant + np.mean(relation.misses or [0.0]))
     for term in relation.terms[1:]:
         if term.column in margins.moments:
-            mean = margins.moments[term.column][0]
+            mean, _ = margins.moments[term.column]
         else:
             mean = margins.chances[term.column] @ free.columns[term.column].numbers
         total = total + term.weight * mean
@@ -26,7 +26,7 @@ def _mean_of_a_sum(free: FreeColumns, relation: Relation, margins: Margins) -> A
 
 
 def margins(free: FreeColumns, of_core: Margins, laws: FollowerLaws) -> Margins:
-    """Return those of the kept columns, from the core's and from the laws of a row."""
+    """Return the margins of the kept columns, from the core's and from the laws of a row."""
     found = Margins(
         {free.places[c]: moments for c, moments in of_core.moments.items()},
         {free.places[c]: chances for c, chances in of_core.chances.items()},
@@ -37,7 +37,8 @@ def margins(free: FreeColumns, of_core: Margins, laws: FollowerLaws) -> Margins:
     nothing_known = Cells(np.full((1, len(free.columns)), np.nan))
     for c, relation in free.relation_of.items():
         column = free.columns[c]
-        values = laws.values_of(c, nothing_known, _PARTICLES)[0][:, 0]
+        particles, _ = laws.values_of(c, nothing_known, _PARTICLES)
+        values = particles[:, 0]  # atom by particle. With nothing known, the weights are equal
         if column.levels:
             shares = [np.mean(values == code, axis=1) for code in range(len(column.levels))]
             found.chances[c] = np.column_stack(shares)
@@ -47,24 +48,26 @@ def margins(free: FreeColumns, of_core: Margins, laws: FollowerLaws) -> Margins:
         mean = _mean_of_a_sum(free, relation, found) if is_a_sum else values.mean(axis=1)
         found.moments[c] = mean, values.var(axis=1)
     kept = len(free.schema.kept)
-    return Margins(found.moments, {c: x for c, x in found.chances.items() if c < kept})
+    chances = {c: own for c, own in found.chances.items() if c < kept}
+    return Margins(found.moments, chances)
 
 
 def in_user_units(shown: Shown, of_core: Values, margins: Margins, extended: Values) -> Values:
-    """Return every part that the trace may have.
+    """Return every part of an atom that the trace may have, in the user's units.
 
     `of_core` is in the user's units already. `extended` is on the normal scales, and gives a
     follower's correlations.
     """
     own = shown.own_numeric
-    count = len(next(iter(of_core.values())))
-    mean, spread = np.zeros((2, count, len(shown.whole.numeric)))
+    count = len(next(iter(of_core.values())))  # of the atoms
+    mean = np.zeros((count, len(shown.whole.numeric)))
+    spread = np.zeros(mean.shape)
     if "mu" in of_core:
         mean[:, own] = of_core["mu"]
-        is_full = "cov" in of_core
-        spread[:, own] = (
-            np.sqrt(np.diagonal(of_core["cov"], 0, 1, 2)) if is_full else of_core["sigma"]
-        )
+        if "cov" in of_core:
+            spread[:, own] = np.sqrt(np.diagonal(of_core["cov"], axis1=1, axis2=2))
+        else:
+            spread[:, own] = of_core["sigma"]
     for at, c in enumerate(shown.whole.numeric):
         if c in shown.free.relation_of:
             mean[:, at], variance = margins.moments[c]

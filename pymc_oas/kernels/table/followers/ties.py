@@ -4,11 +4,18 @@ A follower counts to within a window about its value, so that proposals can meet
 a quarter of the spread of the missing part at most, which adds a two-hundredth to that variance.
 A label counts exactly, and so do a spike and a sum of a few whole numbers.
 
-Columns go by four numberings here: in a widened row, among the free columns, in the core's wide
-row, which adds the hidden labels of its spikes, and in the engine's row.
+The engine knows nothing of scales or formulas. So each relation reaches it as a *check*: a sum that
+must lie between two bounds in each row. Each term of that sum is a *lookup*, a table that gives the
+term from one of the engine's cells.
+
+Columns go by four numberings here:
+
+- `c`, `place` and a term's `column` are places in a widened row.
+- `in_core` is a place among the free columns.
+- The core's wide row has those, and then the hidden labels of their spikes.
+- A `cell` is a place in the engine's row.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,20 +30,36 @@ from pymc_oas.tables.relations import Relation, Term
 
 _KNOTS = 2000  # in each of a table's three layers
 _REACH = 1.5  # times the range of the values, on either side of it
+_TRIMMED = 0.05  # of the values at each end, which one layer leaves out to be safe from outliers
 _WINDOW = 0.25  # of the standard deviation of the terms that are missing
 _WINDOW_SHARE = 1 / 16  # and at most this share of the follower's values, which may be skewed
 
 
-def _tabulated(function: Callable[[Array], Array], seen: Array) -> tuple[Array, Array]:
-    """Return knots that are close where values were seen and reach well beyond, with a table."""
+def _knots_for(seen: Array) -> Array:
+    """Return ascending knots that are close where values were seen, and reach well beyond.
+
+    One layer follows the values' quantiles. Two are even: about most values, and about them all.
+    """
     seen = seen[np.isfinite(seen)]
     layers = [np.quantile(seen, np.linspace(0, 1, _KNOTS))]
-    for outside in (0.05, 0):  # the first is safe from outliers
-        low, high = np.quantile(seen, [outside, 1 - outside])
-        reach = _REACH * ((high - low) or 1.0)
+    for trimmed in (_TRIMMED, 0):
+        low, high = np.quantile(seen, [trimmed, 1 - trimmed])
+        width = (high - low) or 1.0
+        reach = _REACH * width
         layers.append(np.linspace(low - reach, high + reach, _KNOTS))
-    knots = np.unique(layers)
-    return knots, function(knots)
+    return np.unique(layers)
+
+
+def _neighbourhoods(values: Array) -> tuple[Array, Array]:
+    """Return the ends of a range about each value, which holds `_WINDOW_SHARE` of them all."""
+    ascending = np.sort(values[np.isfinite(values)])
+    ranks = np.arange(len(ascending)) + 0.5
+    # Values that are equal all take their middle rank.
+    own = (ascending.searchsorted(values, "left") + ascending.searchsorted(values, "right")) / 2
+    reach = _WINDOW_SHARE * len(ascending) / 2
+    low = np.interp(own - reach, ranks, ascending)
+    high = np.interp(own + reach, ranks, ascending)
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -44,158 +67,234 @@ class _Check:
     """A sum of lookups, and its bounds in each row."""
 
     lookups: list[Lookup]
-    is_open: Array  # row by lookup. One that is not counts in `known`
-    known: Array
-    lower: Array
+    is_open: Array  # row by lookup: whether the row lacks that term
+    known: Array  # the sum of the terms that each row has
+    lower: Array  # the bounds are infinite in a row that the check does not bind
     upper: Array
 
 
 class _Checks:
+    """A maker of the checks for some widened rows. `width` is that of the engine's rows."""
+
     def __init__(self, free: FreeColumns, core: Spiked, widened: Array, width: int) -> None:
         self._free = free
         self._core = core
         self._rows = widened
-        self._width = width
         self._is_unknown = free.is_unknown(widened)
         self._variates = core.arranged.variates(widened[:, free.places])
-        self._numbers = {x.follower: n for n, x in enumerate(free.schema.relations)}
+        # A lookup finds the sum of each relation's check after the engine's own cells.
+        self._cell_of_sum = {
+            relation.follower: width + number
+            for number, relation in enumerate(free.schema.relations)
+        }
 
-    def _of_category(self, place: int, values: Array) -> Lookup:
-        cell = self._core.engine_cells(self._free.places.index(place))[0]
-        return Lookup(cell, np.arange(len(values), dtype=float), values)
+    # The lookups.
+
+    def _of_category(self, place: int, by_level: Array) -> Lookup:
+        """Return the lookup that gives one of these values for each level of a free category."""
+        in_core = self._free.places.index(place)
+        cell = self._core.engine_cells(in_core)[0]
+        codes = np.arange(len(by_level), dtype=float)
+        return Lookup(cell, codes, by_level)
 
     def _of_variate(self, term: Term) -> Lookup:
+        """Return the lookup that gives the term of a free numeric column from its variate."""
         core = self._core
         column = self._free.columns[term.column]
-        own = self._free.places.index(term.column)
-        table = _tabulated(
-            lambda variates: term.of(column.scale.value(variates), column),
-            self._variates[:, core.arranged.numeric.index(own)],
-        )
-        cell = core.engine_cells(own)[0]
+        in_core = self._free.places.index(term.column)
+        knots = _knots_for(self._variates[:, core.arranged.numeric.index(in_core)])
+        terms = term.of(column.scale.value(knots), column)
+        cell = core.engine_cells(in_core)[0]
         if not column.spikes:
-            return Lookup(cell, *table)
-        hidden = len(core.schema.kept) + core.arranged.spikes.at.index(own)
+            return Lookup(cell, knots, terms)
+
+        # At a spike, the hidden label gives the term. Its code 0 gets NaN, and so the table's.
+        hidden = len(core.schema.kept) + core.arranged.spikes.at.index(in_core)
+        label_cell = core.engine_cells(hidden)[0]
         at_spikes = term.of(np.array([np.nan, *column.spikes]), column)
-        return Lookup(cell, *table, core.engine_cells(hidden)[0], at_spikes)
+        return Lookup(cell, knots, terms, label_cell, at_spikes)
 
     def _of_follower(self, term: Term) -> Lookup:
-        """It reads the sum of that follower's own check, which comes earlier."""
+        """Return the lookup for a source that is itself a follower.
+
+        It reads the sum of that follower's own check, which comes earlier.
+        """
         columns = self._free.columns
+        column = columns[term.column]
         relation = self._free.relation_of[term.column]
-        own_term = relation.terms[0].of(self._rows[:, term.column], columns[term.column])
-        table = _tabulated(
-            lambda total: term.of(relation.follow(total, columns), columns[term.column]),
-            -own_term - relation.constant,
-        )
-        return Lookup(self._width + self._numbers[term.column], *table)
+        own_term = relation.terms[0].of(self._rows[:, term.column], column)
+        seen_sums = -own_term - relation.constant
+        knots = _knots_for(seen_sums)
+        terms = term.of(relation.follow(knots, columns), column)
+        return Lookup(self._cell_of_sum[term.column], knots, terms)
 
     def _lookup(self, term: Term) -> Lookup:
+        """Return the lookup for any source's term."""
         free = self._free
-        column = self._free.columns[term.column]
+        column = free.columns[term.column]
         if term.column in free.relation_of:
             return self._of_follower(term)
         if column.kind != "category":
             return self._of_variate(term)
-        place, codes = free.recoded.get(term.column, (term.column, np.arange(len(column.levels))))
+        if term.column in free.recoded:  # the engine holds only the category that fixes it
+            place, codes = free.recoded[term.column]
+        else:
+            place = term.column
+            codes = np.arange(len(column.levels))
         return self._of_category(place, term.of(codes.astype(float), column))
 
+    # The checks.
+
     def _half_windows(self, relation: Relation, wanted: Array, is_open: Array) -> Array:
+        """Return how far each row's sum of the sources' terms may be from the one `wanted`.
+
+        `is_open` says which terms are missing, as row by source.
+        """
         free = self._free
         spreads = np.array([term.spread for term in relation.terms[1:]])
         by_spread = _WINDOW * np.sqrt(is_open @ spreads**2)
-        seen = np.sort(wanted[np.isfinite(wanted)])
-        rank = (seen.searchsorted(wanted, "left") + seen.searchsorted(wanted, "right")) / 2
-        reach = _WINDOW_SHARE * len(seen) / 2
-        low, high = (np.interp(rank + x, np.arange(len(seen)) + 0.5, seen) for x in (-reach, reach))
+        low, high = _neighbourhoods(wanted)
+        usual_windows = np.minimum(by_spread, high - low)
+
         # A common value must be met exactly, if the missing sources can give one value often.
-        is_jump = np.isin(self._rows[:, relation.follower], free.columns[relation.follower].jumps)
+        c = relation.follower
+        is_jump = np.isin(self._rows[:, c], free.columns[c].jumps)
         is_common = is_jump | (high == low)
-        can_be_met = ~(is_open & [not free.has_atoms(c) for c in relation.sources]).any(axis=1)
-        windows = np.where(is_common, by_spread * ~can_be_met, np.minimum(by_spread, high - low))
+        is_continuous = [not free.has_atoms(source) for source in relation.sources]
+        cannot_be_met = (is_open & is_continuous).any(axis=1)
+        common_windows = by_spread * cannot_be_met
+
+        windows = np.where(is_common, common_windows, usual_windows)
         return np.asarray(np.maximum(windows / 2, relation.slack))
 
     def of_relation(self, relation: Relation, is_tied: Array) -> _Check:
+        """Return the check that the sources give about the follower's value, in the tied rows."""
+        c = relation.follower
         parts = relation.parts(self._rows, self._free.columns)
         is_open = self._is_unknown[:, relation.sources]
-        wanted = -parts[:, 0] - relation.constant
-        half = self._half_windows(relation, wanted, is_open)
-        limits = {side: np.where(is_tied, wanted + side * half, side * np.inf) for side in SIDES}
-        for side, end in self._free.columns[relation.follower].bounds.items():
-            limits[side][self._rows[:, relation.follower] == end.value] = side * np.inf
+        wanted = -parts[:, 0] - relation.constant  # what the sources' terms must add up to
+        half_window = self._half_windows(relation, wanted, is_open)
+
+        limits = {}
+        for side in SIDES:  # -1 and 1
+            limits[side] = np.where(is_tied, wanted + side * half_window, side * np.inf)
+        # A follower at one of its bounds stands for all values beyond it.
+        for side, end in self._free.columns[c].bounds.items():
+            is_at_the_end = self._rows[:, c] == end.value
+            limits[side][is_at_the_end] = side * np.inf
+
         lookups = [self._lookup(term) for term in relation.terms[1:]]
         known = np.nansum(parts[:, 1:], axis=1)
         return _Check(lookups, is_open, known, limits[LOWER], limits[UPPER])
 
-    def of_recoded(self, c: int, is_tied: Array) -> _Check:
+    def of_recoded(self, c: int, is_narrowed: Array) -> _Check:
+        """Return the check that a category's level gives the label that column c has.
+
+        It binds the rows that have that label, and in which the category is only narrowed down.
+        """
         place, codes = self._free.recoded[c]
         seen = self._rows[:, c]
-        is_tied = is_tied & ~np.isnan(seen)
-        lower, upper = np.where(is_tied, seen, -np.inf), np.where(is_tied, seen, np.inf)
-        lookup = self._of_category(place, codes.astype(float))
-        return _Check([lookup], is_tied[:, None], np.zeros(len(seen)), lower, upper)
+        is_tied = is_narrowed & ~np.isnan(seen)
+        return _Check(
+            lookups=[self._of_category(place, codes.astype(float))],
+            is_open=is_tied[:, None],
+            known=np.zeros(len(seen)),
+            lower=np.where(is_tied, seen, -np.inf),
+            upper=np.where(is_tied, seen, np.inf),
+        )
 
 
 class TiedRows:
-    """The rows of a table in which followers tell of gaps that they do not fill."""
+    """The rows of a table in which followers tell of gaps that they do not fill.
+
+    `rows` has their places among all rows.
+    """
 
     def __init__(self, free: FreeColumns, core: Spiked, rows: Array) -> None:
         self._free = free
         self._core = core
         self._widened = free.widen(deduce(free.schema, rows))
+        self._is_unknown = free.is_unknown(self._widened)
+        # Which rows each relation ties, as row by relation, and which each category does.
         self._by_relation = free.ties(self._widened)
         self._by_category = {
             place: recoding.is_partly_known(self._widened)
             for place, recoding in free.categories.items()
         }
-        self._is_tied = np.zeros(self._widened.shape, bool)  # the free cells that they tell of
-        for relation, is_tied in zip(free.schema.relations, self._by_relation.T, strict=True):
-            self._is_tied[np.ix_(is_tied, free.roots[relation.follower])] = True
-        for place, is_tied in self._by_category.items():
-            self._is_tied[is_tied, place] = True
-        self._is_tied &= free.is_unknown(self._widened)
+        self._is_tied = self._tied_cells()
         self.rows = np.flatnonzero(self._is_tied.any(axis=1))
+
+    def _tied_cells(self) -> Array:
+        """Return which cells of the widened rows are unknown, free, and told of by a follower."""
+        free = self._free
+        is_told_of = np.zeros(self._widened.shape, bool)
+        for relation, is_tied in zip(free.schema.relations, self._by_relation.T, strict=True):
+            is_told_of[np.ix_(is_tied, free.roots[relation.follower])] = True
+        for place, is_tied in self._by_category.items():
+            is_told_of[is_tied, place] = True
+        return np.asarray(is_told_of & self._is_unknown)
+
+    def _filled_at_random(self, rng: np.random.Generator) -> Array:
+        """Return the widened rows with a value in each unknown free cell, whatever follows."""
+        free = self._free
+        rows = np.where(self._is_unknown, np.nan, self._widened)
+        # A category gets one of the levels that the row's labels allow.
+        for place, recoding in free.categories.items():
+            rows[:, place] = recoding.level_in(rows)
+            has_a_choice = np.isnan(rows[:, place])
+            allowed = recoding.allowed(rows[has_a_choice])
+            scores = allowed * (1 + rng.random(allowed.shape))
+            rows[has_a_choice, place] = np.argmax(scores, axis=1)
+        # Any other gap gets the value of another row.
+        for c in free.places:
+            is_gap = np.isnan(rows[:, c])
+            rows[is_gap, c] = rng.choice(rows[~is_gap, c], is_gap.sum())
+        return rows
 
     def start(self) -> Array:
         """Return the core's rows, with values in the tied cells that suit their followers."""
         free = self._free
         rng = np.random.default_rng(0)
-        is_unknown = free.is_unknown(self._widened)
-        rows = np.where(is_unknown, np.nan, self._widened)
-        for place, recoding in free.categories.items():
-            rows[:, place] = recoding.level_in(rows)
-            is_open = np.isnan(rows[:, place])
-            allowed = recoding.allowed(rows[is_open])
-            rows[is_open, place] = np.argmax(allowed * (1 + rng.random(allowed.shape)), axis=1)
-        for c in free.places:
-            is_gap = np.isnan(rows[:, c])
-            rows[is_gap, c] = rng.choice(rows[~is_gap, c], is_gap.sum())
-        rows = free.with_followers(rows)
+        rows = free.with_followers(self._filled_at_random(rng))
         kept = len(free.schema.kept)
-        rows[:, :kept] = reconcile(free.schema, rows[:, :kept], is_unknown[:, :kept], rng)
+        rows[:, :kept] = reconcile(free.schema, rows[:, :kept], self._is_unknown[:, :kept], rng)
         # A code such as -999 stays, since the engine knows it as a label.
         is_filled = self._is_tied & np.isnan(self._widened)
         return np.where(is_filled, rows, self._widened)[:, free.places]
 
     def _held_cells(self, width: int) -> Array:
-        """Return, for these rows, the engine's cells that only the ties may move."""
+        """Return which of the engine's cells only the ties may move, as tied row by cell."""
         spikes = self._core.arranged.spikes
-        is_tied = self._is_tied[self.rows][:, self._free.places]
-        is_tied = np.hstack([is_tied, is_tied[:, spikes.at]])
-        is_tied &= np.isnan(spikes.spread(self._widened[self.rows][:, self._free.places]))
+        places = self._free.places
+        # In the core's wide rows, a hidden label is tied where its column is.
+        of_columns = self._is_tied[self.rows][:, places]
+        is_tied = np.hstack([of_columns, of_columns[:, spikes.at]])
+        is_gap = np.isnan(spikes.spread(self._widened[self.rows][:, places]))
+        is_held = is_tied & is_gap
+
         held = np.zeros((len(self.rows), width), bool)
-        for c, own in enumerate(is_tied.T):
-            held[:, self._core.engine_cells(c)] = own[:, None]
+        for column, in_rows in enumerate(is_held.T):
+            held[:, self._core.engine_cells(column)] = in_rows[:, None]
         return held
 
-    def for_engine(self, is_gap: Array) -> Ties:
-        """`is_gap` says which of the engine's cells would be gaps if there were no ties."""
+    def _checks(self, width: int) -> list[_Check]:
+        """Return a check for each relation, in order, and then for each label that is recoded."""
         free = self._free
+        make = _Checks(free, self._core, self._widened, width)
+        checks = []
+        for relation, is_tied in zip(free.schema.relations, self._by_relation.T, strict=True):
+            checks.append(make.of_relation(relation, is_tied))
+        for c, (place, _) in free.recoded.items():
+            checks.append(make.of_recoded(c, self._by_category[place]))
+        return checks
+
+    def for_engine(self, is_gap: Array) -> Ties:
+        """Return the conditions on the tied rows in the engine's form.
+
+        `is_gap` says which of the engine's cells would be gaps if there were no ties, in all rows.
+        """
         width = is_gap.shape[1]
-        build = _Checks(free, self._core, self._widened, width)
-        pairs = zip(free.schema.relations, self._by_relation.T, strict=True)
-        checks = [build.of_relation(relation, is_tied) for relation, is_tied in pairs]
-        checks += [build.of_recoded(c, self._by_category[x]) for c, (x, _) in free.recoded.items()]
+        checks = self._checks(width)
         return Ties(
             rows=self.rows,
             is_gap=is_gap[self.rows],

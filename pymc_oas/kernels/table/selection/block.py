@@ -20,7 +20,7 @@ from pymc_oas.kernels.table.selection.subsets import RELEVANT, Subset, SubsetPri
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Selection(Around):
-    """It goes around a whole table, whose numbers and labels are of the selected kind."""
+    """A block around a whole table, whose numbers and labels are of the kinds that select."""
 
     table: Block
     free: FreeColumns
@@ -46,7 +46,8 @@ class Selection(Around):
         names = []
         for number, c in enumerate(self.parts):
             if c is None:
-                names.append(f"direction {number - self.parts.index(None)}")
+                first_latent = self.parts.index(None)
+                names.append(f"direction {number - first_latent}")
             elif c >= len(self.free.places):
                 names.append(f"spikes of {columns[c].name}")
             else:
@@ -61,17 +62,23 @@ class Selection(Around):
         number that follows from others has none, as it tells nothing beyond them.
         """
         free = self.free
-        spiked = self._arranged.spikes.at
         columns_at = {c: [c] for c in range(len(self.schema.kept))}  # by place in a widened row
         for c, (place, _) in free.recoded.items():
             columns_at.setdefault(place, []).append(c)
-        places = [*free.places, *(free.places[c] for c in spiked)]
-        own = ((number, places[c]) for number, c in enumerate(self.parts) if c is not None)
-        return np.transpose([(number, c) for number, place in own for c in columns_at[place]])
+        # A hidden label has the place of the column whose spikes it tells.
+        of_hidden = [free.places[c] for c in self._arranged.spikes.at]
+        places = [*free.places, *of_hidden]
+
+        pairs = []
+        for number, in_wide_row in enumerate(self.parts):
+            if in_wide_row is not None:
+                pairs += [(number, c) for c in columns_at[places[in_wide_row]]]
+        return np.transpose(pairs)
 
     def _by_column(self, values: Values) -> Array:
+        """Return whether each of the table's columns has a part that is relevant."""
         parts, columns = self._owners
-        counts = np.bincount(columns, values[RELEVANT][parts], len(self.schema.kept))
+        counts = np.bincount(columns, values[RELEVANT][parts], minlength=len(self.schema.kept))
         return (counts > 0).reshape(self.schema.row_shape)
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:

@@ -31,20 +31,23 @@ _COLUMNS_AT_ONCE = 8  # whose product of such counts is still a float
 
 
 class SelectedClasses(Classes):
-    """Its densities are of all categories."""
+    """Latent classes in which some categories are idle. Its densities are of all categories."""
 
     subset: Subset
-    first_part: int
-    fees: Floats
+    first_part: int  # the place of the first category among the subset's parts
+    fees: Floats  # by category
     idle_chances: Floats  # 0 for the levels of a relevant category
     log_idle_chances: Floats  # and 0 there too
     all_counts: Floats  # by level
 
     def __init__(self, sizes: Ints, shape: Floats, first_part: int) -> None:
         super().__init__(sizes, shape)
-        self.set(first_part=first_part, fees=np.zeros(len(sizes)))
-        self.set(idle_chances=np.zeros(len(shape)), all_counts=np.zeros(len(shape)))
-        self.set(log_idle_chances=np.zeros(len(shape)), log_marginal=_log_marginal)
+        self.first_part = first_part
+        self.fees = np.zeros(len(sizes))
+        self.idle_chances = np.zeros(len(shape))
+        self.log_idle_chances = np.zeros(len(shape))
+        self.all_counts = np.zeros(len(shape))
+        self.set(log_marginal=_log_marginal)
         self.offer(learn=_learn)
 
     def shares_parameters(self) -> bool:
@@ -56,12 +59,13 @@ class SelectedClasses(Classes):
 
 @entry
 def follow_subset(kernel: SelectedClasses) -> None:
-    """Follow new hyperparameters, or a new subset."""
+    """Derive again all that depends on the hyperparameters or on the subset."""
     refresh(kernel)
     size = len(kernel.shape)
     fill(kernel.log_idle_chances, 0.0)
     for c in range(len(kernel.alpha)):
         is_relevant = kernel.subset.relevant[kernel.first_part + c]
+        # That is 1 or 0. With signs of 0, a category drops out of the classes' marginal likelihood.
         fill(kernel.signs[kernel.starts[c] : kernel.starts[c + 1]], is_relevant)
         kernel.signs[size + c] = -is_relevant
         if not is_relevant:
@@ -82,6 +86,7 @@ def _log_marginal(kernel: SelectedClasses, statistics: Floats) -> float:
 
 @compiled
 def _count_all(kernel: SelectedClasses, statistics: Matrix) -> None:
+    """Fill `all_counts` with the rows that have each level, in all clusters together."""
     fill(kernel.all_counts, 0.0)
     for j in range(len(statistics)):
         own = statistics[j]
@@ -114,10 +119,10 @@ def log_odds_of_subset(kernel: SelectedClasses, statistics: Matrix) -> float:
 
 @compiled
 def _try_flip(kernel: SelectedClasses, rng: Random, k: int, c: int) -> None:
-    """A Gibbs step, given the category's alpha."""
+    """Draw whether category c is relevant, given its alpha and the digests of k clusters."""
     subset = kernel.subset
     part = kernel.first_part + c
-    others = subset.count - int(subset.relevant[part])
+    others = subset.count - int(subset.relevant[part])  # that are relevant
     log_odds = subset.log_weights[others + 1] - subset.log_weights[others]
     log_odds += log_evidence(kernel, k, c, kernel.alpha[c]) + _log_odds_against_idle(kernel, c)
     is_relevant = uniform(rng) * (1 + math.exp(-log_odds)) < 1
@@ -127,6 +132,7 @@ def _try_flip(kernel: SelectedClasses, rng: Random, k: int, c: int) -> None:
 
 @compiled
 def _draw_idle_chances(kernel: SelectedClasses, rng: Random, c: int) -> None:
+    """Draw an idle category's chances from their Dirichlet posterior, by way of logarithms."""
     first = kernel.starts[c]
     end = kernel.starts[c + 1]
     chances = kernel.idle_chances
@@ -141,6 +147,7 @@ def _draw_idle_chances(kernel: SelectedClasses, rng: Random, c: int) -> None:
 
 @compiled
 def _learn(kernel: SelectedClasses, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update each category in turn: its alpha, whether it is relevant, and any idle chances."""
     k = len(statistics)
     relevant = kernel.subset.relevant
     prior = kernel.alpha_prior
@@ -151,7 +158,7 @@ def _learn(kernel: SelectedClasses, rng: Random, statistics: Matrix, scratch: Ma
     for c in range(len(kernel.alpha)):
         if relevant[kernel.first_part + c]:
             draw_alpha(kernel, rng, k, c)
-        else:
+        else:  # no row depends on it, so it has its prior
             kernel.alpha[c] = math.exp(prior.centre + prior.spread * normal(rng))
         if not kernel.subset.is_held:
             _try_flip(kernel, rng, k, c)

@@ -23,13 +23,17 @@ IDLE_ROWS = 2.0  # the weight of the idle numbers' prior, in rows
 IDLE_COUNT = 1.0  # that of an idle category's, for each of its labels
 _RIDGE = 1e-6  # of each variance, so that the prior's scale is never singular
 _REBATE = 1.5  # for each clear correlation of a column
-_MOST_REBATES = 4
+_MOST_REBATES = 4  # for one column
 _LEAST_DIP = 0.1  # between humps that waive the fee for a shape
 _BY_CHANCE = 0.5  # what fitting a parameter gains over its true value
+_LEAST_LENGTH = 1e-300  # so that a column of zeros stays one
 
 
 def idle_covariance(z: Array, spread: Array) -> Array:
-    """Return the centre of the idle numbers' prior: nearly the columns' own covariance."""
+    """Return the centre of the idle numbers' prior: nearly the columns' own covariance.
+
+    `z` has the standardised numbers, and `spread` what they were divided by.
+    """
     filled = np.nan_to_num(z)
     n, d = z.shape
     correlation = (filled.T @ filled + np.eye(d)) / (n + 1)
@@ -54,7 +58,7 @@ def size_fees(n: int, d: int) -> Array:
 def _clear_correlations(z: Array) -> Array:
     """Return whether each two columns are correlated beyond doubt."""
     filled = np.nan_to_num(z)
-    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), 1e-300)
+    unit = filled / np.maximum(np.linalg.norm(filled, axis=0), _LEAST_LENGTH)
     is_clear = np.abs(unit.T @ unit) * np.sqrt(len(z)) > CLEAR_CORRELATION
     np.fill_diagonal(is_clear, False)
     return np.asarray(is_clear)
@@ -72,13 +76,18 @@ def _residuals(z: Array, is_clear: Array) -> Array:
 
 
 def column_fees(z: Array) -> Array:
-    """Return each column's. A shape that other columns explain, or several humps do, costs none."""
+    """Return the fee of each standardised column: that for its shape, less its rebates.
+
+    A shape that other columns explain, or several humps do, costs nothing.
+    """
     is_clear = _clear_correlations(z)
     shapes = shapes_of(z)
     of_shape = np.minimum(shapes.one_hump, gain_of_one_hump(_residuals(z, is_clear)))
     # A hump of a few outliers has no dip.
-    of_shape[(shapes.several > shapes.one_hump) & (shapes.dip > _LEAST_DIP)] = 0.0
-    return np.asarray(of_shape - _REBATE * np.minimum(is_clear.sum(axis=1), _MOST_REBATES))
+    has_several_humps = (shapes.several > shapes.one_hump) & (shapes.dip > _LEAST_DIP)
+    of_shape[has_several_humps] = 0.0
+    rebates = _REBATE * np.minimum(is_clear.sum(axis=1), _MOST_REBATES)
+    return np.asarray(of_shape - rebates)
 
 
 def of_numbers(schema: Schema, candidates: int, rows: Array) -> dict[str, Array]:

@@ -9,6 +9,8 @@ A new row is a regression on the other relevant columns, proposed from near its 
 
 Each score and each proposal first loads the part of its size, and so spoils what that part held.
 `follow_subset` loads the current one again.
+
+Where a function has a column c and a `base`, that is the other columns that are relevant.
 """
 
 import math
@@ -32,11 +34,13 @@ from pymc_oas.kernels.table.selection.normals import (
     size_of_statistics,
     with_base,
 )
+from pymc_oas.kernels.table.selection.priors import AT_THE_FLOOR
 from pymc_oas.kernels.table.selection.subsets import flip
 
 _FEWEST_ATTEMPTS = 2  # in an update
-_COLUMNS_PER_ATTEMPT = 6
-_CHANCE_OF_A_SWAP = 0.25
+_COLUMNS_PER_ATTEMPT = 6  # candidates, for each further attempt
+_CHANCE_OF_A_SWAP = 0.25  # in an attempt. Otherwise it adds a column, or drops one
+_NO_COLUMN = -1
 _WIDENING = 1.1  # of a proposal's spread, over the posterior's
 
 
@@ -45,6 +49,7 @@ _WIDENING = 1.1  # of a proposal's spread, over the posterior's
 
 @compiled
 def _add_up(kernel: SelectedNormals, statistics: Matrix) -> None:
+    """Fill `all_statistics` with the sum of the clusters' statistics."""
     total = kernel.all_statistics
     fill(total, 0.0)
     for j in range(len(statistics)):
@@ -62,7 +67,7 @@ def _log_hyperprior(part: LearningNormals) -> float:
     total = log_scale_density(part, part.rho, half_log_determinant)
     total -= d * (d - 1) / 4 * math.log(math.pi) + d * (d + 1) / 2 * math.log(nu0)
     for c in range(d):
-        if part.factor[c, c] ** 2 < nu0 * part.floor[c] * (1 - 1e-7):
+        if part.factor[c, c] ** 2 < nu0 * part.floor[c] * AT_THE_FLOOR:
             return -INF
         total += log(part.typical[c])
     total += log_density_of(part.nu0_prior, math.log(nu0 - d))
@@ -95,7 +100,8 @@ def _log_score(kernel: SelectedNormals, statistics: Matrix, columns: Ints) -> fl
     total += _log_hyperprior(part)
     for j in range(len(statistics)):
         own = statistics[j]
-        total += log_marginal(part, pick_statistics(kernel, own, columns, kernel.picked_statistics))
+        picked = pick_statistics(kernel, own, columns, kernel.picked_statistics)
+        total += log_marginal(part, picked)
     return total
 
 
@@ -115,11 +121,13 @@ def log_odds_of_subset(kernel: SelectedNormals, statistics: Matrix) -> float:
 def _scatter(kernel: SelectedNormals, statistics: Floats, a: int, b: int) -> float:
     """Return what a cluster's rows add to one entry of the scale."""
     product = statistics[LANES + (1 + min(a, b)) * kernel.scale.shape[1] + max(a, b)]
-    return product - statistics[LANES + a] * statistics[LANES + b] / (kernel.lam0 + statistics[0])
+    count = statistics[0]
+    return product - statistics[LANES + a] * statistics[LANES + b] / (kernel.lam0 + count)
 
 
 @inline
 def _square_of(scratch: Floats, size: int) -> Matrix:
+    """Return a square matrix on some scratch, with its rows padded to whole lanes."""
     return matrix_at(scratch, 0, size, (size + LANES - 1) & -LANES)
 
 
@@ -140,6 +148,8 @@ def _sum_misfits(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
     for a in range(size):
         copy(part.psi0[a][:size], right[a])
     fill(whitened[size], 0.0)
+
+    # First `quadratic` gathers what each cluster's posterior explains.
     squares = 0.0
     for j in range(len(statistics)):
         own = statistics[j]
@@ -151,6 +161,8 @@ def _sum_misfits(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
         multiply(part.product, right[:size], whitened, size + 1)
         gram(whitened, quadratic, True)
         squares += _scatter(kernel, own, c, c)
+
+    # Then it becomes what they leave.
     for a in range(size):
         for b in range(size):
             quadratic[a, b] = len(statistics) * part.psi0[a, b] - quadratic[a, b]
@@ -166,9 +178,10 @@ def _approximate(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
     It is a factor U, such that U (b, 1) is normal with that variance, but for its last entry.
     """
     size = len(base)
-    part = part_for(kernel, len(base))
-    rows = kernel.all_statistics[0] - len(statistics) + 1
-    own_variance = max(_sum_misfits(kernel, statistics, base, c) / rows, kernel.floor[c])
+    part = part_for(kernel, size)
+    rows = kernel.all_statistics[0] - len(statistics) + 1  # less those that the means take up
+    squares = _sum_misfits(kernel, statistics, base, c)
+    own_variance = max(squares / rows, kernel.floor[c])
     quadratic = _square_of(kernel.quadratic, size + 1)
     factor = _square_of(kernel.slopes_factor, size + 1)
     variance = own_variance
@@ -186,6 +199,7 @@ def _approximate(kernel: SelectedNormals, statistics: Matrix, base: Ints, c: int
 
 @compiled
 def _spread_of_log_variance(statistics: Matrix, nu0: float) -> float:
+    """Return the standard deviation with which the logarithm of a new pivot is proposed."""
     degrees = 0.0
     for j in range(len(statistics)):
         own = statistics[j]
@@ -199,7 +213,7 @@ def _propose_row(
 ) -> None:
     """Draw column c's entries of the scale, after `_approximate`."""
     size = len(base)
-    part = part_for(kernel, len(base))
+    part = part_for(kernel, size)
     slopes = kernel.picked_row
     factor = _square_of(kernel.slopes_factor, size + 1)
     for a in range(size - 1, -1, -1):
@@ -207,12 +221,15 @@ def _propose_row(
         for b in range(a + 1, size):
             value -= factor[a, b] * slopes[b]
         slopes[a] = value / factor[a, a]
+
+    # The diagonal entry is a log-normal pivot, plus what the slopes explain.
     diagonal = (part.nu0 + 1) * variance * math.exp(spread * normal(rng))
     for a in range(size):
         entry_of_row = 0.0
         for b in range(size):
             entry_of_row += part.psi0[a, b] * slopes[b]
-        kernel.scale[c, base[a]] = kernel.scale[base[a], c] = entry_of_row
+        kernel.scale[c, base[a]] = entry_of_row
+        kernel.scale[base[a], c] = entry_of_row
         diagonal += entry_of_row * slopes[a]
     kernel.scale[c, c] = diagonal
 
@@ -223,9 +240,11 @@ def _log_proposal(
 ) -> float:
     """Return the density with which `_propose_row` gives column c's entries of the scale."""
     size = len(base)
-    part = part_for(kernel, len(base))
-    slopes = kernel.picked_row
+    part = part_for(kernel, size)
     log_determinant = 2 * refresh(part)
+
+    # Find the slopes and the pivot that give those entries.
+    slopes = kernel.picked_row
     root = part.factor
     pivot = kernel.scale[c, c]
     for a in range(size):
@@ -239,6 +258,7 @@ def _log_proposal(
             slopes[a] -= root[a, b] * slopes[b]
         slopes[a] /= root[a, a]
 
+    # The pivot's density with the Jacobian, and then the slopes' density.
     z = math.log(pivot / (part.nu0 + 1) / variance) / spread
     total = -z * z / 2 - math.log(spread * pivot) - log_determinant
     factor = _square_of(kernel.slopes_factor, size + 1)
@@ -268,7 +288,10 @@ def _weigh_row(
 
 @compiled
 def _changed(kernel: SelectedNormals, dropped: int, added: int, out: Ints) -> Ints:
-    """Return the relevant columns in order, less one and with another. Either may be -1."""
+    """Return the relevant columns in order, less one and with another.
+
+    Either may be `_NO_COLUMN`. The result goes to the start of `out`.
+    """
     size = 0
     for c in range(kernel.candidates):
         if c == added or (kernel.subset.relevant[c] and c != dropped):
@@ -282,19 +305,21 @@ def _try(
     kernel: SelectedNormals, rng: Random, statistics: Matrix, dropped: int, added: int, score: float
 ) -> float:
     """Propose to drop a column, or add one, or both. Return the score of the state that results."""
-    base = _changed(kernel, dropped, -1, kernel.fewer_columns)
+    base = _changed(kernel, dropped, _NO_COLUMN, kernel.fewer_columns)
     log_ratio = -score
-    if dropped >= 0:
+    if dropped != _NO_COLUMN:
         log_ratio += _weigh_row(kernel, rng, statistics, base, dropped, False)
-    if added >= 0:
+    if added != _NO_COLUMN:
         log_ratio -= _weigh_row(kernel, rng, statistics, base, added, True)
     columns = _changed(kernel, dropped, added, kernel.other_columns)
     proposed = _log_score(kernel, statistics, columns)
     if not log(uniform(rng)) < log_ratio + proposed:
         return score
+
     for c in (dropped, added):
-        if c >= 0:
+        if c != _NO_COLUMN:
             flip(kernel.subset, c)
+    # The degrees of freedom keep their excess over the number of columns.
     kernel.nu0 += len(columns) - kernel.size
     kernel.rho += len(columns) - kernel.size
     follow_subset(kernel)
@@ -303,28 +328,30 @@ def _try(
 
 @compiled
 def _update_subset(kernel: SelectedNormals, rng: Random, statistics: Matrix) -> None:
+    """Make some attempts to drop, add or swap a relevant number."""
     score = _log_score(kernel, statistics, relevant_columns(kernel))
     for _ in range(_FEWEST_ATTEMPTS + kernel.candidates // _COLUMNS_PER_ATTEMPT):
         c = integer(rng, kernel.candidates)
         is_relevant = kernel.subset.relevant[c] > 0
         if uniform(rng) >= _CHANCE_OF_A_SWAP:
-            dropped, added = (c, -1) if is_relevant else (-1, c)
+            dropped = c if is_relevant else _NO_COLUMN
+            added = _NO_COLUMN if is_relevant else c
             score = _try(kernel, rng, statistics, dropped, added, score)
         elif kernel.size and not is_relevant:
-            score = _try(
-                kernel, rng, statistics, kernel.columns[integer(rng, kernel.size)], c, score
-            )
+            dropped = kernel.columns[integer(rng, kernel.size)]
+            score = _try(kernel, rng, statistics, dropped, c, score)
     follow_subset(kernel)
 
 
 @inline
 def _draw_from(rng: Random, prior: LogNormal) -> float:
+    """Return a draw of a hyperparameter from its prior."""
     return prior.least + math.exp(prior.centre + prior.spread * normal(rng))
 
 
 @compiled
 def _update_base(kernel: SelectedNormals, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
-    """As for a table of the relevant columns. With none, the base has its prior."""
+    """Update the base as for a table of the relevant columns. With none, draw it from its prior."""
     columns = relevant_columns(kernel)
     part = part_for(kernel, kernel.size)
     if kernel.size:
@@ -373,6 +400,7 @@ def _draw_idle_law(kernel: SelectedNormals, rng: Random) -> None:
 
 @inline
 def _take_away(row: Floats, times: float, other: Floats) -> None:
+    """Subtract a multiple of another row from a row."""
     for at in range(0, len(row), LANES):
         store(row, at, load(row, at) - times * load(other, at))
 

@@ -22,9 +22,9 @@ from pymc_oas.kernels.table.selection.subsets import RELEVANT
 
 @dataclass(frozen=True, eq=False)
 class SelectedLabels(Labels):
-    """An atom has chances for all columns. An idle one's are `idle_p`."""
+    """Categories of which some are idle. In every atom, an idle one's chances are `idle_p`."""
 
-    first_part: int = 0
+    first_part: int = 0  # the place of the first category among the parts
 
     @property
     def coords(self) -> Mapping[str, Array]:
@@ -41,6 +41,7 @@ class SelectedLabels(Labels):
         hyper.scale(Then(own_rows, of_selection), "label_fees")
 
     def _log_base(self, values: Values) -> Array:
+        """Return each atom's log density, which is that of its relevant categories."""
         logs = np.zeros(len(values["p"]))
         for c, levels in enumerate(level_slices(self.schema.kept)):
             if values[RELEVANT][self.first_part + c]:
@@ -53,7 +54,8 @@ class SelectedLabels(Labels):
         return call(self._log_base, inputs, pt.dvector)
 
     def base_laws(self, values: Values) -> Chances:
-        return self.laws({"p": np.where(values["idle_p"] > 0, values["idle_p"], self._shape)})
+        is_idle = values["idle_p"] > 0
+        return self.laws({"p": np.where(is_idle, values["idle_p"], self._shape)})
 
     def refit_factors(self, values: Values, rows: Array, labels: Array) -> Array | None:
         # An idle category's chances are learned, and owe next to nothing to the frequencies.

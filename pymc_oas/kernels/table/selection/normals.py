@@ -28,14 +28,17 @@ _OF_PARTS = ("learn", "digest", "redigest", "weigh_row")  # the functions that a
 
 
 class SelectedNormals(IncompleteNormals):
-    """Matrices go by all the columns. `psi0` only tells the code for gaps each column's scale."""
+    """Correlated numbers of which some are idle.
+
+    Matrices go by all the columns. `psi0` only tells the code for gaps each column's scale.
+    """
 
     subset: Subset
     candidates: int  # the first so many columns may be relevant
     size: int  # of those that are
     columns: Ints  # those, in order, and then scratch
-    parts: Ints  # their addresses, by their number of columns
-    any_part: LearningNormals
+    parts: Ints  # the addresses of the parts, by their number of columns
+    any_part: LearningNormals  # gives compiled code the type that lies at those addresses
 
     # The clusters' base, with `mu0`, `lam0` and `nu0`.
     scale: Matrix  # the base's psi0, where both columns are relevant
@@ -70,23 +73,48 @@ class SelectedNormals(IncompleteNormals):
         super().__init__(d)
         self._parts = parts
         self._slots = 0
-        self.set(candidates=candidates, any_part=parts[0], idle_prior=CorrelatedNormals(d))
+        self.candidates = candidates
+        self.columns = np.zeros(d, np.int64)
         self.parts = addresses_of(parts)
-        self.set(learns=True, holds_gaps=True, has_common_factor=True, scanned_columns=d)
-        for name in ("columns", "other_columns", "fewer_columns"):
-            self.set(**{name: np.zeros(d, np.int64)})
-        for name in ("typical", "floor", "idle_mean", "fees", "picked_row"):
-            self.set(**{name: np.zeros(d)})
-        for name in ("scale", "idle_slopes", "idle_cov"):
-            self.set(**{name: square(d)})
-        for name in ("quadratic", "right_side", "whitened", "slopes_factor"):
-            self.set(**{name: reserve(d * padded(d))})
-        self.set(size_fees=np.zeros(d + 1), all_statistics=reserve(self.statistics_size))
-        self.set(picked_block=reserve((d, BLOCK_ROWS)), picked_atom=np.zeros(self.atom_size))
-        self.picked_statistics = reserve(self.statistics_size)
-        self.set(log_likelihood=_log_likelihood, draw_atom=_draw_atom)
-        self.set(log_marginal=_log_marginal, log_predictive=_log_predictive)
+        self.any_part = parts[0]
+
+        self.scale = square(d)
+        self.typical = np.zeros(d)
+        self.floor = np.zeros(d)
+
+        self.idle_mean = np.zeros(d)
+        self.idle_slopes = square(d)
+        self.idle_cov = square(d)
+        self.idle_prior = CorrelatedNormals(d)
+        self.fees = np.zeros(d)
+        self.size_fees = np.zeros(d + 1)
+
+        self._make_scratch(d)
+        self.learns = True
+        self.holds_gaps = True
+        self.has_common_factor = True
+        self.scanned_columns = d
+        self.set(
+            log_likelihood=_log_likelihood,
+            draw_atom=_draw_atom,
+            log_marginal=_log_marginal,
+            log_predictive=_log_predictive,
+        )
         self.offer(digest=_digest, redigest=_redigest, weigh_row=_weigh_row, draw_gaps=_draw_gaps)
+
+    def _make_scratch(self, d: int) -> None:
+        self.picked_block = reserve((d, BLOCK_ROWS))
+        self.picked_row = np.zeros(d)
+        self.picked_atom = np.zeros(self.atom_size)
+        self.picked_statistics = reserve(self.statistics_size)
+        self.all_statistics = reserve(self.statistics_size)
+        self.other_columns = np.zeros(d, np.int64)
+        self.fewer_columns = np.zeros(d, np.int64)
+        of_a_matrix = d * padded(d)
+        self.quadratic = reserve(of_a_matrix)
+        self.right_side = reserve(of_a_matrix)
+        self.whitened = reserve(of_a_matrix)
+        self.slopes_factor = reserve(of_a_matrix)
 
     def numbers_of_a_cluster(self) -> int:
         return self._parts[self.size].atom_size
@@ -115,7 +143,7 @@ class SelectedNormals(IncompleteNormals):
 
 @inline
 def relevant_columns(kernel: SelectedNormals) -> Ints:
-    """Return them, in order."""
+    """Return the relevant columns, in order."""
     return kernel.columns[: kernel.size]
 
 
@@ -164,13 +192,18 @@ def follow_subset(kernel: SelectedNormals) -> None:
 
 @inline
 def size_of_statistics(columns: int) -> int:
-    """Return `moments_size`."""
-    return LANES + (1 + columns) * ((columns + LANES - 1) & -LANES)
+    """Return how many statistics so many columns have. This is `moments_size`, compiled."""
+    width = (columns + LANES - 1) & -LANES  # rounded up to whole lanes
+    return LANES + (1 + columns) * width
 
 
 @compiled
 def pick_statistics(kernel: SelectedNormals, whole: Floats, columns: Ints, out: Floats) -> Floats:
-    """Return those of some columns, which must be in order. They go to the start of `out`."""
+    """Return the statistics of some columns, which must be in order, at the start of `out`.
+
+    The first `LANES` entries have the count. Then comes a padded row of sums, and one of products
+    for each column.
+    """
     whole_width = kernel.scale.shape[1]
     width = (len(columns) + LANES - 1) & -LANES
     picked = out[: size_of_statistics(len(columns))]
@@ -187,6 +220,7 @@ def pick_statistics(kernel: SelectedNormals, whole: Floats, columns: Ints, out: 
 
 @inline
 def _of_relevant(kernel: SelectedNormals, statistics: Floats) -> Floats:
+    """Return the statistics of the relevant columns, in the kernel's scratch."""
     return pick_statistics(kernel, statistics, relevant_columns(kernel), kernel.picked_statistics)
 
 
@@ -195,8 +229,8 @@ def _log_likelihood(kernel: SelectedNormals, atom: Floats, block: Matrix, out: F
     d = len(kernel.mu0)
     size = kernel.size
     columns = relevant_columns(kernel)
-    pick_row(atom, columns, kernel.picked_atom)
-    for a, column in enumerate(columns):
+    pick_row(atom, columns, kernel.picked_atom)  # the mean
+    for a, column in enumerate(columns):  # and each row of the covariance
         pick_row(atom[d + column * d :], columns, kernel.picked_atom[size + a * size :])
     picked = pick_block(block, len(out), columns, kernel.picked_block)
     part_for(kernel, size).log_likelihood(kernel.picked_atom, picked, out)
@@ -230,7 +264,7 @@ def _extend(kernel: SelectedNormals, own: Floats, atom: Floats) -> None:
             for b in range(size):
                 total += own[size + a * size + b] * load(slopes[columns[b]], at)
             store(across[a], at, total)
-        for c in range(d):
+        for c in range(d):  # and from that, every column's
             total = load(kernel.idle_cov[c], at)
             for a in range(size):
                 total += slopes[columns[a], c] * load(across[a], at)
@@ -240,7 +274,9 @@ def _extend(kernel: SelectedNormals, own: Floats, atom: Floats) -> None:
         for a in range(size):
             atom[c] += slopes[columns[a], c] * (own[a] - kernel.mu0[columns[a]])
         for other in range(c + 1):
-            atom[d + c * d + other] = atom[d + other * d + c] = whole[c, other]
+            covariance = whole[c, other]
+            atom[d + c * d + other] = covariance
+            atom[d + other * d + c] = covariance
 
 
 @compiled
@@ -269,4 +305,4 @@ def _weigh_row(kernel: SelectedNormals, known: Floats, own: int, out: Floats) ->
 
 @compiled
 def _draw_gaps(kernel: SelectedNormals, rng: Random, known: Floats, j: int, row: Floats) -> None:
-    """There are none to draw, since the scan holds them."""
+    """Do nothing. The scan holds the gaps, so there are none to draw."""

@@ -30,10 +30,11 @@ from pymc_oas.kernels.table.selection.outliers import with_outliers_confined
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
 from pymc_oas.tables.schema import Schema
 
-_OF_BASE = (RELEVANT, "mu0", "lam0", "nu0", "psi0")
+_OF_BASE = (RELEVANT, "mu0", "lam0", "nu0", "psi0")  # what an atom's density depends on
 
 
 def _part(columns: int) -> LearningNormals:
+    """Return a plain compiled kernel of so many columns, with its hyperpriors."""
     part = LearningNormals(columns)
     part.lam0_prior.set(**LAM0_PRIOR.fields())
     part.nu0_prior.set(**degrees_of_freedom(columns, OF_NU0).fields())
@@ -42,11 +43,13 @@ def _part(columns: int) -> LearningNormals:
 
 
 def _log_base(values: Values) -> Array:
-    """Return each atom's density, which is that of its relevant columns."""
+    """Return each atom's log density, which is that of its relevant columns."""
     used = priors.relevant_numbers(values)
-    psi0 = values["psi0"][np.ix_(used, used)]
     logs = np.zeros(len(values["mu"]))
-    for j in range(len(logs) if used.any() else 0):
+    if not used.any():
+        return logs
+    psi0 = values["psi0"][np.ix_(used, used)]
+    for j in range(len(logs)):
         cov = values["cov"][j][np.ix_(used, used)]
         offsets = (values["mu"][j] - values["mu0"])[None, used]
         logs[j] = stats.invwishart.logpdf(cov, float(values["nu0"]), psi0)
@@ -56,9 +59,9 @@ def _log_base(values: Values) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SelectedNumbers(FullNumbers):
-    """An atom has a mean and a covariance for all columns. Only the first few may be relevant."""
+    """Numbers of which some are idle. An atom has a mean and a covariance for all of them."""
 
-    candidates: int = 0
+    candidates: int = 0  # only the first so many columns may be relevant
 
     def settle(self, hyper: Hyperparameters, own_rows: OwnRows) -> None:
         d = len(self.scales)
@@ -70,15 +73,18 @@ class SelectedNumbers(FullNumbers):
         hyper.learn("idle_cov", priors.IdleCovariance(dims=dims, shape=(d, d)))
         hyper.learn("idle_slopes", priors.IdleSlopes(dims=dims, shape=(d, d)))
         hyper.learn("idle_mu", priors.IdleMean(dims=dims[:1], shape=(d,)))
+
         hyper.scale(Then(own_rows, self._of_base), "mu0", "variance", "floor")
         of_selection = functools.partial(fees.of_numbers, self.schema, self.candidates)
         names = ("idle_scale", "numeric_fees", "size_fees", "fee_rows")
         hyper.scale(Then(own_rows, of_selection), *names)
 
     def _of_base(self, rows: Array) -> dict[str, Array]:
+        """Return what the clusters' base takes from the rows."""
         variates = self.variates(rows)
         scales = learning_scales(variates, self.smoothing, is_full=True)
-        return scales | {"mu0": centre_and_spread(variates)[0]}
+        centre, _ = centre_and_spread(variates)
+        return scales | {"mu0": centre}
 
     def check(self, values: Values) -> None:
         if RELEVANT not in values:
@@ -88,17 +94,19 @@ class SelectedNumbers(FullNumbers):
             raise ValueError("A direction cannot be relevant. Change `initvals`.")
         if used.any():
             own = {"psi0": values["psi0"][np.ix_(used, used)], "mu0": values["mu0"][used]}
-            FullNumbers(self.schema.select(np.flatnonzero(used).tolist())).check({**values, **own})
+            of_relevant = FullNumbers(self.schema.select(np.flatnonzero(used).tolist()))
+            of_relevant.check({**values, **own})
 
     def atom_logp(self, values: Values, atoms: Values) -> Tensor:
-        inputs = {key: values[key] for key in _OF_BASE} | {x: atoms[x] for x in self.atom_dims}
+        inputs = {key: values[key] for key in _OF_BASE}
+        inputs |= {name: atoms[name] for name in self.atom_dims}
         return call(_log_base, inputs, pt.dvector)
 
     def new_cluster(self, values: Values) -> tuple[Array, Array]:
-        relevant = values[RELEVANT][:, : len(self.scales)].sum(axis=1)
+        n_relevant = values[RELEVANT][:, : len(self.scales)].sum(axis=1)
         slopes = values["idle_slopes"]
         shape = slopes.swapaxes(1, 2) @ values["psi0"] @ slopes
-        stretches = stretches_of(values["lam0"], values["nu0"] - relevant + 1)
+        stretches = stretches_of(values["lam0"], values["nu0"] - n_relevant + 1)
         return values["idle_mu"], shape * stretches[:, None, None] + values["idle_cov"]
 
     def base_laws(self, values: Values) -> Elliptical:
@@ -122,29 +130,32 @@ class SelectedNumbers(FullNumbers):
         self.check(values)
         d = len(self.scales)
         native.set(lam0=values["lam0"], nu0=values["nu0"], rho=values["psi0_df"])
-        native.fee_rows = values["fee_rows"]
         native.mu0[:] = values["mu0"]
         native.psi0[:, :d] = np.diag(values["variance"])
         native.scale[:, :d] = values["psi0"]
         native.typical[:] = TYPICAL_SHARE * values["variance"]
         native.floor[:] = values["floor"]
+
         native.idle_mean[:] = values["idle_mu"]
         native.idle_slopes[:, :d] = values["idle_slopes"]
         native.idle_cov[:, :d] = values["idle_cov"]
-        native.fees[:] = values["numeric_fees"]
-        native.size_fees[:] = values["size_fees"]
         rows = fees.IDLE_ROWS
         native.idle_prior.configure(values["mu0"], rows, rows + d, values["idle_scale"])
+
+        native.fees[:] = values["numeric_fees"]
+        native.size_fees[:] = values["size_fees"]
+        native.fee_rows = values["fee_rows"]
         follow_subset(native)
 
     def read_learned(self, native: SelectedNormals) -> Values:  # type: ignore[override]
         d = len(self.scales)
         relevant = native.subset.relevant[:d]
+        both_are_relevant = relevant * relevant[:, None]
         return {
             "lam0": native.lam0,
             "nu0": native.nu0,
             "psi0_df": native.rho,
-            "psi0": np.where(relevant * relevant[:, None], native.scale[:, :d], 0.0),
+            "psi0": np.where(both_are_relevant, native.scale[:, :d], 0.0),
             "idle_cov": native.idle_cov[:, :d],
             "idle_slopes": native.idle_slopes[:, :d],
             "idle_mu": native.idle_mean,

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_oas._types import Array
+from pymc_oas.kernels.engine_rows import CellBounds
 from pymc_oas.kernels.table.selection.fees import idle_covariance
 from pymc_oas.kernels.table.standardised import standardised
 from pymc_oas.tables.scales import by_column
@@ -20,16 +21,19 @@ _LEAST_GAIN = 6.0  # in log likelihood, which is about half the cost of a cluste
 _MARGIN = 0.1  # of a column's range, on either side of it
 
 
+def _gain(squares: Array, count: Array | int) -> Array:
+    """Return the log likelihood that `count` cells with this sum of squares gain by a wider law."""
+    ratio = np.maximum(squares / count, 1)
+    return np.asarray(count * (ratio - 1 - np.log(ratio)) / 2)
+
+
 def _are_outliers(z: Array) -> Array:
     """Return whether a regressor for each row alone would gain much, in one column or in many."""
     squares = np.nan_to_num(z) ** 2
     counts = np.maximum(np.sum(~np.isnan(z), axis=1), 1)
-
-    def gain(total: Array, count: Array | int) -> Array:
-        ratio = np.maximum(total / count, 1)
-        return np.asarray(count * (ratio - 1 - np.log(ratio)) / 2)
-
-    return np.maximum(gain(squares.max(axis=1), 1), gain(squares.sum(axis=1), counts)) > _LEAST_GAIN
+    in_one_column = _gain(squares.max(axis=1), 1)
+    in_all_columns = _gain(squares.sum(axis=1), counts)
+    return np.maximum(in_one_column, in_all_columns) > _LEAST_GAIN
 
 
 def _given_the_others(z: Array) -> Array:
@@ -37,7 +41,7 @@ def _given_the_others(z: Array) -> Array:
     is_seen = ~np.isnan(z)
     filled = np.nan_to_num(z)
     precision = np.linalg.inv(idle_covariance(z, np.ones(z.shape[1])))
-    for row in np.flatnonzero(~is_seen.all(axis=1)):
+    for row in np.flatnonzero(~is_seen.all(axis=1)):  # fill its gaps with their conditional means
         seen = is_seen[row]
         gaps = ~is_seen[row]
         pull = precision[np.ix_(gaps, seen)] @ filled[row, seen]
@@ -46,22 +50,26 @@ def _given_the_others(z: Array) -> Array:
 
 
 def with_outliers_confined(
-    schema: Schema, rows: Array, columns: Sequence[int], bounds: tuple[Array, Array, float] | None
-) -> tuple[Array, Array, float] | None:
-    """Return the bounds on the variates, with finite ones for those gaps in these columns."""
+    schema: Schema, rows: Array, columns: Sequence[int], bounds: CellBounds | None
+) -> CellBounds | None:
+    """Return the bounds on the variates, with finite ones for outliers' gaps in these columns."""
     is_confined = np.isnan(rows) & np.isin(np.arange(rows.shape[1]), columns)
     if is_confined.any():
-        z = standardised(schema, rows)[0]
+        z, _ = standardised(schema, rows)
         is_outlier = _are_outliers(z) | _are_outliers(_given_the_others(z[:, list(columns)]))
         is_confined &= is_outlier[:, None]
     if not is_confined.any():
         return bounds
+
     variates = by_column("centre", [column.scale for column in schema.kept], rows)
-    is_gap = np.isnan(variates)
-    plain = np.where(is_gap, -np.inf, variates), np.where(is_gap, np.inf, variates), 0.0
-    lower, upper, log_jacobian = bounds or plain
+    if bounds is None:  # each cell is exact, or else a gap
+        is_gap = np.isnan(variates)
+        bounds = np.where(is_gap, -np.inf, variates), np.where(is_gap, np.inf, variates), 0.0
+    lower, upper, log_jacobian = bounds
+
     least, most = np.nanmin(variates, axis=0), np.nanmax(variates, axis=0)
     margin = _MARGIN * (most - least)
     is_confined &= margin > 0
     lower = np.where(is_confined, least - margin, lower)
-    return lower, np.where(is_confined, most + margin, upper), log_jacobian
+    upper = np.where(is_confined, most + margin, upper)
+    return lower, upper, log_jacobian

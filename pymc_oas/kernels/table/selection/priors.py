@@ -12,10 +12,13 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_oas._types import Array, Values
-from pymc_oas.inputs.hyperpriors import NumericHyperprior
+from pymc_oas.inputs.hyperpriors import LogNormalAbove, NumericHyperprior
 from pymc_oas.kernels.normal.hyperpriors import TYPICAL_SHARE, WishartScale, degrees_of_freedom
 from pymc_oas.kernels.table.selection.fees import IDLE_COUNT, IDLE_ROWS
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
+
+LEAST_CHANCE = 1e-25  # of an idle category's label, so that its logarithm is finite
+AT_THE_FLOOR = 1 - 1e-7  # of its floor, down to which rounding may take a pivot of the scale
 
 
 def relevant_numbers(values: Values) -> Array:
@@ -32,7 +35,7 @@ def _placed(block: Array, rows: Array, columns: Array) -> Array:
 
 @dataclass(frozen=True)
 class Degrees(NumericHyperprior):
-    """`degrees_of_freedom`, for as many columns as are relevant."""
+    """The prior of `degrees_of_freedom`, for as many columns as are relevant."""
 
     spread: float
 
@@ -40,15 +43,18 @@ class Degrees(NumericHyperprior):
     def needs(self) -> tuple[str, ...]:
         return RELEVANT, "mu0"
 
+    def _law(self, values: Values) -> LogNormalAbove:
+        return degrees_of_freedom(relevant_numbers(values).sum(), self.spread)
+
     def typical(self, values: Values) -> float:
-        law = degrees_of_freedom(relevant_numbers(values).sum(), self.spread)
+        law = self._law(values)
         return law.least + law.median
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array | float:
-        return degrees_of_freedom(relevant_numbers(values).sum(), self.spread).draw({}, rng)
+        return self._law(values).draw({}, rng)
 
     def log_density(self, value: Array, values: Values) -> float:
-        law = degrees_of_freedom(relevant_numbers(values).sum(), self.spread)
+        law = self._law(values)
         return float(stats.lognorm.logpdf(value, law.spread, law.least, law.median))
 
 
@@ -60,6 +66,7 @@ class RelevantScale(NumericHyperprior):
         return RELEVANT, "mu0", *WishartScale().needs
 
     def _of_relevant(self, values: Values) -> tuple[Array, WishartScale, Values]:
+        """Return which numbers are relevant, the prior of their scale, and the values it needs."""
         used = relevant_numbers(values)
         own = {key: values[key][used] for key in ("variance", "floor")}
         return used, WishartScale(shape=(used.sum(), used.sum())), {**values, **own}
@@ -79,8 +86,10 @@ class RelevantScale(NumericHyperprior):
         rho = own["psi0_df"]
         scale = value[np.ix_(used, used)] / nu0
         pivots = np.diag(np.linalg.cholesky(scale)) ** 2
-        if np.any(pivots < own["floor"] * (1 - 1e-7)):
+        if np.any(pivots < own["floor"] * AT_THE_FLOOR):
             return -np.inf
+
+        # This is `WishartScale.logp` for arrays, with a term for each column.
         typical = TYPICAL_SHARE * own["variance"]
         columns = np.arange(d)
         each = (rho - d - 1) / 2 * np.log(pivots) + rho / 2 * np.log(rho / 2) + np.log(typical)
@@ -88,7 +97,9 @@ class RelevantScale(NumericHyperprior):
         each -= (1 + rho / 2) * np.log(typical + rho * np.diag(scale) / 2)
         log_below_floor = (columns - rho) / 2 * np.log1p(2 * typical / (rho * own["floor"]))
         each -= np.log(-np.expm1(log_below_floor))
-        return float(each.sum() - d * (d - 1) / 4 * np.log(np.pi) - d * (d + 1) / 2 * np.log(nu0))
+        constant = d * (d - 1) / 4 * np.log(np.pi)
+        log_jacobian = d * (d + 1) / 2 * np.log(nu0)  # of dividing the matrix by nu0
+        return float(each.sum() - constant - log_jacobian)
 
 
 class _Conditioned:
@@ -121,7 +132,7 @@ def log_normal(offsets: Array, covariance: Array) -> float:
 
 
 class IdleCovariance(NumericHyperprior):
-    """That of the idle numbers about their regression. It is 0 for the relevant ones."""
+    """The covariance of the idle numbers about their regression. It is 0 for the relevant ones."""
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -229,10 +240,8 @@ class IdleChances(NumericHyperprior):
         return chances
 
     def log_density(self, value: Array, values: Values) -> float:
-        return float(sum(log_dirichlet(value[x], counts) for x, counts in self._idle(values)))
-
-
-LEAST_CHANCE = 1e-25  # of an idle category's label, so that its logarithm is finite
+        each = (log_dirichlet(value[levels], counts) for levels, counts in self._idle(values))
+        return float(sum(each))
 
 
 def log_dirichlet(chances: Array, counts: Array) -> Array:

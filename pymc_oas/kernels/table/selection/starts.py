@@ -6,6 +6,7 @@ lets each trial take up what others it will, and goes on from the best. None of 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,12 +25,21 @@ from pymc_oas.tables.humps import shapes_of, without_outliers
 
 _MOST_ROWS = 5000  # beyond which a subsample has been searched already
 _LONE_NUMBERS = 3  # that each get a trial
-_NUMBERS_TOGETHER = 4
+_NUMBERS_TOGETHER = 4  # that share one more
 _COMMON_LABELS = 3  # of each category, by which pairs of them are compared
 _MOST_COMPARED = 3000  # labels in all, or else one of each category
 _HELD_SWEEPS = 15  # of a trial, for the clusters to follow its first columns
-_FREE_SWEEPS = 40
+_FREE_SWEEPS = 40  # that follow, in which its columns may change
 _SCORES = 5  # whose mean judges a trial
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Where a trial has ended, and how good that is."""
+
+    score: float
+    state: dict[str, object]  # the chain's snapshot, without its random numbers
+    values: Values
 
 
 def selecting_in(native: interfaces.Kernel) -> list[SelectedNormals | SelectedClasses]:
@@ -38,6 +48,7 @@ def selecting_in(native: interfaces.Kernel) -> list[SelectedNormals | SelectedCl
 
 
 def _known_cells(chain: Chain, cells: Sequence[int]) -> Array:
+    """Return these cells of the chain's rows, with NaN in place of those that it draws as gaps."""
     values = chain.rows[:, cells]
     if not chain.has_gaps:
         return values
@@ -54,12 +65,15 @@ def _closest_pair(codes: Array) -> Array:
         is_seen = ~np.isnan(own)
         counts = np.bincount(own[is_seen].astype(int), minlength=1)
         for code in np.argsort(-counts)[:common]:
-            centred = ((own == code) - counts[code] / max(counts.sum(), 1)) * is_seen
+            share = counts[code] / max(counts.sum(), 1)
+            centred = ((own == code) - share) * is_seen
             indicators.append(centred / (np.linalg.norm(centred) or 1.0))
             owners.append(c)
     owner = np.array(owners)
-    closeness = np.abs(np.inner(indicators, indicators)) * (owner != owner[:, None])
-    return np.asarray(owner[list(np.unravel_index(closeness.argmax(), closeness.shape))])
+    are_of_two_categories = owner != owner[:, None]
+    closeness = np.abs(np.inner(indicators, indicators)) * are_of_two_categories
+    first, second = np.unravel_index(closeness.argmax(), closeness.shape)
+    return np.array([owner[first], owner[second]])
 
 
 def _seeds(chain: Chain, cells: Sequence[int | None], numeric: int) -> Iterator[Array]:
@@ -80,7 +94,8 @@ def _seeds(chain: Chain, cells: Sequence[int | None], numeric: int) -> Iterator[
 
 def _typical_for(block: Block, values: Values, seed: Array) -> Values:
     """Return the hyperparameters for a start from these parts alone."""
-    found = {**values, RELEVANT: np.isin(np.arange(len(values[RELEVANT])), seed).astype(float)}
+    is_relevant = np.isin(np.arange(len(values[RELEVANT])), seed)
+    found = {**values, RELEVANT: is_relevant.astype(float)}
     for name, law in block.learned.items():
         if isinstance(law, NumericHyperprior) and RELEVANT in law.needs:
             found[name] = np.asarray(law.typical(found), float)
@@ -111,8 +126,9 @@ def search_subsets(
 ) -> None:
     """Leave the chain in the best state that some trials reach.
 
-    `cells` has each part's place in the chain's rows, or None if it is never relevant. `settle`
-    searches for clusters in the columns that are relevant so far.
+    `cells` has each part's place in the chain's rows, or None if it is never relevant. The first
+    `numeric` parts are numbers. `settle` searches for clusters in the columns that are relevant so
+    far.
     """
     if chain.n > _MOST_ROWS:
         settle()
@@ -121,7 +137,7 @@ def search_subsets(
     refit = Schedule(chain, schedules.parameters(chain))
     moves = Schedule(chain, schedules.auto(chain))
 
-    def finish_trial() -> tuple[float, dict[str, object], Values]:
+    def finish_trial() -> _Trial:
         subset.is_held = False
         sweep(moves, _FREE_SWEEPS)
         scores = []
@@ -130,17 +146,17 @@ def search_subsets(
             scores.append(_score(chain))
         learned = {key: np.array(x) for key, x in block.read_learned(chain.kernel).items()}
         state = {key: x for key, x in chain.snapshot().items() if key != "rng"}
-        return float(np.mean(scores)), state, {**values, **learned}
+        return _Trial(float(np.mean(scores)), state, {**values, **learned})
 
     subset.is_held = True
     settle()
     trials = [finish_trial()]
     for seed in _seeds(chain, cells, numeric):
-        block.configure(chain.kernel, _typical_for(block, trials[-1][2], seed))
+        block.configure(chain.kernel, _typical_for(block, trials[-1].values, seed))
         subset.is_held = True
         sweep(refit, 1)
         sweep(moves, _HELD_SWEEPS)
         trials.append(finish_trial())
-    _, state, best = max(trials, key=lambda trial: trial[0])
-    chain.restore(state)
-    block.configure(chain.kernel, best)
+    best = max(trials, key=lambda trial: trial.score)
+    chain.restore(best.state)
+    block.configure(chain.kernel, best.values)

@@ -15,16 +15,16 @@ from pymc_oas.engine.runtime.native import inline
 from pymc_oas.engine.runtime.structs import Floats, Struct
 from pymc_oas.inputs.hyperpriors import NumericHyperprior
 
-RELEVANT = "relevant_parts"  # the numbers come first
+RELEVANT = "relevant_parts"  # the hyperparameter with a 1 or a 0 for each part, the numbers first
 
 
 class Subset(Struct):
-    """What the compiled numbers and labels share."""
+    """Which parts are relevant. The compiled numbers and labels share it."""
 
     relevant: Floats  # 1 or 0 for each part
-    count: int
+    count: int  # of the relevant ones
     log_weights: Floats  # by the count
-    is_held: bool  # for a start alone
+    is_held: bool  # whether no move may change it. Only the search for a start sets that
 
     def __init__(self, parts: int, columns: int) -> None:
         super().__init__(relevant=np.zeros(parts), log_weights=log_size_weights(parts, columns))
@@ -73,9 +73,9 @@ def _draw_of_size(fees: Array, size: int, rng: np.random.Generator) -> Array:
 
 @dataclass(frozen=True)
 class SubsetPrior(NumericHyperprior):
-    """An infinite fee keeps a part idle."""
+    """The prior of which parts are relevant. An infinite fee keeps a part idle."""
 
-    numeric: int  # parts
+    numeric: int  # how many of the parts are numbers
     columns: int  # of the table, some of which may be no part
 
     @property
@@ -85,6 +85,7 @@ class SubsetPrior(NumericHyperprior):
         return of_numbers + of_labels
 
     def _fees(self, values: Values) -> tuple[Array, Array]:
+        """Return the fees of the numbers, and those of the categories."""
         return values.get("numeric_fees", np.empty(0)), values.get("label_fees", np.empty(0))
 
     def _by_counts(self, values: Values) -> Array:
@@ -95,7 +96,7 @@ class SubsetPrior(NumericHyperprior):
         return np.asarray(by_size[numbers + labels] - size_fees[numbers])
 
     def _log_masses(self, values: Values) -> Array:
-        """Return that of all subsets with those counts."""
+        """Return the log weight of all subsets with the same counts, as numbers by labels."""
         of_numbers, of_labels = (_log_totals(fees)[-1] for fees in self._fees(values))
         return np.asarray(self._by_counts(values) + of_numbers[:, None] + of_labels)
 
@@ -104,7 +105,9 @@ class SubsetPrior(NumericHyperprior):
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array:
         masses = self._log_masses(values)
-        counts = np.unravel_index(np.argmax(masses + rng.gumbel(size=masses.shape)), masses.shape)
+        # The largest of these is a draw of the two counts, in proportion to their masses.
+        races = masses + rng.gumbel(size=masses.shape)
+        counts = np.unravel_index(np.argmax(races), masses.shape)
         pairs = zip(self._fees(values), counts, strict=True)
         return np.concatenate([_draw_of_size(fees, int(size), rng) for fees, size in pairs])
 
