@@ -3,49 +3,63 @@
 import html
 import textwrap
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
-WIDTH = 80
+# In characters.
+WIDTH = 80  # of a printed result
+TABLE_WIDTH = WIDTH - 4  # leaves room for the mark that pandas puts on a table that goes on below
 _NAME_WIDTH = 30
+_CELL_WIDTH = 20
+_ENDING = 7  # is kept of a shortened text, since long names often differ only there
+
+# Makes a headline and a small table of text from a full table.
+_Glance: TypeAlias = Callable[[pd.DataFrame], tuple[str, pd.DataFrame]]
 
 
 def shortened(text: object, width: int = _NAME_WIDTH) -> str:
-    """With its middle left out, if it is too long."""
+    """Return a text on one line, with its middle left out if it is longer than `width`."""
     whole = " ".join(str(text).split())
-    return whole if len(whole) <= width else f"{whole[: width - 8]}~{whole[-7:]}"
+    if len(whole) <= width:
+        return whole
+    return f"{whole[: width - _ENDING - 1]}~{whole[-_ENDING:]}"
 
 
-def rounded(value: Any) -> str:
-    """To about three digits."""
+def rounded(value: object) -> str:
+    """Return a short text for a cell, in which a number has about three digits."""
     if isinstance(value, pd.Timestamp):
         return f"{value:%Y-%m-%d %H:%M}"
     if isinstance(value, pd.Timedelta) and abs(value) > pd.Timedelta(minutes=1):
         return str(value.round("s"))
     if not isinstance(value, float):
-        return shortened(value, 20)
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+        return shortened(value, _CELL_WIDTH)
+    reads_well_in_full = 100 <= abs(value) < 1e9
+    return f"{value:,.0f}" if reads_well_in_full else f"{value:.3g}"
 
 
 class Displayed(pd.DataFrame):
-    """Anything that is computed from it is an ordinary DataFrame, but for its rounding."""
+    """A DataFrame that prints as a headline and a small table.
+
+    Anything that is computed from it is an ordinary DataFrame, except the result of `round`.
+    """
 
     _metadata = ["_glance", "_shown_for"]
 
     @classmethod
-    def of(cls, table: pd.DataFrame, glance: Callable[[Any], tuple[str, Any]]) -> Self:
-        """`glance` makes a headline and a small table of text from the table as it then is."""
+    def of(cls, table: pd.DataFrame, glance: _Glance) -> Self:
+        """Return the table, to be shown as what `glance` makes of it at the time of printing."""
         shown = cls(table)
         shown._glance = glance
         shown._shown_for = tuple(table.columns)
         return shown
 
     def round(self, *args: Any, **kwargs: Any) -> "Displayed":
-        """As in pandas."""
+        """Return the table rounded as in pandas, and still shown at a glance."""
         return self.of(super().round(*args, **kwargs), self._glance)
 
     def _parts(self) -> tuple[str, pd.DataFrame, str] | None:
+        """Return the headline, the small table and the footer, or None to print as pandas does."""
         if tuple(self.columns) != self._shown_for or self.empty:  # the user has changed it
             return None
         footer = f"[{len(self)} rows x {self.shape[1]} columns. pd.DataFrame(table) shows them.]"
@@ -56,7 +70,9 @@ class Displayed(pd.DataFrame):
         if (parts := self._parts()) is None:
             return str(super().__repr__())
         headline, small, footer = parts
-        body = small.to_string(line_width=WIDTH - 4).replace("\\\n", "\n", len(small.columns))
+        body = small.to_string(line_width=TABLE_WIDTH)
+        # pandas ends each part of a wrapped table's header with a backslash.
+        body = body.replace("\\\n", "\n", len(small.columns))
         lines = [textwrap.fill(headline, WIDTH), *map(str.rstrip, body.splitlines()), footer]
         return "\n".join(lines)
 

@@ -11,25 +11,25 @@ from pymc_oas.analysis.densities.density import check_possible, log_density_at
 from pymc_oas.analysis.densities.gap_means import Means
 from pymc_oas.analysis.densities.points import ExactPoints, exact_points
 from pymc_oas.analysis.densities.shifts import warn_of_shifts
-from pymc_oas.analysis.fit.components import log_of
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.kernels.laws import FEW_TERMS
 from pymc_oas.kernels.normal.laws import FOR_MEAN
 from pymc_oas.tables.completing import deduction, reconcile
 
-# Of a draw and a row with gaps. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS = 400_000
-_FEWEST_DRAWS = 32
-_COST_OF_NEW = 4  # times that of a fitted row, whose cluster is known
+_PAIRS = 400_000  # of a draw and a row with gaps. Beyond this the draws are thinned,
+_FEWEST_DRAWS = 32  # but not below this
+_COST_OF_NEW = 4  # a new row costs so many fitted ones, whose cluster is known
+_STRETCHES = 8  # into which the draws are cut, so that a stray one can be told from the rest
 # A new row's mean is taken under at most so many components, over all draws.
 _FEW_PICKS = 128  # if it lacks many labels under effects
 _SOME_PICKS = 1024  # if it has several intervals
-_ALL_PICKS = 2**40
-_STRETCHES = 8  # of the draws, whose means are compared
+_ALL_PICKS = 2**40  # otherwise: so many that the weights are as good as exact
 
 
 def _pooled(means: Array, shares: Array, observed: Array) -> Array:
-    """The mean over the stretches, none of which may stray past both the data and their median.
+    """Return the mean over stretches, none of which may stray past both the data and their median.
+
+    `means` is stretch by row by column, and `shares` are the stretches' shares of the draws.
 
     A small cluster whose rows all lack a column can wander far in it, for much of one chain. The
     limit is the posterior mean all the same, as the stretches then agree.
@@ -41,38 +41,44 @@ def _pooled(means: Array, shares: Array, observed: Array) -> Array:
 
 
 def _observed_means(fit: Fit, points: ExactPoints, which: Array, progressbar: bool) -> Array:
-    """Each row under its own cluster.
+    """Return the means of fitted rows, each under its own cluster. `which` are their places.
 
     A lone row's atom is integrated out, as it wanders slowly in the columns that the row lacks. On
-    the log scale that has no closed form.
+    the log scale that has no closed form, so such a column keeps the atom.
     """
     parts = points.parts
     allocation = fit["allocation"]
-    is_lone = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
+    has_one_row = np.concatenate([np.bincount(labels) == 1 for labels in allocation])
     stretch_of = np.arange(len(fit)) * min(_STRETCHES, len(fit)) // len(fit)
     lengths = np.bincount(stretch_of)
-    own_atom, integrated = (Means(len(points), len(lengths)) for _ in range(2))
+    own_atom = Means(len(points), len(lengths))
+    integrated = Means(len(points), len(lengths))
     for draws, where in points.visit("Imputation", progressbar):
+        # There is a pair for each draw and point. They are sorted by law, which is the row's own.
         own = parts.of(draws)
         labels = allocation[draws, which[where]]
-        law = (labels + (parts.starts[draws] - own.start)[:, None]).ravel()
-        order = np.argsort(law, kind="stable")
-        laws = points.laws(own)
-        law = law[order]
-        (draw, point) = np.divmod(order, labels.shape[1])
-        lone = is_lone[own][law]
+        firsts = parts.starts[draws] - own.start
+        unsorted = (labels + firsts[:, None]).ravel()
+        order = np.argsort(unsorted, kind="stable")
+        law = unsorted[order]
+        draw, point = np.divmod(order, labels.shape[1])
         stretch = stretch_of[draws][draw]
-        for receivers, these, index, kept in (
-            ([own_atom], laws, law, lone),
-            ([own_atom, integrated], laws, law, ~lone),
-            ([integrated], points.new_laws(one_each=True), draw, lone),
-        ):
-            pairs = index[kept], point[kept], 1 / lengths[stretch[kept]], stretch[kept]
-            sums = own_atom.sums_of(these, points.page, *pairs)
-            for each in receivers:
-                each.add(sums, where)
-    logged = [column.scale.log for column in fit.schema.kept]
-    means = np.where(logged, own_atom.rows(fit.schema), integrated.rows(fit.schema))
+        weight = 1 / lengths[stretch]
+
+        laws = points.laws(own)
+        lone = has_one_row[own][law]
+        of_lone = point[lone], weight[lone], stretch[lone]
+        own_atom.add(own_atom.sums_of(laws, points.page, law[lone], *of_lone), where)
+
+        of_others = point[~lone], weight[~lone], stretch[~lone]
+        common = own_atom.sums_of(laws, points.page, law[~lone], *of_others)
+        own_atom.add(common, where)
+        integrated.add(common, where)
+
+        new_laws = points.new_laws(one_each=True)
+        integrated.add(integrated.sums_of(new_laws, points.page, draw[lone], *of_lone), where)
+    is_logged = [column.scale.log for column in fit.schema.kept]
+    means = np.where(is_logged, own_atom.rows(fit.schema), integrated.rows(fit.schema))
     return _pooled(means, lengths / len(fit), fit.rows)
 
 
@@ -82,7 +88,8 @@ def _in_whole_picks(weights: Array, before: Array, picks: Array) -> Array:
     This is systematic resampling: a point's running total, from `before` on, is what is rounded.
     """
     totals = before + np.vstack([np.zeros_like(before), weights]).cumsum(axis=0)
-    return np.asarray(np.diff(np.floor(picks * totals + 0.5), axis=0) / picks)
+    picked_so_far = np.floor(picks * totals + 0.5)
+    return np.asarray(np.diff(picked_so_far, axis=0) / picks)
 
 
 def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
@@ -96,16 +103,17 @@ def _new_means(fit: Fit, points: ExactPoints, progressbar: bool) -> Array:
     check_possible("new", log_total[None])
     passed = np.zeros(len(points))  # each point's weight so far
     for draws, where in points.visit("Imputation", progressbar):
-        occupied, log_new = points.log_terms(draws)
-        for laws, logs in [
-            (points.laws(parts.of(draws)), occupied),
-            (points.new_laws(one_each=True), log_of(parts.leftover[draws, None]) + log_new),
-        ]:
+        joins, log_new = points.log_terms(draws)
+        opens = parts.log_leftover(draws) + log_new
+        occupied_laws = points.laws(parts.of(draws))
+        new_laws = points.new_laws(one_each=True)
+        for laws, logs in [(occupied_laws, joins), (new_laws, opens)]:
             exact = np.exp(logs - log_total[where])
             weights = _in_whole_picks(exact, passed[where], picks[where])
             passed[where] += exact.sum(axis=0)
             law, point = (np.ascontiguousarray(x) for x in np.nonzero(weights))
-            means.add(means.sums_of(laws, points.page, law, point, weights[law, point]), where)
+            sums = means.sums_of(laws, points.page, law, point, weights[law, point])
+            means.add(sums, where)
     return means.rows(fit.schema)[0]
 
 
@@ -117,14 +125,16 @@ class Gaps:
         deduced = deduction(fit.schema, rows)
         self._rows = deduced.rows
         self._is_open = deduced.is_open(fit.schema)
-        self._which = np.flatnonzero(np.isnan(self._rows).any(axis=1))
+        self._which = np.flatnonzero(np.isnan(self._rows).any(axis=1))  # the rows to work on
         self._covariates = {key: values[self._which] for key, values in covariates.items()}
         self._are_fitted = are_fitted
 
     def _points(self, fewest_draws: int) -> ExactPoints:
         """Return the rows with gaps, under as many draws as are affordable."""
         rows = self._rows[self._which]
-        cost = self._fit.kernel.terms(rows).sum() * (1 if self._are_fitted else _COST_OF_NEW)
+        cost = self._fit.kernel.terms(rows).sum()
+        if not self._are_fitted:
+            cost *= _COST_OF_NEW
         some = self._fit.thinned(max(int(_PAIRS / cost), _FEWEST_DRAWS, fewest_draws))
         points = exact_points("oas.impute", some, rows, self._covariates, recorded=True)
         points.nodes_each = FOR_MEAN
@@ -136,14 +146,15 @@ class Gaps:
         They are draws if there is an `rng`, and else means.
         """
         rows = self._rows.copy()
-        rows[self._which] = np.where(np.isnan(rows[self._which]), found, rows[self._which])
+        with_gaps = rows[self._which]
+        rows[self._which] = np.where(np.isnan(with_gaps), found, with_gaps)
         return reconcile(self._fit.schema, rows, self._is_open, rng)
 
     def with_means(self, progressbar: bool) -> Array:
         """Return the rows, with each gap's posterior mean or its likeliest label."""
         if not len(self._which):
             return self._rows
-        points = self._points(0)
+        points = self._points(fewest_draws=0)
         if self._are_fitted:
             means = _observed_means(points.fit, points, self._which, progressbar)
         else:
@@ -156,7 +167,7 @@ class Gaps:
         """Return so many copies of the rows, each completed at random."""
         if not len(self._which):
             return [self._completed(self._rows[:0], rng) for _ in range(count)]
-        points = self._points(count)
+        points = self._points(fewest_draws=count)
         warn_of_shifts(self._fit, self._rows)
         drawn: Iterable[Array]
         if self._are_fitted:

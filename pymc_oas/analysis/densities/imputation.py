@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_oas._types import ColumnKey, LabelsLike, Seed, TableLike, Trace
 from pymc_oas.analysis.densities.gaps import Gaps
 from pymc_oas.analysis.densities.unit_gaps import UnitGaps
 from pymc_oas.analysis.fit.covariates import observed_covariates, read_covariates
@@ -16,46 +17,59 @@ from pymc_oas.tables.writing import fill
 
 
 def _check_fitted_rows_will_do(fit: Fit, **of_new_rows: object) -> None:
-    causes = ["the mixture is latent"] if fit.latent else []
-    causes += [f"`{name}` is given" for name, given in of_new_rows.items() if given is not None]
-    if causes:
-        raise ValueError(f"oas.impute needs the rows as `new`, since {causes[0]}.")
+    """Refuse a call without `new` if no rows were observed, or an argument is for new rows."""
+    if fit.latent:
+        raise ValueError("oas.impute needs the rows as `new`, since the mixture is latent.")
+    for name, given in of_new_rows.items():
+        if given is not None:
+            raise ValueError(f"oas.impute needs the rows as `new`, since `{name}` is given.")
 
 
 def impute(
-    idata: Any,
-    new: Any = None,
+    idata: Trace,
+    new: TableLike | None = None,
     *,
     draws: int | None = None,
-    where: Any = None,
-    units: Any = None,
-    covariates: Any = None,
-    random_seed: Any = None,
+    where: TableLike | None = None,
+    units: ColumnKey | LabelsLike | None = None,
+    covariates: TableLike | None = None,
+    random_seed: Seed = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
 ) -> Any:
-    """Fill the gaps of the observed table, or of new rows.
+    """Return the observed table, or new rows, with the gaps filled.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
+        The trace that `pm.sample` returned.
     new : table, optional
         Rows in the form of the data. By default the observed ones.
     draws : int, optional
         For multiple imputation: return this many tables, each completed at random under another
-        posterior draw. Fit with ``TableKernel(effects=True)`` for that.
+        posterior draw. Fit with `TableKernel(effects=True)` for that.
         By default each gap gets its posterior mean, or its likeliest category.
     where : table of booleans, optional
         A mask like the table. Only gaps where it is true are filled, so that those which do not
         apply stay empty.
     units : name or array-like, optional
-        Whose the rows of `new` are, as in `classify`. A gap is filled from all rows of its unit
-        that are in `new`. So to forecast for a fitted unit, pass its earlier rows too.
+        For a mixture that has units: the column that says whose each row of `new` is, or a label
+        for each row. By default the column that the fitted units came from, and if `new` lacks
+        that, each row is a unit of its own. A gap is filled from all rows of its unit that are in
+        `new`. So to forecast for a fitted unit, pass its earlier rows too.
+    covariates : array-like or dict, optional
+        The covariates of the new rows, if the kernel has any: one row for each, or one for all.
+        Give several covariates as a dict by name.
     random_seed : int or Generator, optional
-        For `draws`.
-    covariates, var_name, model, progressbar
-        As in `density`. The covariates are those of `new`.
+        The seed of the random tables, if you ask for `draws`.
+    var_name : str, optional
+        The name of the mixture. It is needed only if the trace has several.
+    model : pm.Model, optional
+        The model that was sampled, by default the one in context. It is needed only for a
+        `CustomKernel`, or for a trace that was saved in format 1 or 2.
+    progressbar : bool, default True
+        Whether a long computation shows its progress.
 
     Returns
     -------
@@ -65,9 +79,17 @@ def impute(
 
     Examples
     --------
+    >>> table = oas.datasets.faithful()
+    >>> table.loc[:9, "waiting"] = np.nan
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", observed=table)
+    ...     idata = pm.sample(random_seed=1)
     >>> filled = oas.impute(idata)
-    >>> tables = oas.impute(idata, draws=20, random_seed=1)
-    >>> some = oas.impute(idata, where=table.isna().assign(moved_at=table["has_moved"]))
+    >>> int(filled["waiting"].isna().sum())
+    0
+    >>> tables = oas.impute(idata, draws=5, random_seed=1)
+    >>> len(tables)
+    5
     """
     fit = Fit(idata, var_name, model)
     count = None if draws is None else whole_number("draws", draws)
@@ -80,12 +102,14 @@ def impute(
     else:
         frame, rows, own_units = read_new_rows(fit, new, units)
         by_key = read_covariates(fit, covariates, len(rows), frame)
+
+    gaps: Gaps | UnitGaps
     if own_units is None:
-        gaps: Gaps | UnitGaps = Gaps(fit.by_row(), rows, by_key, are_fitted=new is None)
+        gaps = Gaps(fit.by_row(), rows, by_key, are_fitted=new is None)
     else:
         gaps = UnitGaps(fit, rows, by_key, own_units, are_fitted=new is None)
     wanted = None if where is None else read_mask("where", where, frame, fit.schema)
     if count is None:
         return fill(fit.schema, frame, gaps.with_means(progressbar), wanted)
     completed = gaps.with_draws(count, np.random.default_rng(random_seed), progressbar)
-    return [fill(fit.schema, frame, rows, wanted) for rows in completed]
+    return [fill(fit.schema, frame, table, wanted) for table in completed]

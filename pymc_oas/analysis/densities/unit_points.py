@@ -16,13 +16,14 @@ _ROWS_IN_A_PAGE = 4096  # or those of one unit, if it has more
 
 def pages_of(units: Units, rows: int) -> Iterator[slice]:
     """Yield runs of units that have about so many rows."""
-    firsts = np.flatnonzero(np.diff(units.starts[:-1] // rows, prepend=-1))
+    page_of = units.starts[:-1] // rows  # a unit goes where its first row would
+    firsts = np.flatnonzero(np.diff(page_of, prepend=-1))
     for first, end in zip(firsts, [*firsts[1:], len(units)], strict=True):
         yield slice(int(first), int(end))
 
 
 class UnitPoints(Points):
-    """A point is all the recorded rows of a unit."""
+    """Points of which each is all the recorded rows of one unit."""
 
     kernel: Compiled
 
@@ -38,8 +39,8 @@ class UnitPoints(Points):
         for where in pages_of(self.units, _ROWS_IN_A_PAGE):
             rows, self._page_units = self.units.select(where)
             self._page = self.cells[rows]
-            each = max(len(rows), self.parts.numbers_each)
-            for draws in self.parts.runs(PAIRS_AT_ONCE // each):
+            pairs_each = max(len(rows), self.parts.numbers_each)  # of a component
+            for draws in self.parts.runs(PAIRS_AT_ONCE // pairs_each):
                 self._draws = draws
                 yield draws, where
 
@@ -47,10 +48,7 @@ class UnitPoints(Points):
         return self.kernel.unit_log_density(self.parts.named(which), self._page, self._page_units)
 
     def log_new(self, spare: int = 0) -> Array:
-        count = self._draws.stop - self._draws.start if self._varying else 1
-        values = {k: np.broadcast_to(x, (count, *np.shape(x))) for k, x in self._fixed.items()}
-        values |= {key: x[self._draws] for key, x in self._varying.items()}
-        return self.kernel.new_unit_log_density(values, self._page, self._page_units)
+        return self.kernel.new_unit_log_density(self._base_values(), self._page, self._page_units)
 
 
 def recorded_points(fit: Fit, rows: Array, covariates: Values, units: Units | None) -> Points:
@@ -61,13 +59,17 @@ def recorded_points(fit: Fit, rows: Array, covariates: Values, units: Units | No
 
 
 def fitted_points(fit: Fit, which: Array) -> Points:
-    """Return those of some of the fitted rows, or units."""
-    rows, units = (which, None) if fit.units is None else fit.units.select(which)
+    """Return a point for each of the fitted rows at these positions, or units if there are any."""
+    if fit.units is None:
+        rows = which
+        units = None
+    else:
+        rows, units = fit.units.select(which)
     return recorded_points(fit, fit.all_rows[rows], observed_covariates(fit, rows), units)
 
 
 def observed_points(fit: Fit) -> Points:
-    """Return all of them. A covariate that is random is then each draw's own."""
+    """Return a point for every fitted row or unit. A random covariate is then each draw's own."""
     points = recorded_points(fit, fit.all_rows, observed_covariates(fit), fit.units)
     if isinstance(points, GraphPoints):
         points.is_observed = True

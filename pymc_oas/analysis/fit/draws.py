@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_oas import _compat
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Tensor, Trace
 from pymc_oas.model.chains import in_order_of_appearance
 from pymc_oas.model.declaration import declarations_in
 from pymc_oas.model.records import Records
@@ -19,15 +19,27 @@ from pymc_oas.tables.labels import index_of_format_2, positions_of, storable
 from pymc_oas.tables.units import UNIT, Units
 
 ONLY_DRAWS = "Select, mask and join traces only along chain and draw."
+FIRST_WITH_MODEL = 3  # the first format in which a trace records its own model
+
+# The variables in which a masked draw shows, each with its number of dims.
+_NDIMS = {"n_clusters": 2, "deviance": 2, "allocation": 3, "weights": 3}
 
 
 def evenly_spaced(count: int, most: int) -> Array:
-    """At most this many of the positions 0 to count - 1."""
+    """Return at most `most` of the positions from 0 to `count` - 1, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def posterior_of(idata: Any) -> xr.Dataset:
-    """The posterior group."""
+def midpoints(count: int, parts: int) -> Array:
+    """Return the middle position of each of so many equal parts of `range(count)`.
+
+    Positions repeat if there are more parts than positions.
+    """
+    return ((np.arange(parts) + 0.5) * count / parts).astype(int)
+
+
+def posterior_of(idata: Trace) -> xr.Dataset:
+    """Return the trace's posterior group, which must have at least one draw."""
     posterior = _compat.get_group(idata, "posterior")
     if posterior is None:
         raise ValueError("`idata` has no posterior group. Pass what pm.sample() returns.")
@@ -40,9 +52,12 @@ def posterior_of(idata: Any) -> xr.Dataset:
 
 
 def _unmasked(posterior: xr.Dataset, name: str) -> Array | None:
-    """Which draws are left, if `where` or a join of unequal chains has made some NaN."""
+    """Return the positions of a mixture's draws that are not masked, or None if none is masked.
+
+    `where`, or a join of unequal chains, masks a draw by making it NaN.
+    """
     masked = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), bool)
-    for role, ndim in {"n_clusters": 2, "deviance": 2, "allocation": 3, "weights": 3}.items():
+    for role, ndim in _NDIMS.items():
         if (values := posterior.get(f"{name}_{role}")) is None:
             continue
         if values.ndim != ndim or not {"chain", "draw"} <= set(values.dims):
@@ -59,18 +74,22 @@ def _unmasked(posterior: xr.Dataset, name: str) -> Array | None:
 
 
 def without_masked(posterior: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """The posterior, or if some draws are masked, the others as one chain."""
+    """Return the posterior, or if these mixtures have masked draws, the others as one chain."""
     for name in names:
-        if (kept := _unmasked(posterior, name)) is not None:
-            at = (xr.DataArray(i, dims="kept") for i in np.divmod(kept, posterior.sizes["draw"]))
-            posterior = posterior.isel(dict(zip(("chain", "draw"), at, strict=True)))
-            posterior = posterior.drop_vars(["chain", "draw"], errors="ignore")
-            posterior = posterior.rename(kept="draw").expand_dims("chain")
+        kept = _unmasked(posterior, name)
+        if kept is None:
+            continue
+        chain, draw = np.divmod(kept, posterior.sizes["draw"])
+        posterior = posterior.isel(
+            chain=xr.DataArray(chain, dims="kept"), draw=xr.DataArray(draw, dims="kept")
+        )
+        posterior = posterior.drop_vars(["chain", "draw"], errors="ignore")
+        posterior = posterior.rename(kept="draw").expand_dims("chain")
     return posterior
 
 
 def _refuse_other_readings(constants: xr.Dataset) -> None:
-    """Draws mean nothing under a reading that they were not sampled with."""
+    """Refuse joined fits that read the data in different ways, as their draws do not compare."""
     for name, record in constants.items():
         mixture = str(name).removesuffix("_reading")
         is_a_reading = mixture != name and f"{mixture}_format" in constants
@@ -81,72 +100,91 @@ def _refuse_other_readings(constants: xr.Dataset) -> None:
             )
 
 
-def _data_of(idata: Any) -> dict[str, Array]:
+def _data_of(idata: Trace) -> dict[str, Array]:
+    """Return the arrays of the trace's `constant_data` and `observed_data`, by name."""
     constants = _compat.get_group(idata, "constant_data") or xr.Dataset()
     observed = _compat.get_group(idata, "observed_data") or xr.Dataset()
     _refuse_other_readings(constants)
-    # `xarray.concat` repeats them along the dim that it joins.
-    once = (group.isel(chain=0, draw=0, missing_dims="ignore") for group in (constants, observed))
-    return {str(name): x.values for group in once for name, x in group.items()}
+    data: dict[str, Array] = {}
+    for group in (constants, observed):
+        # `xarray.concat` repeats them along the dim that it joins.
+        once = group.isel(chain=0, draw=0, missing_dims="ignore")
+        data |= {str(name): variable.values for name, variable in once.items()}
+    return data
 
 
-def mixture_names(idata: Any, model: pm.Model | None) -> list[str]:
-    """Those that the trace records, or else the model's, or else those that its names show."""
-    marks = {k: x for k, x in _data_of(idata).items() if k.endswith("_format") and x.size == 1}
-    recorded = [
-        name.removesuffix("_format") for name, x in marks.items() if x.dtype.kind == "i" and x >= 3
-    ]
-    shown = (
-        str(name).removesuffix(suffix)
-        for name in posterior_of(idata)
-        for suffix in ("_allocation", "_n_clusters")
-        if str(name).endswith(suffix)
-    )
+def _recorded_names(idata: Trace) -> list[str]:
+    """Return the names of the mixtures whose model the trace records."""
+    names = []
+    for name, value in _data_of(idata).items():
+        is_a_format = name.endswith("_format") and value.size == 1 and value.dtype.kind == "i"
+        if is_a_format and value >= FIRST_WITH_MODEL:
+            names.append(name.removesuffix("_format"))
+    return names
+
+
+def _apparent_names(posterior: xr.Dataset) -> list[str]:
+    """Return the names of the mixtures, as far as the names of the variables show them."""
+    names = []
+    for variable in map(str, posterior):
+        for suffix in ("_allocation", "_n_clusters"):
+            if variable.endswith(suffix):
+                names.append(variable.removesuffix(suffix))
+    return list(dict.fromkeys(names))
+
+
+def mixture_names(idata: Trace, model: pm.Model | None) -> list[str]:
+    """Return the mixtures' names: from the records, else the model, else the variables' names."""
+    recorded = _recorded_names(idata)
     declared = [] if model is None else [mixture.name for mixture in declarations_in(model)]
-    return recorded or declared or list(dict.fromkeys(shown))
+    return recorded or declared or _apparent_names(posterior_of(idata))
 
 
 def with_unit_coordinate(values: xr.DataArray, units: Units) -> xr.DataArray:
     """Return an array whose first dim is some rows, with each one's unit beside it."""
     if UNIT in values.coords or UNIT in values.dims:  # the rows' own labels have it
         return values
-    return values.assign_coords({UNIT: (values.dims[0], storable(units.labels)[units.codes])})
+    unit_of_row = storable(units.labels)[units.codes]
+    return values.assign_coords({UNIT: (values.dims[0], unit_of_row)})
 
 
 class Draws:
-    """The chains lie end to end. Masked draws are left out, and come back as NaN in `by_draw`.
+    """One mixture's draws, with the chains laid end to end.
+
+    Masked draws are left out, and come back as NaN in `by_draw`. A *role* is what follows the
+    mixture's name in the name of one of its variables, such as "weights".
 
     If the mixture has units, a *row* here is a unit, as it is to the engine. `by_row` gives the
     view in which it is a row of the table.
     """
 
-    def __init__(self, idata: Any, var_name: Any, model: pm.Model | None) -> None:
+    def __init__(self, idata: Trace, var_name: str | Tensor | None, model: pm.Model | None) -> None:
         if not (model is None or isinstance(model, _compat.ANY_MODEL)):
             raise TypeError(f"`model` must be a pm.Model, not {model!r}.")
-        self.posterior, self.data = posterior_of(idata), _data_of(idata)
+        self.posterior = posterior_of(idata)
+        self.data = _data_of(idata)
         self.model = pm.Model.get_context(error_if_none=False) if model is None else model
         names = mixture_names(idata, self.model)
-        name = getattr(var_name, "name", var_name)
+        name = getattr(var_name, "name", var_name)  # the model's variable will do for its name
         if not names:
             raise ValueError("Found no mixture. Pass the trace of a model that has oas.Mixture.")
-        if name not in names and (name is not None or len(names) > 1):
+        means_the_only_one = name is None and len(names) == 1
+        if name not in names and not means_the_only_one:
             raise ValueError(f"`var_name` must be one of the mixtures {names}, not {name!r}.")
         self.name: str = name or names[0]
-        self._kept, self.records = (
-            _unmasked(self.posterior, self.name),
-            Records(self.name, self.data),
-        )
+        self._kept = _unmasked(self.posterior, self.name)  # the draws in use, or None for all
+        self.records = Records(self.name, self.data)
 
     @functools.cached_property
     def units(self) -> Units | None:
-        """Those of the table's rows, from the trace or else from the model."""
-        if self.records.format >= 3:
+        """The units of the table's rows, if any, from the trace or else from the model."""
+        if self.records.format >= FIRST_WITH_MODEL:
             return self.records.units()
         mixtures = [] if self.model is None else declarations_in(self.model)
         return next((x.units for x in mixtures if x.name == self.name), None)
 
     def by_row(self) -> Self:
-        """Return the same mixture, seen as one of the table's rows."""
+        """Return the same mixture, in which a row is one of the table's and not a unit."""
         other = copy.copy(self)
         other.units = None
         return other
@@ -158,23 +196,25 @@ class Draws:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Chains and draws."""
+        """The numbers of chains and of draws in each, with the masked ones."""
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
 
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1] if self._kept is None else len(self._kept)
 
     def _every(self, most: int) -> slice:
-        return slice(None, None, -(-len(self) // most))
+        """Return the slice with the least step that leaves about `most` draws or fewer."""
+        step = -(-len(self) // most)  # rounded up
+        return slice(None, None, step)
 
     def positions_when_thinned(self, most: int) -> Array:
-        """Those of the draws that `thinned` keeps."""
+        """Return the positions of the draws that `thinned` keeps."""
         positions = np.arange(len(self))
         by_chain = positions.reshape(self.shape) if self._kept is None else positions[None]
         return by_chain[:, self._every(most)].ravel()
 
     def thinned(self, most: int) -> Self:
-        """The same mixture, with about this many draws at most."""
+        """Return the same mixture, with about this many draws at most."""
         other = copy.copy(self)
         every = self._every(most)
         if self._kept is None:
@@ -184,28 +224,35 @@ class Draws:
         return other
 
     def taking(self, positions: Array) -> Self:
-        """The same mixture, with only the draws at these positions."""
+        """Return the same mixture, with only the draws at these positions."""
         other = copy.copy(self)
         other._kept = positions if self._kept is None else self._kept[positions]
         return other
 
+    def has(self, role: str) -> bool:
+        """Return whether the posterior has this variable of the mixture."""
+        return f"{self.name}_{role}" in self.posterior
+
     def variable(self, name: str) -> xr.DataArray:
-        """A variable of the posterior, with chain and draw first."""
+        """Return a variable of the posterior, with chain and draw first."""
         if name not in self.posterior:
-            raise ValueError(
+            message = (
                 f"The trace lacks {name!r}, which this needs. Sample again, with that variable "
                 "among `var_names` or with no `var_names`."
-                + " Or pass `model=`."
-                * ("_hyper_" in name)
             )
+            if "_hyper_" in name:  # the model can compute it from the other variables
+                message += " Or pass `model=`."
+            raise ValueError(message)
         return self.posterior[name].transpose("chain", "draw", ...)
 
     def flat(self, name: str, dims: Sequence[str] = ()) -> Array:
+        """Return a variable's values, with one axis for the draws in use and then these dims."""
         values = self.variable(name).transpose("chain", "draw", *dims, ...).values
         values = values.reshape(self.shape[0] * self.shape[1], *values.shape[2:])
         return values if self._kept is None else values[self._kept]
 
     def __getitem__(self, role: str) -> Array:
+        """Return one of the mixture's variables, with the draws along its first axis."""
         name = f"{self.name}_{role}"
         if role not in ("allocation", "n_clusters"):
             return self.flat(name)
@@ -219,6 +266,7 @@ class Draws:
         return values
 
     def _check_all_rows(self, count: int) -> None:
+        """Refuse a trace whose `count` rows are not all the rows of the units."""
         if self.units is not None and count != len(self.units.codes):
             raise ValueError(
                 f"The trace has {count:,} rows of {self.name!r}, but its units have "
@@ -226,32 +274,45 @@ class Draws:
             )
 
     def whole(self, role: str) -> Array:
-        """A variable of counts or labels, which a mask turns to floats."""
-        values = self.flat(name := f"{self.name}_{role}")
+        """Return a variable of counts or labels as integers, though a mask has made it floats."""
+        name = f"{self.name}_{role}"
+        values = self.flat(name)
         if values.dtype.kind == "f" and np.array_equal(values, np.round(values)):
             values = values.astype(np.int32)
         if values.dtype.kind == "f" or values.size == 0 or values.min() < 0:
             raise ValueError(f"{name!r} must be full of whole numbers from 0 up. {ONLY_DRAWS}")
         return values
 
+    def _count_clusters(self, is_filled: Array, room: int) -> Array:
+        """Return how many clusters each draw should have. `is_filled` is draw by slot."""
+        if self.has("n_clusters"):
+            return self["n_clusters"]
+        if self.has("allocation"):
+            return np.asarray(self.whole("allocation").max(axis=1).astype(int) + 1)
+        k = np.asarray(is_filled.sum(axis=1))
+        slots = is_filled.shape[1]
+        if slots < room:  # some were cut off, so a draw that fills the rest may have lost clusters
+            k[k == slots] += 1
+        return k
+
     def by_slot(self, role: str, declared: Sequence[str] = (), room: int = 0) -> Array:
-        """A variable that must have just the occupied slots, of the `room` that it was given."""
+        """Return a variable as draw by slot, after a check that just the occupied slots are filled.
+
+        `declared` are the dims that the model gave it, and `room` is the model's number of slots.
+        """
         name = f"{self.name}_{role}"
         dim = f"{self.name}_cluster"
-        if dim not in self.variable(name).dims:
+        dims = self.variable(name).dims
+        if dim not in dims:
             raise ValueError(f"{name!r} has lost the dim {dim!r}. {ONLY_DRAWS}")
-        is_declared = set(declared) <= set(self.variable(name).dims) and dim in declared
-        values = self.flat(name, declared if is_declared else [dim])
+        is_as_declared = set(declared) <= set(dims) and dim in declared
+        values = self.flat(name, declared if is_as_declared else [dim])
+
         slots = np.arange(values.shape[1])
-        is_there = ~np.isnan(values.reshape(*values.shape[:2], -1)[:, :, 0])
-        if f"{self.name}_n_clusters" in self.posterior:
-            k = self["n_clusters"]
-        elif f"{self.name}_allocation" in self.posterior:
-            k = self.whole("allocation").max(axis=1).astype(int) + 1
-        else:  # a draw that fills the slots may then have lost some
-            k = is_there.sum(axis=1)
-            k += (k == len(slots)) & (len(slots) < room)
-        is_whole = k.max() <= len(slots) and np.array_equal(is_there, slots < k[:, None])
+        first_entries = values.reshape(*values.shape[:2], -1)[:, :, 0]
+        is_filled = ~np.isnan(first_entries)
+        k = self._count_clusters(is_filled, room)
+        is_whole = k.max() <= len(slots) and np.array_equal(is_filled, slots < k[:, None])
         if not (is_whole and np.array_equal(self.posterior[dim], slots)):
             raise ValueError(
                 f"{name!r} does not hold every cluster of each draw in its place, so {dim!r} has "
@@ -260,12 +321,13 @@ class Draws:
         return values
 
     def by_draw(self, values: Array, dims: tuple[str, ...], **coords: Array) -> xr.DataArray:
-        """Label an array whose first axis is the draws."""
+        """Return an array whose first axis is the draws, labelled by chain, draw and `dims`."""
         coords |= {dim: self.posterior[dim].values for dim in ("chain", "draw")}
         if self._kept is not None:
             kind = float if values.dtype.kind in "iuf" else object
             spread = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), np.nan, kind)
-            spread[self._kept], values = values, spread
+            spread[self._kept] = values
+            values = spread
         values = values.reshape(*self.shape, *values.shape[1:])
         return xr.DataArray(values, coords, ("chain", "draw", *dims), self.name)
 
@@ -280,22 +342,28 @@ class Draws:
 
     @property
     def row_labels(self) -> pd.Index:
-        """Those that the rows came with, which netCDF may not hold as they are."""
+        """The labels that the rows came with, which netCDF may not hold as they are."""
         if self.units is not None:
             return self.units.labels
         stored = pd.Index(self.row_index.values)
-        index = self.records["index"]
-        index = index_of_format_2(index) if isinstance(index, dict) else index
-        positions = None if index is None else positions_of(stored, index)
-        index = stored if positions is None else index[positions]
-        return pd.Index(index.tolist()) if isinstance(index, pd.CategoricalIndex) else index
+        recorded = self.records["index"]
+        if isinstance(recorded, dict):
+            recorded = index_of_format_2(recorded)
+        positions = None if recorded is None else positions_of(stored, recorded)
+        index = stored if positions is None else recorded[positions]
+        if isinstance(index, pd.CategoricalIndex):
+            return pd.Index(index.tolist())
+        return index
 
     def for_each_row(self, values: Array) -> Array:
-        """Return an array whose first axis is the units with an entry for each of their rows."""
+        """Return an entry for each of the table's rows, given one for each unit, if any."""
         return values if self.units is None else values[self.units.codes]
 
     def label_rows(self, values: Array, name: str) -> xr.DataArray:
-        """A value for each of the table's rows, under the labels that they came with."""
+        """Return a value for each of the table's rows, under the labels that they came with.
+
+        If the mixture has units, `values` has one for each unit.
+        """
         if self.units is not None:
             self._check_all_rows(len(self.by_row().row_index))
             labelled = self.by_row().label_rows(self.for_each_row(values), name)
@@ -306,6 +374,7 @@ class Draws:
             is_plain = index.dtype.kind in "iuf" or index.inferred_type == "string"
             labels = stored.values if is_plain else index.rename(stored.name)
             return xr.DataArray(values, {stored.name: labels}, [stored.name], name)
+        # xarray needs a name for each level, and one that is not the array's own.
         names = [f"level_{i}" if x in (None, name) else x for i, x in enumerate(index.names)]
         coords = xr.Coordinates.from_pandas_multiindex(index.set_names(names), stored.name)
         return xr.DataArray(values, coords, [stored.name], name)

@@ -3,14 +3,13 @@
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_oas._types import Array, Values
+from pymc_oas._types import Array, TableLike, Values
 from pymc_oas.analysis.fit import from_model
-from pymc_oas.analysis.fit.draws import ONLY_DRAWS, Draws
+from pymc_oas.analysis.fit.draws import FIRST_WITH_MODEL, ONLY_DRAWS, Draws
 from pymc_oas.graph.values import evaluate
 from pymc_oas.kernels.base import Bound
 from pymc_oas.model.declaration import ROWS, Declaration
@@ -20,26 +19,34 @@ from pymc_oas.tables.frames import Frame, read_frame
 from pymc_oas.tables.schema import Schema
 from pymc_oas.tables.typical import typical_rows
 
+_LEAST_LEFTOVER = 1e-14  # less than this is the rounding error of the weights' sum
+
 
 def _is_cut(found: Array, labels: Array) -> bool:
-    """Whether some labels have been dropped or reordered. Renaming them does no harm."""
+    """Return whether some of `labels` have been dropped or reordered. Renaming does no harm."""
     index = pd.Index(found)
     whole = pd.Index(labels)
-    if len(index) != len(whole) or index.equals(whole):
-        return len(index) != len(whole)
+    if len(index) != len(whole):
+        return True
+    if index.equals(whole):
+        return False
     return list(index) != list(whole) and set(index) == set(whole)  # a date's unit may differ
 
 
 class Fit(Draws):
-    """The model is the trace's own where it has one. It is read when something first needs it."""
+    """One mixture's draws, with a description of its model.
+
+    That comes from the trace's own records where it has them, and is read when first needed.
+    """
 
     @functools.cached_property
     def _model(self) -> tuple[Description, Declaration | None]:
-        """With the declaration, if one at hand has the very table that was sampled."""
+        """The description, and the declaration if one at hand has the very table of the trace."""
         mixture = from_model.declaration_of(self)
-        if (description := self.records.description()) is None:
+        description = self.records.description()
+        if description is None:
             description, mixture = from_model.describe_from_model(self)
-        elif mixture and all(self.records.text(role) == x for role, x in mixture.texts.items()):
+        elif mixture and self._was_sampled_from(mixture):
             # It has the labels themselves, where a trace may have only their text.
             description = replace(description, kernel=mixture.kernel)
         else:
@@ -47,8 +54,12 @@ class Fit(Draws):
         self._check_dims(description)
         return description, mixture
 
+    def _was_sampled_from(self, mixture: Declaration) -> bool:
+        """Return whether a declaration would write the records that the trace has."""
+        return all(self.records.text(role) == text for role, text in mixture.texts.items())
+
     def _check_dims(self, description: Description) -> None:
-        """A trace is read by position, so it must have every row and column."""
+        """Refuse a trace that lacks some rows or columns, since it is read by position."""
         posterior = self.posterior
         for name, dims in description.dims.items():
             if name in posterior and posterior[name].ndim != len(dims) + 2:
@@ -63,12 +74,12 @@ class Fit(Draws):
 
     @property
     def description(self) -> Description:
-        """Of the model."""
+        """What the results need to know of the model."""
         return self._model[0]
 
     @property
     def kernel(self) -> Bound:
-        """Bound to the data."""
+        """The kernel, bound to the data."""
         return self.description.kernel
 
     @property
@@ -78,33 +89,40 @@ class Fit(Draws):
 
     @property
     def n(self) -> int:
-        """The number of rows."""
+        """The number of rows, or of units if the mixture has those."""
         if self.units is not None:
             return len(self.units)
-        return len(self.description.coords[self.description.dims[self.name][0]])
+        row_dim = self.description.dims[self.name][0]
+        return len(self.description.coords[row_dim])
 
     @property
     def column_coords(self) -> dict[str, Array]:
-        """The dim of the data's columns with its labels, unless they are a vector."""
-        return {dim: self.description.coords[dim] for dim in self.description.dims[self.name][1:]}
+        """The dim of the data's columns, with its labels. It is empty if the data are a vector."""
+        column_dims = self.description.dims[self.name][1:]
+        return {dim: self.description.coords[dim] for dim in column_dims}
 
     @functools.cached_property
     def schema(self) -> Schema:
-        """The kernel's. Columns also go by their coords, or by the names that `pm.Data` dropped.
+        """The kernel's schema, with other names by which the user may know the columns.
 
-        A nameless vector goes by the mixture's name.
+        Those are their coords, or the names that `pm.Data` dropped. A nameless vector goes by the
+        mixture's name.
         """
         schema = self.kernel.schema
-        labels = next(
-            iter(self.column_coords.values()), np.array([] if schema.named else [self.name])
-        )
-        if labels.tolist() != schema.labels.tolist():
-            return replace(schema, aliases=tuple(labels.tolist()))
+        if self.column_coords:
+            labels = next(iter(self.column_coords.values())).tolist()
+        elif schema.named:
+            labels = []
+        else:
+            labels = [self.name]
+        if labels != schema.labels.tolist():
+            return replace(schema, aliases=tuple(labels))
         of_data = self.description.data_columns.get(ROWS, ())
-        return replace(schema, aliases=tuple(of_data) if len(of_data) == len(schema.kept) else ())
+        names_every_column = len(of_data) == len(schema.kept)
+        return replace(schema, aliases=tuple(of_data) if names_every_column else ())
 
-    def read(self, argument: str, data: Any) -> tuple[Frame, Array]:
-        """New rows: as they came, and as the model would hold them."""
+    def read(self, argument: str, data: TableLike) -> tuple[Frame, Array]:
+        """Return the new rows in some argument: as they came, and as the model would hold them."""
         frame = self.schema.frame(argument, data)
         return frame, self.kernel.read_rows(self.schema, frame)
 
@@ -127,7 +145,7 @@ class Fit(Draws):
             rows = self.data[self.name]
         else:
             rows = evaluate(from_model.site_of(self).rows)
-        model = self.records["model"] if self.records.format >= 3 else None
+        model = self.records["model"] if self.records.format >= FIRST_WITH_MODEL else None
         if model and not self.latent and digest(rows) != model["rows"]:
             raise ValueError(
                 f"The observed rows of {self.name!r} are not those that were sampled: the trace's "
@@ -136,66 +154,68 @@ class Fit(Draws):
         return np.asarray(rows, float).reshape(len(rows), -1)
 
     def table(self) -> Frame:
-        """The observed table, in the user's own type."""
+        """Return the observed table, in the user's own type."""
         if self.units is not None:
             return self.by_row().table()
-        mixture = self._model[1]
-        saved = self.records["table"] if self.records.format >= 3 else None
-        if (
-            mixture
-            and mixture.frame
-            and mixture.frame.source is None
-            and mixture.has_rows(self.rows)
-        ):
-            return mixture.frame
-        if saved is None:
-            return read_frame(
-                "observed",
-                self.data.get(self.name, self.rows.reshape(self.n, *self.schema.row_shape)),
-            )
-        return saving.restore(saved, self.schema, self.rows)
+        _, mixture = self._model
+        if mixture and mixture.frame:
+            is_fixed = mixture.frame.source is None  # `pm.set_data` cannot have changed it
+            if is_fixed and mixture.has_rows(self.rows):
+                return mixture.frame
+        saved = self.records["table"] if self.records.format >= FIRST_WITH_MODEL else None
+        if saved is not None:
+            return saving.restore(saved, self.schema, self.rows)
+        in_own_shape = self.rows.reshape(self.n, *self.schema.row_shape)
+        return read_frame("observed", self.data.get(self.name, in_own_shape))
 
     def slots_of(self, role: str) -> Array:
         """Return a variable as draw by slot, after a check that no slot was cut or moved."""
         room = len(self.description.coords[f"{self.name}_cluster"])
-        return self.by_slot(role, self.description.dims.get(f"{self.name}_{role}", ()), room)
+        declared = self.description.dims.get(f"{self.name}_{role}", ())
+        return self.by_slot(role, declared, room)
 
     def weights(self) -> tuple[Array, Array]:
-        """The weights by slot, with NaN in the spare ones, and the leftover mass."""
+        """Return the weights as draw by slot, with NaN in spare slots, and the leftover masses."""
         weights = self.slots_of("weights")
         leftover = 1 - np.nansum(weights, axis=1)
-        return weights, np.where(leftover > 1e-14, leftover, 0.0)  # the rest is rounding
+        return weights, np.where(leftover > _LEAST_LEFTOVER, leftover, 0.0)
 
     def numbers_in_a_draw(self) -> float:
-        """About how many its atoms hold."""
-        return float((self.thinned(1).weights()[0] >= 0).sum(axis=1).mean() * self.kernel.atom_size)
+        """Return about how many numbers the atoms of one draw hold."""
+        weights, _ = self.thinned(1).weights()
+        clusters = (weights >= 0).sum(axis=1).mean()
+        return float(clusters * self.kernel.atom_size)
 
     def atoms(self, where: Array) -> Array:
-        """The flat atoms at these positions in a draw by slot array."""
+        """Return the flat atoms of the slots that `where`, a draw by slot mask, picks."""
         return self.kernel.join(self.kernel.own(_PartsAt(self, where)))
 
     def hyperparameters(self) -> tuple[Values, dict[str, Array]]:
-        """The kernel's: those that are fixed, and those with a first axis of draws."""
+        """Return the kernel's fixed hyperparameters, and those that vary, with draws first."""
         sources = self.description.varying
+        are_all_in_trace = all(source in self.posterior for source in sources.values())
         varying = {}
-        if not all(x in self.posterior for x in sources.values()) and from_model.declaration_of(
-            self
-        ):
+        if not are_all_in_trace and from_model.declaration_of(self):
             varying = from_model.random_inputs_of(self)
-        varying |= {key: self.flat(x or key) for key, x in sources.items() if key not in varying}
+        for key, source in sources.items():
+            if key not in varying:
+                varying[key] = self.flat(source or key)
         return self.description.fixed, varying
 
     def runs(self) -> Iterator[tuple[slice, Values]]:
-        """The kernel's hyperparameters, each set with the draws that it holds for."""
+        """Yield each run of draws that share the kernel's hyperparameters, and their values."""
         fixed, varying = self.hyperparameters()
         if not varying:
             yield slice(0, len(self)), fixed
-        for t in range(len(self) if varying else 0):
-            yield slice(t, t + 1), {**fixed, **{k: v[t] for k, v in varying.items()}}
+            return
+        for t in range(len(self)):
+            of_draw = {key: values[t] for key, values in varying.items()}
+            yield slice(t, t + 1), {**fixed, **of_draw}
 
     def some_values(self) -> Values:
-        """The kernel's hyperparameters and covariates in the first draw."""
-        return next(self.thinned(1).runs())[1]
+        """Return the kernel's hyperparameters and covariates in the first draw."""
+        _, values = next(self.thinned(1).runs())
+        return values
 
 
 class _PartsAt(Mapping[str, Array]):

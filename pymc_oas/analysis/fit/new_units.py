@@ -1,11 +1,10 @@
 """The units of new rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, ColumnKey, LabelsLike, TableLike
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.unit_labels import named_labels, read_units
@@ -20,8 +19,11 @@ def constant_columns(fit: Fit) -> list[int]:
 
 
 def _check_constant(fit: Fit, rows: Array, units: Units) -> None:
+    """Refuse new rows in which a unit changes a column that no fitted unit changed."""
     constant = constant_columns(fit)
-    for unit, place in np.argwhere(units.vary(rows[:, constant]))[:1]:
+    changes = np.argwhere(units.vary(rows[:, constant]))
+    if len(changes):
+        unit, place = changes[0]
         raise ValueError(
             f"In `new`, the column {fit.schema.titles[constant[place]]!r} changes within the unit "
             f"{units.labels.tolist()[unit]!r}, but it was fitted as one that no unit changes. "
@@ -29,10 +31,13 @@ def _check_constant(fit: Fit, rows: Array, units: Units) -> None:
         )
 
 
-def _left_out_name(fit: Fit, frame: Frame) -> Any:
+def _shared_units_column(fit: Fit, frame: Frame) -> ColumnKey | None:
     """Return the name of the fitted units' column, if new rows have it too."""
-    name = None if fit.units is None else fit.units.name
-    return None if name is None or named_labels(frame, name) is None else name
+    if fit.units is None or fit.units.name is None:
+        return None
+    if named_labels(frame, fit.units.name) is None:
+        return None
+    return fit.units.name
 
 
 def _measured(fit: Fit, frame: Frame, units: Units) -> Frame:
@@ -42,10 +47,12 @@ def _measured(fit: Fit, frame: Frame, units: Units) -> Frame:
     return replace(frame, cells=frame.cells.drop(columns=[units.name]))
 
 
-def read_new_rows(fit: Fit, data: Any, given: Any) -> tuple[Frame, Array, Units | None]:
+def read_new_rows(
+    fit: Fit, data: TableLike, given: ColumnKey | LabelsLike | None
+) -> tuple[Frame, Array, Units | None]:
     """Return new rows as they came, as the model would hold them, and their units.
 
-    Those are None if each row stands alone.
+    `given` is the user's argument `units`. The units are None if each row stands alone.
     """
     frame = fit.schema.frame("new", data)
     if fit.units is None and given is not None:
@@ -53,7 +60,8 @@ def read_new_rows(fit: Fit, data: Any, given: Any) -> tuple[Frame, Array, Units 
             f"`units` is given, but {fit.name!r} was fitted without any. Omit it, or sample again "
             "with oas.Mixture(..., units=...)."
         )
-    given = _left_out_name(fit, frame) if given is None else given
+    if given is None:
+        given = _shared_units_column(fit, frame)
     if given is None:
         return frame, fit.kernel.read_rows(fit.schema, frame), None
     units = read_units(given, frame, len(frame))

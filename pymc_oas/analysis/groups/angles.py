@@ -15,6 +15,7 @@ from pymc_oas.analysis.fit.fit import Fit
 
 # Turns and half turns in radians and degrees, a fraction, and the units of clocks and calendars.
 _PERIODS = sorted([np.pi, 2 * np.pi, 180, 360, 1, 7, 12, 24, 52, 60, 365, 365.25, 1440, 86_400])
+_TOLERANCE = 1e-7  # a log density that moves by less is unchanged, but for rounding
 
 
 def _periods(fit: Fit) -> dict[int, float]:
@@ -28,7 +29,8 @@ def _periods(fit: Fit) -> dict[int, float]:
     def is_unchanged(entry: int, shift: float) -> bool:
         shifted = atoms.copy()
         shifted[:, entry] += shift
-        return np.allclose(points.log_densities_under(shifted), reference, rtol=1e-7, atol=1e-7)
+        logs = points.log_densities_under(shifted)
+        return np.allclose(logs, reference, rtol=_TOLERANCE, atol=_TOLERANCE)
 
     periods = {}
     for entry in range(atoms.shape[1]):
@@ -41,13 +43,18 @@ def _periods(fit: Fit) -> dict[int, float]:
 
 
 def unwrapped(fit: Fit, atoms: Values, group: Array) -> Values:
-    """Return the atoms, with each angle within half a turn of its group's mean direction."""
+    """Return the atoms, with each angle within half a turn of its group's mean direction.
+
+    `group` has each atom's group.
+    """
     flat = fit.kernel.join(atoms)
     for entry, period in _periods(fit).items():
-        for own in (group == g for g in np.unique(group)):
+        for g in np.unique(group):
+            own = group == g
             values = flat[own, entry]
             directions = np.exp(2j * np.pi * values / period)
             # One of the draws is the centre, so that the result stays on the user's turn.
-            centre = values[np.argmax(np.real(directions * directions.mean().conjugate()))]
+            alignment = np.real(directions * directions.mean().conjugate())
+            centre = values[np.argmax(alignment)]
             flat[own, entry] = centre + (values - centre + period / 2) % period - period / 2
     return fit.kernel.split(flat)

@@ -1,12 +1,10 @@
 """The groups of new rows."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, ColumnKey, LabelsLike, TableLike, Trace
 from pymc_oas.analysis.densities.density import point_labels
 from pymc_oas.analysis.densities.points import Points, affordable_draws
 from pymc_oas.analysis.densities.unit_points import recorded_points
@@ -15,42 +13,61 @@ from pymc_oas.analysis.fit.covariates import read_covariates
 from pymc_oas.analysis.fit.draws import with_unit_coordinate
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.fit.new_units import read_new_rows
-from pymc_oas.analysis.groups.groups import NONE, grouping_of
+from pymc_oas.analysis.groups.groups import NONE, Groups, grouping_of
 from pymc_oas.analysis.groups.matching import Matching
 
-# Of a draw and a new row. Beyond this the draws are thinned, but not below the fewest.
-_PAIRS = 500_000
-_FEWEST_DRAWS = 100
+_PAIRS = 500_000  # of a draw and a new row. Beyond this the draws are thinned,
+_FEWEST_DRAWS = 100  # but not below this
+_FITTED_PER_NEW = 20  # the new rows count as at least one for each so many fitted ones
+_DECIMALS = 6  # of a component's share that is no group's. The rest is rounding error
 
 
 def _log_claims(matching: Matching, points: Points, progressbar: bool) -> Array:
-    """Return each group's weight times its density at each row, summed over draws, then none's."""
+    """Return the log of each group's weight times its density, summed over the draws.
+
+    It is group by point, with a last row for the components of no group and the new clusters.
+    """
     total = np.full((matching.count + 1, len(points)), -np.inf)
     for draws, where in points.visit("Classification", progressbar):
         shares = matching.shares[points.parts.of(draws)]
-        of_none = np.maximum(1 - shares.sum(axis=1), 0).round(6)  # the rest is rounding
+        of_none = np.maximum(1 - shares.sum(axis=1), 0).round(_DECIMALS)
         logs, log_new = points.log_terms(draws)
-        top = np.nan_to_num(logs.max(axis=0), neginf=0.0)
+        top = np.nan_to_num(logs.max(axis=0), neginf=0.0)  # taken out, against underflow
         scaled = np.exp(logs - top)
         claims = log_of(np.vstack([shares.T @ scaled, of_none @ scaled])) + top
-        opens = np.logaddexp.reduce(log_of(points.parts.leftover[draws, None]) + log_new)
+        opens = np.logaddexp.reduce(points.parts.log_leftover(draws) + log_new)
         claims[-1] = np.logaddexp(claims[-1], opens)
         total[:, where] = np.logaddexp(total[:, where], claims)
     return total
 
 
+def _by_name(chances: Array, names: Array) -> tuple[Array, Array]:
+    """Return the chances as point by cluster, and the clusters' names, of which `NONE` is last.
+
+    `chances` is group by point, with a last row for no group. Other programs also call the rows of
+    no group -1, so a group of that name is counted with none.
+    """
+    is_named = np.array([name != NONE for name in names.tolist()])
+    of_groups = chances[:-1]
+    of_none = chances[-1] + of_groups[~is_named].sum(axis=0)
+    names = names[is_named]
+    if names.dtype.kind != "i":  # so that the number `NONE` can stand beside them
+        names = names.astype(object)
+    return np.vstack([of_groups[is_named], of_none]).T, np.append(names, NONE)
+
+
 def classify(
-    idata: Any,
-    new: Any,
+    idata: Trace,
+    new: TableLike,
     *,
-    partition: Any = None,
-    units: Any = None,
-    covariates: Any = None,
+    partition: Groups | LabelsLike | None = None,
+    units: ColumnKey | LabelsLike | None = None,
+    covariates: TableLike | None = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
-    """For new rows, the probability of each group, or of none.
+    """Return each new row's probability of being in each group, or in none.
 
     This is Bayes' rule over the components of every draw, each of which is matched to a group. The
     probabilities condition on the new row's value, one row at a time. If the labels cut across the
@@ -59,44 +76,60 @@ def classify(
     Parameters
     ----------
     idata : InferenceData or DataTree
-    new : array-like
+        The trace that `pm.sample` returned.
+    new : array-like or table
         The rows, in the form of the data. They may have gaps.
     partition : Groups or array-like, optional
-        The groups, or a label for each observed row. By default ``oas.partition(idata)``.
+        The groups, or a label for each observed row. By default `oas.partition(idata)`.
     units : name or array-like, optional
         For a mixture that has units: whose the new rows are. A unit's rows are weighed together,
         and all get its probabilities. By default the column that the fitted units came from, and
         if `new` lacks that, each row is a unit of its own.
-    covariates, var_name, model, progressbar
-        As in `density`.
+    covariates : array-like or dict, optional
+        The covariates of the new rows, if the kernel has any: one row for each, or one for all.
+        Give several covariates as a dict by name.
+    var_name : str, optional
+        The name of the mixture. It is needed only if the trace has several.
+    model : pm.Model, optional
+        The model that was sampled, by default the one in context. It is needed only for a
+        `CustomKernel`, or for a trace that was saved in format 1 or 2.
+    progressbar : bool, default True
+        Whether a long computation shows its progress.
 
     Returns
     -------
     DataArray with dims (point, cluster)
-        The last cluster, -1, is none of them. ``.idxmax("cluster")`` gives the likeliest.
+        The last cluster, -1, is none of them. `.idxmax("cluster")` gives the likeliest.
 
     Examples
     --------
-    >>> oas.classify(idata, new_rows, partition=oas.groups(idata)).idxmax("cluster")
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", observed=oas.datasets.faithful())
+    ...     idata = pm.sample(random_seed=1)
+    >>> new = {"eruptions": [2.0, 4.5], "waiting": [55, 80]}
+    >>> chances = oas.classify(idata, new, partition=oas.groups(idata))
+    >>> likeliest = chances.idxmax("cluster")
+    >>> chances.dims
+    ('point', 'cluster')
+    >>> chances.sum("cluster").values.round(2).tolist()
+    [1.0, 1.0]
     """
     fit = Fit(idata, var_name, model)
     frame, rows, new_units = read_new_rows(fit, new, units)
-    covariates = read_covariates(fit, covariates, len(rows), frame)
+    by_key = read_covariates(fit, covariates, len(rows), frame)
     grouping = grouping_of(fit, partition)
-    most = min(_PAIRS // max(len(rows), fit.n // 20), affordable_draws(fit, rows))
-    matching = grouping.matching.thinned(max(most, _FEWEST_DRAWS))
-    points = recorded_points(matching.fit, rows, covariates, new_units)
+    by_pairs = _PAIRS // max(len(rows), fit.n // _FITTED_PER_NEW)
+    most_draws = min(by_pairs, affordable_draws(fit, rows))
+    matching = grouping.matching.thinned(max(most_draws, _FEWEST_DRAWS))
+
+    points = recorded_points(matching.fit, rows, by_key, new_units)
     logs = _log_claims(matching, points, progressbar)
-    logs[-1, logs.max(axis=0) == -np.inf] = 0.0  # no cluster can hold it
+    is_impossible = logs.max(axis=0) == -np.inf
+    logs[-1, is_impossible] = 0.0  # a row that no cluster can hold is in no group
     chances = np.exp(logs - logs.max(axis=0))
     chances /= chances.sum(axis=0)
 
-    # Other programs also call the rows of no group -1, so such a label is counted with none.
-    is_named = np.array([name != NONE for name in grouping.names.tolist()])
-    of_none = chances[-1] + chances[:-1][~is_named].sum(axis=0)
-    names = grouping.names[is_named]
-    names = np.append(names if names.dtype.kind == "i" else names.astype(object), NONE)
-    values = np.vstack([chances[:-1][is_named], of_none]).T
+    values, names = _by_name(chances, grouping.names)
     coords = point_labels(fit, frame, rows) | {"cluster": names}
     if new_units is None:
         return xr.DataArray(values, coords, ("point", "cluster"), "probability")

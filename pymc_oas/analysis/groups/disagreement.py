@@ -16,8 +16,8 @@ from pymc_oas.analysis.groups.search import Search
 from pymc_oas.engine.schedules import WIDEST_NARROW_ATOM
 from pymc_oas.inputs.parameters import warn
 
-OPENING = "The chains disagree"
-_MOST_GROUPS = 12
+OPENING = "The chains disagree"  # how the warning begins, by which it can be filtered
+_MOST_GROUPS = 12  # in a coarser cut that is offered instead
 _FEWEST_DRAWS = 100  # in a chain, to tell disagreement from noise
 # Chains are held where they are if each strays from itself by less than this share of what
 # parts them. If they moved freely, the share would be above 1.
@@ -26,13 +26,16 @@ _HELD = 0.4
 
 def _coarser(search: Search, count: int) -> list[str]:
     """Return a phrase for the most groups below this count that the chains agree on, if any."""
-    for fewer in range(min(count - 1, search.tree.distinct, _MOST_GROUPS), 1, -1):
-        if (agreement := search.agreement(fewer)) >= TRUSTED:
+    most = min(count - 1, search.tree.distinct, _MOST_GROUPS)
+    for fewer in range(most, 1, -1):
+        agreement = search.agreement(fewer)
+        if agreement >= TRUSTED:
             return [f"the groups of n_clusters={fewer} ({agreement:.2f})"]
     return []
 
 
 def _what_holds(fit: Fit, search: Callable[[], Search], count: int) -> str:
+    """Return sentences on which other results the chains agree on, and which they do not."""
     sound: list[str] = []
     unsound: list[str] = []
     measures = {"the density": density_agreement, "imputations": imputation_agreement}
@@ -55,7 +58,9 @@ def _what_holds(fit: Fit, search: Callable[[], Search], count: int) -> str:
 
 def _are_still_moving(fit: Fit) -> bool:
     """Return whether each chain differs from its own past nearly as much as from the others."""
-    return 1 - agreement_within_chains(fit) >= _HELD * (1 - partition_agreement(fit))
+    within = 1 - agreement_within_chains(fit)
+    between = 1 - partition_agreement(fit)
+    return within >= _HELD * between
 
 
 def _has_short_starts(fit: Fit) -> bool:
@@ -84,9 +89,13 @@ def _remedy(fit: Fit) -> str:
 def warn_of_disagreement(
     fit: Fit, agreement: float, search: Callable[[], Search], count: int
 ) -> None:
-    """`agreement` is on a partition into `count` clusters or groups."""
+    """Warn if the chains' `agreement` on a partition into `count` clusters or groups is low.
+
+    `search` gives the fit's search for groups. That is costly, so it is called only for a warning.
+    """
     chains, draws = fit.shape
-    if round(agreement, 2) < LEAST_AGREEMENT and chains > 1 and draws >= _FEWEST_DRAWS:
+    can_tell = chains > 1 and draws >= _FEWEST_DRAWS
+    if can_tell and round(agreement, 2) < LEAST_AGREEMENT:  # as the message would show it
         warn(
             f"{OPENING} on the partition of {fit.name!r}: their agreement is {agreement:.2f} out "
             f"of 1, so another run may give another answer. {_what_holds(fit, search, count)}"

@@ -11,7 +11,7 @@ from pymc_oas.analysis.groups.pooling import Pool
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.inputs.parameters import warn
 
-_SPREADS = ("sigma", "cov")
+_SPREADS = ("sigma", "cov")  # the parts of an atom that come last in a table
 
 
 def _rows_give_parameters(fit: Fit) -> bool:
@@ -43,9 +43,11 @@ def _entries(fit: Fit, atom: str) -> dict[str, tuple[int, ...]]:
     labels = [fit.description.coords[dim] for dim in dims]
     entries = {}
     for place in np.ndindex(*map(len, labels)):
-        if not (is_symmetric and place[0] > place[1]):
-            inside = ", ".join(str(along[i]) for along, i in zip(labels, place, strict=True))
-            entries[f"{atom}[{inside}]" if place else atom] = place
+        if is_symmetric and place[0] > place[1]:
+            continue
+        inside = ", ".join(str(along[i]) for along, i in zip(labels, place, strict=True))
+        name = f"{atom}[{inside}]" if place else atom
+        entries[name] = place
     return entries
 
 
@@ -64,12 +66,14 @@ def estimates_of(grouping: Grouping, tails: tuple[float, float]) -> dict[str, Ar
     weights, atoms = _draws(grouping)
     estimates = {"weight": np.quantile(weights, levels, axis=0)}
     for atom in sorted(fit.kernel.summary_dims, key=lambda name: name in _SPREADS):
-        by_entry = np.moveaxis(np.quantile(atoms[atom], levels, axis=0), (0, 1), (-2, -1))
+        quantiles = np.quantile(atoms[atom], levels, axis=0)  # level by group by entry
+        by_entry = np.moveaxis(quantiles, (0, 1), (-2, -1))
         for name, place in _entries(fit, atom).items():
             if not _is_of_another_column(fit, atom, place):
                 estimates[name] = by_entry[place]
     for name, column in zip(fit.schema.labels, fit.schema.kept, strict=True):
-        if column.clock and (key := f"mu[{name}]") in estimates:
+        key = f"mu[{name}]"
+        if column.clock and key in estimates:  # a date or a duration is shown as one
             estimates[key] = column.decode(estimates[key])
     return estimates
 

@@ -22,9 +22,10 @@ _LEAST_MARGIN = 0.3
 
 
 class Grouping:
-    """Groups with a pattern. What is costly is computed when it is first needed, or may be given.
+    """Groups of the rows, with the pattern by which the draws are matched to them.
 
-    `names` are the groups' own, and `labels` has each row's position among them.
+    `names` are the groups' own, and `labels` has each row's position among them. What is costly is
+    computed when it is first needed, or may be assigned by whoever has it at hand.
     """
 
     cuts_across = False  # whether the labels split the clusters, and so no component is a group's
@@ -45,7 +46,7 @@ class Grouping:
 
     @functools.cached_property
     def matching(self) -> Matching:
-        """Of the draws' components to the groups."""
+        """The matching of the draws' components to the groups."""
         if self.cuts_across:
             return matching.by_rows(self._assignment, self.pattern.group_of)
         least = fewest_rows(len(self.labels))
@@ -84,9 +85,11 @@ class LabelledGrouping(Grouping):
         sample = sample_rows(labels[None])
         # Every group must show in the sample, whatever chance has left out.
         missed = np.setdiff1d(np.arange(len(names)), labels[sample.positions])
-        sample = sample.with_rows(np.unique(labels, return_index=True)[1][missed])
+        _, first_rows = np.unique(labels, return_index=True)
+        sample = sample.with_rows(first_rows[missed])
         memberships = members_of(labels[sample.positions], len(names))
-        super().__init__(fit, names, labels, Pattern(sample, memberships, np.arange(len(names))))
+        pattern = Pattern(sample, memberships, group_of=np.arange(len(names)))  # a piece for each
+        super().__init__(fit, names, labels, pattern)
 
     @functools.cached_property
     def cuts_across(self) -> bool:  # type: ignore[override]
@@ -115,7 +118,7 @@ class LabelledGrouping(Grouping):
         """Return whether, under every loss, some plain cluster has rows with different labels."""
         for loss in LOSSES:
             clusters = best_partition(self.fit, loss, progressbar=False)
-            pairs = np.unique(clusters * len(self) + self.labels)
+            pairs = np.unique(clusters * len(self) + self.labels)  # of a cluster and a label
             if len(pairs) == clusters.max() + 1:
                 return False
         return True

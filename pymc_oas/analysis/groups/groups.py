@@ -1,12 +1,13 @@
 """`oas.groups`, and the `Groups` that it returns."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from pymc_oas._types import LabelsLike, TableLike, Trace
 from pymc_oas.analysis.diagnostics.agreement import partition_agreement
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.collapse import warn_of_collapse
@@ -29,49 +30,83 @@ _MOSTLY = 0.5  # of the draws should have all the groups that a user asks for
 
 def read_count(n_clusters: object) -> int | None:
     """Return the number of groups that is asked for, or None for "auto"."""
-    if n_clusters is None or isinstance(n_clusters, str):
-        if n_clusters != "auto":
-            raise ValueError(f'`n_clusters` must be a number or "auto", not {n_clusters!r}.')
-        return None
-    return whole_number("n_clusters", n_clusters)
+    if n_clusters is not None and not isinstance(n_clusters, str):
+        return whole_number("n_clusters", n_clusters)
+    if n_clusters != "auto":
+        raise ValueError(f'`n_clusters` must be a number or "auto", not {n_clusters!r}.')
+    return None
 
 
 class Groups:
     """The groups of a fit, as `groups` returns them. It never changes.
 
-    Pass it as ``partition=`` to `cluster_summary`, `classify` and the plots. Printed, it shows
+    Pass it as `partition=` to `cluster_summary`, `classify` and the plots. Printed, it shows
     the groups' sizes, their shares with intervals, how sure the memberships are, and the columns
     that matter most. Its length is the number of groups.
 
     Examples
     --------
+    >>> penguins = oas.datasets.penguins()
+    >>> fitted = penguins[["bill_length_mm", "flipper_length_mm", "island"]]
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", observed=fitted)
+    ...     idata = pm.sample(random_seed=1)
     >>> found = oas.groups(idata)
-    >>> print(found)
-    >>> oas.plot_profiles(idata, partition=found)
+
+    Who is in each group, and how surely:
+
+    >>> penguins["group"] = found.labels.to_series()
+    >>> is_doubtful = found.probabilities.max("cluster") < 0.8
+    >>> is_doubtful.shape
+    (344,)
+
+    What the groups are like, and which columns set them apart:
+
+    >>> found.posterior["mean"].dims
+    ('chain', 'draw', 'cluster', 'column')
+    >>> sorted(found.importance.index)
+    ['bill_length_mm', 'flipper_length_mm', 'island']
+
+    Their means of a column that was not fitted:
+
+    >>> mass = found.relate(penguins[["body_mass_g"]])["body_mass_g"]
+    >>> mass.dims
+    ('chain', 'draw', 'cluster')
+
+    The same tree, cut at another number:
+
+    >>> len(found.cut(2))
+    2
     """
 
     __slots__ = ("_first_search", "_grouping", "_own_search", "_posterior")
 
     def __init__(self, search: Search, count: int | None) -> None:
+        fit = search.fit
         self._first_search = search  # from which every cut starts
         is_automatic = count is None
-        count = count or search.tree.automatic
-        is_beyond_tree = count > len(search.pieces)
-        if is_beyond_tree:
-            search = Search(search.fit, force_pieces(search.fit, count, False), False)
+        if count is None:
+            count = search.tree.automatic
+        if count > len(search.pieces):  # the tree has too few leaves, so another is grown
+            pieces = force_pieces(fit, count, progressbar=False)
+            search = Search(fit, pieces, progressbar=False)
         self._own_search = search  # the one that was cut
         self._grouping = search.cut(count)
         self._posterior: xr.Dataset | None = None
+
         self._warn_if_unsupported(count)
-        if is_automatic and count == 1:
-            warn_of_hidden_groups(search.fit)
-        agreement = search.agreement(count)
-        if is_automatic and count == 1 and f"{search.fit.name}_relevant" in search.fit.posterior:
+        found_only_one = is_automatic and count == 1
+        if found_only_one:
+            warn_of_hidden_groups(fit)
+        if found_only_one and fit.has("relevant"):
             # Chains that follow different columns have no groups in common.
-            agreement = partition_agreement(search.fit)
-        warn_of_disagreement(search.fit, agreement, lambda: self._first_search, count)
+            agreement = partition_agreement(fit)
+        else:
+            agreement = search.agreement(count)
+        warn_of_disagreement(fit, agreement, lambda: self._first_search, count)
 
     def _warn_if_unsupported(self, count: int) -> None:
+        """Warn if the draws do not tell so many groups apart, or often lack one of them."""
         tree = self._first_search.tree
         whole = self._grouping.matching.whole
         if count > tree.distinct:
@@ -96,21 +131,23 @@ class Groups:
     def labels(self) -> xr.DataArray:
         """Each row's likeliest group, from 0 in order of appearance.
 
-        Examples
-        --------
-        >>> table.assign(group=oas.groups(idata).labels.to_series())
+        Returns
+        -------
+        DataArray
+            A group for each row, under the row labels of the data. `.to_series()` makes it a
+            column for your table.
         """
         return self._grouping.fit.label_rows(self._grouping.labels.copy(), "cluster")
 
     @property
     def probabilities(self) -> xr.DataArray:
-        """Each row's posterior probability of each group, as row by ``cluster``.
+        """Each row's posterior probability of each group.
 
-        The last cluster, -1, is none of them: the row is in a tiny cluster of its own.
-
-        Examples
-        --------
-        >>> doubtful = oas.groups(idata).probabilities.max("cluster") < 0.8
+        Returns
+        -------
+        DataArray
+            Row by `cluster`. The last cluster, -1, is none of them: the row is in a tiny cluster
+            of its own.
         """
         memberships = np.minimum(self._grouping.memberships, 1)
         of_none = np.maximum(1 - memberships.sum(axis=0), 0)
@@ -121,16 +158,16 @@ class Groups:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The groups in each draw, with no label switching, on ``chain``, ``draw`` and ``cluster``.
+        """The groups' shares and parameters in each draw, with no label switching.
 
-        ``weight`` is a group's share of the population. Under `TableKernel`, ``mean`` and ``sd``
-        are in your units, for each ``column`` of numbers or numbered ratings, and ``share`` is
-        for each ``label``, as in ``"sex=male"``. Other kernels give their atoms. An entry is NaN
-        if none of the group's rows has that column.
-
-        Examples
-        --------
-        >>> az.summary(oas.groups(idata).posterior, var_names=["weight", "mean"])
+        Returns
+        -------
+        Dataset
+            On `chain`, `draw` and `cluster`, so ArviZ can summarise it. `weight` is a group's
+            share of the population. Under `TableKernel`, `mean` and `sd` are in your units, for
+            each `column` of numbers or numbered ratings, and `share` is for each `label`, as in
+            `"sex=male"`. Other kernels give their atoms. An entry is NaN if none of the group's
+            rows has that column.
         """
         if self._posterior is None:
             self._posterior = posterior_of(self._grouping)
@@ -138,20 +175,21 @@ class Groups:
 
     @property
     def importance(self) -> pd.Series:
-        """How far each column alone tells the groups apart, from 0 to 1, the highest first.
+        """How far each column alone tells the groups apart, from 0 to 1.
 
         It is the share of the uncertainty about a row's group, as entropy, that the column removes.
 
-        Examples
-        --------
-        >>> oas.groups(idata).importance.head()
+        Returns
+        -------
+        Series
+            A value for each fitted column, the highest first.
         """
         grouping = self._grouping
         columns = pd.Index(grouping.fit.schema.titles, name="column", tupleize_cols=False)
         return pd.Series(grouping.importance, columns, name="importance").iloc[grouping.best_first]
 
-    def relate(self, table: Any) -> xr.Dataset:
-        """Each group's mean of columns that were not fitted, allowing for uncertain membership.
+    def relate(self, table: TableLike) -> xr.Dataset:
+        """Return each group's mean of columns that were not fitted, allowing for unsure members.
 
         Averaging by `labels` would shrink the differences between groups. This does not, provided
         that each column bears on the fitted ones only through the group.
@@ -166,25 +204,26 @@ class Groups:
         Returns
         -------
         Dataset
-            A variable for each column, on ``chain``, ``draw`` and ``cluster``. Numbers and booleans
+            A variable for each column, on `chain`, `draw` and `cluster`. Numbers and booleans
             give their mean. Text and categoricals give the share of each label, along a further
-            dim such as ``sex_label``. A column with no name is called ``value``.
-
-        Examples
-        --------
-        >>> income = oas.groups(idata).relate(survey[["income"]])["income"]
-        >>> (income.sel(cluster=1) - income.sel(cluster=0)).quantile([0.025, 0.975])
+            dim such as `sex_label`. A column with no name is called `value`.
         """
         return means_by_group(self._grouping, read_outcomes(self._grouping.fit, table))
 
     def cut(self, n_clusters: int | Literal["auto"]) -> "Groups":
-        """The same tree, cut at another number of groups, with no new search.
+        """Return the same tree cut at another number of groups, with no new search.
 
         Only for more groups than the tree has leaves, which draws a warning, is another grown.
 
-        Examples
-        --------
-        >>> two = oas.groups(idata).cut(2)
+        Parameters
+        ----------
+        n_clusters : int or "auto"
+            The number of groups, or "auto" for as many as the data show.
+
+        Returns
+        -------
+        Groups
+            The groups that `oas.groups(idata, n_clusters)` would give.
         """
         return Groups(self._first_search, read_count(n_clusters))
 
@@ -201,19 +240,20 @@ def groups_of(fit: Fit, count: int | None, progressbar: bool) -> Groups:
             "The groups are found from the sampled labels alone, so classes that overlap may be "
             f"joined. {obstacle}"
         )
-    warn_of_collapse(fit, in_order_of_appearance(fit.taking(np.array([-1]))["allocation"][0]))
+    last_draw = fit.taking(np.array([-1]))
+    warn_of_collapse(fit, in_order_of_appearance(last_draw["allocation"][0]))
     return Groups(search_of(fit, progressbar), count)
 
 
 def groups(
-    idata: Any,
+    idata: Trace,
     n_clusters: int | Literal["auto"] = "auto",
     *,
     var_name: str | None = None,
     model: pm.Model | None = None,
     progressbar: bool = True,
 ) -> Groups:
-    """The groups in the data: how many, how large, who is in them, and what sets them apart.
+    """Return the groups in the data: how many, how large, who is in them, and how they differ.
 
     A draw's clusters are not yet groups: their labels switch, some come and go, and a class that
     is not normal takes several. This matches the components of every draw to a few groups, so
@@ -223,35 +263,47 @@ def groups(
     Parameters
     ----------
     idata : InferenceData or DataTree
+        The trace that `pm.sample` returned.
     n_clusters : int or "auto", default "auto"
         "auto" keeps apart the classes that the posterior can tell apart, even if they overlap, and
         leaves a skewed, flat, heavy-tailed or curved cloud whole. A number gives that many, with a
         warning if the draws do not have them.
-    var_name, model, progressbar
-        As in `density`.
+    var_name : str, optional
+        The name of the mixture. It is needed only if the trace has several.
+    model : pm.Model, optional
+        The model that was sampled, by default the one in context. It is needed only for a
+        `CustomKernel`, or for a trace that was saved in format 1 or 2.
+    progressbar : bool, default True
+        Whether a long computation shows its progress.
 
     Returns
     -------
     Groups
+        Print it for an overview, or pass it as `partition=` to the other functions.
 
     Examples
     --------
     >>> with pm.Model():
-    ...     oas.Mixture("y", observed=oas.datasets.faithful())
-    ...     idata = pm.sample()
+    ...     y = oas.Mixture("y", observed=oas.datasets.faithful())
+    ...     idata = pm.sample(random_seed=1)
     >>> found = oas.groups(idata)
-    >>> found.posterior["weight"].quantile([0.025, 0.975], ["chain", "draw"])
+    >>> found.labels.shape
+    (272,)
+    >>> shares = found.posterior["weight"].quantile([0.025, 0.975], ["chain", "draw"])
+    >>> shares.dims
+    ('quantile', 'cluster')
     """
     count = read_count(n_clusters)
     return groups_of(Fit(idata, var_name, model), count, progressbar)
 
 
 def _is_of_these_draws(found: Groups, fit: Fit) -> bool:
+    """Return whether these groups were found from the very draws of this fit."""
     own = found._grouping.fit
     return own.shape == fit.shape and np.array_equal(own["allocation"], fit["allocation"])
 
 
-def grouping_of(fit: Fit, partition: Any) -> Grouping:
+def grouping_of(fit: Fit, partition: Groups | LabelsLike | None) -> Grouping:
     """Return the groups that the argument `partition` stands for. None is the plain partition."""
     if partition is None:
         return PlainGrouping(fit)
@@ -268,16 +320,16 @@ def grouping_of(fit: Fit, partition: Any) -> Grouping:
 
 
 def _has_the_same_rows(one: Fit, other: Fit) -> bool:
+    """Return whether two fits are of the same rows, by their labels if either lacks the values."""
     if obstacle_to_weighing(one) or obstacle_to_weighing(other):
         return bool(one.row_labels.equals(other.row_labels))
     return np.array_equal(one.rows, other.rows, equal_nan=True)
 
 
-def tree_of(fit: Fit, partition: Any) -> tuple[Search, Grouping]:
+def tree_of(fit: Fit, partition: Groups | LabelsLike | None) -> tuple[Search, Grouping]:
     """Return the search behind a fit's groups, and the groups that `partition` stands for."""
     if isinstance(partition, Groups) and _is_of_these_draws(partition, fit):
         return partition._own_search, partition._grouping
     found = groups_of(fit, None, progressbar=True)
-    return found._first_search, found._grouping if partition is None else grouping_of(
-        fit, partition
-    )
+    grouping = found._grouping if partition is None else grouping_of(fit, partition)
+    return found._first_search, grouping

@@ -9,15 +9,20 @@ from scipy import special, stats
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 
-_MOST_ROWS = 20_000
-# of one numeric column
+_MOST_ROWS = 20_000  # enough to rank the columns by
+_GAP = -1  # the code of a cell that has no value
+_NUDGE = 1e-9  # lowers each edge's level, so that rounding moves no edge past a group's end
+_LEAST_COUNT = 0.5  # of rows, for a pair of a group and a code to count as one that occurs
+
+# The bins of one numeric column.
 _ROWS_IN_A_BIN = 20
 _FEWEST_BINS = 4
 _MOST_BINS = 50
+
+# The grid of a pair of columns.
 _ROWS_IN_A_CELL = 8
-_MOST_BINS_OF_A_PAIR = 8
+_MOST_BINS_OF_A_PAIR = 8  # along each column
 _CANDIDATES = 8  # the best columns, among which a pair is chosen
-_GAP = -1
 
 
 def _some_rows(fit: Fit, weights: Array) -> tuple[Array, Array]:
@@ -36,7 +41,7 @@ def _binned(values: Array, weights: Array, bins: int) -> Array:
     evened = np.sum(own / np.maximum(own.sum(axis=1, keepdims=True), 1), axis=0)
     if not evened.any():
         return np.full(len(values), _GAP)
-    levels = np.arange(1, bins) / bins - 1e-9  # so that rounding moves no edge past a group's end
+    levels = np.arange(1, bins) / bins - _NUDGE
     edges = np.quantile(values[seen], levels, method="inverted_cdf", weights=evened)
     return np.where(seen, edges.searchsorted(values), _GAP)
 
@@ -52,7 +57,8 @@ def _explained(codes: Array, weights: Array) -> float:
     of_code = joint.sum(axis=0)
     information = special.rel_entr(joint, np.outer(of_group, of_code)).sum()
     # Miller and Madow's estimate of what a column that tells nothing would score.
-    free_cells = np.sum(counts >= 0.5) - np.count_nonzero(of_group) - np.count_nonzero(of_code) + 1
+    used_cells = np.sum(counts >= _LEAST_COUNT)
+    free_cells = used_cells - np.count_nonzero(of_group) - np.count_nonzero(of_code) + 1
     by_chance = max(free_cells, 0) / (2 * seen.sum())
     return float(np.clip((information - by_chance) / stats.entropy(of_group), 0, 1))
 

@@ -29,7 +29,7 @@ class Sets:
 
     @property
     def names(self) -> Array:
-        """Of the sets."""
+        """The name of each set, which is the number of one of its pieces."""
         return np.unique(self._set_of)
 
     @property
@@ -39,12 +39,12 @@ class Sets:
 
     @property
     def sizes_by_draw(self) -> Array:
-        """Draw by set, in rows."""
+        """The number of rows in each set, as draw by set."""
         return np.asarray(self.pieces.sizes @ self.members.T)
 
     @property
     def sizes(self) -> Array:
-        """The posterior means, in rows."""
+        """The posterior mean of each set's number of rows."""
         return np.asarray(self.sizes_by_draw.mean(axis=0))
 
     @property

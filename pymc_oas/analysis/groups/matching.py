@@ -15,9 +15,13 @@ from pymc_oas.analysis.groups.responsibilities import Block
 from pymc_oas.analysis.groups.row_sample import RowSample
 
 STRAY = -1  # the piece of a component that is like none
+
+# The draws are thinned to keep within the first two, but not below the third.
 _MOST_LABELS = 16_000_000  # draws times sampled rows
 _MOST_SCORES = 30_000_000  # components times pieces
 _FEWEST_DRAWS = 200
+
+_DRAWS_TO_COUNT = 10  # enough to tell about how many components a draw has
 _DRAWS_FOR_MEMBERSHIPS = 200  # these vary little between draws
 _LEAST_HELD = 0.5  # a stray's rows are in a piece less than this times as often as is typical
 _SHRUNKEN = 0.25  # a draw lacks a group that has under this share of its usual rows there
@@ -30,17 +34,22 @@ class Pattern:
 
     sample: RowSample
     memberships: Array  # piece by sampled row
-    group_of: Array  # each piece's
+    group_of: Array  # each piece's group
+
+
+def _thinned_for_matching(fit: Fit, rows: int, pieces: int) -> Fit:
+    """Return as many of the draws as can be matched to so many pieces, on so many rows."""
+    components = fit.thinned(_DRAWS_TO_COUNT)["allocation"].max() + 1.0  # in a draw, at most
+    by_labels = _MOST_LABELS / rows
+    by_scores = _MOST_SCORES / (components * pieces)
+    return fit.thinned(int(max(min(by_labels, by_scores), _FEWEST_DRAWS)))
 
 
 class Assignment:
     """Each component's piece: the one whose memberships have the largest cosine with its rows."""
 
     def __init__(self, fit: Fit, sample: RowSample, memberships: Array) -> None:
-        components = fit.thinned(10)["allocation"].max() + 1.0
-        by_labels = _MOST_LABELS / len(sample.positions)
-        by_scores = _MOST_SCORES / (components * len(memberships))
-        self.fit = fit.thinned(int(max(min(by_labels, by_scores), _FEWEST_DRAWS)))
+        self.fit = _thinned_for_matching(fit, len(sample.positions), len(memberships))
         allocation = self.fit["allocation"]
         self.starts = responsibilities.component_starts(allocation)
         self.draw_of = np.repeat(np.arange(len(self.fit)), np.diff(self.starts))
@@ -64,6 +73,7 @@ class Assignment:
         frequencies = []
         for draws in by_chain(self.fit, np.arange(len(self.fit))):
             piece = self.piece_of[self._allocation[draws] + self.starts[draws, None]]
+            # The strays are counted first, as one more piece, and then dropped.
             cells = (piece - STRAY) * rows + np.arange(rows)
             counts = np.bincount(cells.ravel(), minlength=(pieces + 1) * rows)
             frequencies.append(counts.reshape(-1, rows)[1:] / len(draws))
@@ -81,13 +91,13 @@ class Matching:
     places: Fit  # the chains and draws under which results are reported
     source: Array  # for each of them, the position among `drawn` of the draw that is used
     drawn: Fit  # all that were matched
-    starts: Array  # of each of `drawn`'s components
+    starts: Array  # where the components of each of `drawn` begin
     all_shares: sparse.csr_array  # those components by group. What a row lacks of 1 is no group's
     whole: float  # the share of the draws that have every group
 
     @property
     def count(self) -> int:
-        """Of the groups."""
+        """The number of groups."""
         return int(self.all_shares.shape[1])
 
     @functools.cached_property
@@ -97,22 +107,24 @@ class Matching:
 
     @functools.cached_property
     def draw_of(self) -> Array:
-        """For each of `fit`'s components."""
+        """The draw of each of `fit`'s components."""
         return np.repeat(np.arange(len(self.source)), np.diff(self.starts)[self.source])
 
     @functools.cached_property
     def shares(self) -> sparse.csr_array:
-        """`fit`'s components by group."""
-        slots = np.arange(len(self.draw_of)) - self.draw_of.searchsorted(self.draw_of)
-        return self.all_shares[self.starts[self.source[self.draw_of]] + slots]
+        """How each of `fit`'s components is shared among the groups, as component by group."""
+        first_of_draw = self.draw_of.searchsorted(self.draw_of)
+        slots = np.arange(len(self.draw_of)) - first_of_draw
+        first_among_drawn = self.starts[self.source[self.draw_of]]
+        return self.all_shares[first_among_drawn + slots]
 
     def thinned(self, most: int) -> "Matching":
-        """Return the same for about this many draws at most."""
+        """Return the matching of about this many draws at most."""
         kept = self.places.positions_when_thinned(most)
         return replace(self, places=self.places.thinned(most), source=self.source[kept])
 
     def reordered(self, order: Array) -> "Matching":
-        """Return the same with the groups in this order."""
+        """Return the matching with the groups in this order."""
         return replace(self, all_shares=self.all_shares[:, order])
 
     def for_rows(self, progressbar: bool, wanted: int) -> tuple["Matching", Iterator[Block]]:
@@ -150,7 +162,14 @@ def to_pieces(assignment: Assignment) -> Matching:
     """Return the matching in which each piece is a group, and every draw is used as it is."""
     fit = assignment.fit
     shares = _one_hot(assignment.piece_of, assignment.shared_rows.shape[1])
-    return Matching(fit, np.arange(len(fit)), fit, assignment.starts, shares, 1.0)
+    return Matching(
+        places=fit,
+        source=np.arange(len(fit)),
+        drawn=fit,
+        starts=assignment.starts,
+        all_shares=shares,
+        whole=1.0,
+    )
 
 
 def by_rows(assignment: Assignment, group_of: Array) -> Matching:

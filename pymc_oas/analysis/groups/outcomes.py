@@ -16,16 +16,16 @@ from pymc_oas.analysis.groups.matching import Matching
 from pymc_oas.analysis.groups.outside import Outcome
 from pymc_oas.analysis.groups.responsibilities import Block
 
-_DRAWS = 1000
+_DRAWS = 1000  # at most, in a result
 # A draw that lacks a group says next to nothing of its difference from the others, and dividing by
 # that would give any number. These are the least information, in rows, that is divided by.
-_LEAST_INFORMATION = 0.25
-_LEAST_FOR_A_STEP = 10.0
+_LEAST_INFORMATION = 0.25  # for the first solution
+_LEAST_FOR_A_STEP = 10.0  # for the step that corrects it
 _FEWEST_ROWS = 0.5  # a group gets NaN if it expects fewer rows with a value
 
 
 class _Equations:
-    """For one outcome and one set of instruments: `left @ means = right` in each draw.
+    """The equations `left @ means = right` of each draw, for one outcome and set of instruments.
 
     The means are less the table's, to which a group so falls back in a draw that lacks it.
     """
@@ -37,7 +37,7 @@ class _Equations:
         self.right = np.zeros((draws, groups, self._offsets.shape[1]))
 
     def add(self, block: Block, instruments: Array, chances: Array) -> None:
-        """Count a block's rows. The last two are draw by group by row."""
+        """Add a block's rows. `instruments` and `chances` are draw by group by row."""
         instruments = instruments * self._seen[block.rows]
         self.left[block.draws] += instruments @ chances.swapaxes(1, 2)
         in_any_group = chances.sum(axis=1, keepdims=True)
@@ -57,10 +57,12 @@ def _solve(own: _Equations, averaged: _Equations, known: Array) -> Array:
     it inflates them about as much, and the equations can be singular. So this solves the first, and
     takes half a step toward the second.
     """
-    pairs = slice(None), known[:, None], known
-    means = _damped_inverse(own.left[pairs], _LEAST_INFORMATION) @ own.right[:, known]
-    misfit = averaged.right[:, known] - averaged.left[pairs] @ means
-    return np.asarray(means + _damped_inverse(own.left[pairs], _LEAST_FOR_A_STEP) @ misfit / 2)
+    own_left = own.left[:, known[:, None], known]
+    averaged_left = averaged.left[:, known[:, None], known]
+    means = _damped_inverse(own_left, _LEAST_INFORMATION) @ own.right[:, known]
+    misfit = averaged.right[:, known] - averaged_left @ means
+    step = _damped_inverse(own_left, _LEAST_FOR_A_STEP) @ misfit
+    return np.asarray(means + step / 2)
 
 
 def _by_group(matching: Matching, block: Block) -> Array:

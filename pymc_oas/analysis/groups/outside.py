@@ -1,12 +1,11 @@
 """Reading what a user gives for each fitted row: labels as `partition`, or a table to relate."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, LabelsLike, TableLike
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.inputs.parameters import warn
 from pymc_oas.tables.columns import check_whole
@@ -14,7 +13,9 @@ from pymc_oas.tables.frames import Frame, is_numeric, read_frame
 from pymc_oas.tables.labels import in_order, is_default, positions_of, storable
 
 _MOST_LABELS = 50  # of an outcome
-_DIMS = ("chain", "draw", "cluster")
+_FEWEST_IDENTIFIERS = 5  # so many labels, if all differ, are taken for identifiers
+_MOSTLY = 0.5  # a column of text is refused if more than this share of it reads as numbers
+_DIMS = ("chain", "draw", "cluster")  # of every result
 
 
 def _codes(column: pd.Series) -> tuple[Array, Array]:
@@ -23,7 +24,8 @@ def _codes(column: pd.Series) -> tuple[Array, Array]:
         labels = column.cat.remove_unused_categories().cat.categories.tolist()
     else:
         labels = in_order(column.dropna().unique().tolist())
-    return storable(labels), pd.Index(labels, dtype=object).get_indexer(column.astype(object))
+    codes = pd.Index(labels, dtype=object).get_indexer(column.astype(object))
+    return storable(labels), codes
 
 
 def _for_each_unit(fit: Fit, frame: Frame) -> Frame | None:
@@ -36,7 +38,7 @@ def _for_each_unit(fit: Fit, frame: Frame) -> Frame | None:
     positions = positions_of(units.labels, frame.cells.index) if frame.labelled else None
     if positions is not None:
         return replace(frame, cells=frame.cells.iloc[positions])
-    # Only then is it clear what order is meant.
+    # Without labels, the order that is meant is clear only if the units appear in sorted order.
     is_in_order = units.labels.is_monotonic_increasing and is_default(frame.cells.index)
     if is_in_order and len(frame) == len(units):
         return frame
@@ -47,15 +49,17 @@ def _for_each_unit(fit: Fit, frame: Frame) -> Frame | None:
     )
 
 
-def read_labels(fit: Fit, given: Any) -> tuple[Array, Array]:
+def read_labels(fit: Fit, given: LabelsLike) -> tuple[Array, Array]:
     """Return the names of a partition's groups, and each row's position among them."""
     frame = read_frame("partition", given)
     if fit.units is None:
         return _read_labels(fit, frame.in_order_of(fit.row_labels))
-    if (by_unit := _for_each_unit(fit, frame)) is not None:
+    by_unit = _for_each_unit(fit, frame)
+    if by_unit is not None:
         return _read_labels(fit, by_unit)
     names, labels = read_labels(fit.by_row(), given)
-    if (is_split := fit.units.vary(labels)).any():
+    is_split = fit.units.vary(labels)
+    if is_split.any():
         raise ValueError(
             f"`partition` splits the unit {fit.units.labels[is_split].tolist()[0]!r}, whose rows "
             "share one cluster. Give all of them one label."
@@ -64,6 +68,7 @@ def read_labels(fit: Fit, given: Any) -> tuple[Array, Array]:
 
 
 def _read_labels(fit: Fit, frame: Frame) -> tuple[Array, Array]:
+    """Return the names and positions for `read_labels`, from a frame in the fitted order."""
     frame = frame.refuse_gaps()
     remedy = "Pass oas.groups(idata), or a name or a whole number for each row."
     if frame.ndim > 1 or len(frame) != len(fit.row_index):
@@ -89,7 +94,7 @@ class Outcome:
 
     @property
     def dim(self) -> str:
-        """Of its labels, in a result."""
+        """The name of the dim that its labels lie along, in a result."""
         return f"{self.name}_label"
 
     @property
@@ -114,10 +119,26 @@ class Outcome:
 
 
 def _unreadable(name: str, problem: str) -> ValueError:
+    """Return the error for a column of `table` that has this problem."""
     return ValueError(f"The column {name!r} of `table` {problem}.")
 
 
+def _check_text(name: str, cells: pd.Series) -> None:
+    """Refuse cells that are not text, or are numbers written as text. They must have no gaps."""
+    kind = pd.api.types.infer_dtype(cells)
+    if kind not in ("string", "mixed-integer", "mixed") or not all(map(np.isscalar, cells)):
+        raise _unreadable(name, f"holds {kind} values. Convert it to numbers or to labels")
+    as_numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    if as_numbers.notna().mean() > _MOSTLY:
+        raise _unreadable(
+            name,
+            'holds numbers as text. Convert it with pd.to_numeric, or with .astype("category") '
+            "if they are labels",
+        )
+
+
 def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
+    """Return the frame's column c as an outcome of numbers or of labels."""
     column = frame.column(c)
     cells = column.dropna()
     if cells.empty:
@@ -125,17 +146,10 @@ def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
     if is_numeric(column) or cells.infer_objects().dtype.kind == "b":
         return Outcome(name, frame.numbers(c)[:, None])
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        kind = pd.api.types.infer_dtype(cells)
-        if kind not in ("string", "mixed-integer", "mixed") or not all(map(np.isscalar, cells)):
-            raise _unreadable(name, f"holds {kind} values. Convert it to numbers or to labels")
-        if pd.to_numeric(cells.str.replace(",", "."), errors="coerce").notna().mean() > 0.5:
-            raise _unreadable(
-                name,
-                'holds numbers as text. Convert it with pd.to_numeric, or with .astype("category") '
-                "if they are labels",
-            )
+        _check_text(name, cells)
     labels, codes = _codes(column)
-    if len(labels) > _MOST_LABELS or len(labels) == len(cells) >= 5:
+    is_identifier = len(labels) == len(cells) and len(cells) >= _FEWEST_IDENTIFIERS
+    if len(labels) > _MOST_LABELS or is_identifier:
         raise _unreadable(
             name,
             f"has {len(labels):,} different labels, like an identifier or free text. Drop it, or "
@@ -145,7 +159,8 @@ def _read_outcome(frame: Frame, c: int, name: str) -> Outcome:
     return Outcome(name, np.where(codes[:, None] < 0, np.nan, is_label), labels)
 
 
-def _in_the_fitted_order(fit: Fit, table: Any) -> Frame:
+def _in_the_fitted_order(fit: Fit, table: TableLike) -> Frame:
+    """Return the table's row for each fitted row, in their order."""
     given = read_frame("table", table)
     frame = given.in_order_of(fit.row_labels)
     n = len(fit.row_index)
@@ -163,11 +178,14 @@ def _in_the_fitted_order(fit: Fit, table: Any) -> Frame:
 
 
 def _warn_of_fitted_columns(fit: Fit, frame: Frame) -> None:
+    """Warn if the frame has columns that the groups were found from."""
     try:
         schema = fit.schema
     except TypeError:  # the trace lacks its model
         return
-    fitted = [column.name for column in schema.kept] if schema.named and frame.named else []
+    if not (schema.named and frame.named):
+        return
+    fitted = [column.name for column in schema.kept]
     if again := [name for name in frame.names if name in fitted]:
         warn(
             f"`table` has {again}, which the groups were found from, so `relate` is not sound for "
@@ -175,7 +193,7 @@ def _warn_of_fitted_columns(fit: Fit, frame: Frame) -> None:
         )
 
 
-def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
+def read_outcomes(fit: Fit, table: TableLike) -> list[Outcome]:
     """Return the columns of a table that has a row for each fitted one."""
     by_unit = _for_each_unit(fit, read_frame("table", table))
     frame = _in_the_fitted_order(fit.by_row(), table) if by_unit is None else by_unit
@@ -184,8 +202,8 @@ def read_outcomes(fit: Fit, table: Any) -> list[Outcome]:
     names = ["value"] if is_nameless else [str(name) for name in frame.names]
     outcomes = [_read_outcome(frame, c, name) for c, name in enumerate(names)]
     dims = {*_DIMS, *(outcome.dim for outcome in outcomes if outcome.labels is not None)}
-    for name in dims.intersection(names):
-        raise _unreadable(name, "has the name of a dim of the result. Rename it")
+    if clashes := dims.intersection(names):
+        raise _unreadable(next(iter(clashes)), "has the name of a dim of the result. Rename it")
     if fit.units is not None and by_unit is None:
         return [replace(x, values=fit.units.means(x.values)) for x in outcomes]
     return outcomes

@@ -7,10 +7,9 @@ from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.tables.completing import deduce
 
-# of the bootstrap
-_MOST_DRAWS = 1000
-_FEWEST_DRAWS = 200
-_MOST_WEIGHTS = 10_000_000  # draws times rows
+_MOST_WEIGHTS = 10_000_000  # the bootstrap's draws times the rows. That sets the draws,
+_FEWEST_DRAWS = 200  # unless they would be too few
+_MOST_DRAWS = 1000  # or more than an interval needs
 
 
 def _known_rows(grouping: Grouping) -> Array:
@@ -35,9 +34,10 @@ def with_blanks(grouping: Grouping, atoms: dict[str, Array]) -> dict[str, Array]
     centres = grouping.fit.kernel.as_centres(examples(grouping))
     is_blank = {name: np.isnan(centre) for name, centre in centres.items()}
     if "mu" in is_blank:
-        is_blank["sigma"] = is_blank["mu"]
-    if "mu" in is_blank and "cov" in atoms:
-        is_blank["cov"] = is_blank["mu"][:, None] | is_blank["mu"][:, :, None]
+        lacks_column = is_blank["mu"]
+        is_blank["sigma"] = lacks_column
+        if "cov" in atoms:
+            is_blank["cov"] = lacks_column[:, None] | lacks_column[:, :, None]
     return {name: np.where(is_blank.get(name, False), np.nan, x) for name, x in atoms.items()}
 
 
@@ -49,9 +49,14 @@ def _mean(weights: Array, values: Array) -> Array:
     return np.asarray(means.reshape(len(weights), *values.shape[1:]))
 
 
+def _centred(values: Array) -> Array:
+    """Return the values less their plain mean, so that a variance of them loses no digits."""
+    return np.asarray(values - _mean(np.ones((1, len(values))), values))
+
+
 def _covariance(weights: Array, values: Array) -> Array:
     """Return the covariance under each row of weights, each entry from the rows that have both."""
-    offsets = values - _mean(np.ones((1, len(values))), values)  # so that no digits are lost
+    offsets = _centred(values)
     products = np.stack([_mean(weights, offsets * x[:, None]) for x in offsets.T], axis=1)
     means = _mean(weights, offsets)
     return np.asarray(products - means[:, None] * means[:, :, None])
@@ -65,7 +70,7 @@ def _describe(grouping: Grouping, rows: Array, weights: Array) -> dict[str, Arra
     if "cov" in kernel.atom_dims:
         atoms["cov"] = _covariance(weights, centres["mu"])
     if "sigma" in kernel.atom_dims:
-        offsets = centres["mu"] - _mean(np.ones((1, len(rows))), centres["mu"])
+        offsets = _centred(centres["mu"])
         variance = _mean(weights, offsets**2) - _mean(weights, offsets) ** 2
         atoms["sigma"] = np.sqrt(np.maximum(variance, 0))
     return atoms
@@ -86,4 +91,5 @@ def bootstrapped(grouping: Grouping) -> tuple[Array, dict[str, Array]]:
         totals.append(weights.sum(axis=1))
         atoms.append(_describe(grouping, rows[grouping.labels == g], weights))
     shares = np.transpose(totals / np.sum(totals, axis=0))
-    return shares, {name: np.stack([x[name] for x in atoms], axis=1) for name in atoms[0]}
+    stacked = {name: np.stack([atom[name] for atom in atoms], axis=1) for name in atoms[0]}
+    return shares, stacked

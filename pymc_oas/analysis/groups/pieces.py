@@ -16,12 +16,12 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import responsibilities
 from pymc_oas.analysis.groups.row_sample import MOST_ROWS, RowSample, sample_rows
 
-_DRAWS = 120
+_DRAWS = 120  # that are searched, at most
 _DRAWS_TO_FORCE = 1000  # that are tried, when more groups are asked for than there are pieces
 _DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
-# of a component that counts: 5, and √n / 4
-_FEWEST_ROWS = 5
-_FEWEST_BY_ROOT = 0.25
+_FEWEST_ROWS = 5  # a component counts if it has this many rows,
+_FEWEST_BY_ROOT = 0.25  # and this many times √n
+SURELY_ENOUGH = 0.25  # no least size is above this share of the rows, or a tiny table would fail
 _RICH = 0.75  # the start has as many components as this quantile of the draws, so as to miss none
 _STARTS = 10  # draws that are tried as the start
 _LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
@@ -55,15 +55,16 @@ class Pieces:
 
 def fewest_rows(n: float) -> float:
     """Return the size below which a component is an outlier or an accident, among n rows."""
-    return float(min(max(_FEWEST_ROWS, _FEWEST_BY_ROOT * np.sqrt(n)), n / 4))
+    least = max(_FEWEST_ROWS, _FEWEST_BY_ROOT * np.sqrt(n))
+    return float(min(least, SURELY_ENOUGH * n))
 
 
 @dataclass(frozen=True)
 class _Components:
-    """Those of some draws that are large enough to count."""
+    """The components of some draws that are large enough to count, one after another."""
 
     sample: RowSample
-    draws: int
+    draws: int  # how many
     draw_of: Array
     sizes: Array  # in rows
     chances: Array  # component by sampled row
@@ -126,7 +127,7 @@ def _settle(components: _Components, roots: Array, start: int) -> Array:
     while rounds < _MOST_ROUNDS:
         previous = piece_of
         nearest = np.argmax(roots @ centres.T, axis=1)
-        piece_of = np.unique(nearest, return_inverse=True)[1]  # a centre may have drawn none
+        _, piece_of = np.unique(nearest, return_inverse=True)  # a centre may have drawn none
         centres = components.roots(components.memberships(piece_of))
         presence = components.presence(piece_of)
         if presence.min() < _LEAST_PRESENCE and len(centres) > 1:
@@ -155,11 +156,13 @@ def _measure(components: _Components, roots: Array, piece_of: Array) -> Pieces:
     contact = np.zeros((components.draws, count, count), np.float32)
     overlap_within_draws = np.zeros((count, count))
     for draw in range(components.draws):
-        own = slice(*components.draw_of.searchsorted([draw, draw + 1]))
+        first, end = components.draw_of.searchsorted([draw, draw + 1])
+        own = slice(first, end)
         pairs = piece_of[own, None], piece_of[own]
         np.maximum.at(contact[draw], pairs, roots[own] @ roots[own].T)
         chances = components.chances[own]
         np.add.at(overlap_within_draws, pairs, (chances * row_counts) @ chances.T)
+
     memberships = components.memberships(piece_of).astype(float)
     masses = memberships * components.sample.counts
     overlap = masses @ memberships.T
@@ -167,13 +170,19 @@ def _measure(components: _Components, roots: Array, piece_of: Array) -> Pieces:
     if components.are_labels:  # which never share a row within a draw
         centres = components.roots(memberships)
         contact[:] = centres @ centres.T
-    sample = components.sample
-    log_density = components.log_density
-    return Pieces(sample, memberships, sizes, log_density, overlap, doubt, contact)
+    return Pieces(
+        sample=components.sample,
+        memberships=memberships,
+        sizes=sizes,
+        log_density=components.log_density,
+        overlap=overlap,
+        doubt=doubt,
+        contact=contact,
+    )
 
 
 def _prepare(fit: Fit, keeps_small: bool, progressbar: bool) -> _Components:
-    """Return the components of these draws."""
+    """Return the components of these draws: all if `keeps_small`, and else those that count."""
     allocation = fit["allocation"]
     sample = sample_rows(allocation[evenly_spaced(len(fit), _DRAWS_FOR_ROWS)])
     draw_of, chances, log_density = _weigh(fit, sample, progressbar)
@@ -203,7 +212,9 @@ def _spread_draws(fit: Fit) -> Array:
 
 def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
     """Return the pieces that the draws have in common."""
-    components = _prepare(fit.taking(_spread_draws(fit)), False, progressbar)
+    components = _prepare(
+        fit.taking(_spread_draws(fit)), keeps_small=False, progressbar=progressbar
+    )
     roots = components.roots(components.chances)
     piece_of = _settle(components, roots, _typical_start(components, roots))
     return _measure(components, roots, piece_of)
@@ -213,15 +224,18 @@ def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
     """Return at least so many pieces, from the one draw that has them most evenly."""
     allocation = fit["allocation"]
     clusters = np.diff(responsibilities.component_starts(allocation))
-    if count > (most := clusters.max()):
+    most = clusters.max()
+    if count > most:
         raise ValueError(
             f"`n_clusters` is {count}, but the posterior has at most {most} clusters. "
             "Ask for fewer."
         )
     rich = np.flatnonzero(clusters >= count)
     searched = rich[evenly_spaced(len(rich), _DRAWS_TO_FORCE)]
+    # A draw is even if the smallest of its `count` largest clusters is large.
     smallest = [np.sort(np.bincount(allocation[draw]))[-count] for draw in searched]
-    draws = np.append(searched[np.argmax(smallest)], _spread_draws(fit))
-    components = _prepare(fit.taking(draws), True, progressbar)
+    most_even = searched[np.argmax(smallest)]
+    draws = np.append(most_even, _spread_draws(fit))
+    components = _prepare(fit.taking(draws), keeps_small=True, progressbar=progressbar)
     roots = components.roots(components.chances)
-    return _measure(components, roots, _around(components, roots, 0))
+    return _measure(components, roots, _around(components, roots, start=0))

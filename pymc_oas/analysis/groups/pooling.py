@@ -1,7 +1,5 @@
 """A group's parameters in each draw, pooled over its components."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 
@@ -12,8 +10,8 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.angles import unwrapped
 from pymc_oas.analysis.groups.matching import Matching
 
-_MOST_NUMBERS = 20_000_000  # in the atoms of all draws used
-_FEWEST_DRAWS = 200
+_MOST_NUMBERS = 20_000_000  # in the atoms of all draws. Beyond this the draws are thinned,
+_FEWEST_DRAWS = 200  # but not below this
 
 
 class Pool:
@@ -22,7 +20,8 @@ class Pool:
     def __init__(self, matching: Matching) -> None:
         few = Components(matching.drawn.thinned(1))
         numbers_in_a_draw = few.numbers_each * few.sizes.mean()
-        self.matching = matching.thinned(max(int(_MOST_NUMBERS / numbers_in_a_draw), _FEWEST_DRAWS))
+        affordable = int(_MOST_NUMBERS / numbers_in_a_draw)
+        self.matching = matching.thinned(max(affordable, _FEWEST_DRAWS))
         self.fit = self.matching.fit
         self._parts = Components(self.fit)
         self._shape = len(self.fit), self.matching.count
@@ -45,7 +44,7 @@ class Pool:
         return self._parts.named(self._component)
 
     def mean(self, values: Array) -> Array:
-        """Return the members' weighted mean."""
+        """Return each group's weighted mean in each draw, given a value for each member."""
         flat = self._average @ values.reshape(len(values), -1)
         return np.asarray(flat.reshape(*self._shape, *values.shape[1:]))
 
@@ -68,19 +67,27 @@ class Pool:
             pooled |= self._spreads(members)
         return pooled
 
-    def _spreads(self, members: Values) -> Iterator[tuple[str, Array]]:
+    def _spreads(self, members: Values) -> dict[str, Array]:
+        """Return the groups' `cov` and `sigma`, where the members have those.
+
+        A variance is the members' mean variance, plus that of their centres or regression lines.
+        """
+        is_regression = "beta" in members
+        spreads = {}
         if "cov" in members:
-            offsets = self.offsets(members["beta" if "beta" in members else "mu"])
-            yield "cov", self.mean(members["cov"] + offsets[:, None] * offsets[:, :, None])
-        if "beta" in members and "sigma" in members:
-            squares = _mean_squares_of_lines(self.fit, self.offsets(members["beta"]))
-            yield "sigma", np.sqrt(self.mean(members["sigma"] ** 2 + squares))
-        elif "sigma" in members:
-            squares = self.offsets(members["mu"]) ** 2
-            yield "sigma", np.sqrt(self.mean(members["sigma"] ** 2 + squares))
+            offsets = self.offsets(members["beta" if is_regression else "mu"])
+            spreads["cov"] = self.mean(members["cov"] + offsets[:, None] * offsets[:, :, None])
+        if "sigma" in members:
+            if is_regression:
+                squares = _mean_squares_of_lines(self.fit, self.offsets(members["beta"]))
+            else:
+                squares = self.offsets(members["mu"]) ** 2
+            spreads["sigma"] = np.sqrt(self.mean(members["sigma"] ** 2 + squares))
+        return spreads
 
 
 def _mean_squares_of_lines(fit: Fit, coefficients: Array) -> Array:
     """Return the mean square of each line over the observed covariates."""
     X = observed_covariates(fit)["X"].reshape(fit.n, -1)
-    return np.asarray(np.sum(coefficients @ (X.T @ X / len(X)) * coefficients, axis=1))
+    second_moments = X.T @ X / len(X)
+    return np.asarray(np.sum(coefficients @ second_moments * coefficients, axis=1))

@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_oas.analysis.display import WIDTH
+from pymc_oas.analysis.display import TABLE_WIDTH, WIDTH
 from pymc_oas.analysis.groups.estimates import as_table, estimates_of
 from pymc_oas.analysis.groups.glance import Line, largest, lines_of
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 
-_TAILS = 0.025, 0.975
+_TAILS = 0.025, 0.975  # of the 95% interval
+_SURE = 0.9  # the headline counts the rows that have this membership of their group
+# So much is printed, to fit on a screen.
 _MOST_GROUPS = 12
 _MOST_COLUMNS = 8
-_SURE = 0.9
 
 
 def _headline(grouping: Grouping) -> str:
+    """Return a paragraph on how many groups there are, and how sure the memberships are."""
     count = len(grouping)
     n = len(grouping.labels)
     noun = grouping.fit.noun
@@ -37,11 +39,12 @@ def _headline(grouping: Grouping) -> str:
 
 def _as_text(table: pd.DataFrame) -> str:
     """Return the table within the width, in several parts if need be."""
-    text = table.to_string(line_width=WIDTH - 4)
+    text = table.to_string(line_width=TABLE_WIDTH)
     return "\n".join(line.removesuffix("\\").rstrip() for line in text.splitlines())
 
 
 def _sizes(grouping: Grouping, table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of text with the size, share and certainty of each group in `table`."""
     cells = {f"{grouping.fit.noun}s": [f"{size:,}" for size in table["size"]]}
     if "weight" in table:
         ends = zip(table["weight_lower"], table["weight_upper"], strict=True)
@@ -53,6 +56,7 @@ def _sizes(grouping: Grouping, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _profiles(table: pd.DataFrame, lines: tuple[Line, ...]) -> pd.DataFrame:
+    """Return a table of text with a row for each line, and a column for each group in `table`."""
     cells = pd.DataFrame([line.cells(table) for line in lines], columns=table.index.to_numpy())
     if len(table) > 1 and not np.isnan(lines[0].importance):
         cells.insert(0, "importance", [f"{line.importance:.2f}" for line in lines])

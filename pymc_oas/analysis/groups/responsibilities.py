@@ -17,9 +17,10 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.fit.from_model import declaration_of
 from pymc_oas.engine.numerics.log_sums import sum_logs
 
-_FEWEST_DRAWS = 24
 _MOST_PAIRS = 2e8  # of a component and a row, to weigh for one result
-_LABELS_AT_ONCE = 2**19
+_FEWEST_DRAWS = 24  # are weighed, however costly the rows are
+_ROWS_FOR_COST = 1000  # enough to tell what a typical row costs
+_LABELS_AT_ONCE = 2**19  # draws times rows
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Block:
 
 def obstacle_to_weighing(fit: Fit) -> str | None:
     """Return why the components' densities cannot be evaluated at the rows, or None if they can."""
-    try:
+    try:  # to read the rows, and then the weights and the kernel
         len(fit.rows)
         fit.thinned(1).numbers_in_a_draw()
     except (TypeError, ValueError) as error:
@@ -49,8 +50,8 @@ def draws_to_weigh(fit: Fit, rows: Array, wanted: int) -> int:
     """Return the wanted number of draws, or fewer if these rows would take many seconds."""
     if obstacle_to_weighing(fit):
         return wanted
-    some = rows[evenly_spaced(len(rows), 1000)]
-    rows_each = len(fit.all_rows) / fit.n
+    some = rows[evenly_spaced(len(rows), _ROWS_FOR_COST)]
+    rows_each = len(fit.all_rows) / fit.n  # in a unit, on average
     by_cells = affordable_draws(fit, fit.rows[some]) * len(some) / (len(rows) * rows_each)
     components = fit.numbers_in_a_draw() / fit.kernel.atom_size
     by_pairs = _MOST_PAIRS / (components * len(rows) * rows_each)

@@ -17,6 +17,7 @@ from pymc_oas.analysis.groups.tree import grow_tree
 # If this share of the draws has every group, leaving out the rest would change no membership by
 # more than its Monte Carlo error. Those of the pieces can then be summed, which is quick.
 _NEARLY_ALL = 0.99
+_TIE_BREAK = 1e-300  # so small that it decides only among memberships that are 0
 
 
 class Search:
@@ -31,6 +32,7 @@ class Search:
 
     @functools.cached_property
     def _piece_memberships(self) -> Array:
+        """Each fitted row's posterior probability of each piece, as piece by row."""
         return matching.to_pieces(self._assignment).memberships(self._progressbar)
 
     def _members(self, count: int) -> Array:
@@ -42,6 +44,7 @@ class Search:
         return least_overlap(list(self._members(count) @ self._assignment.frequencies))
 
     def _memberships(self, matched: Matching) -> Array:
+        """Return each fitted row's posterior probability of each group, as group by row."""
         if matched.whole >= _NEARLY_ALL:
             return np.asarray(self._members(matched.count) @ self._piece_memberships)
         return matched.memberships(self._progressbar)
@@ -52,7 +55,7 @@ class Search:
         matched = matching.by_components(self._assignment, group_of, fewest_rows(self.pieces.n))
         memberships = self._memberships(matched)
         labels = _likeliest(memberships)
-        first_rows = np.unique(labels, return_index=True)[1]
+        _, first_rows = np.unique(labels, return_index=True)
         order = np.argsort(first_rows)  # the tree's groups, as they appear in the rows
         number = np.argsort(order)  # each one's place in that order
         pattern = Pattern(self.pieces.sample, self.pieces.memberships, number[group_of])
@@ -67,7 +70,7 @@ def _likeliest(memberships: Array) -> Array:
     """Return each row's likeliest group. One that is no row's takes those likeliest to be in it."""
     expected_sizes = memberships.sum(axis=1)
     # A row that is far from every group goes to the largest.
-    labels = np.argmax(memberships + 1e-300 * expected_sizes[:, None], axis=0)
+    labels = np.argmax(memberships + _TIE_BREAK * expected_sizes[:, None], axis=0)
     for group in np.setdiff1d(np.arange(len(memberships)), labels):
         # Each other group keeps the surest of its own rows, so that it does not empty in turn.
         kept = [np.argmax(np.where(labels == g, memberships[g], -1)) for g in np.unique(labels)]

@@ -10,7 +10,8 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.responsibilities import obstacle_to_weighing
 from pymc_oas.analysis.groups.row_sample import RowSample
 
-_MOST_COLUMNS = 40
+_MOST_COLUMNS = 40  # a covariance of more would be slow, and noisy
+_LEAST_MASS = 1e-9  # keeps a divisor from 0
 _RIDGE = 1e-4  # added to each variance, since a cluster may be flat in some direction
 
 
@@ -28,7 +29,8 @@ def _numeric_columns(fit: Fit) -> Array:
     for c, column in enumerate(fit.schema.kept):
         if column.kind != "category" and c not in followers:
             values = fit.rows[:, c]
-            columns.append(column.scale.centre(np.where(column.spike_of(values), np.nan, values)))
+            off_spikes = np.where(column.spike_of(values), np.nan, values)
+            columns.append(column.scale.centre(off_spikes))
     return np.column_stack(columns)
 
 
@@ -42,7 +44,7 @@ def standardised_rows(fit: Fit, sample: RowSample) -> Array:
 
 
 class Shape:
-    """Of the rows, each counted by its mass."""
+    """The centre, covariance and kurtosis of some rows, each counted by its mass."""
 
     def __init__(self, rows: Array, masses: Array) -> None:
         self._rows = rows
@@ -53,11 +55,11 @@ class Shape:
     def centre(self) -> Array:
         """The mean. In a column that none of the rows has, it is that of the table."""
         seen = self._masses @ ~np.isnan(self._rows)
-        return np.asarray(self._masses @ np.nan_to_num(self._rows) / np.maximum(seen, 1e-9))
+        return np.asarray(self._masses @ np.nan_to_num(self._rows) / np.maximum(seen, _LEAST_MASS))
 
     @functools.cached_property
     def covariance(self) -> Array:
-        """With each gap at the centre."""
+        """The covariance of the rows, with each gap taken to lie at the centre."""
         offsets = np.nan_to_num(self._rows - self.centre)
         scatter = (offsets.T * self._masses) @ offsets
         return np.asarray(scatter / self.size + _RIDGE * np.eye(len(scatter)))

@@ -17,20 +17,18 @@ from pymc_oas.analysis.groups.joining import Sets
 from pymc_oas.analysis.groups.shapes import Shape
 
 _LEAST_CONTACT = 0.04  # sets with less do not touch
-# Two tiles must have this contact. A long chain of them is in itself a sign of a cloud, so the
-# weakest of s seams needs only this over s to the given power.
+# Two tiles must have `_CONTACT_OF_A_PAIR`. A long chain of them is in itself a sign of a cloud, so
+# the weakest of s seams needs only that over s to the power `_LENIENCY`.
 _CONTACT_OF_A_PAIR = 0.5
 _LENIENCY = 1.25
 _EVIDENCE_OF_CLASSES = 0.1  # about the most that a seam between two normal classes gives
 _ENOUGH_EVIDENCE = 0.2  # beyond that, summed over a cloud's seams
-_WEIGHT_OF_FLATNESS = 1.5
-_FEW_VALUES = 30  # of a column
+_WEIGHT_OF_FLATNESS = 1.5  # in a seam's evidence, where looseness and unlikeness have 1
+_FEW_VALUES = 30  # a column with no more is too coarse for its flatness to count
 _VALLEY = 0.6  # in log density. Two bodies that meet so far below both their peaks stay apart
-# A fringe has under this share of the rows, shares this much of them with its neighbour, and their
-# looseness and unlikeness add up to more than this.
-_FRINGE_SHARE = 0.15
-_FRINGE_OVERLAP = 0.03
-_FRINGE_SIGNS = 0.35
+_FRINGE_SHARE = 0.15  # a fringe has under this share of the rows,
+_FRINGE_OVERLAP = 0.03  # and shares this much of them with its neighbour,
+_FRINGE_SIGNS = 0.35  # and their looseness and unlikeness add up to more than this
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,7 @@ class _Body:
     evidence: float = 0.0
 
     def is_cloud(self, weakest_contact: float) -> bool:
+        """Return whether the sets are tiles of one cloud, given their weakest seam's contact."""
         seams = len(self.sets) - 1
         holds_together = weakest_contact >= _CONTACT_OF_A_PAIR / seams**_LENIENCY
         return holds_together and self.evidence > _ENOUGH_EVIDENCE
@@ -88,11 +87,13 @@ def clouds_of(sets: Sets, rows: Array) -> Array:
         descent = min(one.peak, other.peak) - min(heights[a], heights[b])
         if one is other or descent > _VALLEY:
             continue
+
         looseness = _looseness(sets, (a, b))
         unlikeness = shapes[a].unlikeness(shapes[b])
         of_flatness = _WEIGHT_OF_FLATNESS * max(float(flatness[a] + flatness[b]) / 2, 0)
         signs = looseness + unlikeness + of_flatness
         of_seam = signs * np.sqrt(contacts[a, b]) - _EVIDENCE_OF_CLASSES
+
         evidence = one.evidence + other.evidence + of_seam
         body = _Body(one.sets | other.sets, max(one.peak, other.peak), evidence)
         for s in body.sets:

@@ -12,14 +12,14 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.analysis.groups.joining import Join, Sets, largest_at
-from pymc_oas.analysis.groups.pieces import Pieces
+from pymc_oas.analysis.groups.pieces import SURELY_ENOUGH, Pieces
 from pymc_oas.analysis.groups.shapes import Shape
 from pymc_oas.analysis.groups.tiles import clouds_of, is_a_fringe
 
 # Two sets' doubt, over the root of the smaller one's size. Between classes that the data pin down
 # the doubt does not grow with n, and within one class it grows as n, so the root lies between.
-_MOST_DOUBT = 0.7
-_CLOSE_CALL = 0.5
+_MOST_DOUBT = 0.7  # above this, the draws cannot tell the sets apart
+_CLOSE_CALL = 0.5  # above this, another run might not
 _LEAST_PRESENCE = 0.75  # a group must be there in this share of the draws
 _FEWEST_ROWS = 6  # with this many rows and √n, unless it lies well apart:
 _WELL_APART = 0.02  # the cosine of its memberships with those of any other set is below this
@@ -43,6 +43,11 @@ class Tree:
         return np.unique(set_of, return_inverse=True)[1]
 
 
+def _doubt(sets: Sets) -> Array:
+    """Return each two sets' doubt, over the root of the smaller one's size."""
+    return sets.per_smaller(sets.pieces.doubt, power=0.5)
+
+
 def _presence(sets: Sets) -> Array:
     """Return the share of the draws in which each set is large enough to be a group."""
     overlap = sets.total(sets.pieces.overlap)
@@ -50,7 +55,7 @@ def _presence(sets: Sets) -> Array:
     cosines = overlap / np.outer(lengths, lengths)
     np.fill_diagonal(cosines, 0)
     n = sets.pieces.n
-    large_enough = min(max(_FEWEST_ROWS, np.sqrt(n)), n / 4)
+    large_enough = min(max(_FEWEST_ROWS, np.sqrt(n)), SURELY_ENOUGH * n)
     needed = np.where(cosines.max(axis=1) < _WELL_APART, 0, large_enough)
     return np.asarray(np.mean(sets.sizes_by_draw > needed, axis=0))
 
@@ -59,7 +64,7 @@ def _distinct_sets(pieces: Pieces) -> Sets:
     """Return what is left after joining the sets that come and go, or that the draws confuse."""
     sets = Sets(pieces)
     while len(sets) > 1:
-        doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
+        doubt = _doubt(sets)
         presence = _presence(sets)
         if presence.min() < _LEAST_PRESENCE:
             rarest = int(presence.argmin())
@@ -99,7 +104,9 @@ def _join_within(sets: Sets, rows: Array, family_of_piece: Array) -> None:
     """Join the nearest two sets of one family, until each family is one set."""
     while len(sets) > len(np.unique(family_of_piece)):
         family = family_of_piece[sets.names]
-        sets.join(*largest_at(np.where(family[:, None] == family, _nearness(sets, rows), -np.inf)))
+        are_related = family[:, None] == family
+        nearness = np.where(are_related, _nearness(sets, rows), -np.inf)
+        sets.join(*largest_at(nearness))
 
 
 def _next_pair(sets: Sets, rows: Array) -> tuple[int, int]:
@@ -107,8 +114,10 @@ def _next_pair(sets: Sets, rows: Array) -> tuple[int, int]:
 
     Runs that differ on such a close call then have the same coarser cuts.
     """
-    doubt = sets.per_smaller(sets.pieces.doubt, power=0.5)
-    return largest_at(doubt if doubt.max() > _CLOSE_CALL else _nearness(sets, rows))
+    doubt = _doubt(sets)
+    if doubt.max() > _CLOSE_CALL:
+        return largest_at(doubt)
+    return largest_at(_nearness(sets, rows))
 
 
 def grow_tree(pieces: Pieces, rows: Array) -> Tree:
@@ -116,9 +125,15 @@ def grow_tree(pieces: Pieces, rows: Array) -> Tree:
     distinct = _distinct_sets(pieces)
     # That says only which pieces go together. The order of their joins is by nearness throughout.
     sets = Sets(pieces)
-    _join_within(sets, rows, distinct.names @ distinct.members)
-    _join_within(sets, rows, clouds_of(distinct, rows) @ distinct.members)
-    while len(sets) > 1 and is_a_fringe(sets, pair := _next_pair(sets, rows), rows):
+    set_of_piece = distinct.names @ distinct.members
+    _join_within(sets, rows, set_of_piece)
+
+    cloud_of_piece = clouds_of(distinct, rows) @ distinct.members
+    _join_within(sets, rows, cloud_of_piece)
+    while len(sets) > 1:
+        pair = _next_pair(sets, rows)
+        if not is_a_fringe(sets, pair, rows):
+            break
         sets.join(*pair)
     automatic = len(sets)
     while len(sets) > 1:
