@@ -7,10 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_oas._types import Seed, Tensor, Trace
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -19,21 +23,29 @@ linalg: Any = pt.linalg
 # The base of `pm.Model` and, under PyMC 6, of a frozen model.
 ANY_MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)
 
-# In `pymc.sampling.forward`: the function that gets a trace's coords, the argument by which users
-# ask for a variable to be drawn again, and the arguments that carry that to the compiler.
+# Names inside `pymc.sampling.forward`.
+# The function that is given a trace's coords:
 COMPARES_COORDS = "_build_constant_data" if PYMC_6 else "get_constant_coords"
+# The argument by which users ask for a variable to be drawn again:
 REDRAW_ARGUMENT = "sample_vars" if PYMC_6 else "var_names"
-TRACE_CONSTANTS = "trace_constant_data" if PYMC_6 else "constant_data"  # a local name there
+# The arguments that carry such requests to the compiler:
 FORWARD_OPTIONS = ("volatile_vars", "freeze_vars") if PYMC_6 else ()
+# The local variable of `sample_posterior_predictive` that holds the trace's constant data:
+TRACE_CONSTANTS = "trace_constant_data" if PYMC_6 else "constant_data"
 
 
-def asked_to_redraw(arguments: Mapping[str, Any]) -> set[Any]:
-    """The variables that the user wants drawn, from the arguments of the forward compiler."""
-    return set(arguments.get("volatile_vars") or ()) if PYMC_6 else set(arguments["outputs"])
+def asked_to_redraw(arguments: Mapping[str, Any]) -> set[Tensor]:
+    """Return the variables that the user wants drawn, given the forward compiler's arguments."""
+    if PYMC_6:
+        return set(arguments.get("volatile_vars") or ())
+    return set(arguments["outputs"])
 
 
-def held_by_pymc(arguments: Mapping[str, Any]) -> set[Any]:
-    """Those that it takes from the trace whatever has changed. PyMC 5 has none."""
+def held_by_pymc(arguments: Mapping[str, Any]) -> set[Tensor]:
+    """Return the variables that the forward compiler takes from the trace whatever has changed.
+
+    PyMC 5 has none.
+    """
     return set(arguments.get("freeze_vars") or ())
 
 
@@ -43,17 +55,17 @@ class ChainSetup:
     def _start_chain(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         """Prepare for a chain, under PyMC 5."""
         self._start_chain(np.random.default_rng(rng))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Prepare for a chain, under PyMC 6."""
         self._start_chain(np.random.default_rng(rng))
 
 
-def random_integer(high: int) -> Any:
-    """A random scalar tensor with a stream of its own."""
+def random_integer(high: int) -> Tensor:
+    """Return a random scalar tensor below `high`, with a stream of its own."""
     if PYMC_6:
         rng = pt.random.shared_rng(seed=None)
         return pt.random.integers(0, high, rng=rng, return_next_rng=True)[1]
@@ -76,13 +88,13 @@ def run_in_python_under_numba(op_type: type) -> None:
                 return generate_fallback_impl(op, node, **kwargs)
 
 
-def is_trace(data: Any) -> bool:
+def is_trace(data: object) -> bool:
     """Return whether this is a `DataTree` or an `InferenceData`, which ArviZ 1 no longer has."""
     return isinstance(data, xr.DataTree) or type(data).__name__ == "InferenceData"
 
 
-def get_group(idata: Any, name: str) -> xr.Dataset | None:
-    """One group of an `InferenceData` or a `DataTree`, if it is there."""
+def get_group(idata: Trace, name: str) -> xr.Dataset | None:
+    """Return one group of an `InferenceData` or a `DataTree`, if it is there."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
     if not hasattr(idata, "groups"):
@@ -93,7 +105,7 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     return idata[name] if name in idata.groups() else None
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: Trace, name: str, dataset: xr.Dataset) -> None:
     """Add or replace a group."""
     if isinstance(idata, xr.DataTree) or name in idata.groups():
         idata[name] = dataset
@@ -101,11 +113,12 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
         idata.add_groups({name: dataset})
 
 
-def summary_table(dataset: xr.Dataset, **options: Any) -> Any:
-    """ArviZ's summary, as numbers. ArviZ 1 would format them as text."""
+def summary_table(dataset: xr.Dataset, **options: Any) -> pd.DataFrame:
+    """Return ArviZ's summary, as numbers. ArviZ 1 would format them as text."""
     import arviz as az
 
-    return az.summary(dataset, **{"round_to": 3} | options)
+    options.setdefault("round_to", 3)
+    return az.summary(dataset, **options)
 
 
 @functools.cache
@@ -130,8 +143,8 @@ def let_arviz_summarise_labels() -> None:
     module.dataset_to_dataframe = with_a_free_dim
 
 
-def mean_ess(draws: Any) -> float:
-    """ArviZ's effective sample size for the mean of a chain by draw array."""
+def mean_ess(draws: ArrayLike) -> float:
+    """Return ArviZ's effective sample size for the mean of a chain by draw array."""
     import arviz as az
 
     dataset = xr.Dataset({"x": (("chain", "draw"), np.asarray(draws, dtype=float))})

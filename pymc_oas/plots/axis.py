@@ -1,7 +1,7 @@
 """One column of the data as the axis of a plot: its name, its scale, its grid and its histogram."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from pymc_oas.tables.guesses.rounding import guess_resolution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A column gets a log axis by itself if it has more distinct values than this,
+_FEW_VALUES = 10
+# if its 99th percentile is more than so many times its first,
+_WIDE_RATIO = 10
+# and if the model takes its logarithm, or else its skewness is above this.
 _VERY_SKEWED = 2.0
+
 _MOST_COUNTS = 80  # that get a bar each
+_JITTER = 0.6  # the share of the step between rounded values over which ties are spread
+_SLACK = 1e-9  # so that the extreme values stay in their bins after a logarithm and its inverse
 
 
 def _rounding(values: Array) -> float:
@@ -24,89 +32,132 @@ def _rounding(values: Array) -> float:
     return found.value if found else 0.0
 
 
+def _log_edges(values: Array, bins: int, step: float) -> Array:
+    """Return the edges of bins that are about even on a log axis.
+
+    `step` is the width that the values are rounded to, or 0.
+    """
+    edges = np.exp(np.histogram_bin_edges(np.log(values), bins))
+    if not step:
+        edges[0] *= 1 - _SLACK
+        edges[-1] *= 1 + _SLACK
+        return edges
+    least = values.min()
+    whole_steps = np.unique(np.ceil((edges - least) / step))
+    edges = least + step * (whole_steps - 0.5)
+    lower_edges = np.maximum(edges[:-1], least / 2)  # the first must be positive
+    return np.append(lower_edges, values.max() + step / 2)
+
+
 class Axis:
-    """`log` is None to choose by the data."""
+    """One column of a fit, to be laid along an axis. `log` is None to choose by the data."""
 
     def __init__(self, fit: Fit, column: int, log: bool | None = None) -> None:
         self.column = column
         self.levels = fit.schema.kept[column].levels
-        self.values = fit.rows[:, column]
-        self.seen = seen = self.values[~np.isnan(self.values)]
-        label = fit.schema.titles[column]
         self.scale = fit.schema.kept[column].scale
-        is_position = label == column and not isinstance(label, str)
-        self.name = f"{fit.name}[{label}]" if is_position else str(label)
         self.is_discrete = bool(self.levels) or self.scale.count
+        self.values = fit.rows[:, column]
+        self.seen = self.values[~np.isnan(self.values)]
+        title = fit.schema.titles[column]
+        is_position = title == column and not isinstance(title, str)
+        self.name = f"{fit.name}[{title}]" if is_position else str(title)
         if log is None:
-            is_few = self.is_discrete and seen.max() <= _MOST_COUNTS
-            could = not (self.levels or is_few) and seen.min() >= 0 and len(np.unique(seen)) > 10
-            wide = could and np.divide(*np.quantile(seen[seen > 0], [0.99, 0.01])) > 10
-            log = bool(wide and (self.scale.log or skewness(seen) > _VERY_SKEWED))
-        elif log and (self.levels or seen.min() < 0 or seen.max() == 0):
+            log = self._suits_a_log_axis()
+        elif log and (self.levels or self.seen.min() < 0 or self.seen.max() == 0):
             raise ValueError(f"`log` needs positive numbers, which {self.name!r} lacks. Omit it.")
         self.log = log
 
-    def label(self, ax: "Axes", which: str = "x") -> None:
-        """Set up the x or the y axis."""
+    def _suits_a_log_axis(self) -> bool:
+        """Return whether the values are many, not negative, widely spread and skewed."""
+        seen = self.seen
+        has_a_bar_each = self.is_discrete and seen.max() <= _MOST_COUNTS
+        if self.levels or has_a_bar_each:
+            return False
+        if seen.min() < 0 or len(np.unique(seen)) <= _FEW_VALUES:
+            return False
+        low, high = np.quantile(self._positive, [0.01, 0.99])
+        is_wide = high / low > _WIDE_RATIO
+        return bool(is_wide and (self.scale.log or skewness(seen) > _VERY_SKEWED))
+
+    @property
+    def _positive(self) -> Array:
+        """The values that a log axis can show."""
+        return self.seen[self.seen > 0]
+
+    @property
+    def place_of_zero(self) -> float:
+        """Where a log axis shows a zero: somewhat below the least positive value."""
+        return self._positive.min() / 3
+
+    def label(self, ax: "Axes", which: Literal["x", "y"] = "x") -> None:
+        """Give the x or the y axis this column's name, its scale, and any categories as ticks."""
         getattr(ax, f"set_{which}label")(self.name, **AS_TEXT)
         if self.log:
             ax.set(**{f"{which}scale": "log"})
         if self.levels:
-            used = self.grid().astype(int)
-            getattr(ax, f"{which}axis").set_ticks(
-                used, [str(self.levels[v]) for v in used], **AS_TEXT
-            )
+            codes = self.grid().astype(int)
+            names = [str(self.levels[code]) for code in codes]
+            getattr(ax, f"{which}axis").set_ticks(codes, names, **AS_TEXT)
 
     def grid(self, size: int = 250, margin: float = 0.1) -> Array:
-        """Points over the values, and a share of their range beyond."""
+        """Return up to `size` points over the values, and a share `margin` of their range beyond.
+
+        Only values that the column could take are among them. Categories give their codes.
+        """
         if self.levels:
             return np.flatnonzero([level is not None for level in self.levels]).astype(float)
-        values = np.log(self.seen[self.seen > 0]) if self.log else self.seen
-        reach = margin * (np.ptp(values) or max(abs(values[0]), 1.0))
+        values = np.log(self._positive) if self.log else self.seen
+        extent = np.ptp(values) or max(abs(values[0]), 1.0)
+        reach = margin * extent
         grid = np.linspace(values.min() - reach, values.max() + reach, size)
-        grid = np.exp(grid) if self.log else grid
+        if self.log:
+            grid = np.exp(grid)
         if self.is_discrete:
-            return np.unique(grid[grid >= min(self.seen.min(), 0) + self.log].round())
-        return grid[grid > self.scale.zero * self.scale.has_zeros] if self.scale.log else grid
+            lowest = 1 if self.log else min(self.seen.min(), 0)
+            return np.unique(grid[grid >= lowest].round())
+        if self.scale.log:
+            floor = self.scale.zero if self.scale.has_zeros else 0.0
+            return grid[grid > floor]
+        return grid
 
     def stretch(self, grid: Array) -> Array:
-        """What makes a density one per unit of the axis, so that areas are probabilities."""
+        """Return the factors that make a density on this grid one per unit of the axis.
+
+        Then areas are probabilities, on a log axis too.
+        """
         return grid * math.log(10) if self.log else np.ones(len(grid))
 
     def positions(self, rng: np.random.Generator) -> Array:
-        """Of the rows in a scatter plot. Ties are spread, or they would hide one another."""
-        step = 0.6 if self.is_discrete else _rounding(self.seen) * 0.6
-        spread = self.values + step * rng.uniform(-0.5, 0.5, len(self.values))
+        """Return each row's place in a scatter plot. Ties are spread, so that all of them show."""
+        step = 1.0 if self.is_discrete else _rounding(self.seen)
+        spread = self.values + step * _JITTER * rng.uniform(-0.5, 0.5, len(self.values))
         if not self.log:
             return spread
-        least = self.seen[self.seen > 0].min()
-        return np.where(self.values == 0, least / 3, np.where(spread > 0, spread, self.values))
+        positive = np.where(spread > 0, spread, self.values)
+        return np.where(self.values == 0, self.place_of_zero, positive)
 
     def draw_data(self, ax: "Axes", label: str) -> None:
-        """A histogram on the scale of the density. Its edges lie between rounded values."""
-        values = self.seen[self.seen > 0] if self.log else self.seen
-        count = int(np.clip(6 * np.cbrt(len(values)), 5, 100))
-        step = 1.0 if self.is_discrete else self.scale.width or _rounding(values)
-        edges = np.histogram_bin_edges(np.log(values) if self.log else values, count)
-        edges = np.exp(edges) if self.log else edges
-        if self.log and step:
-            edges = values.min() + step * (np.unique(np.ceil((edges - values.min()) / step)) - 0.5)
-            edges = np.append(np.maximum(edges[:-1], values.min() / 2), values.max() + step / 2)
-        elif step:
-            width = step * math.ceil(
-                (np.ptp(values) / step + 1) / max(count, _MOST_COUNTS * self.is_discrete)
-            )
-            edges = np.arange(values.min() - step / 2, values.max() + width, width)
-        elif self.log:
-            edges[[0, -1]] *= 1 - 1e-9, 1 + 1e-9
-        heights = np.histogram(values, edges)[0] / np.diff(np.log10(edges) if self.log else edges)
+        """Draw a histogram on the scale of the density. A log axis leaves the zeros out."""
+        values = self._positive if self.log else self.seen
+        edges = self._bin_edges(values)
+        counts, _ = np.histogram(values, edges)
+        widths_on_axis = np.diff(np.log10(edges) if self.log else edges)
+        heights = counts / widths_on_axis / len(self.seen)
         if zeros := len(self.seen) - len(values):
             label += f", but for {zeros / len(self.seen):.0%} zeros"
-        ax.bar(
-            edges[:-1],
-            heights / len(self.seen),
-            np.diff(edges),
-            align="edge",
-            color=DATA,
-            label=label,
-        )
+        ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=DATA, label=label)
+
+    def _bin_edges(self, values: Array) -> Array:
+        """Return the edges of a histogram's bins. They lie between rounded values."""
+        bins = int(np.clip(6 * np.cbrt(len(values)), 5, 100))  # thrice Rice's rule, for fine modes
+        step = 1.0 if self.is_discrete else (self.scale.width or _rounding(values))
+        if self.log:
+            return _log_edges(values, bins, step)
+        if not step:
+            return np.histogram_bin_edges(values, bins)
+        if self.is_discrete:
+            bins = max(bins, _MOST_COUNTS)
+        possible_values = np.ptp(values) / step + 1
+        width = step * math.ceil(possible_values / bins)
+        return np.arange(values.min() - step / 2, values.max() + width, width)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pymc as pm
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Trace
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.groups import grouping_of
@@ -14,11 +14,13 @@ from pymc_oas.kernels.regression.curves import Curves
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
     AS_TEXT,
+    Columns,
+    PartitionLike,
     choose_columns,
     cluster_label,
+    get_axes,
     largest,
     legend_beside,
-    set_up,
     styles,
 )
 from pymc_oas.plots.curves import draw_curves, horizontal_covariate
@@ -26,54 +28,63 @@ from pymc_oas.plots.curves import draw_curves, horizontal_covariate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PAIRED = 6
-_MOST_ROWS = 20_000
-_UNCERTAIN = 0.75
+_MOST_PAIRED = 6  # columns, whose pairs fill a page
+_MOST_ROWS = 20_000  # that are drawn; more would only hide each other
+_UNCERTAIN = 0.75  # a row with a lower certainty is drawn as a cross
 _FEWEST_OUTLINED = 4.5  # rows, on average
 _RADIUS = 2.146  # of the ellipse that holds 90% of a normal law
+_ELLIPSE_POINTS = 90
+_MANY_CLUSTERS = 10  # which crowd the small axes of the pairs, with their names or their legend
 
 
 def _first_covariate(fit: Fit) -> tuple[str, Array] | None:
-    """The name and values of the first covariate that varies."""
+    """Return the name and the values of the first covariate that varies, if any does."""
     values = fit.some_values()
     for name, key in fit.kernel.covariates(values, fit.n).items():
-        by_row = values[key].reshape(len(values[key]), -1)
-        for c, column in enumerate((by_row if fit.units is None else fit.units.means(by_row)).T):
+        matrix = values[key].reshape(len(values[key]), -1)
+        if fit.units is not None:
+            matrix = fit.units.means(matrix)
+        for c, column in enumerate(matrix.T):
             if np.ptp(column.astype(float)) > 0:
                 label = fit.kernel.covariate_names(values[key])[c]
-                return (name if label == c else str(label)), column
+                is_nameless = label == c
+                return (name if is_nameless else str(label)), column
     return None
 
 
+def _ellipse(points: Array, weights: Array) -> Array:
+    """Return points along the ellipse about some weighted ones, and last of all its centre."""
+    centre = np.average(points, axis=0, weights=weights)
+    variances, directions = np.linalg.eigh(np.cov(points.T, aweights=weights))
+    radii = _RADIUS * np.sqrt(np.maximum(variances, 0))
+    angles = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    return centre + np.vstack([(circle * radii) @ directions.T, [0, 0]])
+
+
 class _Painter:
-    """Draws the rows of a partition."""
+    """What draws the rows of a partition, in the same way on any axes."""
 
     def __init__(self, grouping: Grouping) -> None:
         self.grouping = grouping
         self.certainty = grouping.certainty
-        self.styles = styles(len(grouping.names))
+        self.styles = styles(len(grouping))
         n = len(grouping.labels)
-        self.shown = np.random.default_rng(0).permutation(n) < _MOST_ROWS
-        self.size = float(np.clip(8000 / n, 3, 24))
+        self.is_shown = np.random.default_rng(0).permutation(n) < _MOST_ROWS
+        self.size = float(np.clip(8000 / n, 3, 24))  # of a marker: smaller if they are many
 
     def scatter(self, ax: "Axes", x: Array, y: Array, shrink: float = 1.0) -> None:
-        """An uncertain row is a cross, which shows at any size."""
+        """Draw the rows at these places. An uncertain row is a cross, which shows at any size."""
         size = self.size * shrink
         is_sure = self.certainty >= _UNCERTAIN
         for c, (colour, marker) in enumerate(self.styles):
-            own = self.shown & (self.grouping.labels == c)
+            own = self.is_shown & (self.grouping.labels == c)
+            sure = own & is_sure
+            unsure = own & ~is_sure
+            ax.scatter(x[sure], y[sure], size, colour, marker=marker, linewidths=0, zorder=2)
             ax.scatter(
-                x[own & is_sure],
-                y[own & is_sure],
-                size,
-                colour,
-                marker=marker,
-                linewidths=0,
-                zorder=2,
-            )
-            ax.scatter(
-                x[own & ~is_sure],
-                y[own & ~is_sure],
+                x[unsure],
+                y[unsure],
                 1.4 * size,
                 colour,
                 marker="x",
@@ -82,42 +93,37 @@ class _Painter:
             )
 
     def outline(self, ax: "Axes", x: Array, y: Array, named: bool = True) -> None:
-        """An ellipse about each cluster's rows, with its number."""
-        logs = np.array([ax.get_xscale() == "log", ax.get_yscale() == "log"])
+        """Draw an ellipse about each large cluster's rows, and if `named` its name inside."""
+        # On a log axis, an ellipse is fitted to the logarithms.
+        is_log = np.array([ax.get_xscale() == "log", ax.get_yscale() == "log"])
         points = np.column_stack([x, y])
-        angles = np.linspace(0, 2 * np.pi, 90)
-        points[:, logs] = np.log(points[:, logs])
-        limits = ax.get_xlim(), ax.get_ylim()
+        points[:, is_log] = np.log(points[:, is_log])
         is_complete = ~np.isnan(points).any(axis=1)
         points = points[is_complete]
         row_weights = self.grouping.row_weights[:, is_complete]
+
+        xlim = ax.get_xlim()
+        ylim = ax.get_ylim()
         for c in largest(self.grouping):
-            colour = self.styles[c][0]
-            weights = row_weights[c]
-            if weights.sum() >= _FEWEST_OUTLINED:
-                centre = np.average(points, axis=0, weights=weights)
-                variances, directions = np.linalg.eigh(np.cov(points.T, aweights=weights))
-                radii = _RADIUS * np.sqrt(np.maximum(variances, 0))
-                circle = np.column_stack([np.cos(angles), np.sin(angles)])
-                curve = centre + np.vstack([circle * radii @ directions.T, [0, 0]])
-                curve[:, logs] = np.exp(curve[:, logs])
+            if row_weights[c].sum() >= _FEWEST_OUTLINED:
+                curve = _ellipse(points, row_weights[c])
+                curve[:, is_log] = np.exp(curve[:, is_log])
+                colour, _ = self.styles[c]
                 ax.plot(*curve[:-1].T, color=colour, linewidth=1.1, zorder=3)
                 if named:
-                    box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": colour, "alpha": 0.9}
-                    ax.text(
-                        *curve[-1],
-                        self.grouping.names[c],
-                        ha="center",
-                        va="center",
-                        size="small",
-                        bbox=box,
-                        zorder=4,
-                        **AS_TEXT,
-                    )  # type: ignore[call-arg]
-        ax.set(xlim=limits[0], ylim=limits[1])
+                    self._write_name(ax, c, centre=curve[-1])
+        ax.set(xlim=xlim, ylim=ylim)  # the rows set the limits, and the ellipses do not
+
+    def _write_name(self, ax: "Axes", c: int, centre: Array) -> None:
+        """Write a cluster's name in a box of its colour."""
+        x, y = centre
+        colour, _ = self.styles[c]
+        box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": colour, "alpha": 0.9}
+        name = self.grouping.names[c]
+        ax.text(x, y, name, ha="center", va="center", size="small", bbox=box, zorder=4, **AS_TEXT)
 
     def legend(self, ax: "Axes", left: float = 1.0) -> None:
-        """Beside the axes."""
+        """Put the clusters' legend beside the axes, from a share `left` of their width."""
         from matplotlib.lines import Line2D
 
         named = largest(self.grouping)
@@ -133,47 +139,79 @@ class _Painter:
         legend_beside(ax, handles, left)
 
 
-def _plot_pairs(painter: _Painter, axes: list[Axis], grid: Any) -> Any:
-    """Each pair of columns, in the lower triangle."""
+def _plot_pairs(painter: _Painter, axes: list[Axis], grid: Any) -> Array:
+    """Draw each pair of columns in the lower triangle of a square of Axes, and return the square.
+
+    `grid` is the user's, or None for a new figure.
+    """
     from matplotlib import pyplot as plt
 
     size = len(axes) - 1
-    rng = np.random.default_rng(0)
+    clusters = len(painter.grouping)
+    legend_fits_corner = clusters < _MANY_CLUSTERS
     if grid is None:
-        figure = plt.figure(
-            figsize=(2.4 * size + (0.6 if len(painter.styles) < 10 else 2.6), 2.2 * size + 0.4),
-            layout="constrained",
-        )
+        margin = 0.6 if legend_fits_corner else 2.6
+        figure = plt.figure(figsize=(2.4 * size + margin, 2.2 * size + 0.4), layout="constrained")
         grid = figure.subplots(size, size, sharex="col", sharey="row")
     elif np.shape(grid) != (size, size):
         raise TypeError(
             f"For {len(axes)} `columns`, `ax` must be a {size} by {size} array of Axes."
         )
+    rng = np.random.default_rng(0)
     positions = [axis.positions(rng) for axis in axes]
-    for (r, c), ax in np.ndenumerate(np.asarray(grid)):
-        if c > r:
+    for (row, column), ax in np.ndenumerate(np.asarray(grid)):
+        if column > row:
             ax.set_axis_off()
             continue
-        axes[c].label(ax, "x")
-        axes[r + 1].label(ax, "y")
-        painter.scatter(ax, positions[c], positions[r + 1], shrink=0.5)
-        if not (axes[c].levels or axes[r + 1].levels):
-            painter.outline(ax, positions[c], positions[r + 1], named=len(painter.styles) <= 10)
+        across, up = axes[column], axes[row + 1]
+        x, y = positions[column], positions[row + 1]
+        across.label(ax, "x")
+        up.label(ax, "y")
+        painter.scatter(ax, x, y, shrink=0.5)
+        if not (across.levels or up.levels):
+            painter.outline(ax, x, y, named=clusters <= _MANY_CLUSTERS)
         ax.spines[["top", "right"]].set_visible(False)
         ax.label_outer()
-    painter.legend(grid[0][-1], left=0 if len(painter.styles) < 10 else 1)
+    painter.legend(grid[0][-1], left=0 if legend_fits_corner else 1)
     return grid
 
 
+def _plot_two_columns(ax: "Axes", painter: _Painter, across: Axis, up: Axis) -> None:
+    """Draw one column against another, with outlines if both are numeric."""
+    rng = np.random.default_rng(0)
+    x = across.positions(rng)
+    y = up.positions(rng)
+    across.label(ax, "x")
+    up.label(ax, "y")
+    painter.scatter(ax, x, y)
+    if not (across.levels or up.levels):
+        painter.outline(ax, x, y)
+
+
+def _plot_one_column(ax: "Axes", painter: _Painter, fit: Fit, axis: Axis) -> None:
+    """Draw a column against the first covariate, or else each row's certainty against it."""
+    positions = axis.positions(np.random.default_rng(0))
+    covariate = _first_covariate(fit)
+    if covariate is None:
+        axis.label(ax, "x")
+        ax.set(ylim=(0, 1.04), ylabel="certainty of the cluster")
+        painter.scatter(ax, positions, painter.certainty)
+    else:
+        name, values = covariate
+        ax.set_xlabel(name, **AS_TEXT)
+        axis.label(ax, "y")
+        painter.scatter(ax, values, positions)
+
+
 def plot_clusters(
-    idata: Any,
+    idata: Trace,
     *,
-    partition: Any = None,
-    columns: Any = None,
-    ax: Any = None,
+    partition: PartitionLike | None = None,
+    columns: Columns | None = None,
+    ax: "Axes | Array | None" = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
-) -> Any:
+) -> "Axes | Array":
     """Plot the rows by cluster, with an ellipse about each cluster and a cross for a doubtful row.
 
     A row's certainty is its posterior probability of the group that it is labelled with.
@@ -188,48 +226,55 @@ def plot_clusters(
     Parameters
     ----------
     idata : InferenceData or DataTree
+        The trace that `pm.sample` returned.
     partition : Groups or array-like, optional
-        The groups, or a label for each row. By default ``oas.partition(idata)``.
+        The groups, or a label for each row. By default `oas.partition(idata)`.
     columns : names or positions, optional
-        By default the two that separate the clusters best. From three to six give every pair.
+        The columns to show. By default the two that separate the clusters best. From three to six
+        give every pair.
     ax : matplotlib Axes, optional
-        For the pairs of c columns, a c - 1 by c - 1 array of them.
-    var_name, model
-        As in `density`.
+        Where to draw. For the pairs of c columns, a c - 1 by c - 1 array of Axes. By default a new
+        figure.
+    var_name : str, optional
+        The name of the mixture. By default the only one.
+    model : pm.Model, optional
+        The model that was sampled. By default the one in context. Only a `CustomKernel` needs it,
+        or a trace in format 1 or 2.
 
     Returns
     -------
     matplotlib Axes, or an array of them for the pairs
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", observed=oas.datasets.faithful())
+    ...     idata = pm.sample(random_seed=1)
+    >>> ax = oas.plot_clusters(idata, columns=["eruptions", "waiting"])
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('eruptions', 'waiting')
     """
     fit = Fit(idata, var_name, model)
     if isinstance(fit.kernel, Curves):
         covariate_place = horizontal_covariate(fit, columns)
-        ax = set_up(idata, ax, var_name, model)[1]
+        ax = get_axes(ax)
         draw_curves(ax, grouping_of(fit, partition), covariate_place)
         return ax
+
+    # Bad columns are refused before the groups are found, which can be slow.
     chosen = None if columns is None else choose_columns(fit, columns, _MOST_PAIRED)
     grouping = grouping_of(fit, partition)
-    chosen = chosen or best_pair(fit, grouping.row_weights, grouping.best_first)
+    if chosen is None:
+        chosen = best_pair(fit, grouping.row_weights, grouping.best_first)
     painter = _Painter(grouping)
     axes = [Axis(fit, c) for c in chosen]
     if len(axes) > 2:
         return _plot_pairs(painter, axes, ax)
-    ax = set_up(idata, ax, var_name, model)[1]
-    rng = np.random.default_rng(0)
-    positions = [axis.positions(rng) for axis in axes]
+    ax = get_axes(ax)
     if len(axes) == 2:
-        axes[0].label(ax, "x")
-        axes[1].label(ax, "y")
-    elif covariate := _first_covariate(fit):
-        positions.insert(0, covariate[1])
-        ax.set_xlabel(covariate[0], **AS_TEXT)
-        axes[0].label(ax, "y")
+        _plot_two_columns(ax, painter, axes[0], axes[1])
     else:
-        positions.append(painter.certainty)
-        axes[0].label(ax, "x")
-        ax.set(ylim=(0, 1.04), ylabel="certainty of the cluster")
-    painter.scatter(ax, positions[0], positions[1])
-    if len(axes) == 2 and not any(axis.levels for axis in axes):
-        painter.outline(ax, positions[0], positions[1])
+        _plot_one_column(ax, painter, fit, axes[0])
     painter.legend(ax)
     return ax

@@ -1,34 +1,48 @@
 """Plots of the predictive density."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, ColumnKey, TableLike, Trace
 from pymc_oas.analysis.densities.curves import Curves, rows_at
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups.groups import grouping_of
 from pymc_oas.inputs.parameters import tails
 from pymc_oas.plots.axis import Axis
 from pymc_oas.plots.canvas import (
+    ANY_NUMBER_OF_COLUMNS,
     AS_TEXT,
     DATA,
     ESTIMATE,
+    Columns,
+    PartitionLike,
     choose_columns,
     cluster_label,
+    colours_for,
+    get_axes,
     largest,
     legend_beside,
-    set_up,
-    styles,
 )
 from pymc_oas.tables.frames import read_vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)
+_CURVE_POINTS = 250
+_MOST_SEPARATE_POINTS = 80  # more are joined into a curve, which then spans the axes
+_MOST_LEVEL_LETTERS = 50  # in the categories' names along an axis; more are turned upright
+
+_CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)  # the probabilities that the contours enclose
+_CONTOUR_POINTS = 70  # along each axis
+_CONTOUR_DRAWS = 200  # fewer than for a curve, as there are many more points
+
+_MOST_LABELS_READ = 4_000_000  # rows times draws, for the components' curves
+_FEWEST_DRAWS = 20  # however many rows there are
+_MOST_NAMED_SLOTS = 8
 
 
 def _draw_estimate(
@@ -40,44 +54,51 @@ def _draw_estimate(
     name: str = "",
     colour: str = ESTIMATE,
 ) -> None:
+    """Draw the mean of a density and its credible band, from `values` that are draw by point.
+
+    If not `joined`, each point stands alone with its interval. One of several estimates has a
+    `name`, and its band then stays out of the legend.
+    """
     mean = values.mean(axis=0)
-    (lower, upper) = np.quantile(values, tails(prob), axis=0)
-    band = "" if name else f"{100 * prob:g}% credible {'band' if joined else 'interval'}"
+    lower, upper = np.quantile(values, tails(prob), axis=0)
+    noun = "band" if joined else "interval"
+    band = "" if name else f"{100 * prob:g}% credible {noun}"
+    label = name or "posterior mean"
     if joined:
         if len(values) > 1:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, label=band)
-        ax.plot(x, mean, color=colour, linewidth=1.8, label=name or "posterior mean")
+        ax.plot(x, mean, color=colour, linewidth=1.8, label=label)
     else:
         ax.vlines(x, lower, upper, color=colour, alpha=0.45, linewidth=3, label=band)
-        ax.plot(x, mean, "o", color=colour, markersize=4, label=name or "posterior mean")
+        ax.plot(x, mean, "o", color=colour, markersize=4, label=label)
     ax.set_ylim(bottom=0, auto=True)
 
 
 def _category_axis(ax: "Axes", axes: list[Axis], with_data: bool) -> None:
-    """The categories of some columns side by side, with the data's share of each."""
-    pairs = [(axis, int(code)) for axis in axes for code in axis.grid()]
-    names = [f"{axis.name}: " * (len(axes) > 1) + str(axis.levels[v]) for axis, v in pairs]
+    """Lay the categories of some columns side by side, and draw the data's share of each."""
+    categories = [(axis, int(code)) for axis in axes for code in axis.grid()]
+    places = range(len(categories))
     if with_data:
-        ax.bar(
-            range(len(pairs)),
-            [np.mean(axis.seen == v) for axis, v in pairs],
-            color=DATA,
-            label="data",
-        )
-    ax.set_xticks(
-        range(len(pairs)),
-        names,
-        rotation=90 if len(pairs) * max(map(len, names)) > 50 else 0,
-        **AS_TEXT,
-    )
+        shares = [np.mean(axis.seen == code) for axis, code in categories]
+        ax.bar(places, shares, color=DATA, label="data")
+    names = []
+    for axis, code in categories:
+        level = str(axis.levels[code])
+        names.append(f"{axis.name}: {level}" if len(axes) > 1 else level)
+    letters = len(names) * max(map(len, names))
+    ax.set_xticks(places, names, rotation=90 if letters > _MOST_LEVEL_LETTERS else 0, **AS_TEXT)
     ax.set_xlabel(axes[0].name if len(axes) == 1 else "", **AS_TEXT)
     ax.set_ylabel("probability")
 
 
 def _line_axis(
-    ax: "Axes", fit: Fit, axes: list[Axis], at: Any, with_data: bool
+    ax: "Axes", fit: Fit, axes: list[Axis], at: ArrayLike | None, with_data: bool
 ) -> tuple[Array, Array, Array]:
-    """Draw the data. Return where to draw a density, the rows there, and its stretch."""
+    """Set up the axes for one numeric column or for categorical ones, and draw the data.
+
+    Return the places at which to draw a density, the model's rows that they stand for, and the
+    factors that put the density on the scale of the axis.
+    """
     if axes[0].levels:
         _category_axis(ax, axes, with_data)
         rows = np.vstack([rows_at(fit, {axis.column: axis.grid()}) for axis in axes])
@@ -86,56 +107,80 @@ def _line_axis(
     if with_data:
         axis.draw_data(ax, "posterior medians" if fit.latent else "data")
     axis.label(ax)
-    ax.set_ylabel(
-        "density per decade" if axis.log else "probability" if axis.is_discrete else "density"
-    )
-    x = axis.grid(250, 0.25 if fit.latent else 0.1)
+    if axis.log:
+        ax.set_ylabel("density per decade")
+    elif axis.is_discrete:
+        ax.set_ylabel("probability")
+    else:
+        ax.set_ylabel("density")
+    # Posterior medians spread less than the latent rows do.
+    x = axis.grid(_CURVE_POINTS, margin=0.25 if fit.latent else 0.1)
     if at is not None:
         x = np.sort(read_vector("at", at))
-    if len(x) > 80:
+    if len(x) > _MOST_SEPARATE_POINTS:
         ax.set_xlim(x[0], x[-1])
     return x, rows_at(fit, {axis.column: x}), axis.stretch(x)
 
 
-def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool) -> None:
-    grids = [axis.grid(70, 0.15) for axis in axes]
-    x, y = (mesh.ravel() for mesh in np.meshgrid(*grids, indexing="ij"))
-    rows = rows_at(curves.fit, {axes[0].column: x, axes[1].column: y})
-    values = curves.density(rows, 200).mean(axis=0) * axes[0].stretch(x) * axes[1].stretch(y)
-    values = values.reshape(len(grids[0]), -1)
-    for axis, which in zip(axes, "xy", strict=True):
-        axis.label(ax, which)
-    if with_data:
-        rng = np.random.default_rng(0)
-        size = np.clip(3000 / curves.fit.n, 1, 12)
-        ax.scatter(
-            axes[0].positions(rng), axes[1].positions(rng), size, "0.62", linewidths=0, zorder=0
-        )
-    if min(values.shape) < 2:
-        return
-    # Each contour encloses a stated probability.
-    steps = [
+def _contour_levels(values: Array, axes: list[Axis], grids: list[Array]) -> dict[float, str]:
+    """Return the heights of a density whose contours enclose the stated masses, with their labels.
+
+    `values` are on the product of the two grids. A mass that the grids do not hold is left out.
+    """
+    widths = [
         np.gradient(np.log10(grid) if axis.log else grid)
         for axis, grid in zip(axes, grids, strict=True)
     ]
-    order = np.argsort(-values, axis=None)
-    falling = values.ravel()[order]
-    mass = np.cumsum((values * np.outer(*steps)).ravel()[order])
-    levels = {falling[mass.searchsorted(p)]: f"{p:.0%}" for p in _CONTOUR_MASSES if p < mass[-1]}
-    if levels:
+    masses = values * np.outer(*widths)
+    highest_first = np.argsort(-values, axis=None)
+    heights = values.ravel()[highest_first]
+    enclosed = np.cumsum(masses.ravel()[highest_first])
+    levels = {}
+    for mass in _CONTOUR_MASSES:
+        if mass < enclosed[-1]:
+            levels[heights[enclosed.searchsorted(mass)]] = f"{mass:.0%}"
+    return levels
+
+
+def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool) -> None:
+    """Draw the contours of the mean density of two numeric columns, over the rows."""
+    across, up = axes
+    grids = [axis.grid(_CONTOUR_POINTS, margin=0.15) for axis in axes]
+    x, y = (mesh.ravel() for mesh in np.meshgrid(*grids, indexing="ij"))
+    rows = rows_at(curves.fit, {across.column: x, up.column: y})
+    mean = curves.density(rows, _CONTOUR_DRAWS).mean(axis=0)
+    values = (mean * across.stretch(x) * up.stretch(y)).reshape(len(grids[0]), -1)
+    across.label(ax, "x")
+    up.label(ax, "y")
+    if with_data:
+        rng = np.random.default_rng(0)
+        size = np.clip(3000 / curves.fit.n, 1, 12)  # of a marker: smaller if they are many
+        ax.scatter(across.positions(rng), up.positions(rng), size, "0.62", linewidths=0, zorder=0)
+    if min(values.shape) < 2:  # a column with one value has no contours
+        return
+    if levels := _contour_levels(values, axes, grids):
         lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
         ax.clabel(lines, fmt=levels, fontsize="x-small")
 
 
 def _choose_axes(
-    fit: Fit, columns: Any, taken: Sequence[int], most: int, at: Any, log: bool | None
+    fit: Fit,
+    columns: Columns | None,
+    taken: Sequence[int],
+    most: int,
+    at: ArrayLike | None,
+    log: bool | None,
 ) -> list[Axis]:
-    """Up to `most` numeric columns, or any number of categorical ones."""
+    """Return the columns to plot: up to `most` numeric ones, or any number of categorical ones.
+
+    `taken` are those that the density is conditional on.
+    """
     if columns is None:
         free = [c for c in range(len(fit.schema.titles)) if c not in taken]
-        chosen = [c for c in free if not fit.schema.kept[c].levels][:most] or free
+        free_numeric = [c for c in free if not fit.schema.kept[c].levels]
+        chosen = free_numeric[:most] or free
     else:
-        chosen = choose_columns(fit, columns, 1000)
+        chosen = choose_columns(fit, columns, ANY_NUMBER_OF_COLUMNS)
     if not chosen or set(chosen) & set(taken):
         raise ValueError("`given` must leave out the columns to plot. Drop them from it.")
     numeric = [c for c in chosen if not fit.schema.kept[c].levels]
@@ -149,8 +194,10 @@ def _choose_axes(
     return [Axis(fit.by_row(), c, log) for c in chosen]
 
 
-def _read_conditions(fit: Fit, given: Any) -> tuple[Array | None, list[int]]:
-    """The rows to condition on, and their columns."""
+def _read_conditions(
+    fit: Fit, given: TableLike | ColumnKey | None
+) -> tuple[Array | None, list[int]]:
+    """Return the rows to condition on, if any, and the columns in which they have values."""
     if given is None:
         return None, []
     if isinstance(given, str) or fit.schema.is_name(given):
@@ -159,29 +206,38 @@ def _read_conditions(fit: Fit, given: Any) -> tuple[Array | None, list[int]]:
             raise ValueError(
                 f"{given!r} is numeric, so `given` needs its values: {{{given!r}: [...]}}."
             )
-        return rows_at(fit, {column: Axis(fit.by_row(), column).grid()}), [column]
-    rows = fit.read("given", given)[1]
-    return rows, np.flatnonzero(~np.isnan(rows).all(axis=0)).tolist()
+        codes = Axis(fit.by_row(), column).grid()
+        return rows_at(fit, {column: codes}), [column]
+    _, rows = fit.read("given", given)
+    has_values = ~np.isnan(rows).all(axis=0)
+    return rows, np.flatnonzero(has_values).tolist()
 
 
 def _name_condition(fit: Fit, row: Array) -> str:
+    """Return a row's known cells as text for a legend, such as "sex = male, age = 40"."""
     names = []
     for c in np.flatnonzero(~np.isnan(row)).tolist():
         levels = fit.schema.kept[c].levels
-        names.append(
-            f"{fit.schema.titles[c]} = {levels[int(row[c])] if levels else f'{row[c]:.4g}'}"
-        )
+        value = levels[int(row[c])] if levels else f"{row[c]:.4g}"
+        names.append(f"{fit.schema.titles[c]} = {value}")
     return ", ".join(names)
 
 
+def _is_joined(axis: Axis, points: int) -> bool:
+    """Return whether a density at so many points is drawn as a curve, and not as dots."""
+    if axis.levels:
+        return False
+    return not axis.is_discrete or points > _MOST_SEPARATE_POINTS or axis.log
+
+
 def plot_density(
-    idata: Any,
+    idata: Trace,
     *,
-    at: Any = None,
+    at: ArrayLike | None = None,
     prob: float = 0.95,
-    columns: Any = None,
-    given: Any = None,
-    covariates: Any = None,
+    columns: Columns | None = None,
+    given: TableLike | ColumnKey | None = None,
+    covariates: TableLike | None = None,
     log: bool | None = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
@@ -196,6 +252,7 @@ def plot_density(
     Parameters
     ----------
     idata : InferenceData or DataTree
+        The trace that `pm.sample` returned.
     at : array-like, optional
         Where to evaluate a curve. By default a grid over the data.
     prob : float, default 0.95
@@ -206,47 +263,66 @@ def plot_density(
         Rows of other columns to condition on, which get a curve each. The name of a categorical
         column stands for all its categories.
     covariates : array-like or dict, optional
-        One row to condition on. By default the density is averaged over the observed covariates.
+        One row of the kernel's covariates to condition on. By default the density is averaged over
+        the observed ones.
     log : bool, optional
         Whether the axis is logarithmic. By default it is for positive, skewed data.
     ax : matplotlib Axes, optional
-    var_name, model
-        As in `density`.
+        Where to draw. By default a new figure.
+    var_name : str, optional
+        The name of the mixture. By default the only one.
+    model : pm.Model, optional
+        The model that was sampled. By default the one in context. Only a `CustomKernel` needs it,
+        or a trace in format 1 or 2.
 
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", kernel=oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     idata = pm.sample(random_seed=1)
+    >>> ax = oas.plot_density(idata, prob=0.9)
+    >>> ax.get_ylabel()
+    'density'
     """
-    tails(prob)
-    fit, ax = set_up(idata, ax, var_name, model)
+    tails(prob)  # to refuse a bad one before any work
+    fit = Fit(idata, var_name, model)
+    ax = get_axes(ax)
     conditions, taken = _read_conditions(fit, given)
-    is_one = conditions is None or (len(conditions) == 1 and columns is not None)
-    axes = _choose_axes(fit, columns, taken, 2 if is_one else 1, at, log)
+    may_be_contours = conditions is None or (len(conditions) == 1 and columns is not None)
+    axes = _choose_axes(fit, columns, taken, most=2 if may_be_contours else 1, at=at, log=log)
     rows_given = [None] if conditions is None else list(conditions)
     with_data = covariates is None and given is None
     if len(axes) == 2 and not axes[0].levels:
         _plot_contours(ax, Curves(fit, covariates, rows_given[0]), axes, with_data)
         return ax
+
     x, rows, stretch = _line_axis(ax, fit, axes, at, with_data)
-    joined = not axes[0].levels and (not axes[0].is_discrete or len(x) > 80 or axes[0].log)
-    for condition, (colour, _) in zip(rows_given, styles(len(rows_given)), strict=True):
+    joined = _is_joined(axes[0], len(x))
+    for condition, colour in zip(rows_given, colours_for(len(rows_given)), strict=True):
         values = Curves(fit, covariates, condition).density(rows) * stretch
         name = "" if condition is None else _name_condition(fit, condition)
         _draw_estimate(ax, x, values, prob, joined, name, colour if name else ESTIMATE)
-    if axes[0].levels or given is not None:
-        legend_beside(ax, None if given is None else ax.lines[-len(rows_given) :])
+    if given is not None:
+        legend_beside(ax, ax.lines[-len(rows_given) :])
+    elif axes[0].levels:
+        legend_beside(ax)
     else:
         ax.legend(frameon=False)
     return ax
 
 
 def plot_components(
-    idata: Any,
+    idata: Trace,
     *,
-    at: Any = None,
-    columns: Any = None,
-    partition: Any = None,
-    covariates: Any = None,
+    at: ArrayLike | None = None,
+    columns: Columns | None = None,
+    partition: PartitionLike | bool | None = None,
+    covariates: TableLike | None = None,
     log: bool | None = None,
     ax: "Axes | None" = None,
     var_name: str | None = None,
@@ -260,33 +336,58 @@ def plot_components(
     Parameters
     ----------
     idata : InferenceData or DataTree
+        The trace that `pm.sample` returned.
+    at : array-like, optional
+        Where to evaluate the curves. By default a grid over the data.
     columns : name or position, optional
         The column to show. By default the first numeric one.
     partition : Groups, array-like or True, optional
-        Draw a curve for each of its clusters instead. True means ``oas.partition(idata)``.
-    at, covariates, log, ax, var_name, model
-        As in `plot_density`.
+        Draw a curve for each of its clusters instead. True means `oas.partition(idata)`.
+    covariates : array-like or dict, optional
+        One row of the kernel's covariates to condition on. By default the density is averaged over
+        the observed ones.
+    log : bool, optional
+        Whether the axis is logarithmic. By default it is for positive, skewed data.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure.
+    var_name : str, optional
+        The name of the mixture. By default the only one.
+    model : pm.Model, optional
+        The model that was sampled. By default the one in context. Only a `CustomKernel` needs it,
+        or a trace in format 1 or 2.
 
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", kernel=oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     idata = pm.sample(random_seed=1)
+    >>> ax = oas.plot_components(idata)
+    >>> [line.get_label() for line in ax.lines[:2]]
+    ['sum', 'slot 0']
     """
-    fit, ax = set_up(idata, ax, var_name, model)
-    axes = _choose_axes(fit, columns, [], 1, at, log)
+    fit = Fit(idata, var_name, model)
+    ax = get_axes(ax)
+    axes = _choose_axes(fit, columns, taken=[], most=1, at=at, log=log)
     curves = Curves(fit, covariates)
     x, rows, stretch = _line_axis(ax, fit, axes, at, with_data=covariates is None)
-    draws = int(np.clip(4_000_000 // fit.n, 20, curves.most_draws))
+    draws = int(np.clip(_MOST_LABELS_READ // fit.n, _FEWEST_DRAWS, curves.most_draws))
     if partition is None or partition is False:
         values = curves.by_slot(rows, draws) * stretch
-        names = [f"slot {j}" if j < 8 else "" for j in range(len(values))]
+        names = [f"slot {j}" if j < _MOST_NAMED_SLOTS else "" for j in range(len(values))]
     else:
         grouping = grouping_of(fit, None if partition is True else partition)
         values = curves.by_group(rows, grouping.matching.thinned(draws)) * stretch
         named = largest(grouping)
-        names = [cluster_label(grouping, c) * (c in named) for c in range(len(values))]
+        names = [cluster_label(grouping, c) if c in named else "" for c in range(len(values))]
+
     style = "o" if axes[0].levels else "-"
     ax.plot(x, values.sum(axis=0), style, color="black", linewidth=1.8, label="sum")
-    for curve, name, (colour, _) in zip(values, names, styles(len(values)), strict=True):
+    for curve, name, colour in zip(values, names, colours_for(len(values)), strict=True):
         ax.plot(x, curve, style, color=colour, linewidth=1.2, label=name)
     ax.set_ylim(bottom=0, auto=True)
     legend_beside(ax)

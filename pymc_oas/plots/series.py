@@ -10,6 +10,7 @@ _NAMES = [
     *calendar.day_name,
     *calendar.day_abbr,
 ]
+# What changes along a series: a number, or one of those names as a whole word.
 _STEP = re.compile(rf"\d+(\.\d+)?|(?<![a-z])({'|'.join(_NAMES)})(?![a-z])", re.IGNORECASE)
 
 
@@ -20,5 +21,6 @@ def keeping_series(ranked: Sequence[int], names: Sequence[Hashable]) -> list[int
     """
     by_series: dict[str, list[int]] = {}
     for c in ranked:
-        by_series.setdefault(_STEP.sub("#", str(names[c])), []).append(c)
+        pattern = _STEP.sub("#", str(names[c]))
+        by_series.setdefault(pattern, []).append(c)
     return [c for series in by_series.values() for c in sorted(series)]

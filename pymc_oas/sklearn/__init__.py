@@ -1,4 +1,4 @@
-"""Estimators for scikit-learn. ``import pymc_oas`` does not load them."""
+"""Estimators for scikit-learn. `import pymc_oas` does not load them."""
 
 from importlib.util import find_spec
 

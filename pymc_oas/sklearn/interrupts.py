@@ -3,29 +3,33 @@
 from typing import Any
 
 import pymc as pm
+from pymc.sampling.parallel import Draw
+
+from pymc_oas._types import Trace
 
 
 class _ChainCutShort(Exception):
-    """Unlike a KeyboardInterrupt, this gets past PyMC."""
+    """The sign of an interrupted chain. Unlike a KeyboardInterrupt, it gets past PyMC."""
 
 
 class _Tally:
-    """Counts each chain's iterations, as a callback of `pm.sample`."""
+    """A callback of `pm.sample` that counts down each chain's iterations."""
 
     def __init__(self, chains: int, length: int) -> None:
         self._left = [length] * chains
 
-    def __call__(self, trace: Any, draw: Any) -> None:
+    def __call__(self, trace: object, draw: Draw) -> None:
         if any(self._left[: draw.chain]):  # PyMC has gone on to the next chain
             raise _ChainCutShort
         self._left[draw.chain] -= 1
 
     @property
     def is_complete(self) -> bool:
+        """Whether every chain has run to its end."""
         return not any(self._left)
 
 
-def sample_in_turn(draws: int, tune: int, chains: int, **options: Any) -> Any:
+def sample_in_turn(draws: int, tune: int, chains: int, **options: Any) -> Trace:
     """Return the trace of chains that run one after another, or raise KeyboardInterrupt."""
     tally = _Tally(chains, tune + draws)
     try:

@@ -9,6 +9,7 @@ _is_quiet = contextvars.ContextVar("is_quiet", default=False)
 
 
 def _may_pass(record: logging.LogRecord) -> bool:
+    """Return whether to log a record: an error, or any from a caller who is not quiet."""
     return record.levelno >= logging.ERROR or not _is_quiet.get()
 
 

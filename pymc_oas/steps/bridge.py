@@ -1,31 +1,45 @@
 """Keeps an engine chain and PyMC's point in agreement."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NotRequired, TypeAlias, TypedDict
 from weakref import WeakSet
 
 import numpy as np
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
 from pymc_oas.graph.values import Evaluator, evaluate
+from pymc_oas.kernels.base import Bound
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
 from pymc_oas.model.simulation import padded
 from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
+from pymc_oas.priors.base import Prior
 from pymc_oas.steps.search import Search
 
-Point = Mapping[str, Any]
+# PyMC's values by variable name. They are arrays, unless a user has put something else there.
+Point: TypeAlias = Mapping[str, Any]
+
 _FLAT = ""  # in place of the names of the atoms, where their parts are yet to be computed
+_ROUNDING = 1e-9  # by which a point's weights may sum to more than 1
 
 # Steps that are made and run by hand find each other's state here.
 _LIVE: "WeakSet[Bridge]" = WeakSet()
 
 
+class Snapshot(TypedDict):
+    """All that a bridge needs to go on exactly. Before its first draw, that is only the seed."""
+
+    seed: int
+    chain: NotRequired[dict[str, Any]]  # the chain's own snapshot
+    seen: NotRequired[dict[str, Array]]  # the variables that the chain was last set up for
+    written: NotRequired[bytes]  # the values of the point that was written from it
+
+
 def _same(point: Point, remembered: Mapping[str, Array]) -> bool:
-    """Whether the point has these values. Its arrays may be copies, or have been edited."""
+    """Return whether the point has these values. Its arrays may be copies, or have been edited."""
     for name, value in remembered.items():
         if np.asarray(point[name], value.dtype).tobytes() != value.tobytes():
             return False
@@ -38,27 +52,31 @@ class _Watched:
     Those that are `learned` move in the chain itself, so they are not watched, only read.
     """
 
-    def __init__(self, site: Site, tensors: Mapping[str, Any], learned: Iterable[str] = ()) -> None:
+    def __init__(
+        self, site: Site, tensors: Mapping[str, Tensor], learned: Iterable[str] = ()
+    ) -> None:
         model = site.model
         self._learned = {key: site.names[key] for key in learned}
-        tensors = {key: tensor for key, tensor in tensors.items() if key not in self._learned}
-        in_values = dict(
-            zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True)
-        )
-        self._evaluator = Evaluator(in_values, model.value_vars)
-        self.seen: dict[str, Array] = {}
-        self.values: dict[str, Any] = {}
+        keys = [key for key in tensors if key not in self._learned]
+        in_values = model.replace_rvs_by_values([tensors[key] for key in keys])
+        self._evaluator = Evaluator(dict(zip(keys, in_values, strict=True)), model.value_vars)
+        self.seen: dict[str, Array] = {}  # the variables' values, when last computed
+        self.values: Values = {}  # the tensors' values
 
-    def compute(self, point: Point) -> dict[str, Any]:
+    def compute(self, point: Point) -> Values:
+        """Compute and return the tensors' values at this point."""
         self.seen = {name: np.array(point[name]) for name in self._evaluator.input_names}
         self.values = self._evaluator(self.seen)
         return self.read_learned(point)
 
-    def read_learned(self, point: Point) -> dict[str, Any]:
-        self.values = self.values | {k: np.array(point[x], float) for k, x in self._learned.items()}
+    def read_learned(self, point: Point) -> Values:
+        """Take the learned values from this point, and return them with all the others."""
+        learned = {key: np.array(point[name], float) for key, name in self._learned.items()}
+        self.values = {**self.values, **learned}
         return self.values
 
     def moved(self, point: Point) -> bool:
+        """Return whether the variables have moved, and if so compute the tensors again."""
         if _same(point, self.seen):
             return False
         self.compute(point)
@@ -78,14 +96,20 @@ class Bridge:
         self.indexed = indexed
         self.chain: Chain | None = None
         self._seed = 0
-        self._saved: dict[str, Any] | None = None
+        self._saved: Snapshot | None = None  # to go on from, when the chain is next opened
         self._written = b""  # the values last written, end to end, with the atoms last
         self._last: dict[str, Array] = {}  # those values, until `remember` has packed them
         _LIVE.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: getattr(self, name) for name in ("site", "indexed", "_seed")}
-        return kept | {"chain": None, "_last": {}, "_saved": self.snapshot()}
+        return {
+            "site": self.site,
+            "indexed": self.indexed,
+            "_seed": self._seed,
+            "chain": None,
+            "_last": {},
+            "_saved": self.snapshot(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -98,8 +122,8 @@ class Bridge:
         self._last = {}
         self._seed = seed
 
-    def snapshot(self) -> dict[str, Any]:
-        """All that is needed to go on exactly."""
+    def snapshot(self) -> Snapshot:
+        """Return all that is needed to go on exactly."""
         if self.chain is None or not self._written:
             return self._saved or {"seed": self._seed}
         seen = self._prior.seen | self._kernel.seen | self._rows.seen | self._read_learned()
@@ -110,36 +134,52 @@ class Bridge:
             "written": self._written,
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: Snapshot) -> None:
         """Go on from a snapshot at the next `read`."""
         self.restart(saved["seed"])
         self._saved = saved if "chain" in saved else None
 
     def read(self, point: Point) -> Chain:
-        """The chain, at this point."""
+        """Bring the chain to this point, and return it."""
         chain = self.chain or self._open(point)
-        site = self.site
         is_ours = bool(self._written) and self._wrote(point)
         prior_moved = kernel_moved = False
         if self._watching or not is_ours:
-            prior_moved = self._prior.moved(point)
-            kernel_moved = self._kernel.moved(point)
-            prior_moved |= not is_ours and bool(site.prior.learned)
-            kernel_moved |= not is_ours and bool(site.kernel.learned)
-            if prior_moved:
-                site.prior.configure(chain.prior, self._prior.read_learned(point), chain.n)
-            if kernel_moved:
-                site.kernel.configure(chain.kernel.family(), self._kernel.read_learned(point))
-            if self._rows.moved(point) or kernel_moved:
-                rows = self._rows.values["rows"]
-                units = site.declaration.units
-                chains.set_rows(chain, site.kernel, self._kernel.values, rows, units)
-        if is_ours:
-            if prior_moved:
-                site.prior.follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
-        elif self._is_start(point):
-            self._load(chain, point)
-        elif not self._take_over(chain, point):
+            prior_moved, kernel_moved = self._follow_inputs(chain, point, is_ours)
+        if not is_ours:
+            self._go_to(chain, point)
+        elif prior_moved:
+            self.site.prior.follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+        if (kernel_moved or not is_ours) and chain.incomplete:
+            sweep(Schedule(chain, [Completion(chain, share=0)]), 1)
+        return chain
+
+    def _follow_inputs(self, chain: Chain, point: Point, is_ours: bool) -> tuple[bool, bool]:
+        """Give the chain the hyperparameters and the rows at this point, where they have moved.
+
+        Return whether the prior's hyperparameters have, and whether the kernel's have.
+        """
+        site = self.site
+        prior_moved = self._prior.moved(point)
+        kernel_moved = self._kernel.moved(point)
+        if not is_ours:  # then those that the chain learns may have moved too
+            prior_moved |= bool(site.prior.learned)
+            kernel_moved |= bool(site.kernel.learned)
+        if prior_moved:
+            site.prior.configure(chain.prior, self._prior.read_learned(point), chain.n)
+        if kernel_moved:
+            site.kernel.configure(chain.kernel.family(), self._kernel.read_learned(point))
+        if self._rows.moved(point) or kernel_moved:
+            rows = self._rows.values["rows"]
+            chains.set_rows(chain, site.kernel, self._kernel.values, rows, site.declaration.units)
+        return prior_moved, kernel_moved
+
+    def _go_to(self, chain: Chain, point: Point) -> None:
+        """Give the chain the state of a point that it did not write last, or refuse."""
+        site = self.site
+        if not self._is_start(point):
+            if self._take_over(chain, point):
+                return
             if self._written and self._hides_state(chain):
                 raise ValueError(
                     f"No step of {site.name!r} wrote this point last, and a point does not hold "
@@ -147,12 +187,10 @@ class Bridge:
                     "cannot go on exactly. Give each chain its own steps, and leave the mixture's "
                     "variables to them. To return to a point, restore its `sampling_state`."
                 )
-            self._load(chain, point)
-        if (kernel_moved or not is_ours) and chain.incomplete:
-            sweep(Schedule(chain, [Completion(chain, share=0)]), 1)
-        return chain
+        self._load(chain, point)
 
     def _wrote(self, point: Point) -> bool:
+        """Return whether the mixture's values at this point are the ones last written."""
         try:  # with no conversion, since this runs at every draw
             if b"".join([point[name].tobytes() for name in self._types]) == self._written:
                 return True
@@ -161,6 +199,7 @@ class Bridge:
         return self._pack(point, self._types) == self._written
 
     def _pack(self, point: Point, names: Iterable[str]) -> bytes:
+        """Return these variables' values end to end, each in its own dtype."""
         return b"".join(np.asarray(point[name], self._types[name]).tobytes() for name in names)
 
     def search(self, point: Point, tune: int) -> int:
@@ -177,35 +216,58 @@ class Bridge:
         return Search(chain, self.site, self._prior.values, self._kernel.values, rows).run(tune)
 
     def _is_start(self, point: Point) -> bool:
+        """Return whether this is an initial point, which is marked by its deviance."""
         return float(point[self.site.names["deviance"]]) in (DEFAULT_START, CHOSEN_START)
 
     def _hides_state(self, chain: Chain) -> bool:
-        """Whether the chain holds something that `_load` cannot draw from its conditional law."""
+        """Return whether the chain holds what `_load` cannot draw from its conditional law."""
         if chains.has_intervals(chain):
             return True
         return chain.prior.hides_state() and not (self.indexed and self.site.prior.size_biased)
 
     def _take_over(self, chain: Chain, point: Point) -> bool:
-        """Copy the state behind this partition and these weights, if some chain still has it."""
+        """Copy the state behind this partition and these weights, if some chain still has it.
+
+        Return whether one had.
+        """
+        source = self._find_writer(point)
+        if source is None:
+            return False
+        is_same_form = source.indexed == self.indexed
+        own = {"rng", "kernel", "tuner", "atoms"}
+        if not is_same_form:
+            own.add("prior")
+        state = source.snapshot()["chain"]
+        chain.restore({key: value for key, value in state.items() if key not in own})
+        prior = self.site.prior
+        if is_same_form:
+            prior.follow(chain.prior, chain.rng, chain.clusters, self._prior.values)
+        else:
+            prior.adopt(chain.prior, chain.rng, chain.clusters, self._prior.values)
+        self._load_atoms(chain, point, np.arange(chain.clusters.k))
+        return True
+
+    def _find_writer(self, point: Point) -> "Bridge | None":
+        """Return a live bridge of a like mixture that last wrote this point, its atoms aside."""
         site = self.site
         atoms = [site.names[role] for role in site.kernel.atom_dims]
-        partition = self._pack(point, (name for name in self._types if name not in atoms))
+        all_but_atoms = self._pack(point, (name for name in self._types if name not in atoms))
         for other in (self, *_LIVE):
             if type(other.site.prior) is not type(site.prior) or other.site.names != site.names:
                 continue
-            written = other._written if other.chain else (other._saved or {}).get("written")
-            if written and written.startswith(partition):
-                state = other.snapshot()["chain"]
-                is_same_form = other.indexed == self.indexed
-                own = ("rng", "kernel", "tuner", "atoms") + ("prior",) * (not is_same_form)
-                chain.restore({key: value for key, value in state.items() if key not in own})
-                complete = site.prior.follow if is_same_form else site.prior.adopt
-                complete(chain.prior, chain.rng, chain.clusters, self._prior.values)
-                self._load_atoms(chain, point, np.arange(chain.clusters.k))
-                return True
-        return False
+            written = other.last_written()
+            if written and written.startswith(all_but_atoms):
+                return other
+        return None
+
+    def last_written(self) -> bytes | None:
+        """Return the packed values of the point behind the chain, or behind a restored snapshot."""
+        if self.chain:
+            return self._written
+        return self._saved.get("written") if self._saved else None
 
     def _load_atoms(self, chain: Chain, point: Point, used: Array) -> None:
+        """Take the atoms from the slots `used` of the point, or fit new ones if any is invalid."""
         kernel = self.site.kernel
         names = self.site.names
         k = len(used)
@@ -216,46 +278,62 @@ class Bridge:
             chains.fit_atoms(chain)
 
     def _open(self, point: Point) -> Chain:
-        site = self.site
+        """Make and return a chain for the model's present data, from any restored snapshot."""
         saved = self._saved
-        self._prior, self._kernel = (
-            _Watched(site, site.prior_inputs, site.prior.learned),
-            _Watched(site, site.kernel_inputs, site.kernel.learned),
-        )
-        self._rows = _Watched(site, {"rows": site.rows})
-        prior_values, kernel_values, rows = (
-            watched.compute(saved["seen"] if saved else point)
-            for watched in (self._prior, self._kernel, self._rows)
-        )
-        self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)
-        data = site.declaration.check_rows(rows["rows"])
-        slots = int(evaluate(site.slots))
-        prior = site.prior.build(slots, self.indexed)
-        site.prior.configure(prior, prior_values, site.declaration.count_members(len(data)))
-        units = site.declaration.units
-        chain = chains.new_chain(site.kernel, kernel_values, data, slots, prior, units)
-        chain.rng.seed(self._seed)
-
+        self._watch_inputs(saved["seen"] if saved else point)
+        chain = self._new_chain()
         self._written = b""
         if saved:
             chain.restore(saved["chain"])
             self._written = saved["written"]
         else:
             chains.guess_step_sizes(chain)
+        self._prepare_to_write(chain)
+        self.chain = chain
+        self._saved = None
+        return chain
+
+    def _watch_inputs(self, point: Point) -> None:
+        """Compute the hyperparameters and the rows at this point, and watch them from now on."""
+        site = self.site
+        self._prior = _Watched(site, site.prior_inputs, site.prior.learned)
+        self._kernel = _Watched(site, site.kernel_inputs, site.kernel.learned)
+        self._rows = _Watched(site, {"rows": site.rows})
+        for watched in (self._prior, self._kernel, self._rows):
+            watched.compute(point)
+        self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)
+
+    def _new_chain(self) -> Chain:
+        """Return a seeded chain for the watched hyperparameters and rows."""
+        site = self.site
+        mixture = site.declaration
+        rows = mixture.check_rows(self._rows.values["rows"])
+        slots = int(evaluate(site.slots))
+        prior = site.prior.build(slots, self.indexed)
+        site.prior.configure(prior, self._prior.values, mixture.count_members(len(rows)))
+        kernel_values = self._kernel.values
+        chain = chains.new_chain(site.kernel, kernel_values, rows, slots, prior, mixture.units)
+        chain.rng.seed(self._seed)
+        return chain
+
+    def _prepare_to_write(self, chain: Chain) -> None:
+        """Look up once what `write` and `remember` need at every draw."""
+        site = self.site
         types = {role: np.dtype(site.model[name].dtype) for role, name in site.names.items()}
-        self._label_type, self._count_type = types["allocation"], types.get("n_components")
+        self._label_type = types["allocation"]
+        self._count_type = types.get("n_components")
+
+        # The variables by which a point is known again, in the order in which they are packed.
         learned = (*site.prior.learned, *site.kernel.learned)
         roles = ("allocation", "n_components", "weights", *learned, *site.kernel.atom_dims)
         self._types = {site.names[role]: types[role] for role in roles if role in types}
 
-        pairs: list[tuple[Any, Any]] = [
+        # The prior and the kernel, each with its compiled form, if it learns anything.
+        pairs: list[tuple[Prior | Bound, Any]] = [
             (site.prior, chain.prior),
             (site.kernel, chain.kernel.family()),
         ]
         self._learners = [(family, native) for family, native in pairs if family.learned]
-        self.chain = chain
-        self._saved = None
-        return chain
 
     def _load(self, chain: Chain, point: Point) -> None:
         """Take the state from the point, and mend what `initvals` has left inconsistent."""
@@ -265,6 +343,7 @@ class Bridge:
         given = {role: np.asarray(point[name]) for role, name in site.names.items()}
         slots = chain.max_clusters
         count = site.prior.count
+
         units = site.declaration.units
         rows = chain.n if units is None else len(units.codes)
         labels = check_allocation(site.declaration, given["allocation"], rows, slots)
@@ -280,7 +359,7 @@ class Bridge:
         self._load_atoms(chain, point, used)
 
         weights = given["weights"][used]
-        if not (np.all(weights > 0) and weights.sum() < 1 + 1e-9):
+        if not (np.all(weights > 0) and weights.sum() < 1 + _ROUNDING):
             weights = chains.shares_of(chain)
         chains.set_weights(chain, weights)
         site.prior.adopt(chain.prior, chain.rng, clusters, values)
@@ -288,8 +367,11 @@ class Bridge:
 
     def write(
         self, point: Point, parts: Mapping[str, Array], k: int, m: float, deviance: float
-    ) -> dict[str, Any]:
-        """The point with the chain's draw in it. `parts` are views of the weights and atoms."""
+    ) -> dict[str, Array]:
+        """Return the point with the chain's draw in it. `parts` are those of `parts_of`.
+
+        This runs at every draw, so it is not split into further calls.
+        """
         chain = self.chain
         names = self.site.names
         kernel = self.site.kernel
@@ -308,8 +390,11 @@ class Bridge:
         if self._count_type is not None:
             written[names["n_components"]] = np.array(m, self._count_type)
         self._last = written
+
+        # The rest follow from those, so they are not needed to know the point again.
         result = {**point, **written}
-        result[names["n_clusters"]], result[names["deviance"]] = np.array(k), np.array(deviance)
+        result[names["n_clusters"]] = np.array(k)
+        result[names["deviance"]] = np.array(deviance)
         if "weight_summary" in names:
             summary = self.site.prior.summarise(chain.prior, chain.clusters)
             result[names["weight_summary"]] = np.array(summary, dtype=float)
@@ -322,6 +407,7 @@ class Bridge:
             self._last = {}
 
     def _read_learned(self) -> dict[str, Array]:
+        """Return the hyperparameters that the chain learns, by variable name."""
         learned: dict[str, Array] = {}
         names = self.site.names
         for family, native in self._learners:
@@ -331,7 +417,7 @@ class Bridge:
         return learned
 
     def parts_of(self, schedule: Schedule) -> dict[str, Array]:
-        """Views of where a schedule writes the weights and atoms, by variable name."""
+        """Return views of where a schedule writes the weights and atoms, by variable name."""
         if not self.site.kernel.shows_its_own_atoms:
             return {self.site.names["weights"]: schedule.weights, _FLAT: schedule.atoms}
         parts = {"weights": schedule.weights, **self.site.kernel.split(schedule.atoms)}

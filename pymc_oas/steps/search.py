@@ -23,8 +23,8 @@ _MOST_SHORT_STARTS = 50
 # Merges come easily and splits do not, so some partitions are reached only from many clusters.
 _FIRST_CLUSTERS = (32, 4, 16, 8, 24)
 _FEWEST_ROWS = 3  # for each first cluster
-_SHORT_SWEEPS = 40
-_SWEEPS_TO_JUDGE = 10  # a short start
+_SHORT_SWEEPS = 40  # in which a short start grows
+_SWEEPS_TO_JUDGE = 10  # over which its mass is then estimated
 _FINAL_SWEEPS = 10  # of each of the two finalists, for each short start
 # Beside short starts, the thorough one gets so many sweeps for each, within these limits.
 _THOROUGH_SWEEPS = 25
@@ -77,28 +77,38 @@ class Search:
             self._start_thoroughly(_MOST_THOROUGH_SWEEPS)
             return 0
         initial = self._state()
+
         sweeps = max(_THOROUGH_SWEEPS * count, _FEWEST_THOROUGH_SWEEPS)
         self._start_thoroughly(min(sweeps, _MOST_THOROUGH_SWEEPS))
         thorough = self._state()
+
         first_clusters = itertools.islice(itertools.cycle(_FIRST_CLUSTERS), count)
-        challenger = _best([self._short_trial(initial, k) for k in first_clusters]).state
+        short_trials = [self._short_trial(initial, k) for k in first_clusters]
+        challenger = _best(short_trials).state
+
         final_sweeps = _FINAL_SWEEPS * count
         finalists = [self._continued(state, final_sweeps) for state in (thorough, challenger)]
         self._return_to(_best(finalists).state)
         return count * _DRAWS_SPENT_PER_START
 
     def _count_short_starts(self, tune: int) -> int:
-        """Return 0 where the moves need no help, or where the kernel tries starts of its own."""
+        """Return how many short starts fit in so many tuning draws.
+
+        There are none where the moves need no help, or where the kernel tries starts of its own.
+        """
         if not schedules.is_wide(self.chain) or self.site.kernel.tries_several_starts:
             return 0
         return min(tune // TUNING_DRAWS_PER_START, _MOST_SHORT_STARTS)
 
     def _set_size(self, n: int) -> None:
+        """Set the prior up for a chain of n rows, and keep what it has learned."""
         prior = self.site.prior
         learned = prior.read_learned(self.chain.prior)
         prior.configure(self.chain.prior, {**self.prior_values, **learned}, n)
 
     def _start_thoroughly(self, most_sweeps: int) -> None:
+        """Grow the chain from its present state, with the kernel's help."""
+
         def improve(part: Chain, settle: Callable[[], None]) -> None:
             self.site.kernel.improve_start(part, self.kernel_values, settle)
 
@@ -111,16 +121,18 @@ class Search:
         count = self.site.prior.count
         slots = chain.max_clusters
         most = min(slots, count.largest(self.prior_values, slots), chain.n // _FEWEST_ROWS)
+        centres = int(np.clip(most, 1, k))
         units = self.site.declaration.units
         points = self.rows if units is None else units.means(self.rows)
-        rng = np.random.default_rng(chain.rng.a)
-        chains.set_labels(chain, chains.around_centres(points, int(np.clip(most, 1, k)), rng))
+        rng = np.random.default_rng(chain.rng.a)  # seeded by a word of the chain's own generator
+        chains.set_labels(chain, chains.around_centres(points, centres, rng))
         clusters.m = count.mend(self.prior_values, slots, clusters.k, clusters.m)
         chains.set_weights(chain, chains.shares_of(chain))
         self.site.prior.adopt(chain.prior, chain.rng, clusters, self.prior_values)
         chains.fit_atoms(chain)
 
     def _short_trial(self, initial: _State, k: int) -> _Trial:
+        """Return where a short run leads from a random partition into at most k clusters."""
         self._return_to(initial)
         self._scatter(k)
         growth.grow_quickly(self.chain, self._set_size, _SHORT_SWEEPS)
@@ -128,18 +140,22 @@ class Search:
         return _Trial(self._state(), log_mass)
 
     def _continued(self, state: _State, sweeps: int) -> _Trial:
+        """Return where so many more sweeps lead from a state."""
         self._return_to(state)
         log_mass = evidence.log_mass_of_run(self.chain, sweeps)
         return _Trial(self._state(), log_mass)
 
     def _state(self) -> _State:
+        """Return a copy of the chain's state, with the hyperparameters that it has learned."""
         chain = self.chain
         of_chain = chain.snapshot()
         del of_chain["rng"]
-        of_prior = _copied(self.site.prior.read_learned(chain.prior))
-        of_kernel = _copied(self.site.kernel.read_learned(chain.kernel.family()))
+        prior_learned = _copied(self.site.prior.read_learned(chain.prior))
+        kernel_learned = _copied(self.site.kernel.read_learned(chain.kernel.family()))
         return _State(
-            of_chain, {**self.prior_values, **of_prior}, {**self.kernel_values, **of_kernel}
+            of_chain,
+            prior_values={**self.prior_values, **prior_learned},
+            kernel_values={**self.kernel_values, **kernel_learned},
         )
 
     def _return_to(self, state: _State) -> None:

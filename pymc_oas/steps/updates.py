@@ -4,21 +4,26 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_oas._types import Seed, Tensor
 from pymc_oas.engine import schedules
 from pymc_oas.engine.moves.ordered import OrderedAllocation
 from pymc_oas.engine.moves.weights import DrawCountAndWeights, DrawWeights
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.model.declaration import Site
-from pymc_oas.steps.base import MixtureStep, mixtures_among, share_chains, wants_sticks
+from pymc_oas.steps.base import MixtureStep, Variables, mixtures_among, share_chains, wants_sticks
+
+_PASSED_BY_PYMC = {"initial_point", "compile_kwargs", "blocked"}  # to any step, and ignored here
 
 
 class _Update(MixtureStep):
+    """A step that makes one of the paper's updates, once in each draw."""
+
     def __init__(
-        self, vars: Any, *, model: pm.Model | None = None, rng: Any = None, **kwargs: Any
+        self, vars: Variables, *, model: pm.Model | None = None, rng: Seed = None, **kwargs: Any
     ) -> None:
-        if unknown := kwargs.keys() - {"initial_point", "compile_kwargs", "blocked"}:
+        if unknown := kwargs.keys() - _PASSED_BY_PYMC:
             raise TypeError(f"{type(self).__name__} has no option {unknown.pop()!r}.")
-        super().__init__(vars, None, model, rng)
+        super().__init__(vars, size_biased=None, model=model, rng=rng)
 
 
 class AllocationStep(_Update):
@@ -29,18 +34,29 @@ class AllocationStep(_Update):
     Parameters
     ----------
     vars : TensorVariable
-        What `Mixture` returned.
+        The variable that `Mixture` returned.
     shuffle : bool, default True
         Whether to permute the data first (Section 3.3 of the paper).
     model : pm.Model, optional
-        By default the one in context.
+        The model of the mixture. By default the one in context.
     rng : seed or Generator, optional
+        The random numbers for stepping by hand. `pm.sample` uses its own `random_seed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     prior = oas.DirichletProcess()
+    ...     y = oas.Mixture("y", prior, oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = [oas.AllocationStep(y), oas.WeightStep(y), oas.AtomStep(y)]
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> idata.posterior["y_allocation"].shape[-1]
+    82
     """
 
     name = "oas_allocation"
     _roles = ("allocation", "n_clusters")
 
-    def __init__(self, vars: Any, *, shuffle: bool = True, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables, *, shuffle: bool = True, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         self.shuffle = bool(shuffle)
 
@@ -54,14 +70,26 @@ class AtomStep(_Update):
     Parameters
     ----------
     vars : TensorVariable
-        What `Mixture` returned.
+        The variable that `Mixture` returned.
     model : pm.Model, optional
+        The model of the mixture. By default the one in context.
     rng : seed or Generator, optional
+        The random numbers for stepping by hand. `pm.sample` uses its own `random_seed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     prior = oas.DirichletProcess()
+    ...     y = oas.Mixture("y", prior, oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = [oas.AllocationStep(y), oas.WeightStep(y), oas.AtomStep(y)]
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> idata.posterior["y_mu"].dims
+    ('chain', 'draw', 'y_cluster')
     """
 
     name = "oas_atoms"
 
-    def __init__(self, vars: Any, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         kernel = self._site.kernel
         self.vars = self._site.value_vars(*kernel.atom_dims, *kernel.learned, "deviance")
@@ -76,14 +104,26 @@ class WeightStep(_Update):
     Parameters
     ----------
     vars : TensorVariable
-        What `Mixture` returned.
+        The variable that `Mixture` returned.
     model : pm.Model, optional
+        The model of the mixture. By default the one in context.
     rng : seed or Generator, optional
+        The random numbers for stepping by hand. `pm.sample` uses its own `random_seed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     prior = oas.DirichletProcess()
+    ...     y = oas.Mixture("y", prior, oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = [oas.AllocationStep(y), oas.WeightStep(y), oas.AtomStep(y)]
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> idata.posterior["y_weights"].dims
+    ('chain', 'draw', 'y_cluster')
     """
 
     name = "oas_weights"
 
-    def __init__(self, vars: Any, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         self.vars = self._site.value_vars("weights", "weight_summary", *self._site.prior.learned)
 
@@ -100,16 +140,29 @@ class AlphaPermutationStep(_Update):
     Parameters
     ----------
     vars : TensorVariable
-        What `Mixture` returned.
+        The variable that `Mixture` returned.
     model : pm.Model, optional
+        The model of the mixture. By default the one in context.
     rng : seed or Generator, optional
+        The random numbers for stepping by hand. `pm.sample` uses its own `random_seed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     prior = oas.GeometricProcess()
+    ...     y = oas.Mixture("y", prior, oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = [oas.AllocationStep(y), oas.AlphaPermutationStep(y)]
+    ...     steps += [oas.WeightStep(y), oas.AtomStep(y)]
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> idata.posterior["y_weights"].dims
+    ('chain', 'draw', 'y_cluster')
     """
 
     name = "oas_alpha"
 
-    def __init__(self, vars: Any, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
-        self._bridge.indexed = wants_sticks(self._site, False)
+        self._bridge.indexed = wants_sticks(self._site, size_biased=False)
 
     def _moves(self, chain: Chain) -> list[Move]:
         return schedules.index_moves(chain)
@@ -121,15 +174,28 @@ class ComponentCountStep(_Update):
     Parameters
     ----------
     vars : TensorVariable
-        What `Mixture` returned.
+        The variable that `Mixture` returned.
     model : pm.Model, optional
+        The model of the mixture. By default the one in context.
     rng : seed or Generator, optional
+        The random numbers for stepping by hand. `pm.sample` uses its own `random_seed`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     prior = oas.MixtureOfFiniteMixtures(oas.Gnedin(0.5))
+    ...     y = oas.Mixture("y", prior, oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = [oas.AllocationStep(y), oas.ComponentCountStep(y)]
+    ...     steps += [oas.WeightStep(y), oas.AtomStep(y)]
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> idata.posterior["y_n_components"].dims
+    ('chain', 'draw')
     """
 
     name = "oas_count"
     _roles = ("n_components",)
 
-    def __init__(self, vars: Any, **kwargs: Any) -> None:
+    def __init__(self, vars: Variables, **kwargs: Any) -> None:
         super().__init__(vars, **kwargs)
         if not self.vars:
             raise ValueError(f"m is not random under {self._site.prior!r}. Leave this step out.")
@@ -139,29 +205,49 @@ class ComponentCountStep(_Update):
 
 
 def gibbs_steps(
-    y: Any, *, shuffle: bool = True, size_biased: bool | None = None, model: pm.Model | None = None
+    y: Tensor,
+    *,
+    shuffle: bool = True,
+    size_biased: bool | None = None,
+    model: pm.Model | None = None,
 ) -> list[MixtureStep]:
-    """The separate steps that a mixture needs, for ``pm.sample(step=...)``.
+    """Return the separate steps that a mixture needs, for `pm.sample(step=...)`.
 
     Parameters
     ----------
     y : TensorVariable
-        What `Mixture` returned.
-    shuffle, size_biased
-        As in `OrderedAllocationSampler`.
+        The variable that `Mixture` returned.
+    shuffle : bool, default True
+        Whether to permute the data before each update of the allocation (Section 3.3 of the paper).
+    size_biased : bool, optional
+        Whether to hold the weights in order of appearance. By default they are if the prior
+        allows. False samples such a prior through weights in a fixed order (Section 3.2).
     model : pm.Model, optional
-        By default the one in context.
+        The model of the mixture. By default the one in context.
 
     Returns
     -------
     list of step methods
-        Valid in any order.
+        One for each update. They are valid in any order.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = oas.Mixture("y", kernel=oas.NormalKernel(), observed=oas.datasets.galaxy())
+    ...     steps = oas.gibbs_steps(y)
+    ...     idata = pm.sample(step=steps, random_seed=1)
+    >>> steps
+    [AllocationStep(y), WeightStep(y), AtomStep(y)]
     """
     model = pm.modelcontext(model)
     site = Site(mixtures_among(y, model)[0], model)
-    kinds: list[Any] = [AlphaPermutationStep] if wants_sticks(site, size_biased) else []
-    kinds += [ComponentCountStep] if site.prior.count.is_random else []
+    has_indexes = wants_sticks(site, size_biased)
     steps: list[MixtureStep] = [AllocationStep(y, shuffle=shuffle, model=model)]
-    steps += [kind(y, model=model) for kind in (*kinds, WeightStep, AtomStep)]
+    if has_indexes:
+        steps.append(AlphaPermutationStep(y, model=model))
+    if site.prior.count.is_random:
+        steps.append(ComponentCountStep(y, model=model))
+    steps.append(WeightStep(y, model=model))
+    steps.append(AtomStep(y, model=model))
     share_chains(steps)
     return steps

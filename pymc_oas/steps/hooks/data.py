@@ -6,10 +6,11 @@ import pandas as pd
 from pymc import data
 
 from pymc_oas.graph.column_names import remember
-from pymc_oas.steps.hooks.wrapping import Hook, locals_of
+from pymc_oas.steps.hooks.wrapping import Hook, Original, locals_of
 
 
-def _convert(original: Any, **arguments: Any) -> Any:
+def _convert(original: Original, **arguments: Any) -> Any:
+    """Note the columns of a DataFrame that `pm.Data` is about to turn into an array."""
     table = arguments["data"]
     if isinstance(table, pd.DataFrame):
         columns = table.columns.tolist()

@@ -1,7 +1,6 @@
 """What goes into a trace."""
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,11 +9,13 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as conversion
 from pymc.backends import zarr
+from pymc.backends.base import BaseTrace
 from pymc.backends.ndarray import NDArray
 from pymc.sampling import forward, mcmc
 from pytensor.graph.traversal import ancestors
 
 from pymc_oas import _compat
+from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.graph.values import evaluate
 from pymc_oas.model.declaration import (
     Declaration,
@@ -26,19 +27,22 @@ from pymc_oas.model.declaration import (
 from pymc_oas.model.records import ROLES, records_of
 from pymc_oas.steps.base import announce_run, end_run
 from pymc_oas.steps.hooks.room import check_room
-from pymc_oas.steps.hooks.wrapping import Hook, locals_of
+from pymc_oas.steps.hooks.wrapping import Hook, Original, locals_of
 from pymc_oas.tables.labels import storable
 from pymc_oas.tables.units import UNIT
 
 
 class _Picker:
-    """Stands in for the compiled function that gives the recorded values at a point."""
+    """A stand-in for the compiled function that gives the recorded values at a point.
+
+    It picks the values at `positions`, and gives none for the first `skipped` points.
+    """
 
     def __init__(self, positions: list[int], skipped: int) -> None:
         self.positions = positions
         self.skipped = skipped
 
-    def __call__(self, *values: Any) -> list[Any]:
+    def __call__(self, *values: Array) -> list[Array]:
         if self.skipped:  # rows of the trace that are never written take no memory
             self.skipped -= 1
             return []
@@ -46,17 +50,41 @@ class _Picker:
 
 
 class _Recorder(NDArray):
+    """PyMC's backend in memory, with a `_Picker` as its function."""
+
     def __copy__(self) -> NDArray:
-        """PyMC copies a given backend for each chain, and the copies must not share their draws."""
-        options = {name: getattr(self, name) for name in ("var_shapes", "var_dtypes")}
-        picker = _Picker(self.fn.positions, self.fn.skipped)
-        return NDArray(model=self.model, vars=self.vars, fn=picker, **options)
+        """Return a new backend for one chain. PyMC's shallow copies would share their draws."""
+        return NDArray(
+            model=self.model,
+            vars=self.vars,
+            fn=_Picker(self.fn.positions, self.fn.skipped),
+            var_shapes=self.var_shapes,
+            var_dtypes=self.var_dtypes,
+        )
+
+
+def _recorder_of(
+    model: pm.Model, recorded: list[Tensor], point: Mapping[str, Array], skipped: int
+) -> _Recorder:
+    """Return a backend that records some value variables, after `skipped` draws."""
+    positions = [model.value_vars.index(v) for v in recorded]
+    return _Recorder(
+        model=model,
+        vars=recorded,
+        fn=_Picker(positions, skipped),
+        var_shapes={v.name: np.shape(point[v.name]) for v in recorded},
+        var_dtypes={v.name: np.dtype(v.dtype) for v in recorded},
+    )
 
 
 def _nobody_reads_tuning() -> bool:
-    """`pm.sample` does not pass these arguments on. If they are not found, all is recorded."""
+    """Return whether the running `pm.sample` discards its tuning draws and has no callback.
+
+    It does not pass these arguments on. If they are not found, the answer is no.
+    """
     given = locals_of(mcmc.sample)
-    return given.get("discard_tuned_samples") is True and given.get("callback", ...) is None
+    has_no_callback = "callback" in given and given["callback"] is None
+    return given.get("discard_tuned_samples") is True and has_no_callback
 
 
 @contextmanager
@@ -72,7 +100,12 @@ def _dims_labelled(model: pm.Model) -> Iterator[None]:
         model.coords.update(dict.fromkeys(bare))
 
 
-def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any) -> Any:
+def _init_traces(
+    original: Original,
+    backend: BaseTrace | zarr.ZarrTrace | None,
+    model: pm.Model,
+    **arguments: Any,
+) -> Any:
     """Record the point as it is, where that will do. PyMC's way takes as long as a sweep.
 
     Tuning draws that nobody can read are skipped, and Zarr keeps the dims.
@@ -89,23 +122,18 @@ def _init_traces(original: Any, backend: Any, model: pm.Model, **arguments: Any)
     skipped = 0 if is_tuning_read else tune
     point = arguments["initial_point"]
     draws = arguments["chains"] * (arguments["expected_length"] - skipped)
-    check_room({v.name: np.asarray(point[v.name]) for v in recorded if v.name in point}, draws)
+    values = {v.name: np.asarray(point[v.name]) for v in recorded if v.name in point}
+    check_room(values, draws)
     if set(recorded) <= set(model.value_vars):
-        backend = _Recorder(
-            model=model,
-            vars=recorded,
-            fn=_Picker([model.value_vars.index(v) for v in recorded], skipped),
-            var_shapes={v.name: np.shape(point[v.name]) for v in recorded},
-            var_dtypes={v.name: np.dtype(v.dtype) for v in recorded},
-        )
+        backend = _recorder_of(model, recorded, point, skipped)
     return original(backend=backend, model=model, **arguments)
 
 
-def _find_constants(original: Any, model: pm.Model) -> dict[str, Any]:
-    """Record observed `pm.Data` too, since a mixture's sizes and defaults depend on it.
+def _find_constants(original: Original, model: pm.Model) -> Values:
+    """Return a trace's constant data, with the mixtures' records and their observed `pm.Data`.
 
-    PyMC takes data that a trace lacks to have changed, and would warn of it. The mixtures' own
-    records go with them.
+    A mixture's sizes and defaults depend on those data. PyMC takes data that a trace lacks to have
+    changed, and would warn of it.
     """
     used = set(ancestors([rv for rv in model.free_RVs if is_internal(rv)]))
     found = original(model) | {v.name: evaluate(v) for v in model.data_vars if v in used}
@@ -113,15 +141,21 @@ def _find_constants(original: Any, model: pm.Model) -> dict[str, Any]:
     earlier = locals_of(forward.sample_posterior_predictive).get(_compat.TRACE_CONSTANTS)
     for mixture in declarations_in(model):
         if earlier is not None:
-            roles = (*ROLES, *(f"input_{key}" for key in mixture.kernel.likelihood_keys))
-            found |= {name: earlier[name] for role in roles if (name := mixture[role]) in earlier}
-        elif (site := _whole(mixture, model)) is not None:
+            found |= _records_among(earlier, mixture)
+        elif (site := _site_if_whole(mixture, model)) is not None:
             found |= records_of(site)
     return found
 
 
-def _whole(mixture: Declaration, model: pm.Model) -> Site | None:
-    """None if a part has been fixed, for prior draws."""
+def _records_among(constants: Values, mixture: Declaration) -> Values:
+    """Return those of a trace's constant data that are this mixture's records."""
+    inputs = [f"input_{key}" for key in mixture.kernel.likelihood_keys]
+    names = [mixture[role] for role in (*ROLES, *inputs)]
+    return {name: constants[name] for name in names if name in constants}
+
+
+def _site_if_whole(mixture: Declaration, model: pm.Model) -> Site | None:
+    """Return the mixture in this model, or None if a part has been fixed, as for prior draws."""
     try:
         return Site(mixture, model)
     except ValueError:
@@ -132,23 +166,29 @@ def _with_units(posterior: xr.Dataset, mixture: Declaration) -> xr.Dataset:
     """Return the posterior with each row's unit as a coordinate of the mixture's allocation."""
     if mixture.units is None or mixture["allocation"] not in posterior:
         return posterior
-    name = mixture[UNIT] if UNIT in posterior.variables or UNIT in posterior.dims else UNIT
+    is_taken = UNIT in posterior.variables or UNIT in posterior.dims
+    name = mixture[UNIT] if is_taken else UNIT
+    row_dim = posterior[mixture["allocation"]].dims[-1]
     labels = storable(mixture.units.labels)[mixture.units.codes]
-    return posterior.assign_coords({name: (posterior[mixture["allocation"]].dims[-1], labels)})
+    return posterior.assign_coords({name: (row_dim, labels)})
 
 
-def _finish(original: Any, model: pm.Model, **arguments: Any) -> Any:
+def _finish(original: Original, model: pm.Model, **arguments: Any) -> Any:
     """Return the trace with each row's unit, and end the steps' plan of the run.
 
     PyMC itself gives a dim only one coordinate, so it leaves the units out.
     """
-    if declarations_in(model) and (step := locals_of(mcmc.sample).get("step")) is not None:
-        end_run(step)
+    if declarations_in(model):
+        step = locals_of(mcmc.sample).get("step")
+        if step is not None:
+            end_run(step)
     trace = original(model=model, **arguments)
     mixtures = [mixture for mixture in declarations_in(model) if mixture.units is not None]
     posterior = _compat.get_group(trace, "posterior") if _compat.is_trace(trace) else None
     if mixtures and posterior is not None:
-        _compat.set_group(trace, "posterior", functools.reduce(_with_units, mixtures, posterior))
+        for mixture in mixtures:
+            posterior = _with_units(posterior, mixture)
+        _compat.set_group(trace, "posterior", posterior)
     return trace
 
 

@@ -10,7 +10,7 @@ _GIB = 2**30
 
 
 def _physical_memory() -> float:
-    """Return it in bytes, or infinity where the system does not say."""
+    """Return the machine's memory in bytes, or infinity where the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
@@ -21,7 +21,8 @@ def check_room(point: Mapping[str, Array], draws: int) -> None:
     """Refuse to record these variables so many times, over all chains."""
     sizes = {name: draws * value.nbytes for name, value in point.items()}
     needed = _COPIES * sum(sizes.values())
-    if needed <= (memory := _physical_memory()):
+    memory = _physical_memory()
+    if needed <= memory:
         return
     largest = sorted(sizes, key=lambda name: -sizes[name])[:2]
     raise ValueError(

@@ -1,25 +1,35 @@
 """Giving a mixture to its own sampler and to no other, and judging its convergence."""
 
 import logging
+from collections.abc import Callable, Collection, Iterable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.sampling import mcmc
 from pymc.smc import kernels as smc_kernels
 from pymc.stats import convergence
-from pymc.step_methods.compound import CompoundStep, flatten_steps
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.tuning import starting as optimisation
 
 from pymc_oas import _compat
+from pymc_oas._types import Tensor, Trace
 from pymc_oas.model.declaration import declarations_in, is_internal
-from pymc_oas.steps.base import MixtureStep, share_chains
-from pymc_oas.steps.hooks.wrapping import Hook
+from pymc_oas.steps.base import AnyStep, MixtureStep, share_chains
+from pymc_oas.steps.hooks.wrapping import Hook, Original
 from pymc_oas.steps.sampler import OrderedAllocationSampler
 
+_FEWEST_JUDGED_DRAWS = 100  # with fewer, PyMC says so and looks at no variable
 
-def _assign(original: Any, model: pm.Model, step: Any = None, methods: Any = None) -> Any:
+
+def _assign(
+    original: Original,
+    model: pm.Model,
+    step: AnyStep | Sequence[AnyStep] | None = None,
+    methods: Sequence[type[BlockedStep]] | None = None,
+) -> Any:
     """Offer our sampler here and not in `pm.STEP_METHODS`, which other packages rebind."""
     if not declarations_in(model):
         return original(model, step, methods)
@@ -29,7 +39,8 @@ def _assign(original: Any, model: pm.Model, step: Any = None, methods: Any = Non
     return original(model, step, [*(methods or pm.STEP_METHODS), OrderedAllocationSampler])
 
 
-def _refuse_other_samplers(model: pm.Model, steps: list[Any]) -> None:
+def _refuse_other_samplers(model: pm.Model, steps: list[BlockedStep]) -> None:
+    """Refuse any step but ours that has been given a part of a mixture."""
     for step in steps:
         taken = [v.name for v in step.vars if is_internal(model.values_to_rvs[v])]
         if taken and not isinstance(step, MixtureStep):
@@ -40,7 +51,10 @@ def _refuse_other_samplers(model: pm.Model, steps: list[Any]) -> None:
             )
 
 
-def _refuse_idle_options(options: Any, selected_steps: Any) -> None:
+def _refuse_idle_options(
+    options: Collection[str], selected_steps: Iterable[type[BlockedStep]]
+) -> None:
+    """Refuse options, by the name of their step, where PyMC assigns no such step."""
     assigned = {kind.name for kind in selected_steps}
     if "nuts" in options and "nuts" not in assigned:
         raise ValueError(
@@ -54,7 +68,9 @@ def _refuse_idle_options(options: Any, selected_steps: Any) -> None:
         )
 
 
-def _instantiate(original: Any, model: pm.Model, **arguments: Any) -> Any:
+def _instantiate(
+    original: Original, model: pm.Model, **arguments: Any
+) -> BlockedStep | list[BlockedStep]:
     """Refuse other samplers, share one chain between steps, and compile before workers start."""
     if not declarations_in(model):
         return original(model, **arguments)
@@ -75,30 +91,42 @@ def _instantiate(original: Any, model: pm.Model, **arguments: Any) -> Any:
     return steps if len(steps) > 1 else steps[0]
 
 
-def _check_convergence(original: Any, idata: Any, model: pm.Model) -> Any:
+def _variables_to_judge(model: pm.Model, posterior: xr.Dataset) -> list[Tensor]:
+    """Return the user's free variables, and each mixture's k and deviance if they vary."""
+    judged = [rv for rv in model.free_RVs if not is_internal(rv)]
+    for mixture in declarations_in(model):
+        for name in (mixture["n_clusters"], mixture["deviance"]):
+            if name in posterior and np.ptp(posterior[name].values) > 0:
+                judged.append(model[name])
+    return judged
+
+
+def _check_convergence(
+    original: Original, idata: Trace, model: pm.Model
+) -> list[convergence.SamplerWarning]:
     """Judge a mixture by k and the deviance. Its other variables switch labels and hold NaN."""
-    mixtures = declarations_in(model)
-    posterior = _compat.get_group(idata, "posterior") if mixtures else None
+    posterior = _compat.get_group(idata, "posterior") if declarations_in(model) else None
     if posterior is None:
         return original(idata, model)
-    checked = [rv for rv in model.free_RVs if not is_internal(rv)]
-    for name in (mixture[role] for mixture in mixtures for role in ("n_clusters", "deviance")):
-        if name in posterior and np.ptp(posterior[name].values) > 0:
-            checked.append(model[name])
-    is_short = posterior.sizes["draw"] < 100 or posterior.sizes["chain"] == 1
-    if not (is_short or any(rv.name in posterior for rv in checked)):
+    judged = _variables_to_judge(model, posterior)
+    is_short = posterior.sizes["draw"] < _FEWEST_JUDGED_DRAWS or posterior.sizes["chain"] == 1
+    if not (is_short or any(rv.name in posterior for rv in judged)):
         # PyMC would fail for want of a variable, after these checks of the statistics.
         return convergence.warn_divergences(idata) + convergence.warn_treedepth(idata)
-    view = SimpleNamespace(free_RVs=checked, deterministics=model.deterministics)
+    view = SimpleNamespace(free_RVs=judged, deterministics=model.deterministics)
     with np.errstate(divide="ignore", invalid="ignore"):  # k can be constant within a chain
         return original(idata, view)
 
 
-def _refusing(call: str) -> Any:
-    """For `modelcontext`, the first thing that these functions do with a model."""
+def _refusing(call: str) -> Callable[[Original, pm.Model | None], pm.Model]:
+    """Return a wrapper of `modelcontext` that refuses a mixture, in the name of `call`.
 
-    def find_model(original: Any, model: Any) -> Any:
-        if declarations_in(model := original(model)):
+    That is the first thing that such a function does with a model.
+    """
+
+    def find_model(original: Original, model: pm.Model | None) -> pm.Model:
+        model = original(model)
+        if declarations_in(model):
             raise ValueError(
                 f"{call} cannot handle oas.Mixture, whose dimension changes. "
                 "Use pm.sample(), and oas.partition for a point estimate."
