@@ -11,27 +11,34 @@ import numpy as np
 import pandas as pd
 
 from pymc_oas._types import Array
-from pymc_oas.tables.entries import LOWER, UPPER
+from pymc_oas.tables.entries import LOG_KINDS, LOWER, UPPER
 from pymc_oas.tables.frames import LARGEST, Frame
 from pymc_oas.tables.labels import name_rows
 from pymc_oas.tables.plain import Dtype, plain
-from pymc_oas.tables.scales import End, Scale, equal
+from pymc_oas.tables.scales import End, Scale, equal, tidied
 from pymc_oas.tables.times import Clock
 
 _ROOM_BELOW = 1000  # times below its least value, that a relation may take a positive column
+_LARGEST_WHOLE = 2**62  # that is given back as an integer, well within 64 bits
+_FLOAT32_ERROR = 1e-7  # relative, by which a label may differ from its level
+_ROWS_OF_DATA = ("observed", "new")  # the arguments whose values must keep to a column's range
+_DISCRETE_REMEDY = "The kernel is discrete. For other data, use NormalKernel or TableKernel."
 
 
 def check_whole(argument: str, values: Array, remedy: str) -> Array:
     """Refuse fractions, and return the values without any rounding error that they carry."""
     whole = np.round(values)
-    if (fractional := np.abs(values - whole) > 1e-9 + 1e-12 * np.abs(whole)).any():
+    fractional = np.abs(values - whole) > 1e-9 + 1e-12 * np.abs(whole)
+    if fractional.any():
         raise ValueError(f"`{argument}` has fractional values in {name_rows(fractional)}. {remedy}")
     return whole
 
 
 def decimal_places(cells: pd.Series) -> int | None:
-    """The most that any value has, if the values are decimals."""
-    values = cells.dropna() if cells.dtype == object else ()
+    """Return the most decimal places that any value has, or None unless all are `Decimal`s."""
+    if cells.dtype != object:
+        return None
+    values = cells.dropna()
     if not len(values) or not all(isinstance(x, Decimal) and x.is_finite() for x in values):
         return None
     return max(-int(x.as_tuple().exponent) for x in values)
@@ -39,9 +46,10 @@ def decimal_places(cells: pd.Series) -> int | None:
 
 @dataclass(frozen=True)
 class Column:
-    """The model holds a number as it is, and a label as its position among the levels.
+    """How one column is read. The model holds a number as it is, and a label as its *code*.
 
-    The kinds are those of `TableKernel`, and "integer" for a discrete kernel's whole numbers.
+    That code is the label's position among the `levels`. The kinds are those of `TableKernel`, and
+    "integer" for a discrete kernel's whole numbers.
     """
 
     name: Hashable
@@ -50,32 +58,33 @@ class Column:
     levels: tuple[Hashable, ...] = ()  # None where a code belongs to other columns alone
     whole: bool = False  # whether new values are to be integers
     constant: bool = False  # such a column tells nothing, so another label is no obstacle
-    dtype: Dtype = field(default_factory=lambda: np.dtype(float))
-    places: int | None = None  # of decimals
+    dtype: Dtype = field(default_factory=lambda: np.dtype(float))  # that the user gave it in
+    places: int | None = None  # decimal places, if the user gave it as `Decimal`s
     clock: Clock | None = None  # for dates and durations, which the model holds as days
     spikes: tuple[float, ...] = ()  # values with a probability of their own
     codes: tuple[float, ...] = ()  # those of them that stand for a missing value
 
     @classmethod
     def of(cls, frame: Frame, c: int, kind: str = "real", **reading: Any) -> Self:
-        """With the name and the type of a frame's column."""
+        """Return a column with the name and the type of the frame's, and these other fields."""
         places = decimal_places(frame.column(c))
         return cls(frame.names[c], kind, dtype=frame.dtypes[c], places=places, **reading)
 
     @property
     def resolution(self) -> float:
-        """As the argument of that name has it."""
+        """The width that the values are rounded to. It is 0 for exact values, and for counts."""
         return 0.0 if self.scale.count else self.scale.width
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """The levels, if they are all numbers."""
+        """The levels as floats, or none unless they are all numbers."""
         numeric = [float(x) for x in self.levels if isinstance(x, int | float)]
         return tuple(numeric) if len(numeric) == len(self.levels) else ()
 
     def as_numbers(self, codes: Array) -> Array:
-        """Those that these codes stand for."""
-        return np.array([*self.numbers, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
+        """Return the numbers that these codes of labels stand for, with NaN for a gap."""
+        numbers = np.array([*self.numbers, np.nan])  # a gap takes the last
+        return numbers[np.nan_to_num(codes, nan=-1).astype(int)]
 
     def nearest_codes(self, numbers: Array) -> Array:
         """Return the code of the level that is nearest to each number."""
@@ -90,12 +99,14 @@ class Column:
 
     @property
     def step(self) -> float:
-        """Between the numbers that the column can have. It is 0 for labels, and if all can be."""
+        """The distance between the numbers that the column can have, or 0 if there is no grid."""
         if self.levels:
             return 0.0
         if self.scale.finer_share:
             return self.scale.finer_width
-        return self.scale.width or float(self.whole)
+        if self.scale.width:
+            return self.scale.width
+        return 1.0 if self.whole else 0.0
 
     @property
     def true_spikes(self) -> Array:
@@ -117,41 +128,74 @@ class Column:
         """Whether the user's dtype gives the labels an order."""
         return bool(getattr(self.dtype, "ordered", False))
 
+    def _bound_text(self, side: int, end: End) -> str:
+        """Return a bound in words, such as "at least 0 (read as 0.5 or less)"."""
+        extreme, beyond = ("at least", "less") if side == LOWER else ("at most", "more")
+        text = f"{extreme} {end.value:g}"
+        if end.is_atom:
+            text += f" (read as {self.scale.limit_of(side, end):g} or {beyond})"
+        return text
+
     def __str__(self) -> str:
         if self.levels:
             return "constant" if self.constant else f"{self.kind} of {len(self.levels)}"
-        parts = [self.kind + " (log scale)" * self.scale.log + " (days)" * bool(self.clock)]
-        parts += [f"to the nearest {self.resolution:.3g}"] * (self.resolution > 0)
+        text = self.kind
+        if self.scale.log:
+            text += " (log scale)"
+        if self.clock:
+            text += " (days)"
+        if self.resolution > 0:
+            text += f", to the nearest {self.resolution:.3g}"
         for side, end in self.bounds.items():
-            extreme, beyond = ("at least", "less") if side == LOWER else ("at most", "more")
-            limit = self.scale.limit_of(side, end)
-            meaning = f" (read as {limit:g} or {beyond})" if end.is_atom else ""
-            parts.append(f"{extreme} {end.value:g}{meaning}")
-        spikes = ", ".join(f"{x:g}" for x in self.spikes)
-        return ", ".join(parts + [f"with a spike at {spikes}"] * bool(spikes))
+            text += f", {self._bound_text(side, end)}"
+        if len(self.spikes):
+            text += ", with a spike at " + ", ".join(f"{x:g}" for x in self.spikes)
+        return text
 
     def record(self) -> dict[str, object]:
-        """For JSON."""
-        own = vars(self) | {"scale": asdict(self.scale), "levels": list(self.levels)}
-        own["clock"] = self.clock and asdict(self.clock)
-        return own | {"resolution": self.resolution}
+        """Return the column as a record for JSON."""
+        return vars(self) | {
+            "scale": asdict(self.scale),
+            "levels": list(self.levels),
+            "clock": asdict(self.clock) if self.clock else None,
+            "resolution": self.resolution,
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        """The inverse of `record`."""
+        """Return the column that `record` made this of. Older traces lack some fields."""
         own = {x.name: record[x.name] for x in fields(cls) if x.name in record}
-        own["scale"], own["levels"] = Scale.from_record(own["scale"]), tuple(own["levels"])
-        own["clock"] = own.get("clock") and Clock(**own["clock"])
+        own["scale"] = Scale.from_record(own["scale"])
+        own["levels"] = tuple(own["levels"])
+        if own.get("clock"):
+            own["clock"] = Clock(**own["clock"])
         return cls(**own)
 
     def codes_in(self, frame: Frame, c: int) -> Array:
-        """Of a frame's labels, with -1 for one that is not among the levels."""
-        seen, labels = pd.factorize(frame.column(c))
+        """Return the codes of a frame's column, with NaN for a gap and -1 for an unknown label."""
+        label_of_row, labels = pd.factorize(frame.column(c))
         known = {label: code for code, label in enumerate(self.levels) if label is not None}
-        return np.asarray(np.array([*(_code_of(label, known) for label in labels), np.nan])[seen])
+        codes = [_code_of(label, known) for label in labels]
+        return np.asarray(np.array([*codes, np.nan])[label_of_row])  # a gap takes the last
+
+    def _unknown_label_error(self, frame: Frame, c: int, is_unknown: Array) -> ValueError:
+        """Return the error for the rows of a frame's column whose labels are not levels."""
+        value = frame.column(c)[is_unknown].tolist()[0]
+        known = set(self.levels) - {None}
+        near = difflib.get_close_matches(str(value), [str(level) for level in known], 1)
+        suggestion = f"Is it {near[0]!r}? " if near else ""
+        return ValueError(
+            f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "
+            f"its categories, in {name_rows(is_unknown)}. {suggestion}"
+            "Set it to NaN, or sample again with the column as a pandas categorical that "
+            "lists it. If the kernel was given `categories`, add it there."
+        )
 
     def encode(self, frame: Frame, c: int, infinite: bool = False) -> Array:
-        """A frame's column as the model holds it, with NaN in the gaps."""
+        """Return a frame's column as the model holds it, with NaN in the gaps.
+
+        With `infinite`, a number may be of any size.
+        """
         if self.clock and frame.column(c).dtype.kind not in "iuf":
             try:
                 return self.clock.days(frame.column(c))
@@ -162,94 +206,107 @@ class Column:
                 ) from None
         if not self.levels:
             return frame.numbers(c, infinite)
-        if (unknown := (codes := self.codes_in(frame, c)) == -1).any() and not self.constant:
-            value = frame.column(c)[unknown].tolist()[0]
-            known = set(self.levels) - {None}
-            near = difflib.get_close_matches(str(value), [str(level) for level in known], 1)
+        codes = self.codes_in(frame, c)
+        is_unknown = codes == -1
+        if is_unknown.any() and not self.constant:
+            raise self._unknown_label_error(frame, c, is_unknown)
+        return np.where(is_unknown, np.nan, codes)
+
+    def _refuse_unknown_codes(self, argument: str, values: Array) -> None:
+        """Refuse a code that no level has, since compiled code uses codes as positions."""
+        used = [code for code, label in enumerate(self.levels) if label is not None]
+        is_unknown = ~np.isin(values, used) & ~np.isnan(values)
+        if is_unknown.any():
             raise ValueError(
-                f"`{frame.argument}` has {value!r} in the column {self.name!r}, which is not among "
-                f"its categories, in {name_rows(unknown)}. "
-                + (f"Is it {near[0]!r}? " if near else "")
-                + "Set it to NaN, or sample again with the column as a pandas categorical that "
-                "lists it. If the kernel was given `categories`, add it there."
+                f"`{argument}` has the code {values[is_unknown][0]:g}, which is not among its "
+                f"column's categories, in {name_rows(is_unknown)}. With `pm.Data` they are 0, 1, "
+                "2, ...: list them all in CategoricalKernel(categories=...)."
             )
-        return np.where(unknown, np.nan, codes)
 
-    def check(self, argument: str, values: Array) -> Array:
-        """Refuse what the column cannot hold. A point that a density is asked `at` may be anything.
+    def _refuse_beyond_stated_bounds(self, argument: str, values: Array) -> None:
+        for sign, end in self.scale.ends:
+            if not end.is_stated:
+                continue
+            is_excused = self.is_code(values) | self.scale.is_at(end, values)
+            is_beyond = (sign * values > sign * end.value) & ~is_excused
+            if is_beyond.any():
+                raise ValueError(
+                    f"`{argument}` has {values[is_beyond][0]:g} in the column {self.name!r}, "
+                    f"beyond its bound of {end.value:g}, in {name_rows(is_beyond)}. Clip the "
+                    "values, or change `bounds`."
+                )
 
-        In `new` rows a count is rounded, since it may be a mean that `impute` put there.
-        """
-        if self.levels:  # compiled code uses codes as positions
-            used = [code for code, label in enumerate(self.levels) if label is not None]
-            if (unknown := ~np.isin(values, used) & ~np.isnan(values)).any():
-                raise ValueError(
-                    f"`{argument}` has the code {values[unknown][0]:g}, which is not among its "
-                    f"column's categories, in {name_rows(unknown)}. With `pm.Data` they are 0, 1, "
-                    "2, ...: list them all in CategoricalKernel(categories=...)."
-                )
-        for sign, end in self.scale.ends if argument in ("observed", "new") else ():
-            beyond = (sign * values > sign * end.value) & ~np.isin(values, self.codes)
-            if end.is_stated and (beyond := beyond & ~self.scale.is_at(end, values)).any():
-                raise ValueError(
-                    f"`{argument}` has {values[beyond][0]:g} in the column {self.name!r}, beyond "
-                    f"its bound of {end.value:g}, in {name_rows(beyond)}. Clip the values, or "
-                    "change `bounds`."
-                )
-        remedy = "The kernel is discrete. For other data, use NormalKernel or TableKernel."
-        if self.kind != "integer":
-            remedy = (
-                f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`, or "
-                "in the codebook."
-            )
-            if self.kind not in ("positive", "count") or argument not in ("observed", "new"):
-                return values
-            if (negative := (values < 0) & ~np.isin(values, self.spikes)).any():
-                raise ValueError(
-                    f"`{argument}` has negative values in {name_rows(negative)}. {remedy}"
-                )
-        if self.kind == "positive":
-            return values
+    def _made_whole(self, argument: str, values: Array, remedy: str) -> Array:
+        """Return the values as whole numbers, but for the spikes. Only `new` may have fractions."""
         is_spike = np.isin(values, self.spikes)
         rest = np.where(is_spike, 0, values)
-        return np.where(
-            is_spike,
-            values,
-            np.round(rest) if argument == "new" else check_whole(argument, rest, remedy),
+        whole = np.round(rest) if argument == "new" else check_whole(argument, rest, remedy)
+        return np.where(is_spike, values, whole)
+
+    def check(self, argument: str, values: Array) -> Array:
+        """Return the encoded values of an argument, and refuse any that the column cannot hold.
+
+        A point that a density is asked `at` may lie outside the column's range. In `new` rows a
+        count is rounded, since it may be a mean that `impute` put there.
+        """
+        is_data = argument in _ROWS_OF_DATA
+        if self.levels:
+            self._refuse_unknown_codes(argument, values)
+        if is_data:
+            self._refuse_beyond_stated_bounds(argument, values)
+        if self.kind == "integer":
+            return self._made_whole(argument, values, _DISCRETE_REMEDY)
+        if not (is_data and self.kind in LOG_KINDS):
+            return values
+
+        remedy = (
+            f"The column {self.name!r} is read as {self.kind!r}: change that with `kinds`, or "
+            "in the codebook."
         )
+        is_negative = (values < 0) & ~np.isin(values, self.spikes)
+        if is_negative.any():
+            raise ValueError(
+                f"`{argument}` has negative values in {name_rows(is_negative)}. {remedy}"
+            )
+        return self._made_whole(argument, values, remedy) if self.kind == "count" else values
+
+    def _why_impossible(self, value: float) -> str:
+        """Return why the column never takes this value, as the end of a sentence."""
+        if any(end.is_stated and sign * value > sign * end.edge for sign, end in self.scale.ends):
+            return "it lies beyond, or rounds to, one of its `bounds`"
+        if value < 0:
+            return "it is never negative"
+        if self.scale.count:
+            return "it holds whole numbers"
+        if self.scale.has_zeros:
+            return f"it has 0 for every value below {self.scale.zero:.3g}"
+        return "it is on the log scale, and the data have no zeros"
 
     def check_condition(self, argument: str, values: Array) -> None:
-        """Nothing can be conditioned on a value that the column never takes."""
-        values = np.where(self.spike_of(values) > 0, np.nan, values)
-        if self.levels or not (bad := self.scale.cells(values, False)[2] == -np.inf).any():
+        """Refuse a value that the column never takes, as nothing can be conditioned on it."""
+        if self.levels:
             return
-        value = values[bad][0]
-        if any(end.is_stated and sign * value > sign * end.edge for sign, end in self.scale.ends):
-            cause = "it lies beyond, or rounds to, one of its `bounds`"
-        elif value < 0:
-            cause = "it is never negative"
-        elif self.scale.count:
-            cause = "it holds whole numbers"
-        elif self.scale.has_zeros:
-            cause = f"it has 0 for every value below {self.scale.zero:.3g}"
-        else:
-            cause = "it is on the log scale, and the data have no zeros"
-        raise ValueError(
-            f"`{argument}` has {value:g} in {name_rows(bad)}, which the column {self.name!r} "
-            f"cannot take: {cause}. Change the value, or read the column otherwise with `kinds`."
-        )
+        values = np.where(self.spike_of(values) > 0, np.nan, values)
+        _, _, log_factor = self.scale.cells(values, recorded=False)
+        is_impossible = log_factor == -np.inf
+        if is_impossible.any():
+            value = values[is_impossible][0]
+            raise ValueError(
+                f"`{argument}` has {value:g} in {name_rows(is_impossible)}, which the column "
+                f"{self.name!r} cannot take: {self._why_impossible(value)}. Change the value, or "
+                "read the column otherwise with `kinds`."
+            )
 
     @property
     def jumps(self) -> list[float]:
         """The spikes, ends and zeros, each of which has a probability."""
-        return [
-            *self.spikes,
-            *(end.value for _, end in self.scale.ends),
-            *[0.0] * (self.scale.has_zeros and not self.scale.lower),
-        ]
+        jumps = [*self.spikes, *(end.value for _, end in self.scale.ends)]
+        if self.scale.has_zeros and not self.scale.lower:
+            jumps.append(0.0)
+        return jumps
 
     def spike_of(self, values: Array) -> Array:
-        """Which spike each value is, from 1. It is 0 for any other value, and NaN for a gap."""
+        """Return which spike each value is, from 1, with 0 for other values and NaN for a gap."""
         found = np.where(np.isnan(values), np.nan, 0.0)
         for code, spike in enumerate(self.spikes, 1):
             found[equal(values, spike)] = code
@@ -273,65 +330,83 @@ class Column:
         return ends.get(LOWER, least), ends.get(UPPER, LARGEST)
 
     def nearest(self, values: Array, is_rounded: bool, slack: Array | float) -> Array:
-        """Values that the column could have. One within `slack` of a spike or an end is that."""
-        phase = self.scale.phase
+        """Return the nearest values that the column could have, on its grid if `is_rounded`.
+
+        A value within `slack` of a spike or an end becomes that spike or end.
+        """
         step = self.step
         if is_rounded and step:
-            values = phase + step * np.round((values - phase) / step)
-            values = np.round(values, 9 - math.floor(math.log10(step)))
-        within = np.clip(values, *self._range(is_rounded))
-        for special in (x for x in self.jumps if x not in self.codes):
-            is_nearer = np.abs(values - special) <= np.maximum(np.abs(values - within), slack)
-            within = np.where(is_nearer, special, within)
-        return np.where(np.isin(values, self.codes), values, within)
+            phase = self.scale.phase
+            values = tidied(phase + step * np.round((values - phase) / step), step)
+        nearest = np.clip(values, *self._range(is_rounded))
+        for jump in self.jumps:
+            if jump not in self.codes:
+                is_nearer = np.abs(values - jump) <= np.maximum(np.abs(values - nearest), slack)
+                nearest = np.where(is_nearer, jump, nearest)
+        return np.where(self.is_code(values), values, nearest)
 
     def decode(self, values: Array) -> Array:
-        """In the user's labels, as objects, or as numbers."""
+        """Return the model's values as the user has them: labels, times or numbers."""
         if self.levels:
-            labels = np.fromiter([*self.levels, np.nan], object)
+            labels = np.fromiter([*self.levels, np.nan], object)  # a gap takes the last
             return labels[np.nan_to_num(values, nan=-1).astype(int)]
         if self.clock:
             return self.clock.times(values)
-        exact = self.whole and bool(np.all(np.abs(values) < 2**62))
-        return np.round(values).astype(np.int64) if exact else values
+        if self.whole and np.all(np.abs(values) < _LARGEST_WHOLE):
+            return np.round(values).astype(np.int64)
+        return values
 
 
 def _code_of(label: Hashable, known: dict[Hashable, int]) -> int:
+    """Return a label's code among the `known` ones, or -1 if it has none."""
     if label in known:
         return known[label]
     if isinstance(label, float | np.floating) and label % 1:  # it may have been a float32
-        near = (
-            x for x in known if isinstance(x, float | int) and math.isclose(x, label, rel_tol=1e-7)
-        )
-        return known.get(next(near, None), -1)
+        for level, code in known.items():
+            if not isinstance(level, float | int):
+                continue
+            if math.isclose(level, label, rel_tol=_FLOAT32_ERROR):
+                return code
+        return -1
     stored = plain(label)  # a trace keeps an object of an unknown type as text
     return known.get(stored, -1) if isinstance(stored, str) else -1
 
 
-def differences(then: dict[str, Any], now: dict[str, Any]) -> list[Hashable]:
-    """The columns that two records read in different ways. The first may be of format 2."""
+def _meaning(column: dict[str, Any], with_scale: bool) -> list[object]:
+    """Return all in a column's record that bears on what the model's numbers stand for.
 
-    def meaning(column: dict[str, Any], with_scale: bool) -> list[object]:
-        scale = Scale.from_record(column.get("scale", {}))
-        scale = scale if with_scale else Scale(lower=scale.lower, upper=scale.upper)
-        grid = round(scale.phase / (scale.width or 1) % 1, 6) % 1
-        levels = [x if isinstance(x, int | float) else str(x) for x in column["levels"]]
-        return [
-            column["kind"],
-            column["resolution"],
-            levels,
-            grid,
-            scale.has_zeros and scale.zero,
-            scale.ends,
-            getattr(scale, "cuts", ()),
-            tuple(column.get("spikes", ())),
-        ]
-
-    old, new = ([x for x in each["columns"] if x["kind"] != "ignore"] for each in (then, now))
-    if len(old) != len(new):
-        return list({x["name"] for x in old} ^ {x["name"] for x in new})
+    Without `with_scale`, only the scale's ends count, as format 2 recorded no scale.
+    """
+    scale = Scale.from_record(column.get("scale", {}))
+    if not with_scale:
+        scale = Scale(lower=scale.lower, upper=scale.upper)
+    steps_from_zero = scale.phase / (scale.width or 1)
+    grid_offset = round(steps_from_zero % 1, 6) % 1  # so 0.9999999 is 0
+    levels = [x if isinstance(x, int | float) else str(x) for x in column["levels"]]
     return [
-        y["name"]
-        for x, y in zip(old, new, strict=True)
-        if meaning(x, "scale" in x) != meaning(y, "scale" in x)
+        column["kind"],
+        column["resolution"],
+        levels,
+        grid_offset,
+        scale.zero if scale.has_zeros else 0.0,
+        scale.ends,
+        getattr(scale, "cuts", ()),
+        tuple(column.get("spikes", ())),
     ]
+
+
+def differences(then: dict[str, Any], now: dict[str, Any]) -> list[Hashable]:
+    """Return the names of the columns that two schemas' records read in different ways.
+
+    The first record may be of format 2.
+    """
+    old_columns = [column for column in then["columns"] if column["kind"] != "ignore"]
+    new_columns = [column for column in now["columns"] if column["kind"] != "ignore"]
+    if len(old_columns) != len(new_columns):
+        return list({x["name"] for x in old_columns} ^ {x["name"] for x in new_columns})
+    changed = []
+    for old, new in zip(old_columns, new_columns, strict=True):
+        with_scale = "scale" in old
+        if _meaning(old, with_scale) != _meaning(new, with_scale):
+            changed.append(new["name"])
+    return changed

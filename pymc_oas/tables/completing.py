@@ -12,6 +12,7 @@ from pymc_oas.tables.schema import Schema
 NO_COLUMN = -1
 _VAGUE = 0.3  # a source is not deduced if its error would pass this share of its spread
 _ROUNDS = 8  # over relations that share a column
+_TINY = 1e-300  # the least that is divided by
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,17 @@ class Deduction:
 
 def _ways_to_deduce(relations: Sequence[Relation]) -> list[tuple[int, Term]]:
     """Return each relation's number with each term that it can give, the most precise first."""
-    ways = [
-        (number, term)
-        for number, relation in enumerate(relations)
-        for term in relation.terms
-        if term.column == relation.follower or relation.error <= _VAGUE * term.spread
-    ]
-    return sorted(ways, key=lambda way: relations[way[0]].error / way[1].spread)
+    ways = []
+    for number, relation in enumerate(relations):
+        for term in relation.terms:
+            if term.column == relation.follower or relation.error <= _VAGUE * term.spread:
+                ways.append((number, term))
+
+    def relative_error(way: tuple[int, Term]) -> float:
+        number, term = way
+        return relations[number].error / term.spread
+
+    return sorted(ways, key=relative_error)
 
 
 def _deduce_term(schema: Schema, relation: Relation, term: Term, rows: Array) -> Array:
@@ -54,8 +59,11 @@ def _deduce_term(schema: Schema, relation: Relation, term: Term, rows: Array) ->
         is_alone &= ~np.isinf(parts[:, 1:]).any(axis=1)
     wanted = -relation.constant - np.nansum(parts[is_alone], axis=1)
     column = schema.kept[term.column]
-    rows[gaps[is_alone], term.column] = term.value_for(wanted, column, True, relation.slack)
-    return np.asarray(gaps[is_alone])
+    deduced = gaps[is_alone]
+    rows[deduced, term.column] = term.value_for(
+        wanted, column, is_rounded=True, slack=relation.slack
+    )
+    return np.asarray(deduced)
 
 
 def deduction(schema: Schema, rows: Array, recorded: bool = True) -> Deduction:
@@ -66,15 +74,17 @@ def deduction(schema: Schema, rows: Array, recorded: bool = True) -> Deduction:
     filled = np.full((len(rows), len(schema.relations)), NO_COLUMN)
     ways = _ways_to_deduce(schema.relations)
     rows = rows.copy()
-    for relation in (x for x in schema.relations if x.skips_gaps and recorded):
-        is_partial = np.isnan(relation.parts(rows, schema.kept)[:, 1:]).any(axis=1)
-        rows[is_partial, relation.follower] = np.nan
+    for relation in schema.relations:
+        if recorded and relation.skips_gaps:
+            source_terms = relation.parts(rows, schema.kept)[:, 1:]
+            rows[np.isnan(source_terms).any(axis=1), relation.follower] = np.nan
     while True:
         gaps_before = np.isnan(rows).sum()
         for recoding in schema.recodings:
             rows = recoding.filled(rows, recoding.level_in(rows))
         for number, term in ways:
-            filled[_deduce_term(schema, schema.relations[number], term, rows), number] = term.column
+            deduced = _deduce_term(schema, schema.relations[number], term, rows)
+            filled[deduced, number] = term.column
         if np.isnan(rows).sum() == gaps_before:
             return Deduction(rows, filled)
 
@@ -97,25 +107,28 @@ class _Reconciler:
         self._is_free = is_free.copy()
         for recoding in schema.recodings:  # to move one of these would break the recoding
             self._is_free[:, recoding.members] = False
-        self._misses = {
-            relation.follower: rng.choice(relation.misses, len(rows))
-            for relation in schema.relations
-            if rng is not None and relation.misses
-        }
+        # By follower, how far each drawn row is to miss its relation.
+        self._misses: dict[int, Array] = {}
+        if rng is not None:
+            for relation in schema.relations:
+                if relation.misses:
+                    self._misses[relation.follower] = rng.choice(relation.misses, len(rows))
 
     def _is_rounded(self, c: int) -> bool:
         """Return whether the column's values lie on its grid. A mean need not, if it is a float."""
         return self._are_draws or self._columns[c].dtype.kind in "iu"
 
     def round_members(self) -> None:
-        """Round now, since rounding on the way to the user's dtype would break a relation."""
+        """Round the free cells, since rounding later to a dtype would break a relation."""
         for c in {c for relation in self._relations for c in relation.columns}:
             if not self._columns[c].levels:
                 is_free = self._is_free[:, c]
                 values = self._rows[is_free, c]
-                self._rows[is_free, c] = self._columns[c].nearest(values, self._is_rounded(c), 0.0)
+                rounded = self._columns[c].nearest(values, self._is_rounded(c), slack=0.0)
+                self._rows[is_free, c] = rounded
 
     def _compute_follower(self, relation: Relation, may_move: Array) -> None:
+        """Give the follower the value that its sources have for it, in the rows that `may_move`."""
         c = relation.follower
         total = relation.parts(self._rows, self._columns)[:, 1:].sum(axis=1)
         total += self._misses.get(c, 0.0)
@@ -137,21 +150,29 @@ class _Reconciler:
         return np.where(np.isfinite(excess) & (np.abs(excess) > slack), excess, 0.0)
 
     def _make_a_factor_vanish(self, relation: Relation) -> None:
-        """Where a product is 0 and no factor is, the first free one that can be becomes so."""
+        """Where a product is 0 and no factor is, set the first free factor that can be so to 0."""
         for term in relation.terms[1:]:
             if term.may_vanish and 0 in self._columns[term.column].jumps:
                 is_unexplained = relation.excess(self._rows, self._columns) == np.inf
                 self._rows[is_unexplained & self._is_free[:, term.column], term.column] = 0.0
 
     def _share_out(self, relation: Relation, may_move: Array, is_in_turn: bool) -> None:
-        """Move these sources against the excess: in proportion, or each in turn by all it can."""
+        """Move sources against the excess: in proportion, or each in turn by all that it can.
+
+        `may_move` is row by source.
+        """
         terms = relation.terms[1:]
-        variances = may_move * [term.spread**2 for term in terms]
-        variance_left = np.cumsum(variances[:, ::-1], axis=1)[:, ::-1]
-        shares = may_move if is_in_turn else variances / np.maximum(variance_left, 1e-300)
+        if is_in_turn:
+            shares = may_move.astype(float)
+        else:
+            # Each takes its share of what is left for it and the later ones, by their variances.
+            variances = may_move * [term.spread**2 for term in terms]
+            variance_left = np.cumsum(variances[:, ::-1], axis=1)[:, ::-1]
+            shares = variances / np.maximum(variance_left, _TINY)
         for term, share in zip(terms, shares.T, strict=True):
             change = share * self._excess(relation)
-            if (at := change != 0).any():
+            at = change != 0
+            if at.any():
                 c = term.column
                 wanted = term.of(self._rows[at, c], self._columns[c]) - change[at]
                 self._rows[at, c] = term.value_for(

@@ -1,16 +1,19 @@
 """What a codebook says of one column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 KINDS = ("real", "positive", "count", "ordinal", "category", "ignore")
 NUMERIC_KINDS = ("real", "positive", "count")
 LOG_KINDS = ("positive", "count")
 LABELLED_KINDS = ("ordinal", "category")
-# the sides of a column, each as the sign of its direction
+
+# The sides of a column, each as the sign of its direction.
 LOWER = -1
 UPPER = 1
+SIDES = {LOWER: "lower", UPPER: "upper"}  # the codebook's field for the bound on each
+
 OF_UNITS = "It has the labels of the `units`."  # why such a column is ignored
-SIDES = {LOWER: "lower", UPPER: "upper"}
 
 
 @dataclass(frozen=True)
@@ -29,3 +32,7 @@ class Entry:
     def bound(self, side: int) -> float | None:
         """Return the bound on this side, if there is one."""
         return self.lower if side == LOWER else self.upper
+
+    def with_bound(self, side: int, bound: float | None) -> Self:
+        """Return the entry with this bound on this side."""
+        return replace(self, lower=bound) if side == LOWER else replace(self, upper=bound)

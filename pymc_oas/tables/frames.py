@@ -27,6 +27,7 @@ _A_TABLE = "Pass a vector, or a matrix of one row per item."
 
 
 def _in_plain_dtype(column: pd.Series) -> pd.Series:
+    """Return a column without a sparse dtype, Arrow's objects, or floats with two kinds of gap."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
@@ -40,13 +41,13 @@ def _in_plain_dtype(column: pd.Series) -> pd.Series:
 class Frame:
     """A private copy of what the user passed as some argument."""
 
-    argument: str
-    cells: pd.DataFrame
-    original: Any  # what a result is to look like
-    ndim: int
+    argument: str  # its name, for messages
+    cells: pd.DataFrame  # a vector is one column
+    original: Any  # an object of the user's type, which a result is to look like
+    ndim: int  # of what the user passed
     named: bool = False  # whether the columns came with names
-    labelled: bool = False  # and the rows with labels
-    source: Tensor | None = None  # if `pm.set_data` can change the values
+    labelled: bool = False  # whether the rows came with labels
+    source: Tensor | None = None  # the `pm.Data`, if `pm.set_data` can change the values
     is_row: bool = False  # whether a vector has been laid on its side
     units: Units | None = None  # of the observed rows
 
@@ -77,21 +78,23 @@ class Frame:
 
     @property
     def dims(self) -> tuple[str | None, ...]:
-        """Of the rows and the columns, where xarray has named them."""
-        dims = self.original.dims if isinstance(self.original, xr.DataArray | xr.Dataset) else ()
-        return (*(None if str(dim).startswith("dim_") else str(dim) for dim in dims), None, None)
+        """The dims of the rows and of the columns, each None unless xarray has named it."""
+        names: list[str | None] = []
+        if isinstance(self.original, xr.DataArray | xr.Dataset):
+            for dim in map(str, self.original.dims):
+                is_made_up = dim.startswith("dim_")
+                names.append(None if is_made_up else dim)
+        return (*names, None, None)
 
     @property
     def point_labels(self) -> Array:
-        """For results at these rows: a DataFrame's index, and else their positions."""
-        return (
-            storable(self.cells.index)
-            if isinstance(self.original, pd.DataFrame)
-            else np.arange(len(self))
-        )
+        """The labels for results at these rows: a DataFrame's index, and else their positions."""
+        if isinstance(self.original, pd.DataFrame):
+            return storable(self.cells.index)
+        return np.arange(len(self))
 
     def as_row(self) -> "Frame":
-        """A vector, as one row."""
+        """Return a vector as a table of one row, whose columns are named by its row labels."""
         return replace(self, cells=self.cells.T, named=self.labelled, labelled=False, is_row=True)
 
     def column(self, c: int) -> pd.Series:
@@ -101,57 +104,72 @@ class Frame:
         return self._columns_read[c]
 
     def counted_rows(self, c: int) -> Array:
-        """Which rows count toward a guess at a column. One that no unit changes has one of each."""
-        counted = np.ones(len(self), bool)
+        """Return which rows count toward a guess at a column.
+
+        All do, unless the column is constant within each unit. Then one row of each unit does.
+        """
+        every_row = np.ones(len(self), bool)
         if self.units is None:
-            return counted
+            return every_row
         try:
-            codes = pd.factorize(self.column(c))[0]
+            codes, _ = pd.factorize(self.column(c))
         except TypeError:  # lists, which no column is made of
-            return counted
-        if not self.units.vary(np.where(codes < 0, np.nan, codes)).any():
-            seen = np.flatnonzero(codes >= 0)
-            counted[:] = False
-            counted[seen[np.unique(self.units.codes[seen], return_index=True)[1]]] = True
+            return every_row
+        if self.units.vary(np.where(codes < 0, np.nan, codes)).any():
+            return every_row
+        seen_rows = np.flatnonzero(codes >= 0)
+        _, first_of_unit = np.unique(self.units.codes[seen_rows], return_index=True)
+        counted = np.zeros(len(self), bool)
+        counted[seen_rows[first_of_unit]] = True
         return counted
 
     def where(self, c: int, bad: Array) -> str:
-        """Some cells of a column, for a message."""
-        is_one_of_several = self.named or self.cells.shape[1] > 1
-        return name_rows(bad) + f", in the column(s) {[self.names[c]]}" * is_one_of_several
+        """Return words that point to the `bad` cells of a column, for a message."""
+        if self.named or self.cells.shape[1] > 1:
+            return f"{name_rows(bad)}, in the column(s) {[self.names[c]]}"
+        return name_rows(bad)
+
+    def _objects_as_numbers(self, c: int) -> Array:
+        """Return a column that has no numeric dtype as floats, or refuse it."""
+        column = self.column(c)
+        objects = column.to_numpy(object)
+        gaps = column.isna().to_numpy()
+        is_other = ~gaps & ~is_number(objects)
+        if is_other.any():
+            remedy = "Convert numbers held as text with pd.to_numeric."
+            if self.argument == "observed":
+                remedy = f"For a table of numbers and labels, use TableKernel. {remedy}"
+            raise TypeError(
+                f"`{self.argument}` must hold real numbers, but has text or other values such "
+                f"as {objects[is_other][0]!r} in {self.where(c, is_other)}. {remedy}"
+            )
+        return np.where(gaps, np.nan, objects).astype(float)
 
     def numbers(self, c: int, infinite: bool = False) -> Array:
-        """A column as floats, with NaN in the gaps."""
+        """Return a column as floats, with NaN in the gaps. With `infinite`, any size will do."""
         column = self.column(c)
         if column.dtype.kind in "biuf":
             values = column.to_numpy(float, na_value=np.nan)
         else:
-            objects = column.to_numpy(object)
-            gaps = column.isna().to_numpy()
-            if (other := ~gaps & ~is_number(objects)).any():
-                raise TypeError(
-                    f"`{self.argument}` must hold real numbers, but has text or other values such "
-                    f"as {objects[other][0]!r} in {self.where(c, other)}. "
-                    + "For a table of numbers and labels, use TableKernel. "
-                    * (self.argument == "observed")
-                    + "Convert numbers held as text with pd.to_numeric."
+            values = self._objects_as_numbers(c)
+        if not infinite:
+            is_huge = np.abs(values) > LARGEST
+            if is_huge.any():
+                raise ValueError(
+                    f"`{self.argument}` has infinite values, or values beyond {LARGEST:g}, in "
+                    f"{self.where(c, is_huge)}. Drop those rows or rescale the data."
                 )
-            values = np.where(gaps, np.nan, objects).astype(float)
-        if not infinite and (huge := np.abs(values) > LARGEST).any():
-            raise ValueError(
-                f"`{self.argument}` has infinite values, or values beyond {LARGEST:g}, in "
-                f"{self.where(c, huge)}. Drop those rows or rescale the data."
-            )
         return np.asarray(values)
 
     def matrix(self) -> Array:
-        """All columns as floats."""
+        """Return all columns as a matrix of floats, with NaN in the gaps."""
         return np.column_stack([self.numbers(c) for c in range(self.cells.shape[1])])
 
     def refuse_gaps(self, remedy: str = "Drop those rows or fill them in.") -> "Frame":
-        """The frame, if it is complete."""
+        """Return the frame, and refuse it if it has any gap."""
         for c in range(self.cells.shape[1]):
-            if (gaps := self.column(c).isna().to_numpy()).any():
+            gaps = self.column(c).isna().to_numpy()
+            if gaps.any():
                 raise ValueError(
                     f"`{self.argument}` has missing values (NaN or masked) in "
                     f"{self.where(c, gaps)}. {remedy}"
@@ -159,35 +177,40 @@ class Frame:
         return self
 
     def refuse_empty(self, c: int) -> None:
-        """Nothing can be learnt of a column that has only gaps."""
+        """Refuse a column that has only gaps, as nothing can be learnt of it."""
         if not self.column(c).isna().all():
             return
+        problem = f"`{self.argument}` has no observed value"
+        if self.ndim == 1:
+            raise ValueError(f"{problem}.")
         remedy = "Drop it"
-        if self.named and 0 < c == self.cells.shape[1] - 1 and self.cells.index.name is None:
+        is_last_of_several = 0 < c == self.cells.shape[1] - 1
+        if self.named and is_last_of_several and self.cells.index.name is None:
             remedy = (
                 "If the file's data rows end in a comma, every column now stands under the wrong "
                 "name: read it again with `index_col=False`. Otherwise drop it"
             )
-        where = f" in the column(s) {[self.names[c]]}. {remedy}" * (self.ndim > 1)
-        raise ValueError(f"`{self.argument}` has no observed value{where}.")
+        raise ValueError(f"{problem} in the column(s) {[self.names[c]]}. {remedy}.")
 
     def in_order_of(self, index: pd.Index) -> "Frame":
-        """A value or a row for each of these rows: by label if it has labels, else by position."""
-        positions = positions_of(index, self.cells.index) if self.labelled else None
+        """Return the frame with its rows matched to `index`: by label, or else as they stand."""
+        if not self.labelled:
+            return self
+        positions = positions_of(index, self.cells.index)
         if positions is not None:
             return replace(self, cells=self.cells.iloc[positions])
-        if self.labelled and not is_default(self.cells.index):
-            if len(self) == len(index):
-                remedy = "To go by position, pass its `.values`."
-            else:
-                remedy = f"It has {len(self):,} rows, for {len(index):,}: `reindex` it by theirs."
-            raise ValueError(
-                f"The row labels of `{self.argument}` do not match the data's one to one. {remedy}"
-            )
-        return self
+        if is_default(self.cells.index):  # which may be no labels at all
+            return self
+        if len(self) == len(index):
+            remedy = "To go by position, pass its `.values`."
+        else:
+            remedy = f"It has {len(self):,} rows, for {len(index):,}: `reindex` it by theirs."
+        raise ValueError(
+            f"The row labels of `{self.argument}` do not match the data's one to one. {remedy}"
+        )
 
     def beside(self, rows: "Frame") -> "Frame":
-        """Covariates, in the order of their rows if both have the same labels in another order."""
+        """Return the frame in the order of `rows`, if both have the same labels in other orders."""
         own = self.cells.index
         theirs = rows.cells.index
         if not (self.labelled and rows.labelled and len(own) == len(theirs)):
@@ -205,7 +228,7 @@ class Frame:
 
 
 def is_number(objects: Array) -> Array:
-    """Which entries of an array of objects are real numbers."""
+    """Return which entries of an array of objects are real numbers."""
     test = np.frompyfunc(lambda v: isinstance(v, numbers.Real | Decimal | np.bool_), 1, 1)
     return np.asarray(test(objects), bool)
 
@@ -219,11 +242,12 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def is_table(data: object) -> bool:
-    """Whether this has named columns."""
+    """Return whether this has named columns."""
     return isinstance(data, Mapping) or hasattr(data, "columns")
 
 
 def _from_array(argument: str, data: Any) -> pd.DataFrame | pd.Series:
+    """Return a copy, in pandas, of anything that NumPy can read as a vector or a matrix."""
     try:
         values = np.asarray(data)
     except ValueError:
@@ -238,12 +262,14 @@ def _from_array(argument: str, data: Any) -> pd.DataFrame | pd.Series:
         return pd.DataFrame(values)
     cells = pd.DataFrame(values, dtype=values.dtype, copy=False)
     if np.ma.is_masked(data):  # through pandas' own masks, which keep large integers exact
-        kept = cells.convert_dtypes() if values.dtype.kind in "biu" else cells
-        cells = kept.mask(np.ma.getmaskarray(data).reshape(cells.shape))
+        if values.dtype.kind in "biu":
+            cells = cells.convert_dtypes()
+        cells = cells.mask(np.ma.getmaskarray(data).reshape(cells.shape))
     return cells if values.ndim == 2 else cells[0].rename(None)
 
 
 def _to_pandas(argument: str, data: Any) -> pd.DataFrame | pd.Series:
+    """Return a copy, in pandas, of a table of xarray, pandas or NumPy, or of nested lists."""
     if isinstance(data, xr.Dataset):
         if len(data.sizes) != 1:
             raise ValueError(
@@ -256,53 +282,87 @@ def _to_pandas(argument: str, data: Any) -> pd.DataFrame | pd.Series:
         for axis, dim in enumerate(data.dims):
             cells = cells.set_axis(data.get_index(dim), axis=axis)
         return cells.rename(data.name) if data.ndim == 1 else cells
-    return (
-        data.copy() if isinstance(data, pd.DataFrame | pd.Series) else _from_array(argument, data)
-    )
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.copy()
+    return _from_array(argument, data)
 
 
-def read_frame(argument: str, data: Any) -> Frame:
-    """Accept any array or table of one or two dimensions, a dict of columns, or `pm.Data`."""
+def _from_mapping(argument: str, columns: Mapping[Hashable, Any]) -> pd.DataFrame:
+    """Return a mapping of columns as a DataFrame. If all are single values, they are one row."""
+    try:
+        has_vectors = any(map(np.ndim, columns.values()))
+        return pd.DataFrame(dict(columns), index=None if has_vectors else [0])
+    except ValueError as error:
+        raise ValueError(f"`{argument}` needs columns of one length. {error}.") from None
+
+
+def _read_variable(argument: str, variable: Tensor) -> Frame:
+    """Return the frame of the values that `pm.Data`, or a function of it, has now."""
+    refuse_named_axes(argument, variable)
+    if is_random(variable):
+        raise TypeError(f"`{argument}` is random. Pass an array, or `pm.Data`.")
+    frame = read_frame(argument, evaluate(variable)).refuse_gaps(NO_GAPS_IN_DATA)
+    return replace(frame, source=variable)
+
+
+def _has_row_labels(data: object) -> bool:
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        row_dim = next(iter(data.dims), None)
+        return row_dim in data.indexes
+    return isinstance(data, pd.DataFrame | pd.Series)
+
+
+def _has_column_names(original: object, cells: pd.DataFrame) -> bool:
+    if is_table(original) or not is_default(cells.columns):
+        return True
+    return isinstance(original, xr.DataArray) and original.dims[1] in original.indexes
+
+
+def _private_copy(original: object, cells: pd.DataFrame | pd.Series) -> object:
+    """Return something of the original's type that the user cannot change. An array is emptied."""
+    if original is None or isinstance(original, pd.DataFrame | pd.Series):
+        return cells
+    if isinstance(original, np.ndarray | list | tuple):
+        return copy.copy(original[:0])
+    if isinstance(original, xr.DataArray | xr.Dataset):
+        return original.copy(deep=True)
+    return original
+
+
+def _refuse_repeated_names(argument: str, names: pd.Index) -> None:
+    """Refuse columns whose names are equal, or read the same, such as 1 and "1"."""
+    texts = pd.Index([str(name) for name in names])
+    if not (texts.is_unique and names.is_unique):
+        repeated = texts[texts.duplicated() | names.duplicated()].unique().tolist()
+        raise ValueError(f"`{argument}` has several columns named {repeated}. Rename or drop them.")
+
+
+def read_frame(argument: str, data: object) -> Frame:
+    """Return the frame of a vector, a matrix, any table, a dict of columns, or `pm.Data`."""
     if isinstance(data, Variable):
-        refuse_named_axes(argument, data)
-        if is_random(data):
-            raise TypeError(f"`{argument}` is random. Pass an array, or `pm.Data`.")
-        frame = read_frame(argument, evaluate(data)).refuse_gaps(NO_GAPS_IN_DATA)
-        return replace(frame, source=data)
+        return _read_variable(argument, data)
     if type(data).__module__.startswith("scipy.sparse"):
         raise TypeError(f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`.")
-    labelled = isinstance(data, pd.DataFrame | pd.Series)
-    if isinstance(data, xr.DataArray | xr.Dataset):
-        labelled = next(iter(data.dims), None) in data.indexes
-    elif isinstance(data, Mapping):
-        try:
-            data = pd.DataFrame(dict(data), None if any(map(np.ndim, data.values())) else [0])
-        except ValueError as error:
-            raise ValueError(f"`{argument}` needs columns of one length. {error}.") from None
+    labelled = _has_row_labels(data)
+    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        data = _from_mapping(argument, data)
     elif isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         data = pd.Series(data)
+
     original, cells = foreign.read(data) or (data, _to_pandas(argument, data))
     if 0 in cells.shape:
         raise ValueError(f"`{argument}` is empty. Pass at least one row and one column.")
-    if original is None or isinstance(original, pd.DataFrame | pd.Series):
-        original = cells
-    elif isinstance(original, np.ndarray | list | tuple):
-        original = copy.copy(original[:0])
-    elif isinstance(original, xr.DataArray | xr.Dataset):
-        original = original.copy(deep=True)
+    original = _private_copy(original, cells)
     if cells.ndim == 1:
-        return Frame(argument, cells.to_frame(), original, 1, cells.name is not None, labelled)
-    named = is_table(original) or not is_default(cells.columns)
-    named |= isinstance(original, xr.DataArray) and original.dims[1] in original.indexes
-    texts = pd.Index([str(name) for name in cells.columns])
-    if not (texts.is_unique and cells.columns.is_unique):
-        repeated = texts[texts.duplicated() | cells.columns.duplicated()].unique().tolist()
-        raise ValueError(f"`{argument}` has several columns named {repeated}. Rename or drop them.")
-    return Frame(argument, cells, original, 2, named, labelled)
+        named = cells.name is not None
+        return Frame(argument, cells.to_frame(), original, ndim=1, named=named, labelled=labelled)
+    named = _has_column_names(original, cells)
+    _refuse_repeated_names(argument, cells.columns)
+    return Frame(argument, cells, original, ndim=2, named=named, labelled=labelled)
 
 
 def read_vector(argument: str, data: Any) -> Array:
-    """Finite numbers, one or several."""
+    """Return one finite number, or several, as a vector of floats."""
     frame = read_frame(argument, data if np.ndim(data) else [data]).refuse_gaps()
     if frame.cells.shape[1] > 1:
         raise ValueError(f"`{argument}` has shape {frame.cells.shape}. Pass a vector.")

@@ -12,33 +12,38 @@ from scipy import special
 
 from pymc_oas._types import Array
 
-_FEWEST_ROWS = 20
+_FEWEST_ROWS = 20  # from which a column's shape can be told
+_OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
+_FAR = 3  # an outlier is so many times the range of the middle eight tenths beyond either end of it
+
+# One hump, as a histogram.
 _NARROWEST_BIN = 0.02  # in standard deviations, so that ties gain little
 _BY_CHANCE = 1.2  # times the log of the rows: what a histogram gains on normal values
-_POINTS = 100  # quantiles, which stand for a column's values in the fit of several humps
+
+# Several humps, as a mixture.
+_POINTS = 100  # quantiles, which stand for a column's values in the fit
 _EM_STEPS = 60
-# The shares of the rows at which the humps first part.
-_FIRST_CUTS = ((0.5,), (0.15,), (0.85,), (1 / 3, 2 / 3))
+_FIRST_CUTS = ((0.5,), (0.15,), (0.85,), (1 / 3, 2 / 3))  # shares of the rows, to start each fit
+_PARAMETERS_OF_A_HUMP = 2  # its share and its mean
 _THINNEST_HUMP = 0.1  # in standard deviations
-# of the rows, in a hump that counts
-_LEAST_SHARE = 0.05
-_FEWEST_IN_A_HUMP = 6
-_OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
+_LEAST_SHARE = 0.05  # of the rows, in a hump that counts
+_FEWEST_IN_A_HUMP = 6  # rows, for it to count
+_GRID = np.linspace(0, 1, 41)  # where a dip is looked for, from the first hump to the last
+
 _DOUBT = 3  # times what one hump gains beyond several, which counts against a column's promise
-# Beyond doubt, a column shows groups if several humps gain this much, and more than one of any
-# shape does, and if the density between them falls by this share.
-_LEAST_GAIN = 15.0
-_LEAST_DIP = 0.4
-_FAR = 3  # times the range of the middle eight tenths, beyond either end of it
-_GRID = np.linspace(0, 1, 41)
+_LEAST_GAIN = 15.0  # of several humps, for a column to show groups beyond doubt
+_LEAST_DIP = 0.4  # and the share by which the density must fall between them
 
 
 def _bin_edges(n: int) -> Array:
     """Return ranks from 0 to n. Bins double in size from each end, up to twice the root of n."""
     largest = 2 * round(n**0.5)
-    tail = [0, *(2**power for power in range(1, largest.bit_length()))]
-    inner = np.linspace(tail[-1], n - tail[-1], max(round((n - 2 * tail[-1]) / largest), 1) + 1)
-    return np.unique([*tail, *inner.round().astype(int), *(n - rank for rank in tail)])
+    lower_tail = [0, *(2**power for power in range(1, largest.bit_length()))]
+    upper_tail = [n - rank for rank in lower_tail]
+    in_a_tail = lower_tail[-1]
+    inner_bins = max(round((n - 2 * in_a_tail) / largest), 1)
+    inner = np.linspace(in_a_tail, n - in_a_tail, inner_bins + 1).round().astype(int)
+    return np.unique([*lower_tail, *inner, *upper_tail])
 
 
 def _best_rising(counts: Array, widths: Array) -> Array:
@@ -59,7 +64,7 @@ def _best_rising(counts: Array, widths: Array) -> Array:
 
 
 def _gain_of_one_hump(ranked: Array) -> Array:
-    """Return that of the best histogram which rises and then falls. The columns are sorted."""
+    """Return the gain of the best histogram that rises and then falls, for each sorted column."""
     n = len(ranked)
     # An edge lies midway between two values, or as far beyond the last as the next is within.
     between = (ranked[1:] + ranked[:-1]) / 2
@@ -94,17 +99,19 @@ class _Humps:
         counted = np.where(self.shares >= least, self.means, np.nan)
         first = np.nanmin(counted, axis=0)
         last = np.nanmax(counted, axis=0)
-        density = np.exp(self.log_terms(first + _GRID[:, None] * (last - first))).sum(axis=0)
-        before = np.maximum.accumulate(density)
-        after = np.maximum.accumulate(density[::-1])[::-1]
-        return np.asarray(1 - (density / np.minimum(before, after)).min(axis=0))
+        points = first + _GRID[:, None] * (last - first)
+        density = np.exp(self.log_terms(points)).sum(axis=0)
+        peak_before = np.maximum.accumulate(density)
+        peak_after = np.maximum.accumulate(density[::-1])[::-1]
+        lower_peak = np.minimum(peak_before, peak_after)
+        return np.asarray(1 - (density / lower_peak).min(axis=0))
 
 
 def _fit_humps(points: Array, cuts: tuple[float, ...]) -> _Humps:
-    """Return them by EM. The points are sorted, and are first parted at these shares."""
+    """Return humps fitted by EM to sorted points, which are first parted at the shares `cuts`."""
     first_hump = np.searchsorted(cuts, (np.arange(len(points)) + 0.5) / len(points))
     is_member = first_hump == np.arange(len(cuts) + 1)[:, None]
-    chances = is_member[:, :, None] * np.ones(points.shape[1])
+    chances = is_member[:, :, None] * np.ones(points.shape[1])  # hump by point by column
     for _ in range(_EM_STEPS):
         sizes = chances.sum(axis=1) + 1e-9
         means = (chances * points).sum(axis=1) / sizes
@@ -117,7 +124,8 @@ def _fit_humps(points: Array, cuts: tuple[float, ...]) -> _Humps:
 def _ranked(values: Array) -> tuple[Array, Array]:
     """Return the columns sorted and standardised, and the share of each that is there.
 
-    The values of a column with gaps are stretched over all rows.
+    The values of a column with gaps are stretched over all rows. The share is 0 for a column that
+    is constant, or has too few values to tell its shape.
     """
     counts = np.sum(~np.isnan(values), axis=0)
     places = np.linspace(0, np.maximum(counts - 1, 0), len(values))
@@ -128,7 +136,7 @@ def _ranked(values: Array) -> tuple[Array, Array]:
     spread = ranked.std(axis=0)
     can_tell = (counts >= _FEWEST_ROWS) & (spread > 0)
     ranked = (ranked - ranked.mean(axis=0)) / np.where(can_tell, spread, np.inf)
-    return ranked, can_tell * counts / len(values)
+    return ranked, np.where(can_tell, counts / len(values), 0.0)
 
 
 def without_outliers(values: Array) -> Array:
@@ -157,8 +165,10 @@ class Shapes:
     @property
     def with_groups(self) -> list[int]:
         """The columns that show groups beyond doubt, the clearest first."""
-        shows = (self.several > np.maximum(self.one_hump, _LEAST_GAIN)) & (self.dip > _LEAST_DIP)
-        return [c for c in np.argsort(-self.several, kind="stable").tolist() if shows[c]]
+        gains_enough = self.several > np.maximum(self.one_hump, _LEAST_GAIN)
+        shows_groups = gains_enough & (self.dip > _LEAST_DIP)
+        clearest_first = np.argsort(-self.several, kind="stable").tolist()
+        return [c for c in clearest_first if shows_groups[c]]
 
     @property
     def promise(self) -> Array:
@@ -167,17 +177,19 @@ class Shapes:
 
 
 def shapes_of(values: Array) -> Shapes:
-    """Return those of the columns."""
+    """Return how well one hump, and several, fit each column of a matrix."""
     n, count = values.shape
-    several, dip = np.zeros((2, count))
+    several = np.zeros(count)
+    dip = np.zeros(count)
     if n < _FEWEST_ROWS:
         return Shapes(np.zeros(count), several, dip)
     ranked, share = _ranked(values)
-    points = ranked[((np.arange(_POINTS) + 0.5) * n / _POINTS).astype(int)]
+    even_ranks = ((np.arange(_POINTS) + 0.5) * n / _POINTS).astype(int)
+    points = ranked[even_ranks]
     for cuts in _FIRST_CUTS:
         humps = _fit_humps(points, cuts)
         fit = special.logsumexp(humps.log_terms(ranked), axis=0).sum(axis=0)
-        gain = (fit - n * _OF_A_NORMAL) * share - 2 * len(cuts)
+        gain = (fit - n * _OF_A_NORMAL) * share - _PARAMETERS_OF_A_HUMP * len(cuts)
         dip = np.where(gain > several, humps.dip(n), dip)
         several = np.maximum(gain, several)
     return Shapes(gain_of_one_hump(values), several, dip)

@@ -1,15 +1,13 @@
 """A table of booleans that picks cells of another."""
 
-from typing import Any
-
 import numpy as np
 
-from pymc_oas._types import Array
+from pymc_oas._types import Array, TableLike
 from pymc_oas.tables.frames import Frame
 from pymc_oas.tables.schema import Schema
 
 
-def read_mask(argument: str, data: Any, table: Frame, schema: Schema) -> Array:
+def read_mask(argument: str, data: TableLike, table: Frame, schema: Schema) -> Array:
     """Return the mask as row by kept column. It is matched to the table as new rows are."""
     mask = schema.frame(argument, data)
     if mask.labelled and table.labelled:

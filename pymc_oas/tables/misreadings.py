@@ -10,10 +10,13 @@ from pymc_oas._types import Array
 from pymc_oas.inputs.parameters import warn
 
 _FEW_NUMBERS = 6  # different ones among other text, which may be labels such as "2a"
-_FEWEST_IN_A_TOTAL = 8  # rows
+_FEWEST_IN_A_TOTAL = 8  # rows above it. Fewer may add up to the last by chance
+_TOTAL_ERROR = 1e-6  # relative, within which the last row is the sum of the others
+_MOST_EXAMPLES = 3  # in a message
 _SEPARATOR = re.compile(r"[;\t|]")
+# Text such as "1,234.5", "<0.01", "$12", "(300)" or "45%", without its spaces.
 _NUMBER = re.compile(r"[<>(]?[-+\u2212]?[$€£]?[-+]?[\d.,']*\d\.?(e[-+]?\d+)?[-%$€£)]?", re.I)
-_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d([^\W\d]{1,4})")
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d([^\W\d]{1,4})")  # such as "12kg"
 
 
 def unreadable(name: Hashable, problem: str, remedy: str, kind: str = "") -> ValueError:
@@ -31,24 +34,29 @@ def refuse_whole_lines(name: Hashable, labels: int, rows: int) -> None:
 
 
 def _have_the_commonest_unit(texts: list[str]) -> Array:
-    """Return which are a number with that unit. "171a" and "171b" are rather codes."""
+    """Return which texts are a number with the commonest unit. "171a" and "171b" are codes."""
     units = [found[1] if found else "" for found in map(_WITH_UNIT.fullmatch, texts)]
     commonest = max(sorted(set(units) - {""}), key=units.count, default=None)
     return np.array([unit == commonest for unit in units], bool)
 
 
 def refuse_numbers_as_text(name: Hashable, counts: pd.Series, placeholders: list[str]) -> None:
-    """`counts` has the rows of each text that is not among the `placeholders` for a gap."""
+    """Refuse a column of text that mostly holds numbers.
+
+    `counts` has the number of rows of each text, but for the `placeholders` that stand for a gap.
+    """
     texts = [str(label) for label in counts.index]
     compact = ["".join(text.split()) for text in texts]
     is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in compact], bool)
     is_measured = is_number | _have_the_commonest_unit(compact)
     are_all_numbers = is_number.any() and is_number.all()
-    are_most = counts[is_measured].sum() > counts.sum() / 2 and is_measured.sum() > _FEW_NUMBERS
+    fill_most_rows = counts[is_measured].sum() > counts.sum() / 2
+    are_most = fill_most_rows and is_measured.sum() > _FEW_NUMBERS
     if not (are_all_numbers or are_most):
         return
     odd = [x for x in texts if x != x.strip() or np.isnan(pd.to_numeric(x, errors="coerce"))]
-    examples = ", ".join(map(repr, ([*placeholders, *odd] or texts)[:3]))
+    culprits = [*placeholders, *odd] or texts
+    examples = ", ".join(map(repr, culprits[:_MOST_EXAMPLES]))
     if any(text.endswith("-") for text in odd):
         remedy = "Move each minus sign to the front, convert it with pd.to_numeric"
     else:
@@ -60,7 +68,10 @@ def refuse_numbers_as_text(name: Hashable, counts: pd.Series, placeholders: list
 
 
 def _refuse_fields_in_the_index(table: pd.DataFrame) -> None:
-    """Where the first line has too few fields, pandas puts all but the last ones in the index."""
+    """Refuse a table whose index seems to hold some of the file's fields.
+
+    Where the first line has too few fields, pandas puts all but the last ones in the index.
+    """
     index = table.index
     count = table.shape[1]
     if any(index.names) or not count:
@@ -78,11 +89,13 @@ def _refuse_fields_in_the_index(table: pd.DataFrame) -> None:
 
 
 def _ends_in_a_total(column: pd.Series) -> bool:
+    """Return whether a column's last value is the sum of those above, none of them negative."""
     values = column.to_numpy(float, na_value=np.nan)
-    above = values[:-1][np.isfinite(values[:-1]) & (values[:-1] != 0)]
+    above = values[:-1]
+    above = above[np.isfinite(above) & (above != 0)]
     if len(above) < _FEWEST_IN_A_TOTAL or above.min() < 0:
         return False
-    return bool(abs(values[-1] / above.sum() - 1) < 1e-6)
+    return bool(abs(values[-1] / above.sum() - 1) < _TOTAL_ERROR)
 
 
 def check_layout(table: pd.DataFrame) -> None:

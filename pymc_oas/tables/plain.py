@@ -9,7 +9,8 @@ import math
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, TypeAlias
+from types import UnionType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,27 +21,30 @@ Dtype: TypeAlias = np.dtype[Any] | ExtensionDtype
 
 
 def read_zone(text: str) -> dt.tzinfo:
-    """The time zone that prints so. UTC if there is none, which keeps the instants."""
+    """Return the time zone that prints so, or else UTC, which keeps the instants."""
     if seconds := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
         return tz.tzoffset(None, int(seconds[1]))
     if minutes := re.fullmatch(r"pytz.FixedOffset\((-?\d+)\)", text):
         return dt.timezone(dt.timedelta(minutes=int(minutes[1])))
     try:
-        return pd.DatetimeTZDtype(
-            tz=re.sub(r"tzfile\('(.*zoneinfo/)?(.*)'\)", r"dateutil/\2", text)
-        ).tz
+        name = re.sub(r"tzfile\('(.*zoneinfo/)?(.*)'\)", r"dateutil/\2", text)
+        return pd.DatetimeTZDtype(tz=name).tz
     except (KeyError, TypeError, ValueError):
         return dt.UTC
 
 
 def _is_time(dtype: Dtype) -> bool:
+    """Return whether a dtype holds dates or durations as plain 64-bit integers."""
     return dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype | pd.SparseDtype)
 
 
 def _dump_cells(cells: pd.Series | pd.Index) -> list[object]:
+    """Return the cells' dtype, and a list of their values: codes for labels, integers for times."""
     if isinstance(cells.dtype, pd.CategoricalDtype):
         return [cells.dtype, cells.array.codes.tolist()]
-    return [cells.dtype, (cells.array.asi8 if _is_time(cells.dtype) else cells).tolist()]
+    if _is_time(cells.dtype):
+        return [cells.dtype, cells.array.asi8.tolist()]
+    return [cells.dtype, cells.tolist()]
 
 
 def _load_cells(dtype: Dtype, values: list[object]) -> pd.Series:
@@ -57,6 +61,18 @@ def _restored_index(name: object, dtype: Dtype, values: list[object]) -> pd.Inde
     return pd.Index(_load_cells(dtype, values), dtype=dtype, name=name, tupleize_cols=False)
 
 
+def _load_datetime(text: str, zone: dt.tzinfo | None) -> pd.Timestamp:
+    time = pd.Timestamp(text)
+    return time.tz_convert(zone) if zone else time
+
+
+def _dump_text_type(dtype: pd.StringDtype) -> list[object]:
+    """Return the dtype's arguments, less a default `na_value`, which older pandas lacks."""
+    if dtype.na_value is pd.NA:
+        return [dtype.storage]
+    return [dtype.storage, dtype.na_value]
+
+
 def _dump_arrow_type(dtype: pd.ArrowDtype) -> list[bytes]:
     import pyarrow as pa
 
@@ -70,7 +86,10 @@ def _load_arrow_type(schema: bytes) -> Dtype:
 
 
 def _or_object(load: Callable[..., Dtype]) -> Callable[..., Dtype]:
-    """For a dtype that this process may lack: pandas is older here, or Arrow is not installed."""
+    """Return a function that loads a dtype, and gives `object` for one that this process lacks.
+
+    Pandas may be older here than where the dtype was written, or Arrow may not be installed.
+    """
 
     def guarded(*arguments: object) -> Dtype:
         try:
@@ -81,61 +100,65 @@ def _or_object(load: Callable[..., Dtype]) -> Callable[..., Dtype]:
     return guarded
 
 
-# By tag: the type, its parts, and how to put those together. A subclass comes before its base.
-_TAGS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., object]]] = {
-    "float": (float, lambda x: [str(x)], float),
-    "NA": (type(pd.NA), lambda x: [], lambda: pd.NA),
-    "NaT": (type(pd.NaT), lambda x: [], lambda: pd.NaT),
-    "tuple": (tuple, list, lambda *x: x),
-    "set": (set, list, lambda *x: set(x)),
-    "dict": (dict, lambda x: [list(pair) for pair in x.items()], lambda *x: dict(x)),
-    "complex": (complex, lambda x: [x.real, x.imag], complex),
-    "decimal": (Decimal, lambda x: [str(x)], Decimal),
-    "bytes": (bytes, lambda x: [x.hex()], bytes.fromhex),
-    "zone": (dt.tzinfo, lambda x: [str(x)], read_zone),
-    "datetime": (
-        dt.datetime,
-        lambda x: [x.isoformat(), x.tzinfo],
-        lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+class _Codec(NamedTuple):
+    """How the objects of one type go to JSON and back."""
+
+    kind: type | UnionType
+    to_parts: Callable[[Any], list[Any]]
+    from_parts: Callable[..., object]
+
+
+# By tag. A subclass comes before its base.
+_CODECS = {
+    "float": _Codec(float, lambda x: [str(x)], float),
+    "NA": _Codec(type(pd.NA), lambda x: [], lambda: pd.NA),
+    "NaT": _Codec(type(pd.NaT), lambda x: [], lambda: pd.NaT),
+    "tuple": _Codec(tuple, list, lambda *x: x),
+    "set": _Codec(set, list, lambda *x: set(x)),
+    "dict": _Codec(dict, lambda x: [list(pair) for pair in x.items()], lambda *x: dict(x)),
+    "complex": _Codec(complex, lambda x: [x.real, x.imag], complex),
+    "decimal": _Codec(Decimal, lambda x: [str(x)], Decimal),
+    "bytes": _Codec(bytes, lambda x: [x.hex()], bytes.fromhex),
+    "zone": _Codec(dt.tzinfo, lambda x: [str(x)], read_zone),
+    "datetime": _Codec(dt.datetime, lambda x: [x.isoformat(), x.tzinfo], _load_datetime),
+    "date": _Codec(dt.date, lambda x: [x.isoformat()], dt.date.fromisoformat),
+    "time": _Codec(dt.time, lambda x: [x.isoformat()], dt.time.fromisoformat),
+    "duration": _Codec(pd.Timedelta, lambda x: [str(x)], pd.Timedelta),
+    "timedelta": _Codec(dt.timedelta, lambda x: [x.days, x.seconds, x.microseconds], dt.timedelta),
+    "period": _Codec(
+        pd.Period, lambda x: [x.ordinal, x.freqstr], lambda n, f: pd.Period(None, f, n)
     ),
-    "date": (dt.date, lambda x: [x.isoformat()], dt.date.fromisoformat),
-    "time": (dt.time, lambda x: [x.isoformat()], dt.time.fromisoformat),
-    "duration": (pd.Timedelta, lambda x: [str(x)], pd.Timedelta),
-    "timedelta": (dt.timedelta, lambda x: [x.days, x.seconds, x.microseconds], dt.timedelta),
-    "period": (pd.Period, lambda x: [x.ordinal, x.freqstr], lambda n, f: pd.Period(None, f, n)),
-    "interval": (pd.Interval, lambda x: [x.left, x.right, x.closed], pd.Interval),
-    "array": (np.ndarray, lambda x: [x.tolist(), x.dtype], np.array),
-    "cells": (pd.Series, _dump_cells, _load_cells),
-    "range": (
+    "interval": _Codec(pd.Interval, lambda x: [x.left, x.right, x.closed], pd.Interval),
+    "array": _Codec(np.ndarray, lambda x: [x.tolist(), x.dtype], np.array),
+    "cells": _Codec(pd.Series, _dump_cells, _load_cells),
+    "range": _Codec(
         pd.RangeIndex,
         lambda x: [x.start, x.stop, x.step, x.name],
         lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     ),
-    "levels": (
+    "levels": _Codec(
         pd.MultiIndex,
         lambda x: [x.get_level_values(i) for i in range(x.nlevels)],
         lambda *levels: pd.MultiIndex.from_arrays(levels),
     ),
-    "index": (pd.Index, lambda x: [x.name, *_dump_cells(x)], _restored_index),
-    "categorical dtype": (
+    "index": _Codec(pd.Index, lambda x: [x.name, *_dump_cells(x)], _restored_index),
+    "categorical dtype": _Codec(
         pd.CategoricalDtype,
         lambda x: [x.categories, x.ordered],
         pd.CategoricalDtype,
     ),
-    "zoned dtype": (pd.DatetimeTZDtype, lambda x: [x.unit, x.tz], pd.DatetimeTZDtype),
-    "sparse dtype": (pd.SparseDtype, lambda x: [x.subtype, x.fill_value], pd.SparseDtype),
-    "text dtype": (
-        pd.StringDtype,
-        lambda x: [x.storage] + [x.na_value] * (x.na_value is not pd.NA),
-        _or_object(pd.StringDtype),
+    "zoned dtype": _Codec(pd.DatetimeTZDtype, lambda x: [x.unit, x.tz], pd.DatetimeTZDtype),
+    "sparse dtype": _Codec(pd.SparseDtype, lambda x: [x.subtype, x.fill_value], pd.SparseDtype),
+    "text dtype": _Codec(pd.StringDtype, _dump_text_type, _or_object(pd.StringDtype)),
+    "arrow dtype": _Codec(pd.ArrowDtype, _dump_arrow_type, _or_object(_load_arrow_type)),
+    "dtype": _Codec(
+        np.dtype | ExtensionDtype, lambda x: [str(x)], _or_object(pd.api.types.pandas_dtype)
     ),
-    "arrow dtype": (pd.ArrowDtype, _dump_arrow_type, _or_object(_load_arrow_type)),
-    "dtype": (np.dtype | ExtensionDtype, lambda x: [str(x)], _or_object(pd.api.types.pandas_dtype)),
 }
 
 
-def plain(value: Any) -> object:
-    """In the types of JSON alone."""
+def plain(value: object) -> object:
+    """Return the value in the types of JSON alone."""
     if isinstance(value, np.generic):
         value = pd.Series([value])[0] if value.dtype.kind in "mM" else value.item()
     if value is None or isinstance(value, str | int):
@@ -146,17 +169,24 @@ def plain(value: Any) -> object:
         return [plain(entry) for entry in value]
     if isinstance(value, dict) and all(isinstance(key, str) and key != "$" for key in value):
         return {key: plain(entry) for key, entry in value.items()}
-    for tag, (kind, parts, _) in _TAGS.items():
-        if isinstance(value, kind):
-            return {"$": tag, "value": plain(parts(value))}
+    for tag, codec in _CODECS.items():
+        if isinstance(value, codec.kind):
+            return {"$": tag, "value": plain(codec.to_parts(value))}
     return str(value)
 
 
 def to_json(value: object) -> str:
-    """Strict JSON, in ASCII."""
+    """Return the value as strict JSON, in ASCII."""
     return json.dumps(plain(value), allow_nan=False)
 
 
+def _untagged(record: dict[str, Any]) -> object:
+    """Return the object that a tagged record stands for, and any other record as it is."""
+    if "$" not in record:
+        return record
+    return _CODECS[record["$"]].from_parts(*record["value"])
+
+
 def from_json(text: str) -> Any:
-    """The inverse of `to_json`. It runs no code that the text names."""
-    return json.loads(text, object_hook=lambda x: _TAGS[x["$"]][2](*x["value"]) if "$" in x else x)
+    """Return the value that `to_json` wrote. It runs no code that the text names."""
+    return json.loads(text, object_hook=_untagged)

@@ -31,7 +31,8 @@ class Recoding:
     @classmethod
     def of_dummies(cls, columns: Sequence[int], has_rest: bool) -> Self:
         """Return the category with a level for each dummy, and with a last one if none is set."""
-        codes = np.eye(len(columns), len(columns) + has_rest, dtype=int)
+        levels = len(columns) + 1 if has_rest else len(columns)
+        codes = np.eye(len(columns), levels, dtype=int)
         return cls(None, tuple(columns), tuple(map(tuple, codes.tolist())))
 
     @classmethod
@@ -51,7 +52,7 @@ class Recoding:
 
     @property
     def member_codes(self) -> Array:
-        """The code of each of those at each level."""
+        """The code that each of the `members` has at each level, as member by level."""
         own = [] if self.source is None else [range(self.size)]
         return np.array([*self.codes, *own], float)
 
@@ -79,7 +80,8 @@ class Recoding:
     def level_in(self, rows: Array) -> Array:
         """Return each row's level, or NaN where it has a choice."""
         allowed, pattern = self.allowed_by_pattern(rows)
-        return np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), np.nan)[pattern]
+        level_of_pattern = np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), np.nan)
+        return level_of_pattern[pattern]
 
     def choices(self, rows: Array) -> Array:
         """Return how many levels each row may have."""
@@ -93,15 +95,19 @@ class Recoding:
 
     def filled(self, rows: Array, levels: Array) -> Array:
         """Return the rows, with the gaps that these levels fill. A level may be NaN."""
-        with_unknown = np.vstack([self.member_codes.T, np.full(len(self.members), np.nan)])
-        implied = with_unknown[np.nan_to_num(levels, nan=-1).astype(int)]
+        unknown = np.full(len(self.members), np.nan)
+        codes_by_level = np.vstack([self.member_codes.T, unknown])  # NaN takes the last row
+        implied = codes_by_level[np.nan_to_num(levels, nan=-1).astype(int)]
         seen = rows[:, self.members]
         rows = rows.copy()
         rows[:, self.members] = np.where(np.isnan(seen), implied, seen)
         return rows
 
     def level_chances(self, chances: Sequence[Array]) -> Array:
-        """Return each level's chance, from those of each kept column's labels on a last axis."""
+        """Return the chance of each level, on a last axis.
+
+        `chances` has, for each kept column, the chances of its labels on a last axis.
+        """
         if self.source is not None:
             return chances[self.source]
         of_dummies = np.stack([chances[c][..., 1] for c in self.followers], axis=-1)

@@ -9,6 +9,10 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.tables.columns import Column
 
+_TINY = 1e-300  # the least that is divided by
+_ERRORS_OF_SLACK = 2  # standard deviations of the rounding, by which a relation may be off
+_ARITHMETIC = 1e-9  # of the follower's spread, by which even an exact one may be
+
 
 @dataclass(frozen=True)
 class Form:
@@ -21,7 +25,7 @@ class Form:
 
 FORMS = {
     "plain": Form(np.asarray, np.asarray, np.ones_like),
-    "log": Form(np.log, np.exp, lambda x: 1 / np.maximum(x, 1e-300)),
+    "log": Form(np.log, np.exp, lambda x: 1 / np.maximum(x, _TINY)),
     "log1p": Form(np.log1p, np.expm1, lambda x: 1 / (1 + np.abs(x))),
     "square": Form(np.square, lambda x: np.sqrt(np.maximum(x, 0)), lambda x: 2 * np.abs(x)),
 }
@@ -33,7 +37,7 @@ class Term:
 
     column: int  # among those that are kept
     weight: float
-    form: str = "plain"
+    form: str = "plain"  # a key of FORMS
     spread: float = 1.0  # the standard deviation of the term, with its weight
     may_vanish: bool = False  # for a product and its factors, whose logarithms are infinite at 0
 
@@ -62,13 +66,20 @@ class Term:
             numbers = FORMS[self.form].invert(term / self.weight)
         if column.levels:
             return column.nearest_codes(numbers)
-        own_slack = slack / np.maximum(self.slope(numbers, column), 1e-300) if slack else 0.0
-        return column.nearest(numbers, is_rounded, np.minimum(own_slack, column.step / 2 or np.inf))
+        if not slack:
+            return column.nearest(numbers, is_rounded, slack=0.0)
+        slack_in_values = slack / np.maximum(self.slope(numbers, column), _TINY)
+        if column.step:
+            slack_in_values = np.minimum(slack_in_values, column.step / 2)
+        return column.nearest(numbers, is_rounded, slack_in_values)
 
 
 @dataclass(frozen=True)
 class Relation:
-    """The terms and the constant add up to 0. The first term, of weight -1, follows the rest."""
+    """A column that follows from others. The terms and the constant add up to 0.
+
+    The first term is that of the follower, and has the weight -1.
+    """
 
     terms: tuple[Term, ...]
     constant: float = 0.0
@@ -82,6 +93,7 @@ class Relation:
     def from_record(cls, record: dict[str, Any]) -> Self:
         """Return the relation that `dataclasses.asdict` made this record of."""
         terms = (Term(x["column"], x["weight"], x["form"], x["spread"]) for x in record["terms"])
+        # Older traces lack these fields.
         later = {name: record[name] for name in ("misses", "skips_gaps") if name in record}
         relation = cls(tuple(terms), record["constant"], record["error"], **later)
         return relation.with_vanishing_factors()
@@ -107,7 +119,7 @@ class Relation:
 
     @property
     def sources(self) -> list[int]:
-        """Those others."""
+        """The columns that give the follower."""
         return [term.column for term in self.terms[1:]]
 
     @property
@@ -118,10 +130,10 @@ class Relation:
     @property
     def slack(self) -> float:
         """How far from 0 the sum may be."""
-        return 2 * self.error + 1e-9 * self.terms[0].spread
+        return _ERRORS_OF_SLACK * self.error + _ARITHMETIC * self.terms[0].spread
 
     def parts(self, rows: Array, columns: Sequence[Column]) -> Array:
-        """Return each term in each row, with NaN where it is not known."""
+        """Return the terms' values, as row by term, with NaN where one is not known."""
         return np.column_stack([x.of(rows[:, x.column], columns[x.column]) for x in self.terms])
 
     def excess(self, rows: Array, columns: Sequence[Column]) -> Array:
@@ -129,6 +141,7 @@ class Relation:
         parts = self.parts(rows, columns)
         with np.errstate(invalid="ignore"):
             excess = self.constant + parts.sum(axis=1)
+        # A product of 0 with a factor of 0 holds, though both logarithms are infinite.
         is_zero_for_zero = np.isinf(parts[:, 0]) & np.isinf(parts[:, 1:]).any(axis=1)
         return np.where(is_zero_for_zero, 0.0, excess)
 

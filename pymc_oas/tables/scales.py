@@ -10,9 +10,21 @@ from scipy import special
 
 from pymc_oas._types import Array
 
-_TERMS = 16  # of the mean of a rounded value. The rest of the sum is close to an integral
+_TERMS = 16  # summed for the mean of a count. The rest of the sum is close to an integral
 _LARGEST_LOG = 320  # of a drawn value, so that it can be summed, squared, and read back
+_LARGEST_LOG_VARIANCE = 400  # in a mean on the log scale, so that its exponential is finite
+_LEAST_VARIANCE = 1e-200  # so that one can divide by its root
+_FAR_TAIL = 40.0  # standard deviations, beyond which a normal law has no mass that a float can hold
 _OFF_GRID = 0.01  # steps, from which a value is not on a grid
+_MOSTLY_ON_GRID = (
+    0.8  # the share of values that must lie on a grid, as a few may be filled-in means
+)
+_SLIVER = 1e3  # an interval that is this many times narrower than a step is only rounding error
+_JUST_BELOW = 0.999  # times the least positive value: the most that a recorded 0 may stand for
+_WITHIN_A_STEP = 0.999999  # steps from a hole. Its neighbours are outside, despite rounding error
+_DIGITS_BELOW_A_STEP = 9  # that a rounded value keeps. Any further ones are rounding error
+_MOST_STEPS = 1e15  # from 0, beyond which a float has no digits below a step
+_LARGEST_TIDIED = 1e200  # so that rounding to decimals cannot overflow
 _FAR_DECIMALS = 12_345.6789  # a variate times this, per step of its grid, has a uniform fraction
 # The share of its density that a value keeps beyond a bound at which the data pile up, if the user
 # did not state that bound. So densities total 1 to this much, and yet no new row is impossible.
@@ -20,8 +32,13 @@ _DOUBT_OF_A_BOUND = 1e-3
 
 
 def equal(values: Array, value: float) -> Array:
-    """But for rounding error."""
+    """Return which values equal this one, but for rounding error."""
     return np.asarray(np.abs(values - value) <= 1e-12 * abs(value))
+
+
+def tidied(values: Array, step: float) -> Array:
+    """Return multiples of a step without rounding error: 0.3, and not 0.30000000000000004."""
+    return np.round(values, _DIGITS_BELOW_A_STEP - math.floor(math.log10(step)))
 
 
 @dataclass(frozen=True)
@@ -29,7 +46,7 @@ class End:
     """A bound. Whatever lies beyond `edge` is recorded as `value`."""
 
     value: float
-    edge: float  # with the scale's holes closed
+    edge: float  # a value, with the scale's holes closed
     is_atom: bool  # if not, no row lies there, and it only holds draws back
     is_stated: bool = False  # a new row may pass one that was guessed
     takes_zero: bool = False  # whether 0 is a code for it, as it is for any stated lower one
@@ -37,7 +54,11 @@ class End:
 
 @dataclass(frozen=True)
 class Scale:
-    """The variate is the value itself, or its logarithm. A rounded value stands for an interval."""
+    """How a column's values map to a normal variate: as they are, or by their logarithm.
+
+    A rounded value stands for an interval. A *closed* value is one that has moved down to close the
+    `holes` below it. A `sign` is -1 for the lower end, and 1 for the upper one.
+    """
 
     log: bool = False
     width: float = 0.0  # of the intervals, or 0
@@ -45,39 +66,46 @@ class Scale:
     count: bool = False  # only whole values exist, and the logarithm is that of 1 + value
     zero: float = 0.0  # on the log scale, a recorded 0 stands for any value below this
     has_zeros: bool = False  # if so, every such value is recorded as 0
-    cap: float = np.inf  # for `mean`
+    cap: float = np.inf  # on the log scale, `mean` counts any larger value as this
     lower: End | None = None
     upper: End | None = None
     # Points of the grid that a spike has taken. Values above one move down a step to close it, or
     # the variate would give the spike's value too.
     holes: tuple[float, ...] = ()
-    # Where most values are heaped on the grid, the share that are not, and their own rounding.
-    finer_share: float = 0.0
-    finer_width: float = 0.0
+    finer_share: float = 0.0  # where most values are heaped on the grid, the share that are not
+    finer_width: float = 0.0  # the width that those are rounded to, or 0
 
     @classmethod
     def of(cls, column: Array, kind: str = "real", width: float = 0.0) -> Self:
-        """The scale of a column that is "real", "positive" or a "count"."""
+        """Return the scale of a "real", "positive" or "count" column that is rounded to `width`."""
         values = column[~np.isnan(column)]
         if kind == "real":
             return cls(width=width, phase=float(values[0]) if width else 0.0)
         cap = 2 * values.max() + 2 * width
-        least = values[values > 0].min(initial=np.inf)
         if kind == "count":
-            return cls(True, 1.0, 0.0, True, 0.5, True, cap + 2)
+            return cls(log=True, width=1.0, count=True, zero=0.5, has_zeros=True, cap=cap + 2)
+
         has_zeros = bool(values.min() == 0)
-        if not width or least == np.inf:
-            return cls(True, width, 0.0, False, min(least, cap + 1) / 2, has_zeros, cap)
-        # Zeros take all that lies below the lowest interval of the grid that is clear of 0.
-        lowest = (least - width / 2) % width
-        zero = lowest if lowest > width / 1e3 else width
-        return cls(True, width, least, False, min(zero, 0.999 * least), has_zeros, cap)
+        least_positive = values[values > 0].min(initial=np.inf)
+        if not width or least_positive == np.inf:
+            phase = 0.0
+            zero = min(least_positive, cap + 1) / 2
+        else:
+            phase = least_positive
+            # Zeros take all that lies below the lowest interval of the grid that is clear of 0.
+            lowest_edge = (least_positive - width / 2) % width
+            clear_edge = lowest_edge if lowest_edge > width / _SLIVER else width
+            zero = min(clear_edge, _JUST_BELOW * least_positive)
+        return cls(log=True, width=width, phase=phase, zero=zero, has_zeros=has_zeros, cap=cap)
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> "Scale":
-        """The inverse of `dataclasses.asdict`."""
-        ends: dict[str, Any] = {x: End(**record[x]) for x in ("lower", "upper") if record.get(x)}
-        return (Steps if "cuts" in record else Scale)(**record | ends)
+        """Return the scale that `dataclasses.asdict` made this record of."""
+        fields = dict(record)
+        for side in ("lower", "upper"):
+            if record.get(side):
+                fields[side] = End(**record[side])
+        return Steps(**fields) if "cuts" in record else Scale(**fields)
 
     def bounded(
         self,
@@ -96,22 +124,24 @@ class Scale:
         if self.width and is_atom:
             last_inner_step = math.ceil(sign * (edge - self.phase) / self.width - 1e-6) - 1
             on_grid = self.phase + sign * self.width * (last_inner_step + 0.5)
-            has_a_logarithm = on_grid + self.count > 0
-            edge = on_grid if has_a_logarithm or not self.log else edge
+            has_a_logarithm = on_grid + self._offset > 0
+            if has_a_logarithm or not self.log:
+                edge = on_grid
         recorded = float(value) if recorded_as is None else recorded_as
         end = End(recorded, edge, is_atom, is_stated, takes_zero)
         return replace(self, lower=end) if sign < 0 else replace(self, upper=end)
 
     @property
     def ends(self) -> list[tuple[int, End]]:
-        """Each with the sign of its direction."""
+        """The ends that the scale has, each after the sign of its direction."""
         return [(sign, end) for sign, end in ((-1, self.lower), (1, self.upper)) if end]
 
     def limit_of(self, sign: int, end: End) -> float:
         """Return where an end lies. The data may have another value for it, such as 0."""
         limit = float(self._opened(np.array(end.edge))) + sign * self.width / 2
-        is_another = sign * (end.value - limit) > max(self.width / 2, 1e-6 * abs(limit))
-        return limit if end.is_atom and is_another else end.value
+        tolerance = max(self.width / 2, 1e-6 * abs(limit))
+        is_recorded_otherwise = sign * (end.value - limit) > tolerance
+        return limit if end.is_atom and is_recorded_otherwise else end.value
 
     @property
     def is_linear(self) -> bool:
@@ -129,92 +159,139 @@ class Scale:
         return np.asarray(np.abs(steps - np.round(steps)) < _OFF_GRID)
 
     def is_on_grid(self, values: Array) -> bool:
-        """Whether most of these values are rounded as the scale has it."""
-        return bool(np.mean(self.lie_on_grid(values)) >= 0.8 * (1 - self.finer_share))
+        """Return whether most of these values are rounded as the scale has it."""
+        return bool(np.mean(self.lie_on_grid(values)) >= _MOSTLY_ON_GRID * (1 - self.finer_share))
 
     def reads_zeros_in(self, values: Array) -> bool:
-        """Whether 0, if these values have it, can stand for all that lies below `zero`."""
-        if self.count or not self.has_zeros:
-            return self.count or not np.any(values == 0)
+        """Return whether 0, if these values have it, can stand for all that lies below `zero`."""
+        if self.count:
+            return True
+        if not self.has_zeros:
+            return not np.any(values == 0)
         return not np.any((values > 0) & (values < self.zero))
 
+    @property
+    def _offset(self) -> float:
+        """What is added to a value before its logarithm is taken."""
+        return 1.0 if self.count else 0.0
+
+    @property
+    def _knots(self) -> Array:
+        """The closed value of the grid's point just below each hole."""
+        return self._closed(np.array(self.holes) - self.width)
+
     def _closed(self, values: Array) -> Array:
-        """Between its two neighbours, a hole closes evenly, so that there is a density."""
+        """Return the values, moved down a step for each hole below them.
+
+        Between its two neighbours, a hole closes evenly, so that there is a density.
+        """
+        if not self.holes:
+            return values
         passed = (np.clip((values - hole) / self.width + 1, 0, 2) / 2 for hole in self.holes)
-        return values - self.width * sum(passed) if self.holes else values
+        return values - self.width * sum(passed)
 
     def _opened(self, closed: Array) -> Array:
         """Return values whose holes were closed, with those open again."""
-        knots = self._closed(np.array(self.holes) - self.width)
-        passed = (np.clip((closed - knot) / self.width, 0, 1) for knot in knots)
-        return closed + self.width * sum(passed) if self.holes else closed
+        if not self.holes:
+            return closed
+        passed = (np.clip((closed - knot) / self.width, 0, 1) for knot in self._knots)
+        return closed + self.width * sum(passed)
 
     def variate(self, closed: Array | float) -> Array:
         """Return the variate of values whose holes are closed. It is -inf below the range."""
         if not self.log:
             return np.asarray(closed, dtype=float)
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(closed + float(self.count), 0.0))
+            return np.log(np.maximum(closed + self._offset, 0.0))
 
     def is_at(self, end: End, values: Array) -> Array:
-        """Which values stand for all beyond an end. Below a stated limit, 0 is a code for it."""
-        is_code = (end.is_stated or end.takes_zero) and end is self.lower and end.value > 0
-        return np.asarray((equal(values, end.value) | is_code & (values == 0)) & end.is_atom)
+        """Return which values stand for all beyond an end. 0 may be a code for a lower one."""
+        is_there = equal(values, end.value)
+        zero_is_a_code = (end.is_stated or end.takes_zero) and end is self.lower and end.value > 0
+        if zero_is_a_code:
+            is_there = is_there | (values == 0)
+        return np.asarray(is_there & end.is_atom)
 
     def centre(self, values: Array) -> Array:
-        """A variate that a recorded value could have come from."""
+        """Return, for each recorded value, a variate that it could have come from."""
         closed = self._closed(values)
         if self.log and not self.count:
             closed = np.where(values == 0, self.zero / 2, closed)
         for sign, end in self.ends:
-            inside = end.edge + sign * self.width / 2
+            past_the_edge = end.edge + sign * self.width / 2
             if self.log:
-                inside = max(inside, end.edge / 2)
-            closed = np.where(self.is_at(end, values), inside, closed)
+                past_the_edge = max(past_the_edge, end.edge / 2)
+            closed = np.where(self.is_at(end, values), past_the_edge, closed)
         return self.variate(closed)
 
     def log_slope(self, values: Array) -> Array:
-        """Of the variate against the value, at `centre`."""
+        """Return the logarithm of the variate's slope against the value, at `centre`."""
         return -self.centre(values) if self.log else np.zeros(values.shape)
 
+    def _log_slope_near_holes(self, values: Array) -> Array:
+        """Return `log_slope`, with the slope halved where a hole closes."""
+        log_slope = self.log_slope(values)
+        for hole in self.holes:
+            is_closing = np.abs(values - hole) < _WITHIN_A_STEP * self.width
+            log_slope = np.where(is_closing, log_slope - math.log(2), log_slope)
+        return log_slope
+
+    def _never_occur(self, values: Array, recorded: bool) -> Array:
+        """Return which values the scale cannot give, whatever its ends."""
+        never = np.zeros(values.shape, bool)
+        if self.has_zeros and not recorded:
+            never |= (values > 0) & (values < self.zero)
+        if self.log:
+            never |= values < 0
+        if self.count:
+            never |= np.abs(values - np.round(values)) > 1e-9
+        return never
+
     def cells(self, values: Array, recorded: bool) -> tuple[Array, Array, Array]:
-        """Bounds on the variate, and the log factor that turns its density into the values'.
+        """Return two bounds on each variate, and the log factor from its density to the value's.
 
         The bounds are equal for an exact value, and infinite for a gap. Unless the values are
-        `recorded` ones, only counts, zeros and ends are intervals, and have a probability.
+        `recorded` ones, only counts, zeros and ends are intervals, and have a probability. The
+        factor is -inf for a value that cannot occur.
         """
         width = self.width if recorded or self.count else 0.0
         closed = self._closed(values)
         lower, upper = self.variate(closed - width / 2), self.variate(closed + width / 2)
-        factor = np.full(values.shape, -math.log(width)) if width else self.log_slope(values)
-        for hole in self.holes if not width else ():
-            factor = factor - math.log(2) * (np.abs(values - hole) < 0.999999 * self.width)
-        whole = -math.log(width) if width else 0.0
+        if width:
+            interval_factor = -math.log(width)
+            factor = np.full(values.shape, interval_factor)
+        else:
+            interval_factor = 0.0
+            factor = self._log_slope_near_holes(values)
+
         if self.has_zeros or (recorded and self.zero):
-            lower = np.where(values == 0, -np.inf, lower)
-            upper = np.where(values == 0, self.variate(self.zero), upper)
-            factor = np.where(values == 0, whole, factor)
-        impossible = (self.has_zeros and not recorded) & (values > 0) & (values < self.zero)
+            is_zero = values == 0
+            lower = np.where(is_zero, -np.inf, lower)
+            upper = np.where(is_zero, self.variate(self.zero), upper)
+            factor = np.where(is_zero, interval_factor, factor)
+
+        is_impossible = self._never_occur(values, recorded)
         for sign, end in self.ends:
-            at = self.is_at(end, values)
+            is_at_end = self.is_at(end, values)
             edge = self.variate(end.edge)
-            lower = np.where(at, -np.inf if sign < 0 else edge, lower)
-            upper = np.where(at, edge if sign < 0 else np.inf, upper)
-            factor = np.where(at, whole, factor)
+            lower = np.where(is_at_end, -np.inf if sign < 0 else edge, lower)
+            upper = np.where(is_at_end, edge if sign < 0 else np.inf, upper)
+            factor = np.where(is_at_end, interval_factor, factor)
             limit = float(self._closed(np.array(end.value))) if recorded else end.edge
-            is_beyond = ~at & (sign * closed > sign * limit)
+            is_beyond = ~is_at_end & (sign * closed > sign * limit)
             if end.is_stated:
-                impossible |= is_beyond
+                is_impossible |= is_beyond
             elif end.is_atom:
                 factor = np.where(is_beyond, factor + math.log(_DOUBT_OF_A_BOUND), factor)
-        impossible |= (upper == -np.inf) | (self.log & (values < 0))
-        impossible |= self.count & (np.abs(values - np.round(values)) > 1e-9)
-        free = np.isnan(values) | impossible
-        factor = np.where(free, np.where(impossible, -np.inf, 0.0), factor)
-        return np.where(free, -np.inf, lower), np.where(free, np.inf, upper), factor
+        is_impossible |= upper == -np.inf
+
+        is_free = np.isnan(values) | is_impossible
+        free_factor = np.where(is_impossible, -np.inf, 0.0)
+        lower, upper = np.where(is_free, -np.inf, lower), np.where(is_free, np.inf, upper)
+        return lower, upper, np.where(is_free, free_factor, factor)
 
     def edge(self, values: Array) -> Array:
-        """The largest variate that gives a value up to this one."""
+        """Return, for each value, the largest variate that gives a value up to it."""
         if self.count:
             top = np.floor(self._closed(np.floor(values))) + 0.5
         else:
@@ -226,25 +303,28 @@ class Scale:
         return np.where(self.log & (values < 0), -np.inf, self.variate(top))
 
     def value(self, variates: Array, recorded: bool = True) -> Array:
-        """The inverse of `centre`, rounded as the data are if it is to be `recorded`."""
-        exact = np.exp(np.minimum(variates, _LARGEST_LOG)) - self.count if self.log else variates
-        values = self._opened(exact)
-        if self.width and (recorded or self.count):
-            values = self._opened(
-                self.phase + self.width * np.round((exact - self.phase) / self.width)
-            )
-            # So that a tenth comes back as 0.3, and not as 0.30000000000000004.
-            tidy = np.round(np.clip(values, -1e200, 1e200), 9 - math.floor(math.log10(self.width)))
-            values = np.where(np.abs(values) < 1e15 * self.width, tidy, values)
-            if self.finer_share:
-                values = self._with_finer(values, exact)
-        values = np.where(
-            self.has_zeros & (exact < self.zero) | (self.log & (values < 0)), 0.0, values
-        )
+        """Return the value of each variate, rounded as the data are if it is to be `recorded`."""
+        exact = variates
+        if self.log:
+            exact = np.exp(np.minimum(variates, _LARGEST_LOG)) - self._offset
+        is_rounded = self.width and (recorded or self.count)
+        values = self._rounded(exact) if is_rounded else self._opened(exact)
+
+        is_below_zero = self.has_zeros & (exact < self.zero)
+        is_negative = self.log & (values < 0)
+        values = np.where(is_below_zero | is_negative, 0.0, values)
         for sign, end in self.ends:
             passes = (sign * exact > sign * end.edge) | (sign * values > sign * end.value)
             values = np.where(passes, end.value, values)
         return values
+
+    def _rounded(self, exact: Array) -> Array:
+        """Return closed values as the data would record them: on the grid, with its holes open."""
+        steps = np.round((exact - self.phase) / self.width)
+        values = self._opened(self.phase + self.width * steps)
+        tidy = tidied(np.clip(values, -_LARGEST_TIDIED, _LARGEST_TIDIED), self.width)
+        values = np.where(np.abs(values) < _MOST_STEPS * self.width, tidy, values)
+        return self._with_finer(values, exact) if self.finer_share else values
 
     def _with_finer(self, heaped: Array, exact: Array) -> Array:
         """Return the values with some of them off the heaps. Far decimals serve as the coin."""
@@ -255,68 +335,74 @@ class Scale:
         return np.where(is_finer, finer, heaped)
 
     def _mean_up_to(self, limit: float, mu: Array, sigma: Array) -> Array:
-        """Of the smaller of the closed value and a limit."""
+        """Return the mean of min(closed value, limit), for a variate of this mean and spread."""
         if not self.log:
-            z = (limit - mu) / sigma if limit < np.inf else 40.0
-            return mu - sigma * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * special.ndtr(-z))
+            z = (limit - mu) / sigma if limit < np.inf else _FAR_TAIL
+            density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+            mean_excess = density - z * special.ndtr(-z)  # of a standard normal over z
+            return mu - sigma * mean_excess
 
         def unrounded(limit: float) -> Array:
+            """Return the mean of the variate's exponential, up to what that is at the limit."""
             z = (self.variate(limit) - mu) / sigma
             below = np.exp(mu + sigma**2 / 2 + special.log_ndtr(z - sigma))
-            return np.asarray(below + (limit + self.count) * special.ndtr(-z))
+            return np.asarray(below + (limit + self._offset) * special.ndtr(-z))
 
         if not self.count:
             return unrounded(limit)
+        # The mean of a count is the sum, over y = 0, 1, ..., of its chance of passing y.
         terms = min(_TERMS, round(limit))
-        passed = sum(special.ndtr((mu - self.variate(y + 0.5)) / sigma) for y in range(terms))
-        return np.asarray(passed + np.maximum(unrounded(limit) - unrounded(terms), 0))
+        first_terms = sum(special.ndtr((mu - self.variate(y + 0.5)) / sigma) for y in range(terms))
+        later_terms = np.maximum(unrounded(limit) - unrounded(terms), 0)
+        return np.asarray(first_terms + later_terms)
+
+    def _limit_in_a_mean(self, sign: int, end: End) -> float:
+        """Return the closed value at which an end holds the others. A count's is a whole number."""
+        return end.edge + sign * 0.5 if self.count and end.is_atom else end.edge
 
     def mean(self, mu: Array, variance: Array) -> Array:
-        """Of the value, given those of the variate.
+        """Return the mean of the value, given the mean and the variance of the variate.
 
         On the log scale a small cluster can have a vast mean, so values count up to `cap` only.
         """
         if self.is_linear:
             return mu
-        sigma = np.sqrt(np.clip(variance, 1e-200, 400 if self.log else np.inf))
+        largest_variance = _LARGEST_LOG_VARIANCE if self.log else np.inf
+        sigma = np.sqrt(np.clip(variance, _LEAST_VARIANCE, largest_variance))
 
-        def beyond(edge: float, sign: int) -> Array:
+        def chance_beyond(edge: float, sign: int) -> Array:
             return np.asarray(special.ndtr(sign * (mu - self.variate(edge)) / sigma))
 
-        knots = self._closed(np.array(self.holes) - self.width) + self.width / 2
-        top = (
-            self.upper.edge + 0.5 * self.count
-            if self.upper and self.upper.is_atom
-            else self.upper.edge
-            if self.upper
-            else np.inf
-        )
+        top = self._limit_in_a_mean(1, self.upper) if self.upper else np.inf
         total = self._mean_up_to(min(top, self.cap), mu, sigma)
-        total = total + self.width * sum(beyond(knot, 1) for knot in knots)
+
+        # Each hole that the closed value passes adds a step to the value.
+        hole_edges = self._knots + self.width / 2
+        total = total + self.width * sum(chance_beyond(edge, 1) for edge in hole_edges)
+
+        # What passes an end has so far counted as the limit, but is recorded as the end's value.
         if self.upper and top <= self.cap:
-            total = total + (self.upper.value - top - self.width * len(knots)) * beyond(
-                self.upper.edge, 1
-            )
+            jump = self.upper.value - top - self.width * len(self.holes)
+            total = total + jump * chance_beyond(self.upper.edge, 1)
         if self.lower:
-            least = self.lower.edge - 0.5 * (self.count and self.lower.is_atom)
-            total = total + least - self._mean_up_to(least, mu, sigma)
-            total = total + (self.lower.value - least) * beyond(self.lower.edge, -1)
-        return np.clip(
-            total,
-            self.lower.value if self.lower else -np.inf,
-            self.upper.value if self.upper else np.inf,
-        )
+            bottom = self._limit_in_a_mean(-1, self.lower)
+            total = total + bottom - self._mean_up_to(bottom, mu, sigma)
+            total = total + (self.lower.value - bottom) * chance_beyond(self.lower.edge, -1)
+
+        least = self.lower.value if self.lower else -np.inf
+        most = self.upper.value if self.upper else np.inf
+        return np.clip(total, least, most)
 
 
 @dataclass(frozen=True)
 class Steps(Scale):
     """An ordinal column's values are the codes 0, 1, 2, ... Each is an interval of the variate."""
 
-    cuts: tuple[float, ...] = ()
+    cuts: tuple[float, ...] = ()  # the variates at which one code gives way to the next
 
     @classmethod
     def of_codes(cls, codes: Array, levels: int) -> Self:
-        """With the cuts that give a standard normal variate the column's own frequencies."""
+        """Return the steps that give a standard normal variate the frequencies of these codes."""
         counts = np.bincount(codes[codes >= 0].astype(int), minlength=levels) + 0.5
         cuts = special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
         return cls(width=1.0, count=True, cuts=tuple(cuts.tolist()))
@@ -327,17 +413,20 @@ class Steps(Scale):
 
     @property
     def _edges(self) -> Array:
+        """The cuts, between two infinite ends. Code j runs from edge j to edge j + 1."""
         return np.array([-np.inf, *self.cuts, np.inf])
 
     def centre(self, values: Array) -> Array:
-        levels = special.ndtr(self._edges)
-        medians = np.append(special.ndtri((levels[1:] + levels[:-1]) / 2), np.nan)
-        return medians[np.nan_to_num(values, nan=-1).astype(int)]
+        shares_below = special.ndtr(self._edges)
+        medians = special.ndtri((shares_below[1:] + shares_below[:-1]) / 2)
+        codes = np.nan_to_num(values, nan=-1).astype(int)
+        return np.append(medians, np.nan)[codes]  # so a gap takes the last entry
 
     def cells(self, values: Array, recorded: bool) -> tuple[Array, Array, Array]:
-        gaps = np.isnan(values)
+        # A gap runs from the first edge to the last.
         codes = np.nan_to_num(values).astype(int)
-        lower, upper = self._edges[codes], self._edges[np.where(gaps, -1, codes + 1)]
+        next_codes = np.where(np.isnan(values), -1, codes + 1)
+        lower, upper = self._edges[codes], self._edges[next_codes]
         return lower, upper, np.zeros(values.shape)
 
     def edge(self, values: Array) -> Array:
@@ -348,8 +437,9 @@ class Steps(Scale):
         return np.searchsorted(self.cuts, variates).astype(float)
 
     def mean(self, mu: Array, variance: Array) -> Array:
-        """The probability of each level, on a last axis."""
-        z = (self._edges - mu[..., None]) / np.sqrt(np.maximum(variance, 1e-200))[..., None]
+        """Return the probability of each level, on a last axis."""
+        sigma = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
+        z = (self._edges - mu[..., None]) / sigma[..., None]
         return np.diff(special.ndtr(z))
 
 
@@ -357,6 +447,6 @@ COUNTS = Scale(width=1.0, count=True)  # as a discrete kernel has them, with no 
 
 
 def by_column(method: str, scales: Sequence[Scale], rows: Array, *args: bool) -> Array:
-    """Apply a method of each column's scale. Columns stay on the last axis."""
+    """Return what a method of each column's scale makes of it, with columns on the last axis."""
     results = [getattr(scale, method)(x, *args) for scale, x in zip(scales, rows.T, strict=True)]
     return np.stack(results, axis=-1)

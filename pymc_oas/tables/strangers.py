@@ -13,12 +13,14 @@ from pymc_oas.tables.schema import Schema
 
 
 def _is_strange(column: Column, frame: Frame, place: int, as_points: bool) -> Array:
+    """Return which cells of the frame's column at `place` the fitted column has no place for."""
     if column.levels:
-        return (column.codes_in(frame, place) == -1) & (not column.constant)
+        is_unknown = column.codes_in(frame, place) == -1
+        return np.zeros(len(frame), bool) if column.constant else is_unknown
     values = column.encode(frame, place)
     values = np.where(column.spike_of(values) > 0, np.nan, values)
     if as_points:
-        log_factor = column.scale.cells(values, recorded=False)[2]
+        _, _, log_factor = column.scale.cells(values, recorded=False)
         return np.asarray(log_factor == -np.inf)
     return (values < 0) & column.scale.log
 
@@ -33,7 +35,7 @@ class Strangers:
 
     @classmethod
     def of(cls, schema: Schema, frame: Frame, as_points: bool = False) -> "Strangers":
-        """Find them.
+        """Return the strangers in a frame of new rows.
 
         As the points of a density, fewer numbers are possible than as recorded values: a count
         cannot be a fraction, and a column on the log scale may have no zeros.
@@ -46,16 +48,17 @@ class Strangers:
 
     @property
     def _places(self) -> list[int]:
+        """The frame's columns that have any strangers."""
         return list(np.flatnonzero(self.found.any(axis=0)).tolist())
 
     def examples(self) -> dict[Hashable, object]:
-        """Return one from each column that has any."""
+        """Return the first stranger of each column that has any, by the column's name."""
         cells = self.frame.cells
         names = self.frame.names
         return {names[c]: cells.iloc[self.found[:, c], c].tolist()[0] for c in self._places}
 
     def as_gaps(self) -> pd.DataFrame:
-        """Return the table without them."""
+        """Return the table with a gap in the place of each stranger."""
         cells = self.frame.cells.copy()
         for c in self._places:
             column = cells.iloc[:, c]
@@ -65,7 +68,7 @@ class Strangers:
         return cells
 
     def put_back(self, filled: pd.DataFrame) -> pd.DataFrame:
-        """Return a filled table with them in their places again."""
+        """Return a filled table with the strangers in their places again."""
         filled = filled.copy()
         for c in self._places:
             own = self.frame.cells.iloc[:, c]
@@ -84,8 +87,7 @@ class Strangers:
         total = -np.log(len(fitted) + 1) * self.found.sum(axis=1)
         places = self.schema.places_in(self.frame)
         for column, place, values in zip(self.schema.kept, places, fitted.T, strict=True):
-            if place in self._places and not column.levels:
-                assert place is not None
+            if place is not None and place in self._places and not column.levels:
                 spread = np.nanstd(values) or 1.0
                 distances = (column.encode(self.frame, place) - np.nanmedian(values)) / spread
                 cauchy = -np.log(np.pi * spread) - 2 * np.log(np.hypot(1, distances))

@@ -8,13 +8,15 @@ from pymc_oas.tables.units import Units
 
 
 def _commonest(codes: Array, levels: int, units: Units) -> Array:
+    """Return each unit's commonest code, or NaN where it has only gaps."""
     seen = ~np.isnan(codes)
-    pairs = units.codes[seen].astype(np.int64) * levels + codes[seen].astype(int)
-    pairs, counts = np.unique(pairs, return_counts=True)
-    unit, code = np.divmod(pairs[np.argsort(-counts, kind="stable")], levels)
-    unit, first = np.unique(unit, return_index=True)
+    pair_of_row = units.codes[seen].astype(np.int64) * levels + codes[seen].astype(int)
+    pairs, counts = np.unique(pair_of_row, return_counts=True)
+    commonest_first = pairs[np.argsort(-counts, kind="stable")]
+    unit_of_pair, code_of_pair = np.divmod(commonest_first, levels)
+    seen_units, first_pairs = np.unique(unit_of_pair, return_index=True)
     found = np.full(len(units), np.nan)
-    found[unit] = code[first]
+    found[seen_units] = code_of_pair[first_pairs]
     return found
 
 

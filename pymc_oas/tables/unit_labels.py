@@ -14,7 +14,7 @@ from pymc_oas.tables.schema import Schema
 from pymc_oas.tables.units import Units
 
 _REMEDY = "Pass a column's name, or a label for each row."
-_MOST_NAMED = 20
+_MOST_NAMED = 20  # columns, in a message
 
 
 def named_labels(frame: Frame, name: Hashable) -> pd.Series | None:
@@ -27,6 +27,7 @@ def named_labels(frame: Frame, name: Hashable) -> pd.Series | None:
 
 
 def _by_name(name: Hashable, frame: Frame | None) -> pd.Series:
+    """Return each row's unit label, where `units` names a column or a level of the index."""
     if frame is None:
         raise ValueError(f"`units` is {name!r}, but there is no table. Pass a label for each row.")
     labels = named_labels(frame, name)
@@ -40,7 +41,8 @@ def _by_name(name: Hashable, frame: Frame | None) -> pd.Series:
     return labels
 
 
-def _by_row(given: Any, frame: Frame | None, n: int) -> pd.Series:
+def _by_row(given: object, frame: Frame | None, n: int) -> pd.Series:
+    """Return each row's unit label, where `units` has one for each of the n rows."""
     labels = read_frame("units", given)
     if labels.source is not None:
         raise TypeError("`units` cannot be pm.Data, as the units must not change. Pass an array.")
@@ -49,7 +51,9 @@ def _by_row(given: Any, frame: Frame | None, n: int) -> pd.Series:
             f"`units` has shape {labels.cells.shape[: labels.ndim]}, but needs one label for each "
             f"of the {n:,} rows. {_REMEDY}"
         )
-    return (labels.beside(frame) if frame else labels).column(0)
+    if frame:
+        labels = labels.beside(frame)
+    return labels.column(0)
 
 
 def _name_of_twin(labels: pd.Series, frame: Frame | None) -> Hashable | None:
@@ -64,11 +68,13 @@ def _name_of_twin(labels: pd.Series, frame: Frame | None) -> Hashable | None:
 
 
 def _numbered(labels: pd.Series) -> Units:
+    """Return the units that have these labels, one for each row. Refuse a missing label."""
     try:
         codes, distinct = pd.factorize(labels)
     except TypeError:
         raise TypeError(f"`units` holds lists or the like, and not labels. {_REMEDY}") from None
-    if (is_missing := codes < 0).any():
+    is_missing = codes < 0
+    if is_missing.any():
         raise ValueError(
             f"`units` has a missing label in {name_rows(is_missing)}. Drop those rows, or say "
             "whose they are."
@@ -89,7 +95,7 @@ def read_units(given: Any, frame: Frame | None, n: int) -> Units:
 
 
 def refuse_one_unit(units: Units) -> None:
-    """Nothing can be clustered then."""
+    """Refuse rows that all belong to one unit, as nothing can be clustered then."""
     if len(units) == 1:
         raise ValueError(
             f"`units` gives all rows to a single unit, {units.labels[0]!r}, so there is nothing to "
@@ -98,7 +104,7 @@ def refuse_one_unit(units: Units) -> None:
 
 
 def refuse_lone_rows(units: Units, kernel: str) -> None:
-    """For a kernel that tells the spread within units from that between them."""
+    """Refuse units of one row each, for a kernel that must learn the spread within units."""
     if units.sizes.max() == 1:
         raise ValueError(
             f"In `units`, no unit has two rows, so {kernel} cannot learn how the rows of a unit "
@@ -108,7 +114,8 @@ def refuse_lone_rows(units: Units, kernel: str) -> None:
 
 def read_beside_units(frame: Frame, read: Callable[[Frame], Schema]) -> Schema:
     """Return what `read` makes of the other columns, with that of the units as an ignored one."""
-    if (place := frame.units_column) is None:
+    place = frame.units_column
+    if place is None:
         return read(frame)
     if len(frame.names) == 1:
         raise ValueError("`observed` has no column but that of `units`. Add the measurements.")

@@ -18,7 +18,7 @@ class Units:
     """The units of some rows. They are numbered from 0, in order of appearance."""
 
     codes: Array  # each row's unit
-    labels: pd.Index  # each unit's
+    labels: pd.Index  # each unit's label
     name: Hashable | None = None  # of the column, or the level of the index, that they came from
 
     @classmethod
@@ -31,7 +31,7 @@ class Units:
 
     @functools.cached_property
     def sizes(self) -> Array:
-        """How many rows each has."""
+        """The number of rows that each unit has."""
         return np.bincount(self.codes, minlength=len(self))
 
     @functools.cached_property
@@ -54,10 +54,12 @@ class Units:
         sizes = self.sizes[which]
         codes = np.repeat(np.arange(len(sizes)), sizes)
         new_starts = np.cumsum(sizes) - sizes
-        places = np.arange(len(codes)) + (self.starts[:-1][which] - new_starts)[codes]
+        old_starts = self.starts[:-1][which]
+        places = np.arange(len(codes)) + (old_starts - new_starts)[codes]
         return self.order[places], Units(codes, self.labels[which])
 
     def _reduced(self, how: np.ufunc, values: Array) -> Array:
+        """Return each unit's reduction by `how` of an array whose first axis is the rows."""
         return np.asarray(how.reduceat(values[self.order], self.starts[:-1]))
 
     def sums(self, values: Array) -> Array:

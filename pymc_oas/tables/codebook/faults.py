@@ -12,14 +12,17 @@ class CellError(ValueError):
 
 
 class Faults:
-    """`heading` follows their number, where there are several."""
+    """A list of errors, to be raised as one.
+
+    Where there are several, the message starts with their number and then the `heading`.
+    """
 
     def __init__(self, heading: str) -> None:
         self._heading = heading
         self._errors: list[Exception] = []
 
     def add(self, error: Exception) -> None:
-        """Note one."""
+        """Note an error, to be raised later."""
         self._errors.append(error)
 
     @contextlib.contextmanager

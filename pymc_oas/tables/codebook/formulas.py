@@ -16,9 +16,10 @@ EXAMPLES = '"a + b", "(a + b + c) / 3", "a / b ** 2", "log(a)", "shop" or "one_o
 _EXACTLY_ONE = "one_of"
 _AT_MOST_ONE = "at_most_one_of"
 _OF_ANSWERS = "of_answers"
-_QUOTED = re.compile(r"`((?:[^`]|``)*)`")
-_PLACEHOLDER = "column_"
-_LARGEST_DENOMINATOR = 100
+_QUOTED = re.compile(r"`((?:[^`]|``)*)`")  # a name in backticks, within which one is doubled
+_PLACEHOLDER = "column_"  # how the words begin that stand in for such names
+_LARGEST_DENOMINATOR = 100  # of a weight that is written as a fraction
+_PATTERNS = {"plain": "{}", "log": "log({})", "log1p": "log(1 + {})", "square": "{} ** 2"}
 
 
 @dataclass(frozen=True)
@@ -46,20 +47,21 @@ def _number_text(number: float) -> str:
     decimal = f"{number:.12g}"
     fraction = Fraction(number).limit_denominator(_LARGEST_DENOMINATOR)
     is_exact = math.isclose(fraction, number, rel_tol=1e-12)
-    return str(fraction) if is_exact and len(decimal) > len(str(fraction)) + 2 else decimal
+    is_much_shorter = len(decimal) > len(str(fraction)) + 2
+    return str(fraction) if is_exact and is_much_shorter else decimal
 
 
 def _sum_text(relation: Relation, names: Sequence[Hashable]) -> str:
-    patterns = {"plain": "{}", "log": "log({})", "log1p": "log(1 + {})", "square": "{} ** 2"}
+    """Return the sources' terms and the constant as a sum, or as a mean if they are one."""
     sources = relation.terms[1:]
-    parts = [patterns[x.form].format(name_text(names[x.column])) for x in sources]
+    parts = [_PATTERNS[x.form].format(name_text(names[x.column])) for x in sources]
     is_mean = all(math.isclose(x.weight, 1 / len(sources)) for x in sources)
     if is_mean and len(sources) > 1 and not relation.constant:
         return f"({' + '.join(parts)}) / {len(sources)}"
-    weighted = [
-        (x.weight, part if abs(x.weight) == 1 else f"{_number_text(abs(x.weight))} * {part}")
-        for x, part in zip(sources, parts, strict=True)
-    ]
+    weighted = []  # each part's weight, and its text without a sign
+    for term, part in zip(sources, parts, strict=True):
+        size = abs(term.weight)
+        weighted.append((term.weight, part if size == 1 else f"{_number_text(size)} * {part}"))
     if relation.constant:
         weighted.append((relation.constant, _number_text(abs(relation.constant))))
     weighted.sort(key=lambda pair: pair[0] < 0)  # so that it reads "100 - a"
@@ -68,6 +70,7 @@ def _sum_text(relation: Relation, names: Sequence[Hashable]) -> str:
 
 
 def _power_text(term: Term, names: Sequence[Hashable]) -> str:
+    """Return a factor of a product: the term's column, to the size of its weight."""
     name = name_text(names[term.column])
     power = _number_text(abs(term.weight))
     if "/" in power:
@@ -76,6 +79,7 @@ def _power_text(term: Term, names: Sequence[Hashable]) -> str:
 
 
 def _product_text(relation: Relation, names: Sequence[Hashable]) -> str:
+    """Return a relation among logarithms as a product and quotient of powers."""
     above = [_power_text(x, names) for x in relation.terms[1:] if x.weight > 0]
     below = [_power_text(x, names) for x in relation.terms[1:] if x.weight < 0]
     if relation.constant or not above:
@@ -127,6 +131,7 @@ class _Sum:
         return _Sum(factor * self.constant, {k: factor * x for k, x in self.weights.items()})
 
     def as_number(self) -> float:
+        """Return the constant, if the sum has no column."""
         if self.weights:
             raise _OtherShapeError
         return self.constant
@@ -140,6 +145,12 @@ class _Sum:
 
 
 class _Parser:
+    """A formula's syntax tree, and the ways to read its nodes.
+
+    `names` are those of the kept columns. A method raises `_OtherShapeError` for a node that it
+    cannot read.
+    """
+
     def __init__(self, text: str, names: Sequence[Hashable], ignored: Sequence[Hashable]) -> None:
         self._ignored = [str(name) for name in ignored]
         self._places = {str(name): c for c, name in enumerate(names)}
@@ -152,11 +163,13 @@ class _Parser:
         self.tree = ast.parse(source.strip(), mode="eval").body
 
     def _stand_in_for(self, quoted: re.Match[str]) -> str:
+        """Return a word that Python can parse in the place of a name in backticks, and note it."""
         word = f"{self._prefix}{len(self._quoted)}"
         self._quoted[word] = quoted[1].replace("``", "`")
         return word
 
     def column(self, node: ast.expr) -> int:
+        """Return the place of the column that the node names."""
         if not isinstance(node, ast.Name):
             raise _OtherShapeError
         name = self._quoted.get(node.id, node.id)
@@ -184,8 +197,9 @@ class _Parser:
             case ast.BinOp(left, ast.Sub(), right):
                 return self.sum(left).plus(self.sum(right).times(-1))
             case ast.BinOp(left, ast.Mult(), right):
-                first, second = sorted(map(self.sum, (left, right)), key=lambda x: len(x.weights))
-                return second.times(first.as_number())
+                sides = [self.sum(left), self.sum(right)]
+                factor, other = sorted(sides, key=lambda side: len(side.weights))
+                return other.times(factor.as_number())
             case ast.BinOp(left, ast.Div(), right):
                 return self.sum(left).times(1 / self.sum(right).as_number())
             case ast.BinOp(left, ast.Pow(), ast.Constant(2)):
@@ -195,6 +209,7 @@ class _Parser:
         raise _OtherShapeError
 
     def _logarithm_in_a_sum(self, argument: ast.expr) -> _Sum:
+        """Return `log(argument)` as a sum, in which `log(1 + a)` is one term."""
         try:
             return _Sum(0.0, {(self.sum(argument).as_column(plus=1), "log1p"): 1.0})
         except _OtherShapeError:
@@ -219,6 +234,7 @@ class _Parser:
 
 
 def _as_relation(parser: _Parser, node: ast.expr, follower: int) -> Relation:
+    """Return the relation in which the follower equals the node: a sum, or else a product."""
     try:
         form = "plain"
         total = parser.sum(node)
@@ -226,7 +242,8 @@ def _as_relation(parser: _Parser, node: ast.expr, follower: int) -> Relation:
         form = "log"
         total = parser.logarithm(node)
     sources = [Term(c, weight, shape) for (c, shape), weight in total.weights.items() if weight]
-    if not sources or not all(map(math.isfinite, [total.constant, *total.weights.values()])):
+    are_finite = all(map(math.isfinite, [total.constant, *total.weights.values()]))
+    if not (sources and are_finite):
         raise _OtherShapeError
     relation = Relation((Term(follower, -1.0, form), *sources), total.constant)
     if len(set(relation.columns)) < len(relation.columns):

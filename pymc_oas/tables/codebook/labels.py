@@ -50,17 +50,17 @@ def ordinal_column(frame: Frame, c: int) -> Column:
 def with_every_sum(relation: Relation, columns: Sequence[Column]) -> Column:
     """Return a follower with a last level for each sum of labels that no row happens to have."""
     follower = columns[relation.follower]
-    if not all(columns[c].levels for c in relation.columns) or relation.terms[0].form != "plain":
+    are_all_labels = all(columns[c].levels for c in relation.columns)
+    if not are_all_labels or relation.terms[0].form != "plain":
         return follower
     sums = np.array([relation.constant])
     for term in relation.terms[1:]:
         source = columns[term.column]
-        own = term.of(np.arange(len(source.levels), dtype=float), source)
-        sums = np.unique(np.round(sums[:, None] + own, _DECIMALS))
+        every_code = np.arange(len(source.levels), dtype=float)
+        sums = np.unique(np.round(sums[:, None] + term.of(every_code, source), _DECIMALS))
         if len(sums) > MOST_CATEGORIES:
             return follower
     distances = np.abs(sums[:, None] - follower.numbers).min(axis=1)
     unseen = sums[distances > max(relation.slack, 10.0**-_DECIMALS)].tolist()
-    return replace(
-        follower, levels=(*follower.levels, *(int(x) if x % 1 == 0 else x for x in unseen))
-    )
+    new_levels = [int(x) if x % 1 == 0 else x for x in unseen]
+    return replace(follower, levels=(*follower.levels, *new_levels))

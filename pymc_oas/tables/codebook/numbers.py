@@ -14,7 +14,7 @@ from pymc_oas.tables.scales import Scale, equal
 from pymc_oas.tables.times import Clock
 
 _MOST_FINER = 0.75  # of the values. Beyond it, a resolution is taken as coarsening all of them
-_MOST_DECIMALS = 6
+_MOST_DECIMALS = 6  # beyond which values are taken as exact
 _STAND_IN_ROWS = 5  # from which one value beyond a bound is a code for it, and not a slip
 
 
@@ -25,16 +25,20 @@ def snapped(value: float, seen: Array) -> float:
 
 
 def unread_numbers(frame: Frame, c: int) -> tuple[Column, Array]:
-    """Return a plain column, and its values with NaN in the gaps."""
+    """Return a "real" column with no scale yet, and its values with NaN in the gaps."""
     column = Column.of(frame, c, clock=Clock.of(frame.column(c)))
     return column, column.encode(frame, c)
 
 
 def ordinary_values(values: Array, entry: Entry) -> Array:
-    """Return the values, with gaps for the spikes and for all at or beyond a bound."""
+    """Return the values, with gaps for the spikes and for all at or beyond a bound.
+
+    If that would leave none, return them all.
+    """
     is_special = np.isin(values, entry.spikes)
     for side in SIDES:
-        if (bound := entry.bound(side)) is not None:
+        bound = entry.bound(side)
+        if bound is not None:
             is_special |= side * values >= side * bound
     ordinary = np.where(is_special, np.nan, values)
     return values if np.isnan(ordinary).all() else ordinary
@@ -55,7 +59,8 @@ def _scale_of(ordinary: Array, entry: Entry) -> Scale:
     if not width:
         return plain
     distinct, counts = np.unique(ordinary, return_counts=True)
-    grids = (Scale(width=width, phase=phase) for phase in (0.0, distinct[counts.argmax()]))
+    commonest = distinct[counts.argmax()]
+    grids = [Scale(width=width, phase=0.0), Scale(width=width, phase=commonest)]
     is_heaped = max((grid.lie_on_grid(ordinary) for grid in grids), key=np.count_nonzero)
     finer_width = last_decimal_place(ordinary)
     if is_heaped.all() or finer_width >= width:
@@ -69,16 +74,21 @@ def _scale_of(ordinary: Array, entry: Entry) -> Scale:
 
 
 def _short_of_spike(scale: Scale, side: int, extreme: float, spike: float) -> Scale:
-    """Return the scale, with an end that keeps the other values from a spike beyond them."""
+    """Return the scale, with an end that keeps the other values from a spike beyond them.
+
+    `extreme` is the outermost of those values on this side.
+    """
     if not scale.width:
         is_its_own_end = scale.log and side == LOWER and spike == 0
         return scale if is_its_own_end else scale.bounded(side, extreme, is_atom=False)
+    # The end is the last point of the grid before the spike.
     last = scale.phase + scale.width * round((extreme - scale.phase) / scale.width)
     free_steps = max(np.ceil(side * (spike - last) / scale.width - 1e-6) - 1, 0)
     end = round(last + side * free_steps * scale.width, 12)
     if scale.log and end <= 0:
         return scale
-    return scale.bounded(side, end, is_atom=bool(np.isclose(end, extreme, 1e-9, 0)))
+    has_rows_there = bool(np.isclose(end, extreme, rtol=1e-9, atol=0))
+    return scale.bounded(side, end, is_atom=has_rows_there)
 
 
 def check_within(column: Column, values: Array, side: int, bound: float) -> Array:
@@ -105,7 +115,16 @@ def _with_bound(scale: Scale, column: Column, values: Array, side: int, bound: f
     return scale.bounded(side, bound, is_atom=True, recorded_as=float(stand_in[0]))
 
 
+def _holes_in(scale: Scale, ordinary: Array, entry: Entry) -> tuple[float, ...]:
+    """Return the spikes that take a point of the scale's grid from among the ordinary values."""
+    if not scale.width or entry.follows:
+        return ()
+    inner = [x for x in entry.spikes if ordinary.min() < x < ordinary.max()]
+    return tuple(x for x in inner if scale.lie_on_grid(np.array(x)))
+
+
 def _with_ends(column: Column, values: Array, entry: Entry, firm: Collection[int]) -> Scale:
+    """Return a column's whole scale: with its zeros, its holes, and an end on either side."""
     ordinary = ordinary_values(values, entry)
     ordinary = ordinary[~np.isnan(ordinary)]
     scale = _scale_of(ordinary, entry)
@@ -113,18 +132,17 @@ def _with_ends(column: Column, values: Array, entry: Entry, firm: Collection[int
         # A bound at 0 says that there may be zeros, which the log scale has a place for.
         with_zeros = Scale.of(np.append(ordinary, 0), entry.kind, scale.width)
         scale = replace(scale, zero=with_zeros.zero, has_zeros=True)
+    scale = replace(scale, holes=_holes_in(scale, ordinary, entry))
+
     true_spikes = [] if entry.follows else column.true_spikes.tolist()
-    if scale.width:
-        inner = [x for x in entry.spikes if ordinary.min() < x < ordinary.max()]
-        holes = [x for x in inner if scale.lie_on_grid(np.array(x)) and not entry.follows]
-        scale = replace(scale, holes=tuple(holes))
     for side in SIDES:
         bound = entry.bound(side)
-        extreme = side * np.max(side * ordinary)
-        outer_spikes = [side * x for x in true_spikes if side * x > side * extreme]
         if bound is None or bound in true_spikes:
+            extreme = side * np.max(side * ordinary)
+            outer_spikes = [x for x in true_spikes if side * x > side * extreme]
             if outer_spikes:
-                scale = _short_of_spike(scale, side, extreme, side * min(outer_spikes))
+                nearest_spike = max(outer_spikes) if side == LOWER else min(outer_spikes)
+                scale = _short_of_spike(scale, side, extreme, nearest_spike)
         elif scale.log and bound <= 0:
             check_within(column, values, side, bound)
         elif side in firm:
@@ -140,7 +158,9 @@ def numeric_column(column: Column, values: Array, entry: Entry, firm: Collection
     column = replace(column, kind=entry.kind, spikes=entry.spikes, codes=entry.codes)
     scale = _with_ends(column, values, entry, firm)
     if scale.log and scale.upper:
-        scale = replace(scale, cap=max(scale.cap, min(scale.upper.edge + 1, 2 * seen.max() + 2)))
+        # The cap came from the ordinary values alone, but a mean must reach a bound near the data.
+        cap_for_bound = min(scale.upper.edge + 1, 2 * seen.max() + 2)
+        scale = replace(scale, cap=max(scale.cap, cap_for_bound))
     is_whole = not np.any(seen % 1) and (len(values) > 1 or entry.kind == "count")
     column = replace(column, scale=scale, whole=is_whole and not column.clock)
     column.check("observed", values)

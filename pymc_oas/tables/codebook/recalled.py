@@ -19,11 +19,13 @@ def _formulas_of(schema: Schema) -> dict[int, str]:
 
 
 def _bound_of(column: Column, side: int) -> float | None:
+    """Return where the column's bound on this side lies, or None if it has none."""
     end = column.bounds.get(side)
     return None if end is None else column.scale.limit_of(side, end)
 
 
 def _entry_of(column: Column, follows: str) -> Entry:
+    """Return an entry that describes how the column is read."""
     return Entry(
         kind="count" if column.kind == "integer" else column.kind,
         resolution=column.resolution,

@@ -21,20 +21,16 @@ from pymc_oas.tables.schema import Schema
 MOST_COLUMNS = 5000
 MOST_LEVELS = 25_000  # of all categories together
 MOST_LINKED_LEVELS = 1000  # the same, in a table with effects or with columns that follow
-UNREADABLE = "columns of `observed` cannot be read"
+UNREADABLE = "columns of `observed` cannot be read"  # the heading of several faults
 
 
 def check_limit(count: int, limit: int, what: str) -> None:
-    """Refuse a table that is too large."""
+    """Refuse a table that has more than the limit of `what`, such as "columns"."""
     if count > limit:
         raise ValueError(
             f"`observed` has {count:,} {what}, and TableKernel's limit is {limit:,}. Drop or pool "
             "some, or reduce them to principal components."
         )
-
-
-def _labelled_column(frame: Frame, c: int, kind: str) -> Column:
-    return category_column(frame, c) if kind == "category" else ordinal_column(frame, c)
 
 
 def _snapped(entry: Entry, values: Array) -> Entry:
@@ -49,10 +45,13 @@ def _snapped(entry: Entry, values: Array) -> Entry:
 
 
 def _column_of(frame: Frame, c: int, entry: Entry, firm: Collection[int] = ()) -> Column:
+    """Return a frame's column as its entry has it. New rows may not pass the `firm` sides."""
     if entry.kind == "ignore":
         return Column.of(frame, c, entry.kind)
-    if entry.kind in LABELLED_KINDS:
-        return _labelled_column(frame, c, entry.kind)
+    if entry.kind == "category":
+        return category_column(frame, c)
+    if entry.kind == "ordinal":
+        return ordinal_column(frame, c)
     column, values = numbers.unread_numbers(frame, c)
     return numbers.numeric_column(column, values, _snapped(entry, values), firm)
 
@@ -61,21 +60,23 @@ def _assembled(
     frame: Frame, entries: Sequence[Entry], columns: Sequence[Column], faults: Faults
 ) -> Schema:
     """Return the schema of these columns, with what follows from what."""
-    schema = replace(Schema.of(frame, columns, frame.ndim == 1), entries=tuple(entries))
+    schema = Schema.of(frame, columns, is_vector=frame.ndim == 1)
+    schema = replace(schema, entries=tuple(entries))
     check_limit(len(schema.kept), MOST_COLUMNS, "columns")
     levels = sum(len(column.levels) for column in schema.kept if column.kind == "category")
     check_limit(levels, MOST_LEVELS, "categories in all")
-    kept = [entry for entry in entries if entry.kind != "ignore"]
-    texts = {c: entry.follows for c, entry in enumerate(kept) if entry.follows}
+
+    kept_entries = [entry for entry in entries if entry.kind != "ignore"]
+    texts = {c: entry.follows for c, entry in enumerate(kept_entries) if entry.follows}
     if not texts:
         return schema
     check_limit(levels, MOST_LINKED_LEVELS, "categories in all beside a column that follows")
     following = Following(texts, schema.encode(frame), schema, faults)
     relations = following.relations()
-    read = list(schema.kept)
+    kept = list(schema.kept)
     for relation in relations:
-        read[relation.follower] = with_every_sum(relation, read)
-    by_name = {column.name: column for column in read}
+        kept[relation.follower] = with_every_sum(relation, kept)
+    by_name = {column.name: column for column in kept}
     columns = [by_name.get(column.name, column) for column in columns]
     return replace(
         schema, columns=tuple(columns), relations=relations, recodings=following.recodings()
@@ -108,6 +109,7 @@ def _blaming(name: Hashable, field: str, cell: object) -> Iterator[None]:
 
 
 def _check_for_data_variable(name: Hashable, entry: Entry, faults: Faults) -> None:
+    """Note each cell of an entry that cannot hold for `pm.Data`, whose values may change."""
     cause = "but `observed` is pm.Data, whose values may change"
     if entry.kind in (*LABELLED_KINDS, "ignore"):
         faults.add(CellError(name, "kind", f"is {entry.kind!r}, {cause}. Pass the table itself"))
@@ -115,37 +117,56 @@ def _check_for_data_variable(name: Hashable, entry: Entry, faults: Faults) -> No
         faults.add(CellError(name, "follows", f"is {entry.follows!r}, {cause}. Set it to None"))
 
 
+def _check_resolution(name: Hashable, entry: Entry, faults: Faults) -> None:
+    """Note a resolution that is given for counts."""
+    if entry.kind == "count" and entry.resolution not in (0, 1):
+        problem = f"is {entry.resolution:g}, but counts take none. Set it to None"
+        faults.add(CellError(name, "resolution", f'{problem}, or make the kind "positive"'))
+
+
+def _check_spikes(name: Hashable, entry: Entry, values: Array, faults: Faults) -> None:
+    """Note spikes that no row has, or that leave the column no other value."""
+    if absent := [x for x in entry.spikes if x not in values and x not in entry.codes]:
+        faults.add(CellError(name, "spikes", f"has {absent}, which no row has. Drop those"))
+    elif np.isin(values[~np.isnan(values)], entry.spikes).all():
+        problem = 'has every value of the column. Set it to None, and make the kind "category"'
+        faults.add(CellError(name, "spikes", problem))
+
+
+def _without_bad_bounds(column: Column, entry: Entry, values: Array, faults: Faults) -> Entry:
+    """Return the entry less bounds that are out of order or that the values pass, and note them."""
+    if entry.lower is not None and entry.upper is not None and entry.lower >= entry.upper:
+        problem = f"is {entry.lower:g}, and not below `upper`. Mend one"
+        faults.add(CellError(column.name, "lower", problem))
+        return replace(entry, lower=None, upper=None)
+    for side, field in SIDES.items():
+        bound = entry.bound(side)
+        if bound is None:
+            continue
+        try:
+            with _blaming(column.name, field, bound):
+                numbers.check_within(column, values, side, bound)
+        except CellError as error:
+            faults.add(error)
+            entry = entry.with_bound(side, None)
+    return entry
+
+
 def _without_misfits(frame: Frame, c: int, entry: Entry, faults: Faults) -> Entry:
-    """Return a numeric column's entry less each cell that its values belie, which is noted."""
+    """Return a numeric column's entry less any bad bound, and note each cell that does not fit."""
     name = frame.names[c]
     with _blaming(name, "kind", entry.kind):
         column, values = numbers.unread_numbers(frame, c)
         entry = _snapped(entry, values)
         column = replace(column, kind=entry.kind, spikes=entry.spikes)
         column.check("observed", values)
-    if entry.kind == "count" and entry.resolution not in (0, 1):
-        problem = f"is {entry.resolution:g}, but counts take none. Set it to None"
-        faults.add(CellError(name, "resolution", f'{problem}, or make the kind "positive"'))
-    if absent := [x for x in entry.spikes if x not in values and x not in entry.codes]:
-        faults.add(CellError(name, "spikes", f"has {absent}, which no row has. Drop those"))
-    elif np.isin(values[~np.isnan(values)], entry.spikes).all():
-        problem = 'has every value of the column. Set it to None, and make the kind "category"'
-        faults.add(CellError(name, "spikes", problem))
-    if entry.lower is not None and entry.upper is not None and entry.lower >= entry.upper:
-        faults.add(CellError(name, "lower", f"is {entry.lower:g}, and not below `upper`. Mend one"))
-        return replace(entry, lower=None, upper=None)
-    for side, field in SIDES.items():
-        if (bound := entry.bound(side)) is not None:
-            try:
-                with _blaming(name, field, bound):
-                    numbers.check_within(column, values, side, bound)
-            except CellError as error:
-                faults.add(error)
-                entry = replace(entry, **{field: None})  # type: ignore[arg-type]
-    return entry
+    _check_resolution(name, entry, faults)
+    _check_spikes(name, entry, values, faults)
+    return _without_bad_bounds(column, entry, values, faults)
 
 
 def _checked_column(frame: Frame, c: int, entry: Entry, faults: Faults) -> Column:
+    """Return a column as the user's entry has it. Note its faults, or raise if it is unreadable."""
     if frame.source is not None:
         _check_for_data_variable(frame.names[c], entry, faults)
     if entry.kind != "ignore":

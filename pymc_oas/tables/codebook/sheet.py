@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,26 +22,37 @@ FIELDS = ("kind", "resolution", "lower", "upper", "spikes", "follows", "why")
 _ONLY_FOR_NUMBERS = ("resolution", "lower", "upper", "spikes")
 _NEARLY_THE_SAME = 0.8  # by difflib, from which a column of the user's own is rather a slip
 _MISSING = "(missing)"  # after a spike that is a code for a missing value
+_MOST_NAMED = 5  # columns, in a message
 
 
 def _number_text(number: float) -> str:
+    """Return a short text that reads back as exactly this number."""
     short = f"{number:.12g}"
     return short if float(short) == number else repr(number)
 
 
+def _bound_cell(bound: float | None, clock: Clock | None) -> float | str:
+    """Return a bound as its cell has it: a number, the text of a time, or NaN for none."""
+    if bound is None:
+        return np.nan
+    return str(clock.times(np.array([bound]))[0]) if clock else bound
+
+
 def _row_of(entry: Entry, clock: Clock | None) -> dict[str, object]:
-    spikes = [_number_text(x) + (f" {_MISSING}" if x in entry.codes else "") for x in entry.spikes]
-    row: dict[str, object] = {"kind": entry.kind, "resolution": entry.resolution or np.nan}
-    for side, field in SIDES.items():
-        bound = entry.bound(side)
-        if bound is not None and clock:
-            row[field] = str(clock.times(np.array([bound]))[0])
-        else:
-            row[field] = np.nan if bound is None else bound
-    row["spikes"] = "; ".join(spikes) or np.nan
-    row["follows"] = entry.follows or np.nan
-    row["why"] = entry.why or np.nan
-    return row
+    """Return an entry's cells by field, with NaN for what does not apply."""
+    spikes = []
+    for spike in entry.spikes:
+        text = _number_text(spike)
+        spikes.append(f"{text} {_MISSING}" if spike in entry.codes else text)
+    return {
+        "kind": entry.kind,
+        "resolution": entry.resolution or np.nan,
+        "lower": _bound_cell(entry.lower, clock),
+        "upper": _bound_cell(entry.upper, clock),
+        "spikes": "; ".join(spikes) or np.nan,
+        "follows": entry.follows or np.nan,
+        "why": entry.why or np.nan,
+    }
 
 
 def as_sheet(entries: Sequence[Entry], columns: Sequence[Column]) -> pd.DataFrame:
@@ -51,7 +63,7 @@ def as_sheet(entries: Sequence[Entry], columns: Sequence[Column]) -> pd.DataFram
     return pd.DataFrame(rows, names).astype({"spikes": object, "follows": object})
 
 
-def check_sheet(sheet: Any) -> pd.DataFrame:
+def check_sheet(sheet: object) -> pd.DataFrame:
     """Return a copy of the argument `codebook`, if it has the form of one."""
     if not isinstance(sheet, pd.DataFrame):
         raise TypeError(
@@ -65,7 +77,8 @@ def check_sheet(sheet: Any) -> pd.DataFrame:
             f"{sheet.columns.tolist()}. Start from oas.codebook(table), and read a saved one with "
             "pd.read_csv(path, index_col=0)."
         )
-    for own in (str(x) for x in sheet.columns if x not in FIELDS):
+    users_own = [str(name) for name in sheet.columns if name not in FIELDS]
+    for own in users_own:
         if near := difflib.get_close_matches(own.strip().lower(), FIELDS, 1, _NEARLY_THE_SAME):
             raise ValueError(
                 f"`codebook` has a column {own!r}, which would not be read. If you meant "
@@ -82,7 +95,7 @@ def _names_after_csv(names: Sequence[Hashable]) -> list[str]:
 
 
 def _rows_by_column(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> dict[int, int]:
-    """Return the position of each column's row."""
+    """Return the position of each column's row in the sheet. Note rows too many or too few."""
     labels = [str(label) for label in sheet.index]
     names = [str(name) for name in frame.names]
     if sorted(labels) != sorted(names):
@@ -91,9 +104,9 @@ def _rows_by_column(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> dict[i
             names = saved_names
     if not set(labels) & set(names):
         raise ValueError(
-            f"The index of `codebook` is {sheet.index[:5].tolist()}, and has none of the table's "
-            f"columns, such as {frame.names[:5]}. Save a codebook with its index, read it with "
-            "`index_col=0`, and pass the table with its names."
+            f"The index of `codebook` is {sheet.index[:_MOST_NAMED].tolist()}, and has none of the "
+            f"table's columns, such as {frame.names[:_MOST_NAMED]}. Save a codebook with its "
+            "index, read it with `index_col=0`, and pass the table with its names."
         )
     for label in dict.fromkeys(labels):
         if label not in names:
@@ -109,12 +122,13 @@ def _rows_by_column(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> dict[i
 
 
 def _is_empty(cell: Any) -> bool:
+    """Return whether a cell is NaN, None, blank text or an empty list."""
     if isinstance(cell, str):
         return not cell.strip()
     return not len(cell) if pd.api.types.is_list_like(cell) else bool(pd.isna(cell))
 
 
-def read_value(cell: Any, clock: Clock | None) -> float:
+def read_value(cell: object, clock: Clock | None) -> float:
     """Return a number, or the days of a date. Raise a TypeError or a ValueError for all else."""
     if isinstance(cell, str):
         with contextlib.suppress(ValueError):
@@ -133,12 +147,14 @@ class _RowReader:
         self._cells = {field: cell for field, cell in cells.items() if not _is_empty(cell)}
 
     def _error(self, field: str, problem: str) -> CellError:
+        """Return the error for a cell. `problem` goes on from "is <its value>,"."""
         shown = repr(self._cells[field]) if field in self._cells else "empty"
         if re.fullmatch(r"'-?\d+,\d+'", shown):
             problem = 'which has a decimal comma. Read the file with `decimal=","`'
         return CellError(self._name, field, f"is {shown}, {problem}")
 
     def kind(self) -> str:
+        """Return the kind, which is one of KINDS."""
         kind = str(self._cells.get("kind", "")).strip()
         if kind not in KINDS:
             near = difflib.get_close_matches(kind.lower(), KINDS, 1)
@@ -147,19 +163,25 @@ class _RowReader:
         return kind
 
     def check_unused(self, field: str) -> None:
-        """A number that is read as a label may keep these cells, so that one edit will do."""
+        """Refuse a cell that is only for numbers, in a column that is read as labels.
+
+        Numbers that are read as labels may keep such cells, so that one edit will do.
+        """
         if field in self._cells and not (is_numeric(self._values) or self._clock):
             raise self._error(field, "but the column holds no numbers. Set it to None")
         if _MISSING in str(self._cells.get(field)).lower():
             raise self._error(field, "but only a numeric kind has such codes. Make those cells NaN")
 
     def resolution(self) -> float:
+        """Return the width that the values are rounded to, or 0 for an empty cell."""
         with contextlib.suppress(TypeError, ValueError):
-            if 0 <= (width := float(self._cells.get("resolution", 0))) < math.inf:
+            width = float(self._cells.get("resolution", 0))
+            if 0 <= width < math.inf:
                 return width
         raise self._error("resolution", "which is no width. Give one above 0, or set it to None")
 
     def bound(self, field: str) -> float | None:
+        """Return the bound in this field, or None if it is empty or infinite."""
         if field not in self._cells:
             return None
         try:
@@ -182,9 +204,24 @@ class _RowReader:
         raise self._error("spikes", f"which is no list of numbers. {remedy}")
 
     def text(self, field: str) -> str:
+        """Return a cell as text, which is "" for an empty one."""
         cell = self._cells.get(field, "")
         # A CSV file gives the name 2 back as 2.0.
         return f"{cell:g}" if isinstance(cell, float) else str(cell).strip()
+
+
+def _with_numeric_cells(entry: Entry, row: _RowReader, faults: Faults) -> Entry:
+    """Return the entry with the row's resolution, bounds and spikes, less any that is at fault."""
+    with faults.noting():
+        entry = replace(entry, resolution=row.resolution())
+    for side, field in SIDES.items():
+        with faults.noting():
+            entry = entry.with_bound(side, row.bound(field))
+    with faults.noting():
+        is_code = row.spikes()
+        spikes = tuple(sorted(is_code))
+        entry = replace(entry, spikes=spikes, codes=tuple(x for x in spikes if is_code[x]))
+    return entry
 
 
 def _entry_of(row: _RowReader, faults: Faults) -> Entry | None:
@@ -192,22 +229,18 @@ def _entry_of(row: _RowReader, faults: Faults) -> Entry | None:
     kind = None
     with faults.noting():
         kind = row.kind()
+    if kind is None:
+        _with_numeric_cells(Entry("real"), row, faults)  # so that one error lists their faults too
+        return None
     if kind == "ignore":
         return Entry(kind, why=row.text("why"))
-    read: dict[str, Any] = {"follows": row.text("follows"), "why": row.text("why")}
+    entry = Entry(kind, follows=row.text("follows"), why=row.text("why"))
+    if kind in NUMERIC_KINDS:
+        return _with_numeric_cells(entry, row, faults)
     for field in _ONLY_FOR_NUMBERS:
         with faults.noting():
-            if kind is not None and kind not in NUMERIC_KINDS:
-                row.check_unused(field)
-            elif field == "resolution":
-                read[field] = row.resolution()
-            elif field == "spikes":
-                spikes = row.spikes()
-                read["spikes"] = tuple(sorted(spikes))
-                read["codes"] = tuple(x for x in sorted(spikes) if spikes[x])
-            else:
-                read[field] = row.bound(field)
-    return None if kind is None else Entry(kind, **read)
+            row.check_unused(field)
+    return entry
 
 
 def entries_in(sheet: pd.DataFrame, frame: Frame, faults: Faults) -> list[Entry | None]:

@@ -12,10 +12,8 @@ _ROWS_FOR_EACH = 3  # on average, or the numbers are few only because the rows a
 _MOST_CODES = 15  # consecutive whole numbers, up to which they may well be codes for labels
 _FEWEST_STEPS = 3  # of a rating. Two labels have no order to keep
 _CODE_STEPS = 2  # from a scale's end, at which a number may be a code for no answer
-# Other columns must show a trend in the labels that is this many standard errors above chance, and
-# no more than this share of that besides.
-_BEYOND_CHANCE = 3
-_OF_THE_TREND = 0.5
+_BEYOND_CHANCE = 3  # standard errors, by which other columns must show a trend along a rating
+_OF_THE_TREND = 0.5  # the most that they may differ between its labels besides, as a share of that
 
 
 def _may_be_codes(distinct: Array) -> bool:
@@ -32,7 +30,8 @@ def are_labels(numbers: Array) -> Finding[bool]:
     if count == 1:
         return Finding(True, "It is constant, and so changes nothing.")
     if count > min(FEW, len(numbers) / _ROWS_FOR_EACH):
-        if count > _MOST_CODES or count < _FEWEST_STEPS or not _may_be_codes(distinct):
+        is_close = _FEWEST_STEPS <= count <= _MOST_CODES and _may_be_codes(distinct)
+        if not is_close:
             return Finding(False, "")
         return Finding(
             False,
@@ -52,7 +51,8 @@ def _has_a_code(numbers: Array) -> bool:
     """Return whether evenly spaced numbers have another far beyond them, such as 9 or -1."""
     steps = np.diff(numbers)
     is_far = steps >= _CODE_STEPS * steps.min()
-    return bool(is_far.sum() == 1 and (is_far[0] or is_far[-1]) and np.ptp(steps[~is_far]) == 0)
+    has_one_far_end = is_far.sum() == 1 and (is_far[0] or is_far[-1])
+    return bool(has_one_far_end and np.ptp(steps[~is_far]) == 0)
 
 
 def is_rating(column: Column) -> Finding[bool]:
@@ -73,17 +73,23 @@ def keeps_order(codes: Array, others: Array) -> bool:
 
     `others` are standardised, with NaN in their gaps. Regions that are coded 1 to 5 fail this.
     """
-    members = (codes == np.unique(codes[codes >= 0])[:, None]).astype(float)
-    counts = members @ ~np.isnan(others)  # these two are label by column
-    sums = members @ np.nan_to_num(others)
+    seen_codes = np.unique(codes[codes >= 0])
+    members = (codes == seen_codes[:, None]).astype(float)  # label by row
+    counts = members @ ~np.isnan(others)  # label by column
+    sums = members @ np.nan_to_num(others)  # label by column
     totals = np.maximum(counts.sum(axis=0), 1)
+
+    # Each label's normal score, centred on the rows that each column has.
     shares = members.sum(axis=1) / members.sum()
     scores = special.ndtri(np.cumsum(shares) - shares / 2)[:, None]
     scores = scores - (counts * scores).sum(axis=0) / totals
 
     # Chi-squares for each column: of all differences between the labels, and of a trend alone.
     between = np.sum(sums**2 / np.maximum(counts, 1), axis=0) - sums.sum(axis=0) ** 2 / totals
-    trend = np.sum(scores * sums, axis=0) ** 2 / np.maximum((counts * scores**2).sum(axis=0), 1e-9)
+    score_squares = np.maximum((counts * scores**2).sum(axis=0), 1e-9)
+    trend = np.sum(scores * sums, axis=0) ** 2 / score_squares
+
+    # By chance, each would be about its degrees of freedom.
     degrees_beyond_trend = np.maximum(np.count_nonzero(counts, axis=0) - 2, 0)
     of_trend = np.sum(trend - 1)
     beyond_trend = np.sum(between - trend - degrees_beyond_trend)

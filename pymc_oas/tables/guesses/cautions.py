@@ -27,11 +27,12 @@ def _set_aside(schema: Schema) -> dict[int, str]:
 
 
 def _listed(schema: Schema, reasons: dict[int, str]) -> str:
+    """Return the names of these columns, each with its reason, for a message."""
     return "; ".join(f"{schema.columns[c].name!r} ({why})" for c, why in reasons.items())
 
 
 def refuse_nothing_to_fit(schema: Schema, argument: str) -> None:
-    """`argument` is the one by which the user gives a column's kind."""
+    """Refuse a schema that keeps no column. `argument` is where the user gives a column's kind."""
     if schema.kept:
         return
     if reasons := _set_aside(schema):
@@ -43,8 +44,9 @@ def refuse_nothing_to_fit(schema: Schema, argument: str) -> None:
 
 
 def warn_of_columns_left_out(schema: Schema) -> None:
-    """All of them are in one warning."""
-    if not (reasons := _set_aside(schema)):
+    """Warn once of all the columns that a guess left out."""
+    reasons = _set_aside(schema)
+    if not reasons:
         return
     message = (
         f"These columns are no measurements, and are left out: {_listed(schema, reasons)}. To use "
@@ -56,6 +58,7 @@ def warn_of_columns_left_out(schema: Schema) -> None:
 
 
 def _warn_if_lone(column: Column, values: Array, spike: float) -> None:
+    """Warn of a spike that was taken for a code, or that lies far from the other values."""
     seen = values[~np.isnan(values)]
     share = np.mean(seen == spike)
     found = f"The column {column.name!r} has {spike:g} in {share:.1%} of its cells"
@@ -73,14 +76,18 @@ def _warn_if_lone(column: Column, values: Array, spike: float) -> None:
 
 
 def warn_of_lone_spikes(schema: Schema, rows: Array) -> None:
-    """Such a value is often a code for a missing one."""
+    """Warn of each spike far from its column's other values, as it may stand for a missing one."""
     for c, column in enumerate(schema.kept):
-        for spike in () if c in schema.followers else column.spikes:
-            _warn_if_lone(column, rows[:, c], spike)
+        if c not in schema.followers:
+            for spike in column.spikes:
+                _warn_if_lone(column, rows[:, c], spike)
 
 
 def warn_of_repeated_rows(schema: Schema, frame: Frame, rows: Array) -> None:
-    """Labels, and columns that were left out, may show whose rows they are."""
+    """Warn of rows that repeat each other, as several rows of one person do.
+
+    Labels, and columns that were left out, may show whose rows they are.
+    """
     keys: dict[Hashable, Array] = {}
     set_aside = _set_aside(schema)
     for c, column in enumerate(schema.columns):
@@ -93,7 +100,10 @@ def warn_of_repeated_rows(schema: Schema, frame: Frame, rows: Array) -> None:
 
 
 def warn_of_partial_scores(schema: Schema) -> None:
-    """`impute` changes no observed cell, so those would no longer match their items."""
+    """Warn of scores that were computed from the answered items alone.
+
+    `impute` changes no observed cell, so those would no longer match their items.
+    """
     if names := [schema.kept[x.follower].name for x in schema.relations if x.skips_gaps]:
         warn(
             f"In rows with gaps, {names} came from the answered items alone. The fit disregards "

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
 
-CLOSE_CALL = "It was a close call"
+CLOSE_CALL = "It was a close call"  # how a reason begins to say that the guess may well be wrong
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,14 @@ from pymc_oas.tables.guesses.findings import CLOSE_CALL, Finding
 
 _LOG_GAIN = 0.1  # in log density a row, for which the log scale is worth taking
 _SKEWED = 1.0  # from this skewness on, the log scale need only fit as well
-_CLOSE = 0.02  # in log density a row
-_CLOSE_SKEWNESS = 0.15
-# A column piles up at 0 if it has this share of zeros, and at least this skewness.
-_MANY_ZEROS = 0.02
-_SLIGHTLY_SKEWED = 0.3
+_CLOSE = 0.02  # in log density a row, within which the choice is a close call
+_CLOSE_SKEWNESS = 0.15  # from _SKEWED, within which it is one too
+_MANY_ZEROS = 0.02  # the share of zeros from which a column may pile up at 0
+_SLIGHTLY_SKEWED = 0.3  # the skewness that it needs for that
 _COARSE = 10  # whole numbers are counts if their least is under so many spreads of the logarithm
-# Columns of one sort have at least this rank correlation, and about the same relative spread.
-_ALIKE = 0.9
-_SPREAD_RATIO = 1.25
-_MOST_ROWS = 2000
+_ALIKE = 0.9  # the least rank correlation of two columns of one sort
+_SPREAD_RATIO = 1.25  # and the most by which their relative spreads may differ
+_MOST_ROWS = 2000  # from which the sorts are told
 _MOST_ALIKE = 100  # columns, that each is compared with
 
 
@@ -54,7 +52,8 @@ def _log_gain(positive: Array) -> float:
 def evidence_for_log(values: Array) -> float:
     """Return a number that is positive if the log scale suits values that are not negative."""
     skew = skewness(values)
-    gain = _log_gain(values + 1 if are_whole(values) else values[values > 0])
+    positive = values + 1 if are_whole(values) else values[values > 0]
+    gain = _log_gain(positive)
     if np.mean(values == 0) > _MANY_ZEROS and skew > _SLIGHTLY_SKEWED:
         return max(gain, _LOG_GAIN)
     return gain if skew > _SKEWED else gain - _LOG_GAIN
@@ -63,21 +62,27 @@ def evidence_for_log(values: Array) -> float:
 def sorts_of(columns: Mapping[int, Array]) -> dict[int, int]:
     """Return a label for each column. Nearly proportional ones, like three lengths, share one."""
     rows = np.column_stack(list(columns.values()))
-    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    stride = 1 + len(rows) // _MOST_ROWS
+    rows = rows[::stride]
     logs = pd.DataFrame(np.log(np.where(rows > 0, rows, np.nan)))
     spreads = (logs.quantile(0.9) - logs.quantile(0.1)).to_numpy()
     closest, correlations = closest_columns(rows, _MOST_ALIKE)
     own = spreads[:, None]
     others = spreads[closest]
-    is_alike = (correlations >= _ALIKE) & (own < _SPREAD_RATIO * others)
-    is_alike &= others < _SPREAD_RATIO * own
+    has_like_spread = (own < _SPREAD_RATIO * others) & (others < _SPREAD_RATIO * own)
+    is_alike = (correlations >= _ALIKE) & has_like_spread
+
     pairs = np.nonzero(is_alike)[0], closest[is_alike]
     links = sparse.coo_array((np.ones(len(pairs[0])), pairs), (len(columns), len(columns)))
-    sorts = csgraph.connected_components(links, directed=False)[1]
+    _, sorts = csgraph.connected_components(links, directed=False)
     return dict(zip(columns, sorts.tolist(), strict=True))
 
 
 def _kind_by(evidence: float, own_evidence: float, values: Array) -> Finding[str]:
+    """Return a column's kind, by the `evidence` for the log scale of all columns of its sort.
+
+    `own_evidence` is that of the column alone, and only changes the reason.
+    """
     kind = log_kind(values) if evidence > 0 else "real"
     if (evidence > 0) != (own_evidence > 0):
         why = "It has the scale of the other columns that it is nearly proportional to."
@@ -98,14 +103,16 @@ def _kind_by(evidence: float, own_evidence: float, values: Array) -> Finding[str
 def guess_kinds(columns: Mapping[int, Array]) -> dict[int, Finding[str]]:
     """Return "real", "positive" or "count" for each column. Those of one sort go together."""
     seen = {c: values[~np.isnan(values)] for c, values in columns.items()}
-    kinds = {
-        c: Finding("real", "It has negative numbers." if x.min() < 0 else "It has one number.")
-        for c, x in seen.items()
-    }
-    could = [c for c, values in seen.items() if 0 <= values.min() < values.max()]
-    evidence = {c: evidence_for_log(seen[c]) for c in could}
-    sorts = sorts_of({c: columns[c] for c in could}) if could else {}
-    by_sort = pd.Series(evidence, dtype=float).groupby(sorts).median()
-    for c in could:
-        kinds[c] = _kind_by(float(by_sort[sorts[c]]), evidence[c], seen[c])
+    may_be_log = [c for c, values in seen.items() if 0 <= values.min() < values.max()]
+    evidence = {c: evidence_for_log(seen[c]) for c in may_be_log}
+    sorts = sorts_of({c: columns[c] for c in may_be_log}) if may_be_log else {}
+    evidence_by_sort = pd.Series(evidence, dtype=float).groupby(sorts).median()
+    kinds = {}
+    for c, values in seen.items():
+        if c in evidence:
+            kinds[c] = _kind_by(float(evidence_by_sort[sorts[c]]), evidence[c], values)
+        elif values.min() < 0:
+            kinds[c] = Finding("real", "It has negative numbers.")
+        else:
+            kinds[c] = Finding("real", "It has one number.")
     return kinds

@@ -12,14 +12,18 @@ from pymc_oas.tables.codebook.formulas import Dummies
 _BY_CHANCE = 1e-6  # that unrelated columns would fit so, with all those that were tried counted
 _FEWEST_OUTSIDE = 6  # rows outside the commonest pair of labels, for two that are one to one
 _FIRST_ROWS = 200  # which rule out most pairs quickly
-_COMPLETE_ROWS = 12  # with no dummy set in none of them, from which every row is taken to have one
-_NEARLY_ALL = 0.9  # and the least sum of the dummies' shares for that
+_COMPLETE_ROWS = 12  # that all have a dummy set, from which every row is taken to have one
+_NEARLY_ALL = 0.9  # the least sum of the dummies' shares for that
 
 
 def _log_chance_of_fixing(counts: Array) -> float:
-    """Return that of each level's rows all sharing a label, were the labels dealt at random."""
+    """Return the log chance that labels dealt at random give each level's rows just one.
+
+    `counts` is the cross table, as level of the source by label of the follower.
+    """
     shares = counts.sum(axis=0) / counts.sum()
-    logs = np.log(shares[shares > 0]) * counts.sum(axis=1)[counts.any(axis=1), None]
+    level_sizes = counts.sum(axis=1)[counts.any(axis=1)]
+    logs = np.log(shares[shares > 0]) * level_sizes[:, None]  # level by label
     return float(np.logaddexp.reduce(logs, axis=1).sum())
 
 
@@ -29,7 +33,10 @@ def is_one_to_one(counts: Array) -> bool:
 
 
 def fixes(source: Array, follower: Array, sizes: tuple[int, int], tried: int) -> bool:
-    """Return whether one category's codes fix another's, in more rows than chance explains."""
+    """Return whether one category's codes fix another's, in more rows than chance explains.
+
+    `sizes` are their numbers of levels, and `tried` is the number of pairs that are put to this.
+    """
     for rows in (slice(_FIRST_ROWS), slice(None)):
         counts = cross_table(source[rows], follower[rows], sizes)
         if np.count_nonzero(counts, axis=1).max() > 1:
@@ -46,15 +53,16 @@ def guess_fixed_labels(
     # A source has at least its follower's levels. Of two alike, the later one follows.
     order = sorted(codes, key=lambda c: (-sizes[c], c in may_follow, c))
     order = [c for c in order if sizes[c] > 1]
+    tried = len(order) ** 2
     sources: list[int] = []
     found = {}
     for c in order:
-        candidates = reversed(sources) if c in may_follow else ()  # the fewest levels first
-        for source in candidates:
-            if fixes(codes[source], codes[c], (sizes[source], sizes[c]), len(order) ** 2):
-                found[c] = source
-                break
-        else:
+        if c in may_follow:
+            for source in reversed(sources):  # the fewest levels first
+                if fixes(codes[source], codes[c], (sizes[source], sizes[c]), tried):
+                    found[c] = source
+                    break
+        if c not in found:
             sources.append(c)
     return found
 
@@ -71,18 +79,22 @@ class _Binaries:
         self._set_beside = is_set.T @ is_seen  # rows where one is set and the other is seen
 
     def log_chance(self, members: Sequence[int]) -> float:
-        """Return that of no row having two set, were the columns independent."""
+        """Return the log chance that no row has two of these set, were the columns independent."""
         members = sorted(members, key=lambda c: -self.shares[c])
         total = 0.0
         for place, c in enumerate(members[1:], 1):
             earlier = members[:place]
             rows_set = self._set_beside[c, c]
+            # The chance that an earlier column is set, in a row where this one is.
             taken = self.shares[earlier] @ self._set_beside[c, earlier] / max(rows_set, 1)
             total += rows_set * math.log(max(1 - taken, 1 / len(self.rows)))
         return total
 
     def grown(self, seed: int, candidates: Sequence[int], stops: bool) -> list[int]:
-        """Return the seed with each candidate in turn that excludes all taken before it."""
+        """Return the seed with each candidate in turn that excludes all taken before it.
+
+        With `stops`, the first candidate that does not ends the search.
+        """
         members = [seed]
         fits = self.are_exclusive[seed].copy()
         for c in candidates:
@@ -95,7 +107,7 @@ class _Binaries:
 
     def likeliest_set(self, free: list[int]) -> list[int]:
         """Return the exclusive columns that chance explains least, or none if it explains all."""
-        best = list[int]()
+        best: list[int] = []
         least = math.log(_BY_CHANCE)
         by_share = sorted(free, key=lambda c: -self.shares[c])
         for place, seed in enumerate(free):
@@ -103,11 +115,13 @@ class _Binaries:
             run = self.grown(seed, free[place + 1 :], stops=True)
             scattered = self.grown(seed, by_share, stops=False)
             for members, choices in ((run, 1), (scattered, len(scattered))):
-                if len(members) > 1:
-                    log_chance = self.log_chance(members) + choices * math.log(len(self.shares))
-                    if log_chance < least:
-                        best = sorted(members)
-                        least = log_chance
+                if len(members) < 2:
+                    continue
+                log_ways_to_pick = choices * math.log(len(self.shares))
+                log_chance = self.log_chance(members) + log_ways_to_pick
+                if log_chance < least:
+                    best = sorted(members)
+                    least = log_chance
         return best
 
     def has_rest(self, members: Sequence[int]) -> bool:

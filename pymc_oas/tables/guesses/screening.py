@@ -15,50 +15,60 @@ from pymc_oas.tables.guesses.categories import FEW, are_labels
 from pymc_oas.tables.misreadings import refuse_numbers_as_text, refuse_whole_lines
 from pymc_oas.tables.times import time_kind
 
+# Two of the reasons to leave a column out.
 DATES = "dates or times"
 IDENTIFIER = "an identifier"
+
 _MOST_TEXTS = 2000  # different ones, that are looked at
 _FEWEST_NAMES = 5  # rows whose texts all differ, from which those are names
-_SURELY_LABELS = 10  # different texts, however few the rows
+_SURELY_LABELS = 10  # different texts, which are labels however few the rows
 _FEWEST_COUNTED = 8  # rows, for a counter
-_FEWEST_IN_ORDER = 20  # and for one with some rows left out
-# as whole numbers
-_EARLIEST_DATE = 1900_00_00
+_FEWEST_IN_ORDER = 20  # rows, for a counter with some of them left out
+_EARLIEST_DATE = 1900_00_00  # as a whole number of the form YYYYMMDD
 _LATEST_DATE = 2100_00_00
 
+# Text that often stands for a gap, such as "?", "--", "n/a" or a spreadsheet's "#DIV/0!".
 _PLACEHOLDER = re.compile(
     r"[?*_.\-\u2013\u2014]*|#?n[/.]?a\.?|nan|null|missing|#\w+(/0)?[!?]", re.I
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+# Text such as "2024-01-31", "2024-01", "9:30", "31 Jan 2024" or "Jan 2024".
 _DATE = re.compile(
     rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|(19|20)\d\d[-/](0\d|1[012])$|\d{{1,2}}:\d\d"
     rf"|\d{{1,2}}[-/ ]?{_MONTH}[-/ ,]*\d{{2,4}}|{_MONTH}[-/ ]\d{{1,4}}).*",
     re.I,
 )
+# A column's name such as "id", "patient", "order_nr", "id_firm" or "userId".
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|subject|subj|patient|person|participant|nr)$|^id[\W_])|[a-z](Id|ID)$"
 )
 
 
 def _why_too_many(labels: int, rows: int) -> str | None:
-    if labels == rows >= _FEWEST_NAMES or labels > max(_SURELY_LABELS, rows / 2):
+    """Return why so many different labels, in so many rows, make no category, or None."""
+    all_differ = labels == rows and rows >= _FEWEST_NAMES
+    most_differ = labels > max(_SURELY_LABELS, rows / 2)
+    if all_differ or most_differ:
         return f"{labels:,} different texts, like an identifier or free text"
     return _why_past_the_limit(labels)
 
 
 def _why_past_the_limit(labels: int) -> str | None:
+    """Return the reason to leave out a column that has more labels than the limit, or None."""
     if labels > MOST_CATEGORIES:
         return f"{labels:,} labels, and the limit is {MOST_CATEGORIES}"
     return None
 
 
 def _screen_categorical(column: pd.Series) -> str | None:
-    """The user has called these labels, so a few rows with one each are no identifier."""
+    """Return why a pandas categorical is no measurement, or None."""
+    # The user has called these labels, so a few rows with one each are no identifier.
     rows = max(column.count(), _SURELY_LABELS + 1)
     return _why_past_the_limit(len(column.cat.categories)) or _why_too_many(column.nunique(), rows)
 
 
 def _screen_text(name: Hashable, column: pd.Series) -> str | None:
+    """Return why a column of text is no measurement, or None. Refuse one that was misread."""
     counts = column.value_counts(sort=False)
     refuse_whole_lines(name, len(counts), counts.sum())
     some = counts.iloc[:_MOST_TEXTS]
@@ -86,9 +96,11 @@ def counts_the_rows(name: Hashable, values: Array) -> bool:
     steps = np.diff(np.sort(values))
     if steps.min() != 1:
         return False
+    are_consecutive = steps.max() == 1
     rises = np.all(np.diff(values) > 0) and len(values) >= _FEWEST_IN_ORDER
+    skips_a_few = rises and np.median(steps) == 1
     is_saved_index = str(name).startswith("Unnamed: ")
-    return bool(steps.max() == 1 or (rises and np.median(steps) == 1) or is_saved_index)
+    return bool(are_consecutive or skips_a_few or is_saved_index)
 
 
 def are_dates(values: Array) -> bool:
@@ -100,6 +112,7 @@ def are_dates(values: Array) -> bool:
 
 
 def _screen_numbers(name: Hashable, values: Array) -> str | None:
+    """Return why numbers, which have no gaps, are no measurement, or None."""
     if len(values) < _FEWEST_COUNTED or np.any(values % 1) or are_labels(values).value:
         return None
     if counts_the_rows(name, values):

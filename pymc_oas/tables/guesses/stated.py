@@ -15,7 +15,7 @@ from pymc_oas.tables.times import Clock
 
 @dataclass(frozen=True)
 class Stated:
-    """Of one column. None is for what the user left to be guessed."""
+    """What the user stated of one column. None is for what is left to be guessed."""
 
     kind: str | None = None
     resolution: float | None = None
@@ -23,32 +23,35 @@ class Stated:
     bounds: dict[int, float] | None = None  # by side
 
 
-def _by_column(argument: str, given: Any, frame: Frame) -> dict[int, Any]:
+def _by_column(argument: str, given: object, frame: Frame) -> dict[int, object]:
     """Return each column's setting, from a mapping of columns or from one value for them all."""
     if is_mapping(given):
         return {c: x for c, x in by_name(argument, given, frame.names).items() if x is not None}
     return {} if given is None else dict.fromkeys(range(len(frame.names)), given)
 
 
-def _read_kind(frame: Frame, c: int, given: Any) -> str:
+def _read_kind(frame: Frame, c: int, given: object) -> str:
     if not isinstance(given, str) or given not in KINDS:
         raise ValueError(f"`kinds` has {given!r} for {frame.names[c]!r}. Use one of {list(KINDS)}.")
     return given
 
 
 def _read_bounds(frame: Frame, c: int, given: Any) -> dict[int, float]:
+    """Return the finite ends, by side, of the pair that `bounds` has for a column."""
     clock = Clock.of(frame.column(c))
     with contextlib.suppress(TypeError, ValueError):
         lower, upper = (read_value(end, clock) for end in given)
-        if not isinstance(given, str) and not lower >= upper:
-            return {side: x for side, x in ((LOWER, lower), (UPPER, upper)) if math.isfinite(x)}
+        is_reversed = lower >= upper  # never so for an open end, which is NaN
+        if not (isinstance(given, str) or is_reversed):
+            ends = {LOWER: lower, UPPER: upper}
+            return {side: end for side, end in ends.items() if math.isfinite(end)}
     raise ValueError(
         f"`bounds` has {given!r} for {frame.names[c]!r}. Give (lower, upper) in that order, with "
         "None for an open end."
     )
 
 
-def read_stated(frame: Frame, kinds: Any, resolution: Any, bounds: Any) -> list[Stated]:
+def read_stated(frame: Frame, kinds: object, resolution: object, bounds: object) -> list[Stated]:
     """Return what the three arguments say of each of the table's columns."""
     own_kinds = _by_column("kinds", kinds, frame)
     widths = _by_column("resolution", resolution, frame)
@@ -56,14 +59,10 @@ def read_stated(frame: Frame, kinds: Any, resolution: Any, bounds: Any) -> list[
     stated = []
     for c in range(len(frame.names)):
         width = read_widths(widths[c], [c])[0] if c in widths else None
-        stated.append(
-            Stated(
-                kind=_read_kind(frame, c, own_kinds[c]) if c in own_kinds else None,
-                resolution=width,
-                is_rounded_by_name=is_mapping(resolution) and bool(width),
-                bounds=_read_bounds(frame, c, own_bounds[c]) if c in own_bounds else None,
-            )
-        )
+        kind = _read_kind(frame, c, own_kinds[c]) if c in own_kinds else None
+        ends = _read_bounds(frame, c, own_bounds[c]) if c in own_bounds else None
+        is_rounded_by_name = is_mapping(resolution) and bool(width)
+        stated.append(Stated(kind, width, is_rounded_by_name, ends))
     if frame.units_column is not None:
         stated[frame.units_column] = Stated("ignore")
     return stated

@@ -11,23 +11,27 @@ from pymc_oas.tables.codebook.following import SLIPS
 from pymc_oas.tables.guesses.relations.features import Feature
 from pymc_oas.tables.relations import Relation, Term
 
-SPARE_ROWS = 12  # beyond one for each weight
+SPARE_ROWS = 12  # that a fit needs, beyond one for each weight
 _TRIMMINGS = 3  # fits in turn, each without the rows that the last one missed most
-_HOPELESS = 0.3  # of the target's spread: a median miss from which no trimming will help
-# The error may be this share of the target's spread, or more if its own rounding explains it.
-_ERROR = 0.1
-_OWN_ERROR = 0.3
-_EXACT = 1e-5  # of the same
-_COPY = 2e-3  # of the same, within which a logarithm is one whatever its rounding
+
+# Shares of the target's spread.
+_HOPELESS = 0.3  # a median miss from which no trimming will help
+_ERROR = 0.1  # the largest error of a relation
+_OWN_ERROR = 0.3  # the largest, if the target's own rounding explains it
+_EXACT = 1e-5  # the error below which no rounding need explain it
+_COPY = 2e-3  # the miss within which a logarithm is one, whatever its rounding
+_ARITHMETIC = 1e-11  # the error of an exact relation
+
 _ALLOWANCE = 1.2  # times the error that rounding should give
-# that the target has
-_FEWEST_VALUES = 5
-_FEWEST_IF_EXACT = 3
-_AS_GOOD = 1.15  # times the least error, for which simpler weights are taken
-_LEAST_DENOMINATOR = 12
-_DIGITS = (3, 6, 12)
-_ARITHMETIC = 1e-11  # of the target's spread: the error of an exact relation
+_MISS_IN_WIDTHS = 0.55  # of a row's widths in all. Rounding gives at most a half
+_MISS_IN_ERRORS = 0.5  # of the fit's error, by which a row may miss besides
+_FEWEST_VALUES = 5  # distinct ones, that the target must have
+_FEWEST_IF_EXACT = 3  # that it must have in an exact relation
 _REPEATS = 20  # rows that repeat another's sources, from which those show how the target varies
+
+_AS_GOOD = 1.15  # times the least error, for which simpler weights are taken
+_LEAST_DENOMINATOR = 12  # up to which weights are tried as fractions. A long mean may need more
+_DIGITS = (3, 6, 12)  # significant ones, that a weight is tried with
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,9 @@ class Fitted:
     """A relation among standardised features. The first is the target."""
 
     features: Sequence[Feature]
-    weights: Array  # of the others
-    rows: Array  # that keep to it
-    error: float
+    weights: Array  # of the features after the first
+    rows: Array  # the positions of those that keep to it
+    error: float  # the standard deviation of their misses
 
 
 def _trimmed_fit(design: Array, target: Array) -> tuple[Array, Array] | None:
@@ -55,7 +59,8 @@ def _trimmed_fit(design: Array, target: Array) -> tuple[Array, Array] | None:
 
 def _error_of_rounding(widths: Array) -> float:
     """Return the largest error that terms with these widths, row by term, explain."""
-    return _ALLOWANCE * float(np.sqrt(np.mean(widths**2, axis=0).sum() / 12))
+    variance = np.mean(widths**2, axis=0).sum() / 12  # that of uniform errors
+    return _ALLOWANCE * float(np.sqrt(variance))
 
 
 def _is_another_function(sources: Array, target: Array) -> bool:
@@ -68,42 +73,53 @@ def _is_another_function(sources: Array, target: Array) -> bool:
     return len(target) - distinct >= _REPEATS and with_target == distinct
 
 
+def _rounding_explains(fitted: Fitted, misses: Array, target: Array, sources: Array) -> bool:
+    """Return whether the features' rounding explains the misses. Arrays are of the fitted rows."""
+    widths = np.column_stack([x.errors[fitted.rows] for x in fitted.features])
+    widths *= np.abs([1, *fitted.weights])
+    largest_misses = _MISS_IN_WIDTHS * widths.sum(axis=1) + _MISS_IN_ERRORS * fitted.error
+    if np.mean(misses > largest_misses) > SLIPS:
+        return False
+    if fitted.error <= _error_of_rounding(widths[:, :1]):  # the target's own
+        return True
+    if fitted.error > min(_error_of_rounding(widths), _ERROR * target.std()):
+        return False
+    return not _is_another_function(sources, target)
+
+
 def fit(target: Feature, sources: Sequence[Feature]) -> Fitted | None:
     """Return the relation, or None if the sources miss the target by more than rounding."""
     design = np.column_stack([np.ones(len(target.values)), *(x.values for x in sources)])
     rows = np.flatnonzero(~np.isnan(design).any(axis=1) & ~np.isnan(target.values))
     if len(rows) < len(sources) + SPARE_ROWS:
         return None
-    if (trimmed := _trimmed_fit(design[rows], target.values[rows])) is None:
+    trimmed = _trimmed_fit(design[rows], target.values[rows])
+    if trimmed is None:
         return None
     weights, kept = trimmed
     rows = rows[kept]
     values = target.values[rows]
-    misses = np.abs(design[rows] @ weights - values)
+    design = design[rows]
+    misses = np.abs(design @ weights - values)
     error = float(np.sqrt(np.sum(misses**2) / (len(rows) - len(weights))))
     spread = values.std()
     if not error <= _OWN_ERROR * spread:
         return None
+
     fitted = Fitted([target, *sources], weights[1:], rows, error)
-    count = len(np.unique(values))
-    if error < _EXACT * spread or count < _FEWEST_VALUES:
-        return fitted if error < _EXACT * spread and count >= _FEWEST_IF_EXACT else None
+    distinct = len(np.unique(values))
+    if error < _EXACT * spread:
+        return fitted if distinct >= _FEWEST_IF_EXACT else None
+    if distinct < _FEWEST_VALUES:
+        return None
     # A spreadsheet gives small numbers fewer digits than the rest, which the widths do not show.
     if [x.form for x in sources] == ["log"] and misses.max() < _COPY * spread:
         return fitted
-
-    widths = np.column_stack([x.errors[rows] for x in fitted.features])
-    widths *= np.abs([1, *fitted.weights])
-    if np.mean(misses > 0.55 * widths.sum(axis=1) + 0.5 * error) > SLIPS:
-        return None
-    if error <= _error_of_rounding(widths[:, :1]):
-        return fitted
-    if error > min(_error_of_rounding(widths), _ERROR * spread):
-        return None
-    return None if _is_another_function(design[rows, 1:], values) else fitted
+    return fitted if _rounding_explains(fitted, misses, values, design[:, 1:]) else None
 
 
 def _to_digits(numbers: Array, digits: int) -> Array:
+    """Return the numbers rounded to so many significant digits."""
     return np.array([float(f"{x:.{digits}g}") for x in numbers])
 
 
@@ -113,21 +129,27 @@ def _simplest_weights(target: Array, sources: Array, weights: Array) -> Array:
     fractions = np.array([float(Fraction(w).limit_denominator(denominator)) for w in weights])
     least_error = np.std(target - sources @ weights, ddof=len(weights) + 1)
     allowed = _AS_GOOD * least_error + _ARITHMETIC * target.std()
-    simpler = (fractions, *(_to_digits(weights, digits) for digits in _DIGITS))
-    return next((x for x in simpler if np.std(target - sources @ x) <= allowed), weights)
+    shortened = [_to_digits(weights, digits) for digits in _DIGITS]
+    for simpler in [fractions, *shortened]:
+        if np.std(target - sources @ simpler) <= allowed:
+            return simpler
+    return weights
 
 
 def _simplest_constant(misses: Array, spread: float) -> float:
     """Return 0, a whole number, or one of few digits, if that fits as well as the misses' mean."""
     mean = misses.mean(keepdims=True)
     allowed = _AS_GOOD * misses.std() + _ARITHMETIC * spread
-    simpler = (0.0, *np.round(mean), *(_to_digits(mean, digits)[0] for digits in _DIGITS))
-    fitting = (x for x in simpler if np.sqrt(np.mean((misses - x) ** 2)) <= allowed)
-    return float(next(fitting, mean[0]))
+    shortened = [_to_digits(mean, digits)[0] for digits in _DIGITS]
+    for simpler in [0.0, np.round(mean)[0], *shortened]:
+        if np.sqrt(np.mean((misses - simpler) ** 2)) <= allowed:
+            return float(simpler)
+    return float(mean[0])
 
 
 def _tied_pairs(values: Array) -> int:
-    counts = np.unique(values, return_counts=True)[1]
+    """Return the number of pairs of rows that have the same value."""
+    _, counts = np.unique(values, return_counts=True)
     return int(counts @ (counts - 1) // 2)
 
 
@@ -136,16 +158,22 @@ def _is_a_difference(target: Array, total: Array) -> bool:
 
     A sum has fewer ties than any of its parts, and is negative in places if a part is.
     """
-    ties_of_target, ties_of_total = (_tied_pairs(values) for values in (target, total))
-    has_more_ties = ties_of_total > _AS_GOOD * ties_of_target + len(total)
-    return bool(has_more_ties or target.min() < -_EXACT * target.std() <= total.min())
+    has_more_ties = _tied_pairs(total) > _AS_GOOD * _tied_pairs(target) + len(total)
+    clearly_negative = -_EXACT * target.std()
+    is_only_target_negative = target.min() < clearly_negative <= total.min()
+    return bool(has_more_ties or is_only_target_negative)
 
 
 def _follower_among(
     fitted: Fitted, values: Array, weights: Array, may_be_total: Collection[int]
 ) -> int:
-    """Return the place of a column that is the total of the rest, or else that of the target."""
-    for place, feature in enumerate(fitted.features if len(weights) > 2 else ()):
+    """Return the place of a feature that is the total of the rest, or else 0, the target's.
+
+    `values` is row by feature, and the `weights` make each row's sum constant.
+    """
+    if len(weights) <= 2:
+        return 0
+    for place, feature in enumerate(fitted.features):
         is_alone_on_its_side = np.sum(weights * weights[place] > 0) == 1
         if is_alone_on_its_side and feature.form == "plain" and feature.column in may_be_total:
             return 0 if _is_a_difference(values[:, 0], values[:, place]) else place
@@ -153,7 +181,10 @@ def _follower_among(
 
 
 def as_relation(fitted: Fitted, may_be_total: Collection[int]) -> Relation:
-    """Return the relation in the columns' own units."""
+    """Return the relation in the columns' own units, with the simplest weights that fit.
+
+    Its follower is the target, unless a column that `may_be_total` is the sum of all the others.
+    """
     features = fitted.features
     values = np.column_stack([x.values[fitted.rows] * x.spread + x.centre for x in features])
     weights = np.append(-1, fitted.weights) / [x.spread for x in features]

@@ -1,5 +1,6 @@
 """Which columns to try as the sources of which."""
 
+import itertools
 import math
 from collections.abc import Collection, Hashable, Iterator, Sequence
 
@@ -13,19 +14,23 @@ from pymc_oas.tables.guesses.relations.features import Feature, features_of
 from pymc_oas.tables.guesses.relations.fitting import SPARE_ROWS, Fitted, as_relation, fit
 from pymc_oas.tables.relations import FORMS, Relation
 
-_SEARCHED_ROWS = 400
-_CHECKED_ROWS = 3000
+_SEARCHED_ROWS = 400  # on which sources are chosen
+_CHECKED_ROWS = 3000  # on which a relation must then hold
 _MONOTONE = 0.85  # the least rank correlation of a copy with its source, given a few slips
 _MOST_ORIGINALS = 3  # that are tried for each copy
-_MOST_IN_A_SUM = 40
-_MOST_IN_A_PRODUCT = 4
-_MOST_FOR_PRODUCTS = 60  # columns, beyond which those are not looked for
-# In a wide table, a sum's sources are looked for among this many closest columns and neighbours.
-_MOST_CLOSE = 100
-_MOST_BESIDE = 20
+_EXACT = 1e-9  # the error below which two copies are equally close
+_POWER_HANDICAP = 2  # times its error, so that a power must be clearly closer than a line
+_MOST_IN_A_SUM = 40  # sources
+_MOST_IN_A_PRODUCT = 4  # factors
+_MOST_FOR_PRODUCTS = 60  # columns, beyond which products are not looked for
+_MOST_CLOSE = 100  # most correlated columns, among which a sum's sources are looked for
+_MOST_BESIDE = 20  # columns on either side, among which they are looked for too
+_FEW_ROWS_HANDICAP = 3  # a share left on few spare rows is lower by chance, by this over them
 _PROMISING = 0.1  # from this gain by its last source, a sum is put to the test
-_RIDGE = 1e-10
-_MOST_WARNED = 100  # columns
+_RIDGE = 1e-10  # so that sources which are collinear can still be solved for
+_NOTHING_NEW = 1e-9  # a candidate's variance beside the chosen sources, below which it adds none
+_TINY = 1e-300  # the least that is divided by, or has its logarithm taken
+_MOST_WARNED = 100  # columns, beyond which `warn_of_relations` does not look
 
 
 def _left_with_gaps(known: Array, candidates: Array) -> tuple[Array, Array, Array]:
@@ -44,13 +49,14 @@ def _left_with_gaps(known: Array, candidates: Array) -> tuple[Array, Array, Arra
     gram[:, size, :size] = gram[:, :size, size] = candidates.T @ known
     gram[:, size, size] = np.sum(candidates**2, axis=0)
 
+    # Regress the last two, the target and the candidate, on the others.
     weights = np.linalg.solve(gram[:, :-2, :-2] + _RIDGE * np.eye(size - 1), gram[:, :-2, -2:])
     left = gram[:, -2:, -2:] - gram[:, -2:, :-2] @ weights
     return left[:, 0, 0], left[:, 1, 1], left[:, 0, 1]
 
 
 def _left_of_complete(known: Array, candidates: Array) -> tuple[Array, Array, Array]:
-    """Return the same where the candidates have no gaps, so that one regression serves all."""
+    """Return what `_left_with_gaps` does, by one regression, for candidates without gaps."""
     sources = known[:, :-1]
     others = np.hstack([known[:, -1:], candidates])
     gram = sources.T @ sources + _RIDGE * np.eye(sources.shape[1])
@@ -78,10 +84,10 @@ def _shares_left(target: Array, chosen: Array, candidates: Array) -> tuple[Array
     gaps = _count_gaps(candidates)
     left_of = _left_with_gaps if gaps.any() else _left_of_complete
     of_target, of_candidates, products = left_of(known, candidates)
-    shares = 1 - products**2 / np.maximum(of_target * of_candidates, 1e-300)
+    shares = 1 - products**2 / np.maximum(of_target * of_candidates, _TINY)
     spare_rows = len(known) - gaps - known.shape[1]
-    is_usable = (spare_rows >= SPARE_ROWS) & (of_candidates > 1e-9 * len(known))
-    return np.where(is_usable, np.clip(shares, 1e-300, 1), 1.0), np.maximum(spare_rows, 0)
+    is_usable = (spare_rows >= SPARE_ROWS) & (of_candidates > _NOTHING_NEW * len(known))
+    return np.where(is_usable, np.clip(shares, _TINY, 1), 1.0), np.maximum(spare_rows, 0)
 
 
 def _checked_fit(target: Feature, sources: Sequence[Feature]) -> Fitted | None:
@@ -98,12 +104,16 @@ def _without_idle(fitted: Fitted) -> Fitted:
     target, *sources = fitted.features
     for idle in sources:
         fewer = [x for x in fitted.features[1:] if x is not idle]
-        fitted = (_checked_fit(target, fewer) if fewer else None) or fitted
+        if fewer:
+            fitted = _checked_fit(target, fewer) or fitted
     return fitted
 
 
 def _search_sum(target: Feature, pool: Sequence[Feature], most: int) -> Fitted | None:
-    """Add the source that explains most, until only rounding is left or none beats chance."""
+    """Return the target as a sum of at most `most` features of the pool, or None.
+
+    It adds the source that explains most, until only rounding is left or none beats chance.
+    """
     pool = [x for x in pool if x.column != target.column]
     if not pool:
         return None
@@ -114,16 +124,28 @@ def _search_sum(target: Feature, pool: Sequence[Feature], most: int) -> Fitted |
         shares, spare_rows = _shares_left(target.values[:_SEARCHED_ROWS], values[:, chosen], values)
         if np.max(-spare_rows * np.log(shares)) <= by_chance:
             return None
-        # On few rows a share is lower by chance, so it counts for less.
-        chosen.append(int(np.argmin(shares * (1 + 3 / np.maximum(spare_rows, 1)))))
-        is_promising = shares[chosen[-1]] < 1 - _PROMISING
-        if is_promising and (fitted := _checked_fit(target, [pool[i] for i in chosen])):
-            return _without_idle(fitted)
+        handicaps = 1 + _FEW_ROWS_HANDICAP / np.maximum(spare_rows, 1)
+        best = int(np.argmin(shares * handicaps))
+        chosen.append(best)
+        if shares[best] < 1 - _PROMISING:
+            fitted = _checked_fit(target, [pool[i] for i in chosen])
+            if fitted:
+                return _without_idle(fitted)
     return None
 
 
+def _error_of_copy(fitted: Fitted) -> float:
+    """Return the error by which copies are compared. A power can pass for a line or a square."""
+    error = max(fitted.error, _EXACT)
+    is_power = fitted.features[0].form == "log"
+    return error * _POWER_HANDICAP if is_power else error
+
+
 class _Search:
-    """Takes each follower out of the pool as it is found, so that no sum is in terms of one."""
+    """A search for relations among a pool of features.
+
+    Each follower leaves the pool as it is found, so that no sum is in terms of one.
+    """
 
     def __init__(self, rows: Array, are_labels: Collection[int], forms: Sequence[str]) -> None:
         usable = np.flatnonzero(np.sum(~np.isnan(rows), axis=0) > SPARE_ROWS).tolist()
@@ -135,53 +157,59 @@ class _Search:
         self._closest, self._correlations = closest_columns(rows[:_SEARCHED_ROWS], _MOST_CLOSE)
         self.found: list[Relation] = []
 
+    def _features(self, c: int, form: str) -> list[Feature]:
+        """Return a column's feature of this form, as a list that is empty if the pool has none."""
+        return [feature for feature in self._pool.get(c, ()) if feature.form == form]
+
     def _sources_for(self, c: int, form: str) -> list[Feature]:
         """Return the features of one form that a column may be a sum of."""
-        near = {*self._closest[c].tolist(), *range(c - _MOST_BESIDE, c + _MOST_BESIDE + 1)}
-        features = (self._pool[other] for other in sorted(near) if other in self._pool)
-        return [x for own in features for x in own if x.form == form]
+        beside = range(c - _MOST_BESIDE, c + _MOST_BESIDE + 1)
+        near = sorted({*self._closest[c].tolist(), *beside})
+        return [feature for other in near for feature in self._features(other, form)]
 
     def _copies(self, c: int) -> Iterator[Fitted | None]:
         """Yield the fits of a column to the single columns that it rises or falls with."""
         monotone = self._closest[c][np.abs(self._correlations[c]) > _MONOTONE].tolist()
-        near = [x for x in monotone if x != c and x in self._pool]
-        for source in (x for other in near[:_MOST_ORIGINALS] for x in self._pool[other]):
-            for target in self._pool[c]:
+        originals = [other for other in monotone if other != c and other in self._pool]
+        for other in originals[:_MOST_ORIGINALS]:
+            for source, target in itertools.product(self._pool[other], self._pool[c]):
                 is_power = target.form == source.form == "log"
                 if target.form == "plain" or is_power:
                     yield _checked_fit(target, [source])
 
     def copy(self, c: int) -> Fitted | None:
         """Return the column as a line, a logarithm, a square or a power of one other."""
-        fits = [x for x in self._copies(c) if x]
-        # A curve over a short range passes for a line, so the closest fit wins. A power can stand
-        # in for a line or a square, and so must be clearly closer.
-        is_power = [x.features[0].form == "log" for x in fits]
-        errors = [max(x.error, 1e-9) * (1 + own) for x, own in zip(fits, is_power, strict=True)]
-        return fits[int(np.argmin(errors))] if fits else None
+        fits = [fitted for fitted in self._copies(c) if fitted]
+        # A curve over a short range passes for a line, so the closest fit wins.
+        return min(fits, key=_error_of_copy, default=None)
 
     def sum(self, c: int) -> Fitted | None:
         """Return the column as a weighted sum of others."""
-        targets = (x for x in self._pool[c] if x.form == "plain")
-        fits = (_search_sum(x, self._sources_for(c, "plain"), _MOST_IN_A_SUM) for x in targets)
-        return next(fits, None)
+        targets = self._features(c, "plain")
+        if not targets:
+            return None
+        return _search_sum(targets[0], self._sources_for(c, "plain"), _MOST_IN_A_SUM)
 
     def product(self, c: int) -> Fitted | None:
         """Return the column as a product of powers of others, or as the logarithm of one."""
         if len(self._pool) > _MOST_FOR_PRODUCTS:
             return None
-        targets = (x for form in ("log", "plain") for x in self._pool[c] if x.form == form)
-        fits = (_search_sum(x, self._sources_for(c, "log"), _MOST_IN_A_PRODUCT) for x in targets)
-        return next(filter(None, fits), None)
+        for target in self._features(c, "log") + self._features(c, "plain"):
+            if fitted := _search_sum(target, self._sources_for(c, "log"), _MOST_IN_A_PRODUCT):
+                return fitted
+        return None
 
     def run(self, may_follow: Collection[int]) -> None:
         """Look for copies, then sums, then products. Later columns tend to follow."""
         for search in (self.copy, self.sum, self.product):
             for c in sorted(may_follow, reverse=True):
-                if c in self._pool and (fitted := search(c)):
+                if c not in self._pool:
+                    continue
+                if fitted := search(c):
                     self._take(fitted, may_follow)
 
     def _take(self, fitted: Fitted, may_follow: Collection[int]) -> None:
+        """Add a fit to those found and drop its follower from the pool, if that may follow so."""
         relation = as_relation(fitted, may_follow)
         # Of a label and an amount, it is the amount that is computed.
         has_amounts = any(c not in self._are_labels for c in relation.sources)
@@ -204,7 +232,8 @@ def guess_relations(
     """
     shuffled = rows[np.random.default_rng(0).permutation(len(rows))]
     taking_part = ~np.isnan(rows).all(axis=0)
-    fullest_first = np.argsort(np.isnan(shuffled[:, taking_part]).sum(axis=1), kind="stable")
+    gaps_in_row = np.isnan(shuffled[:, taking_part]).sum(axis=1)
+    fullest_first = np.argsort(gaps_in_row, kind="stable")
     search = _Search(shuffled[fullest_first[:_CHECKED_ROWS]], are_labels, forms)
     search.run(may_follow)
     return search.found
