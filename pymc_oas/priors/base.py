@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from pymc_oas._types import Tensor, Values
+from pymc_oas._types import Numeric, Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random
@@ -16,9 +16,11 @@ from pymc_oas.priors.counts import Count, FixedCount
 
 Native = TypeVar("Native", bound=interfaces.Prior)
 
+_EXACT_INTEGERS = 2**53  # below this, a float holds every integer
+
 
 class Prior(Family, ABC, Generic[Native]):
-    """Base of the priors on the weights."""
+    """Base of the priors on the weights. `Native` is the class of the compiled form."""
 
     # Whether the weights have a known law in order of appearance (Section 3.1 of the paper).
     size_biased: ClassVar[bool] = False
@@ -34,7 +36,7 @@ class Prior(Family, ABC, Generic[Native]):
             self.learned = {**self.learned, name: hyperprior}
 
     def read_learned(self, native: Native) -> Values:
-        """The current values of at least the learned hyperparameters, from the compiled form."""
+        """Return the compiled form's current values of at least the learned hyperparameters."""
         return {}
 
     @property
@@ -47,13 +49,16 @@ class Prior(Family, ABC, Generic[Native]):
         """Whether the compiled form has an `urn`, which the marginal sampler needs."""
         return self.size_biased
 
-    def inputs(self) -> dict[str, Any]:
-        """Every hyperparameter, those of m among them."""
+    def inputs(self) -> dict[str, Numeric]:
+        """Return every hyperparameter by name, those of m among them."""
         return self.parameters | self.count.parameters
 
     @abstractmethod
     def build(self, slots: int, indexed: bool) -> Native:
-        """The compiled form, without its hyperparameters."""
+        """Return the compiled form for so many clusters, without its hyperparameters.
+
+        If `indexed`, it holds sticks in a fixed order. Only a prior that has both forms heeds that.
+        """
 
     @abstractmethod
     def configure(self, native: Native, values: Values, n: int) -> None:
@@ -69,25 +74,31 @@ class Prior(Family, ABC, Generic[Native]):
 
     @abstractmethod
     def summarise(self, native: Native, clusters: Clusters) -> list[float]:
-        """Sufficient statistics of the weights for the hyperparameters.
+        """Return the weights' sufficient statistics for the hyperparameters.
 
-        Unlike the sticks they have a fixed size, and unlike the weights they cannot underflow.
+        They come in the order of `summary_names`. Unlike the sticks they have a fixed size, and
+        unlike the weights they cannot underflow.
         """
 
     @abstractmethod
-    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
-        """The log density of the partition and weights, less the sum of log p over the rows.
+    def logp(
+        self, values: Values, weights: Tensor, m: Tensor | None, summary: Tensor | None
+    ) -> Tensor:
+        """Return the log density of the partition and weights, less the sum of log p over rows.
 
-        `weights` are the occupied ones. `m` is None if infinite, and `summary` is None if no
-        hyperparameter is random.
+        `weights` are the occupied ones. `m` is None if infinite. `summary` is what `summarise`
+        gives, or None if no hyperparameter is random.
         """
 
 
 def positive_function(label: str, function: Callable[[Any], Any]) -> Callable[[float], float]:
-    """Wrap the user's function of an integer so that compiled code can trust its results."""
+    """Wrap the user's function of an integer so that compiled code can trust its results.
+
+    `label` names the argument in an error.
+    """
 
     def checked(j: float) -> float:
-        result = function(int(j) if j < 2**53 else j)
+        result = function(int(j) if j < _EXACT_INTEGERS else j)
         try:
             value = float(result)
         except (TypeError, ValueError):

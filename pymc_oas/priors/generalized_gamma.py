@@ -9,12 +9,13 @@ variable. The weights leave only the total of the jumps unknown, so that is the 
 """
 
 import math
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_oas._types import Tensor, Values
+from pymc_oas._types import Parameter, Tensor, Values
 from pymc_oas.engine import interfaces
 from pymc_oas.engine.interfaces import Clusters, always_confirm, keep_count
 from pymc_oas.engine.numerics.draws import Random, bits, log_gamma, start_stream
@@ -43,14 +44,15 @@ class Latent(LogConcave):
 
 
 class GeneralizedGamma(interfaces.Prior):
-    """The compiled form."""
+    """The compiled form of the normalised generalised gamma process."""
 
     latent: Latent
-    rest: TiltedStable
+    rest: TiltedStable  # the law of the sum of the unoccupied jumps
     log_v: Floats  # the latent's integral for each k; NaN where not yet known
-    log_total: float
+    log_total: float  # of all the jumps
     own_rng: Random  # for the summary, which is given none
-    log_leftover: float  # these three as last summarised; the angle is 0 if that is out of date
+    # As last summarised. The angle is 0 if that summary is out of date.
+    log_leftover: float
     angle: float
     depth: float
     _carried = ("log_total", "own_rng", "log_leftover", "angle", "depth")
@@ -58,33 +60,33 @@ class GeneralizedGamma(interfaces.Prior):
 
 @compiled
 def _latent_at(latent: Latent, log_u: float) -> tuple[float, float, float]:
+    """Return the log density of log U, its slope, and minus its second derivative."""
     s = latent.discount
     n = latent.n
     k = latent.k
-    small = math.exp(-abs(log_u))
+    small = math.exp(-abs(log_u))  # U or 1 / U, whichever cannot overflow
     excess = math.log1p(small)
     log_tilt = max(log_u, 0.0) + excess  # log(1 + U)
     share, rest = (1.0, small) if log_u > 0 else (small, 1.0)
-    # U and 1, over 1 + U
-    share = share / (1 + small)
-    rest = rest / (1 + small)
-    growth = math.expm1(s * log_tilt)
+    share = share / (1 + small)  # U / (1 + U)
+    rest = rest / (1 + small)  # 1 / (1 + U)
+    growth = math.expm1(s * log_tilt)  # (1 + U)^s - 1
     mean = latent.concentration * (1 + growth)
-    return (
-        n * (min(log_u, 0.0) - excess) + k * s * log_tilt - latent.concentration * growth / s,
-        n * rest + (k * s - mean) * share,
-        share * ((n - k * s) * rest + mean * (rest + s * share)),
-    )
+    log_share = min(log_u, 0.0) - excess
+    log_density = n * log_share + k * s * log_tilt - latent.concentration * growth / s
+    slope = n * rest + (k * s - mean) * share
+    bend = share * ((n - k * s) * rest + mean * (rest + s * share))
+    return log_density, slope, bend
 
 
 @compiled
 def _log_v(prior: GeneralizedGamma, k: int) -> float:
+    """Return the log of the factor of a partition's probability that depends on k alone."""
     if math.isnan(prior.log_v[k]):
         latent = prior.latent
         latent.k = k
-        prior.log_v[k] = k * math.log(latent.concentration) + log_integral(
-            latent, math.log(latent.n)
-        )
+        start = math.log(latent.n)  # of the search for the mode
+        prior.log_v[k] = k * math.log(latent.concentration) + log_integral(latent, start)
     return prior.log_v[k]
 
 
@@ -98,23 +100,27 @@ def _log_evidence(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> f
 
 @compiled
 def _urn(prior: GeneralizedGamma, clusters: Clusters, k: int) -> tuple[float, float]:
-    opening = _log_v(prior, k + 1) - _log_v(prior, k) if k < prior.latent.n else -INF
-    return prior.latent.discount, opening
+    """Return the discount, and the log weight of opening a cluster beside k others."""
+    log_opening = _log_v(prior, k + 1) - _log_v(prior, k) if k < prior.latent.n else -INF
+    return prior.latent.discount, log_opening
 
 
 @entry
 def _draw_weights(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> None:
+    """Draw U given the partition, then the jumps given U, and divide them by their total."""
     latent = prior.latent
     log_weights = clusters.log_weights
-    log_tilt = 0.0
     s = latent.discount
+    log_tilt = 0.0  # log(1 + U). With no rows, U is 0
     if clusters.k:
         latent.k = clusters.k
         enclose(latent, math.log(latent.n / latent.concentration))
         log_tilt = log_add(0.0, draw_enclosed(latent, rng))
+
     # All jumps are drawn times 1 + U.
     set_tilted(prior.rest, s, math.log(latent.concentration) + s * log_tilt)
-    log_total = log_rest = draw_tilted(prior.rest, rng)
+    log_rest = draw_tilted(prior.rest, rng)
+    log_total = log_rest
     for j in range(clusters.k):
         log_weights[j] = log_gamma(rng, clusters.counts[j] - s)
         log_total = log_add(log_total, log_weights[j])
@@ -122,7 +128,8 @@ def _draw_weights(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> N
         log_weights[j] -= log_total
     clusters.log_leftover = log_rest - log_total
     prior.log_total = log_total - log_tilt
-    prior.angle = 0.0
+
+    prior.angle = 0.0  # the summary is now out of date
     start_stream(prior.own_rng, bits(rng), 0)
 
 
@@ -130,7 +137,7 @@ def _draw_weights(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> N
 def _break_leftover(
     prior: GeneralizedGamma, rng: Random, clusters: Clusters
 ) -> tuple[float, float, float]:
-    """The logs of the next weight and of the leftover after it, and the latter's angle."""
+    """Draw the next weight. Return its log, and the log and the angle of the leftover after it."""
     latent = prior.latent
     before = clusters.log_leftover
     log_mean = math.log(latent.concentration)
@@ -140,12 +147,17 @@ def _break_leftover(
 
 @compiled
 def _draw_next(prior: GeneralizedGamma, rng: Random, clusters: Clusters, j: int) -> None:
+    log_weight, log_leftover, _ = _break_leftover(prior, rng, clusters)
     clusters.index[j] = 0.0
-    clusters.log_weights[j], clusters.log_leftover, _ = _break_leftover(prior, rng, clusters)
+    clusters.log_weights[j] = log_weight
+    clusters.log_leftover = log_leftover
 
 
-def _log_rest_at_depth_0(module: Any, s: Any, theta: Any, angle: Any) -> Tensor:
-    """For numbers or tensors. The log of the rest of the jumps is this, less (1 - s) depth.
+def _log_rest_at_depth_0(module: ModuleType, s: Tensor, theta: Tensor, angle: Tensor) -> Tensor:
+    """Return the log of the unoccupied jumps' sum at a depth of 0, from its angle.
+
+    At any other depth it is less by (1 - s) depth. `module` is `math` for numbers, and `pt` for
+    tensors.
 
     The depth gives Kanter's a as (theta / s) e^(s depth). Hyperparameters move given it, since the
     total itself would pin them, and make NUTS diverge, as s nears 1.
@@ -179,7 +191,13 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
 
     Examples
     --------
+    With a positive discount, 82 rows form more clusters on average than the five of
+    `DirichletProcess(1)`.
+
     >>> prior = oas.NormalizedGeneralizedGamma(0.4, 1)
+    >>> law = oas.prior_n_clusters(prior, n=82, random_seed=1)
+    >>> bool((law * law["n_clusters"]).sum() > 5)
+    True
     """
 
     size_biased = True
@@ -189,7 +207,7 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
         "concentration": POSITIVE,
     }
 
-    def __init__(self, discount: Any, concentration: Any) -> None:
+    def __init__(self, discount: Parameter, concentration: Parameter) -> None:
         super().__init__(discount=discount, concentration=concentration)
         self._accept("discount", discount)
         self._accept("concentration", concentration)
@@ -199,10 +217,18 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
         return False
 
     def build(self, slots: int, indexed: bool) -> GeneralizedGamma:
-        native = GeneralizedGamma(draw_weights=_draw_weights, draw_next=_draw_next, urn=_urn)
-        native.set(draw_count=keep_count, log_evidence=_log_evidence, confirm=always_confirm)
-        native.set(latent=Latent(at=_latent_at), rest=TiltedStable(), own_rng=Random())
+        native = GeneralizedGamma(
+            draw_count=keep_count,
+            draw_weights=_draw_weights,
+            draw_next=_draw_next,
+            log_evidence=_log_evidence,
+            confirm=always_confirm,
+            urn=_urn,
+        )
+        native.latent = Latent(at=_latent_at)
+        native.rest = TiltedStable()
         native.log_v = np.empty(slots + 2)
+        native.own_rng = Random()
         return native
 
     def configure(self, native: GeneralizedGamma, values: Values, n: int) -> None:
@@ -234,15 +260,20 @@ class NormalizedGeneralizedGamma(Prior[GeneralizedGamma]):
         log_rest = native.log_total + log_leftover
         depth = (_log_rest_at_depth_0(math, s, theta, angle) - log_rest) / (1 - s)
         native.set(log_leftover=log_leftover, angle=angle, depth=depth)
-        return [clusters.log_weights[: clusters.k].sum() + log_next, log_leftover, angle, depth]
+        sum_log_weights = clusters.log_weights[: clusters.k].sum() + log_next
+        return [sum_log_weights, log_leftover, angle, depth]
 
-    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
+    def logp(
+        self, values: Values, weights: Tensor, m: Tensor | None, summary: Tensor | None
+    ) -> Tensor:
         if summary is None:  # conditional on the jumps, as no hyperparameter needs their density
             return pt.zeros(())
         s = pt.maximum(values["discount"], np.float64(LEAST_INDEX))
         theta = values["concentration"]
-        log_weights, log_leftover, angle, depth = (summary[i] for i in range(4))
+        sum_log_weights, log_leftover, angle, depth = (summary[i] for i in range(4))
         log_total = _log_rest_at_depth_0(pt, s, theta, angle) - (1 - s) * depth - log_leftover
-        jumps = (weights.shape[0] + 1) * (pt.log(theta) - pt.gammaln(1 - s) - s * log_total)
-        rest = pt.log(theta) + s * depth - theta / s * pt.expm1(s * depth)
-        return self._within_range(jumps - s * log_weights + rest - pt.exp(log_total), values)
+        jumps = weights.shape[0] + 1  # the occupied ones, and the one that `summarise` adds
+        per_jump = pt.log(theta) - pt.gammaln(1 - s) - s * log_total
+        of_jumps = jumps * per_jump - s * sum_log_weights
+        of_rest = pt.log(theta) + s * depth - theta / s * pt.expm1(s * depth)
+        return self._within_range(of_jumps + of_rest - pt.exp(log_total), values)

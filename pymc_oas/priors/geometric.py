@@ -1,8 +1,8 @@
 """The geometric process."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from pymc_oas._types import Tensor, Values
+from pymc_oas._types import Parameter, Tensor, Values
 from pymc_oas.engine.interfaces import Clusters
 from pymc_oas.engine.numerics.draws import Random, log_beta
 from pymc_oas.engine.numerics.special import log_beta_moment
@@ -14,13 +14,15 @@ from pymc_oas.priors.indexed import IndexedPrior, StickStore
 
 
 class _OneStick(StickStore):
+    """Sticks that all equal one Beta(a, b) variate."""
+
     a: float
     b: float
 
 
 @compiled
 def _exponents(clusters: Clusters) -> tuple[float, float]:
-    """The powers of v and of 1 - v in the product of all rows' weights."""
+    """Return the powers of v and of 1 - v in the product of all rows' weights."""
     rows = 0.0
     skipped = 0.0
     for j in range(clusters.k):
@@ -50,17 +52,27 @@ class GeometricProcess(IndexedPrior[_OneStick]):
     Parameters
     ----------
     a, b : float or PyMC variable, default 1
-        Positive. A smaller v means more clusters.
+        The positive shapes of v's beta distribution. A smaller `a` or a larger `b` gives a smaller
+        v, and so more clusters.
 
     References
     ----------
     Fuentes-Garcia, Mena and Walker (2010). A new Bayesian nonparametric mixture model.
+
+    Examples
+    --------
+    The likeliest number of clusters is larger where v is small.
+
+    >>> large_v = oas.prior_n_clusters(oas.GeometricProcess(10, 2), n=82, random_seed=1)
+    >>> small_v = oas.prior_n_clusters(oas.GeometricProcess(2, 10), n=82, random_seed=1)
+    >>> bool(small_v.idxmax() > large_v.idxmax())
+    True
     """
 
     ranges: ClassVar = {"a": POSITIVE, "b": POSITIVE}
     summary_names = ("log_v", "log_1mv")
 
-    def __init__(self, a: Any = 1.0, b: Any = 1.0) -> None:
+    def __init__(self, a: Parameter = 1.0, b: Parameter = 1.0) -> None:
         super().__init__(a=a, b=b)
         self._accept("a", a)
         self._accept("b", b)
@@ -76,4 +88,5 @@ class GeometricProcess(IndexedPrior[_OneStick]):
         return [native.log_v[0], native.log_tail[1]]
 
     def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
-        return log_beta_densities(1, summary[0], summary[1], values["a"], values["b"])
+        log_v, log_rest = summary[0], summary[1]
+        return log_beta_densities(1, log_v, log_rest, values["a"], values["b"])

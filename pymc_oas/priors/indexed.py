@@ -14,28 +14,35 @@ from pymc_oas.engine.runtime.native import entry
 from pymc_oas.engine.sticks import draw_next_index
 from pymc_oas.priors.base import Prior
 
+_SPARE_SLOTS = 4  # in the scratch, for clusters that are only proposed
+
 
 class StickStore(Sticks):
     """Room for the most sticks allowed. Memory is taken only as they are drawn."""
 
     def __init__(self, slots: int, **fields: Any) -> None:
-        super().__init__(indexed=True, draw_next=draw_next_index, draw_count=keep_count)
-        self.set(confirm=always_confirm, by_index=np.zeros(slots + 4, np.int64))
-        self.set(gaps=np.zeros(slots + 5), held=reserve(max(MAX_STICKS, slots) + 1))
-        self.set(log_v=reserve(MAX_STICKS + 1), log_tail=reserve(MAX_STICKS + 1), **fields)
+        super().__init__(draw_next=draw_next_index, draw_count=keep_count, confirm=always_confirm)
+        self.indexed = True
+        self.log_v = reserve(MAX_STICKS + 1)
+        self.log_tail = reserve(MAX_STICKS + 1)
+        self.held = reserve(max(MAX_STICKS, slots) + 1)
+        self.by_index = np.zeros(slots + _SPARE_SLOTS, np.int64)
+        self.gaps = np.zeros(len(self.by_index) + 1)  # one before each index, and one after all
+        self.set(**fields)
 
     def logs(self, count: int) -> tuple[Array, Array]:
-        """log v and log(1 - v) for the first sticks."""
+        """Return log v and log(1 - v) for the first `count` sticks."""
         return self.log_v[:count], np.diff(self.log_tail[: count + 1])
 
 
 def reach(clusters: Clusters) -> int:
-    """How many sticks the occupied components depend on: the paper's largest alpha."""
+    """Return how many sticks the occupied components depend on: the paper's largest alpha."""
     return int(clusters.index[: clusters.k].max(initial=-1)) + 1
 
 
 @entry
 def _draw_weights(sticks: Sticks, rng: Random, clusters: Clusters) -> None:
+    """Call the sticks' own `draw_weights` from Python."""
     sticks.draw_weights(rng, clusters)
 
 
@@ -47,7 +54,7 @@ class IndexedPrior(Prior[Store]):
 
     @abstractmethod
     def _log_sticks(self, values: Values, summary: Tensor) -> Tensor:
-        """The log density of the sticks up to the last occupied one, from their summary."""
+        """Return the log density of the sticks up to the last occupied one, from their summary."""
 
     def adopt(self, native: Store, rng: Random, clusters: Clusters, values: Values) -> None:
         by_size = np.argsort(-clusters.counts[: clusters.k], kind="stable")
@@ -59,7 +66,9 @@ class IndexedPrior(Prior[Store]):
         # Later sticks are not in the model's logp, and were drawn under the old hyperparameters.
         native.size = min(native.size, reach(clusters))
 
-    def logp(self, values: Values, weights: Tensor, m: Tensor, summary: Tensor) -> Tensor:
+    def logp(
+        self, values: Values, weights: Tensor, m: Tensor | None, summary: Tensor | None
+    ) -> Tensor:
         if summary is None:  # the sticks' density is then a constant to every other step
             return pt.zeros(())
         return self._within_range(self._log_sticks(values, summary), values)

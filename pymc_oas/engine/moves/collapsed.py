@@ -25,72 +25,87 @@ class CollapsedAllocation(Move):
     The slot after the last holds the digest of an empty cluster.
     """
 
-    visits: int
+    visits: int  # how many rows an update takes
     order: Ints  # rows with the same gaps come together, so that branches are foreseen
-    known: Floats
-    options: Floats
-    member: Labels  # these three, to sum up a cluster afresh
+    known: Floats  # the current row, with NaN in its gaps
+    options: Floats  # its weight for each slot, and then for a new cluster
+    # One row at a time, to sum up a cluster afresh.
+    member: Labels
     member_label: Labels
     member_block: Matrix
     labeller: Labeller
 
     def __init__(self, chain: Chain, share: float = 1.0) -> None:
-        super().__init__(chain=chain, run=allocate_collapsed, labeller=Labeller(chain))
-        self.visits = math.ceil(share * chain.n)
+        super().__init__(chain=chain, run=allocate_collapsed)
         chain.kernel.require("digest", "redigest", "weigh_row", "draw_gaps")
         chain.kernel.make_room(chain.slots)
-        self.set(known=np.zeros(chain.rows.shape[1]), options=np.zeros(padded(chain.slots)))
-        self.set(member=np.zeros(1, np.int32), member_label=np.zeros(1, np.int32))
-        self.order = np.arange(chain.n)
+        self.visits = math.ceil(share * chain.n)
         if chain.has_gaps and not chain.kernel.holds_gaps:
-            gaps = (np.isinf(chain.lower) & np.isinf(chain.upper))[
-                :, : chain.kernel.scanned_columns
-            ]
-            self.order = np.lexsort(gaps.T[::-1])
+            is_gap = np.isinf(chain.lower) & np.isinf(chain.upper)
+            by_column = is_gap[:, : chain.kernel.scanned_columns].T
+            self.order = np.lexsort(by_column[::-1])  # which sorts by its last key first
+        else:
+            self.order = np.arange(chain.n)
+        self.known = np.zeros(chain.rows.shape[1])
+        self.options = np.zeros(padded(chain.slots))
+        self.member = np.zeros(1, np.int32)
+        self.member_label = np.zeros(1, np.int32)
         self.member_block = empty_block(chain, 1)
+        self.labeller = Labeller(chain)
 
 
 @inline
 def _read(move: CollapsedAllocation, i: int) -> None:
+    """Copy row i into `known`, with NaN in the gaps that the scan integrates out."""
     chain = move.chain
     known = move.known
     copy(chain.rows[i], known)
     if chain.has_gaps and not chain.kernel.holds_gaps:
         lower, upper = chain.lower[i], chain.upper[i]
         for c in range(chain.kernel.scanned_columns):
-            known[c] = np.nan if (lower[c] == -INF) & (upper[c] == INF) else known[c]
+            is_gap = (lower[c] == -INF) & (upper[c] == INF)  # `and` would be a branch
+            known[c] = np.nan if is_gap else known[c]
 
 
 @compiled
 def _digest_afresh(move: CollapsedAllocation, j: int) -> None:
+    """Compute slot j's statistics and digest from its rows."""
     chain = move.chain
     fill(chain.statistics[j], 0.0)
-    for i in range(chain.n if chain.clusters.counts[j] else 0):
-        if chain.labels[i] == j:
-            move.member[0] = i
-            move.member_label[0] = j
-            gather(chain, move.member, move.member_block)
-            chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
+    if chain.clusters.counts[j] != 0:
+        for i in range(chain.n):
+            if chain.labels[i] == j:
+                move.member[0] = i
+                move.member_label[0] = j
+                gather(chain, move.member, move.member_block)
+                chain.kernel.accumulate(move.member_block, move.member_label, chain.statistics)
     chain.kernel.digest(chain.statistics[j], j)
 
 
 @inline
 def _weigh(move: CollapsedAllocation, own: int, options: Floats) -> bool:
-    """A lone row returns its weight to the leftover, and keeps it if it stays alone."""
+    """Fill `options` with the current row's log weights, and return whether they are precise.
+
+    `own` is the slot whose digest includes the row, or -1 for none.
+    """
     clusters = move.chain.clusters
-    k = move.chain.clusters.k
+    k = clusters.k
     copy(clusters.log_weights[:k], options)
     options[k] = clusters.log_leftover
     if own >= 0 and clusters.counts[own] == 1:
+        # A lone row returns its weight to the leftover, and keeps it if it stays alone.
         options[k] = log_add(clusters.log_leftover, clusters.log_weights[own])
     return move.chain.kernel.weigh_row(move.known, own, options)
 
 
 @compiled
 def _weigh_as_stranger(move: CollapsedAllocation, i: int, options: Floats) -> None:
-    """For a row that makes up nearly all of its cluster's spread in some direction."""
+    """Fill `options` for row i, with its cluster summed up afresh without it.
+
+    This is for a row that makes up nearly all of its cluster's spread in some direction.
+    """
     labels = move.chain.labels
-    own = move.chain.labels[i]
+    own = labels[i]
     labels[i] = -1
     _digest_afresh(move, own)
     _weigh(move, -1, options)
@@ -100,26 +115,33 @@ def _weigh_as_stranger(move: CollapsedAllocation, i: int, options: Floats) -> No
 
 @inline
 def _choose(move: CollapsedAllocation, i: int) -> int:
+    """Draw a slot for row i and return it, or return k for a new cluster."""
     chain = move.chain
-    own = move.chain.labels[i]
-    k = move.chain.clusters.k
-    options = move.options[: (k + LANES) & -LANES]
+    own = chain.labels[i]
+    k = chain.clusters.k
+    width = (k + LANES) & -LANES  # k + 1, rounded up to whole vectors
+    options = move.options[:width]
     is_alone = chain.clusters.counts[own] == 1
-    if not _weigh(move, own, options) and not is_alone:
-        _weigh_as_stranger(move, i, options)
-    if is_alone:
+    is_precise = _weigh(move, own, options)
+    if is_alone:  # for such a row, to stay is to open a cluster
         options[own] = options[k]
         options[k] = -INF
+    elif not is_precise:
+        _weigh_as_stranger(move, i, options)
+
+    # Turn the logs into weights.
     top = -INF
-    total = 0.0
     for j in range(k + 1):
         top = options[j] if options[j] > top else top
     for at in range(0, k + 1, LANES):
         store(options, at, exp_lanes(load(options, at) - top))
+    total = 0.0
     for j in range(k + 1):
         total += options[j]
+
+    # Most rows stay, so try that first.
     remaining = uniform(chain.rng) * total - options[own]
-    if remaining > 0:  # most rows stay
+    if remaining > 0:
         options[own] = 0.0
         for j in range(k + 1):
             remaining -= options[j]
@@ -130,10 +152,11 @@ def _choose(move: CollapsedAllocation, i: int) -> int:
 
 @compiled
 def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
+    """Move row i to another slot, draw its gaps there, and bring both digests up to date."""
     chain = move.chain
-    kernel = move.chain.kernel
-    row = move.chain.rows[i]
+    kernel = chain.kernel
     clusters = chain.clusters
+    row = chain.rows[i]
     chain.labels[i] = target
     clusters.counts[own] -= 1
     clusters.counts[target] += 1
@@ -154,26 +177,31 @@ def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
 @compiled
 def allocate_collapsed(move: CollapsedAllocation) -> None:
     chain = move.chain
-    clusters = move.chain.clusters
-    occupied = move.chain.clusters.k
+    clusters = chain.clusters
+    occupied = clusters.k  # from here on, `clusters.k` also counts slots that fall vacant
     for j in range(occupied):
         chain.kernel.digest(chain.statistics[j], j)
     chain.kernel.digest(chain.no_statistics, occupied)
+
     first = integer(chain.rng, chain.n)
     for place in range(first, first + move.visits):
-        i = move.order[place - chain.n if place >= chain.n else place]
+        wrapped = place - chain.n if place >= chain.n else place
+        i = move.order[wrapped]
         _read(move, i)
         own = chain.labels[i]
         k = clusters.k
         choice = _choose(move, i)
-        if choice == k and occupied == chain.max_clusters:
+        opens = choice == k
+        if opens and occupied == chain.max_clusters:
             chain.refused += 1
         elif choice != own:
-            occupied += (choice == k) - (clusters.counts[own] == 1)
-            if choice == k:
+            if clusters.counts[own] == 1:
+                occupied -= 1
+            if opens:
+                occupied += 1
                 choice = vacant_slot(clusters)
                 chain.prior.draw_next(chain.rng, clusters, choice)
-            if clusters.k > k:
+            if clusters.k > k:  # the new cluster took the slot of the empty digest
                 chain.kernel.digest(chain.no_statistics, clusters.k)
             _transfer(move, i, own, choice)
     relabel(move.labeller)

@@ -21,21 +21,23 @@ from pymc_oas.engine.state import Chain, Move
 class Completion(Move):
     """Let a share of the rows pick a cluster, then redraw every unknown cell."""
 
-    blocks: int
+    blocks: int  # how many blocks of rows pick a cluster
     work: Workspace
 
     def __init__(self, chain: Chain, share: float = 1.0) -> None:
-        super().__init__(chain=chain, run=complete, work=Workspace(chain))
+        super().__init__(chain=chain, run=complete)
+        self.work = Workspace(chain)
         self.blocks = math.ceil(share * chain.n / chain.block_rows) if chain.has_gaps else 0
 
 
 @compiled
 def _reallocate(move: Completion, start: int) -> None:
+    """Let each row of the block at `start` pick an occupied cluster by its known cells."""
     chain = move.chain
     work = move.work
-    size = evaluate_known(work, chain, start)
     counts = chain.clusters.counts
     k = chain.clusters.k
+    size = evaluate_known(work, chain, start)
     weigh_afresh(work, chain.clusters.log_weights[:k], size)
     for b in range(size):
         own = chain.labels[start + b]
@@ -56,6 +58,7 @@ def complete(move: Completion) -> None:
         chain.kernel.restate(chain.rng, atoms, chain.labels, chain.upper, chain.rows)
         prepare_rows(chain)
     for step in range(move.blocks):
-        _reallocate(move, (first + step) % blocks * chain.block_rows)
+        number = (first + step) % blocks
+        _reallocate(move, number * chain.block_rows)
     chain.kernel.complete(chain.rng, atoms, chain.labels, chain.lower, chain.upper, chain.rows)
     prepare_rows(chain)

@@ -22,6 +22,7 @@ from pymc_oas.engine.sticks import (
 
 _MAX_PAIRS = 1_000_000  # per update. The paper's k steps weigh k^3 pairs: too many past k = 100
 _MAX_DIRECT = 100  # the largest m for which an index is drawn from all that are free
+_MAX_LOG_APPEAL = 300.0  # so that a sum of appeals can neither overflow nor vanish
 
 
 class PermuteIndexes(Move):
@@ -33,7 +34,8 @@ class PermuteIndexes(Move):
 
     def __init__(self, chain: Chain, enumerate_up_to: int = 4) -> None:
         super().__init__(chain=chain, run=permute_indexes, enumerate_up_to=enumerate_up_to)
-        self.set(trial=Clusters(chain.slots), options=np.empty(math.factorial(enumerate_up_to)))
+        self.trial = Clusters(chain.slots)
+        self.options = np.empty(math.factorial(enumerate_up_to))
 
 
 class SwapWithUnoccupied(Move):
@@ -42,7 +44,8 @@ class SwapWithUnoccupied(Move):
     options: Floats
 
     def __init__(self, chain: Chain) -> None:
-        super().__init__(chain=chain, run=swap_with_unoccupied, options=np.empty(_MAX_DIRECT))
+        super().__init__(chain=chain, run=swap_with_unoccupied)
+        self.options = np.empty(_MAX_DIRECT)
 
 
 @inline
@@ -56,7 +59,7 @@ def swap_indexes(clusters: Clusters, i: int, j: int) -> None:
 
 @compiled
 def _apply_permutation(clusters: Clusters, number: int) -> None:
-    """Apply one of the k! permutations, read as digits in the factorial base."""
+    """Apply one of the k! permutations, whose `number` is read as digits in the factorial base."""
     for j in range(1, clusters.k):
         swap_indexes(clusters, j, number % (j + 1))
         number //= j + 1
@@ -64,6 +67,7 @@ def _apply_permutation(clusters: Clusters, number: int) -> None:
 
 @compiled
 def _permute_exactly(move: PermuteIndexes) -> None:
+    """Weigh all k! permutations of the indexes, and draw one."""
     chain = move.chain
     clusters = chain.clusters
     trial = move.trial
@@ -82,20 +86,26 @@ def _permute_exactly(move: PermuteIndexes) -> None:
 
 @inline
 def _gain(clusters: Clusters, i: int, j: int) -> float:
-    """The change in the log target if two clusters swap indexes."""
+    """Return the change in the log target if two clusters swap indexes."""
     log_weights = clusters.log_weights
     return (clusters.counts[i] - clusters.counts[j]) * (log_weights[j] - log_weights[i])
 
 
 @inline
 def _log_appeal(gain: float) -> float:
-    """The square root of the target's ratio, bounded so that sums of it cannot overflow."""
-    return min(max(gain / 2, -300.0), 300.0)
+    """Return the log weight with which a swap of this gain is proposed: its *appeal*.
+
+    The appeal is the square root of the target's ratio, within bounds.
+    """
+    return min(max(gain / 2, -_MAX_LOG_APPEAL), _MAX_LOG_APPEAL)
 
 
 @compiled
 def _find_pair(clusters: Clusters, threshold: float) -> tuple[int, int, float]:
-    """The pair at which the running sum of appeals passes a threshold, and that sum."""
+    """Return the pair at which the running sum of appeals passes a threshold, and that sum.
+
+    With an infinite threshold, the sum is that of all pairs.
+    """
     total = 0.0
     for i in range(1, clusters.k):
         for j in range(i):
@@ -109,12 +119,13 @@ def _find_pair(clusters: Clusters, threshold: float) -> tuple[int, int, float]:
 def permute_indexes(move: PermuteIndexes) -> None:
     chain = move.chain
     clusters = chain.clusters
-    k = chain.clusters.k
+    k = clusters.k
     if k <= move.enumerate_up_to:
         _permute_exactly(move)
         return
     total = _find_pair(clusters, INF)[2]
-    for _ in range(min(k, 1 + _MAX_PAIRS // (k * k))):
+    steps = min(k, 1 + _MAX_PAIRS // (k * k))
+    for _ in range(steps):
         i, j, _ = _find_pair(clusters, uniform(chain.rng) * total)
         gain = _gain(clusters, i, j)
         swap_indexes(clusters, i, j)
@@ -123,7 +134,7 @@ def permute_indexes(move: PermuteIndexes) -> None:
         if math.log(uniform(chain.rng)) < log_ratio:
             total = proposed_total
         else:
-            swap_indexes(clusters, i, j)
+            swap_indexes(clusters, i, j)  # back again
 
 
 @compiled
@@ -132,14 +143,17 @@ def _draw_indexes_directly(move: SwapWithUnoccupied) -> None:
     chain = move.chain
     clusters = chain.clusters
     sticks = chain.sticks
-    m = int(chain.clusters.m)
+    m = int(clusters.m)
     while sticks.size < m:
         extend(sticks, chain.rng, clusters.m)
     options = move.options[:m]
     for j in range(clusters.k):
         for index in range(m):
-            free = slot_of(clusters, index) in (-1, j)
-            options[index] = clusters.counts[j] * log_weight(sticks, index) if free else -INF
+            holder = slot_of(clusters, index)
+            if holder < 0 or holder == j:
+                options[index] = clusters.counts[j] * log_weight(sticks, index)
+            else:
+                options[index] = -INF
         clusters.index[j] = choose(chain.rng, options)
     read_weights(sticks, clusters)
 
@@ -156,11 +170,12 @@ def swap_with_unoccupied(move: SwapWithUnoccupied) -> None:
         return
     for j in range(clusters.k):
         offer = draw_free_index(sticks, chain.rng, clusters)
-        own = clusters.log_weights[j]
-        offered = log_weight(sticks, offer)
-        # The leftover mass, which normalises the law of alpha_(k+1), changes with the swap.
-        kept = math.log1p(-min(math.exp(offered - clusters.log_leftover), 1.0))
-        log_growth = log_add(kept, own - clusters.log_leftover)
-        log_odds = (clusters.counts[j] - 1) * (offered - own) - log_growth
+        log_own = clusters.log_weights[j]
+        log_offered = log_weight(sticks, offer)
+        # The leftover mass, which normalises the law of alpha_(k+1), changes with the swap:
+        # it loses the part that is offered, and gains the cluster's own weight.
+        part_offered = min(math.exp(log_offered - clusters.log_leftover), 1.0)
+        log_growth = log_add(math.log1p(-part_offered), log_own - clusters.log_leftover)
+        log_odds = (clusters.counts[j] - 1) * (log_offered - log_own) - log_growth
         if uniform(chain.rng) * (1 + exp(-log_odds)) < 1:
             take_index(sticks, clusters, j, offer)

@@ -7,19 +7,26 @@ from pymc_oas.engine.state import Chain, Move
 
 
 class LearnPrior(Move):
-    """The weights are integrated out, and must be drawn afterwards."""
+    """Update the prior's learned hyperparameters.
+
+    The weights are integrated out, and must be drawn afterwards.
+    """
 
     def __init__(self, chain: Chain) -> None:
         super().__init__(chain=chain, run=learn_prior)
 
 
 class LearnKernel(Move):
-    """The statistics must be current. The atoms are integrated out, and must be drawn next."""
+    """Update the kernel's learned hyperparameters.
+
+    The statistics must be current. The atoms are integrated out, and must be drawn next.
+    """
 
     scratch: Matrix
 
     def __init__(self, chain: Chain) -> None:
-        super().__init__(chain=chain, run=learn_kernel, scratch=reserve(chain.atoms.shape))
+        super().__init__(chain=chain, run=learn_kernel)
+        self.scratch = reserve(chain.atoms.shape)
         chain.kernel.require("learn")
         chain.kernel.make_room(chain.slots)
 
@@ -44,5 +51,5 @@ def learn_prior(move: Move) -> None:
 @compiled
 def learn_kernel(move: LearnKernel) -> None:
     chain = move.chain
-    k = move.chain.clusters.k
+    k = chain.clusters.k
     chain.kernel.learn(chain.rng, chain.statistics[:k], move.scratch[:k])

@@ -17,9 +17,10 @@ from pymc_oas.engine.runtime.native import compiled, inline, vectorised
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 from pymc_oas.engine.state import Chain, Move
 
-# acceptance rates
-_TARGET_ALONE = 0.44
-_TARGET_JOINT = 0.3
+_TARGET_ALONE = 0.44  # the acceptance rate that tuning aims at, for a step of one coordinate
+_TARGET_JOINT = 0.3  # the rate that it aims at for a step of all coordinates
+_LOG_RANGE = 2.4  # of a step's random factor, so that the longest is 11 times the shortest
+_EAGER_UPDATES = 20  # after about so many, tuning slows down as the root of their number
 
 
 class Displacement(Struct):
@@ -30,7 +31,8 @@ class Displacement(Struct):
     free: Matrix  # the moved atoms' coordinates and, last, their log density under the base
 
     def __init__(self, kernel: Kernel, count: int) -> None:
-        super().__init__(steps=np.zeros((count, kernel.free_size)))
+        super().__init__()
+        self.steps = np.zeros((count, kernel.free_size))
         self.moved = np.zeros((count, kernel.atom_size))
         self.free = np.zeros((count, kernel.free_size + 1))
 
@@ -48,26 +50,29 @@ class MoveAtoms(Move):
     proposed: Displacement
     fit: Floats  # each cluster's log likelihood
     proposed_fit: Floats
-    row_fit: Floats
+    row_fit: Floats  # each row's log likelihood
     chance: Floats  # of acceptance
-    noise: Matrix
+    noise: Matrix  # the normal variates of each cluster's joint step
 
     def __init__(self, chain: Chain) -> None:
-        super().__init__(chain=chain, run=move_atoms, row_fit=np.empty(chain.n))
-        kernel = chain.kernel
-        slots = chain.slots
-        self.set(current=Displacement(kernel, slots), proposed=Displacement(kernel, slots))
-        self.set(**{name: np.empty(slots) for name in ("fit", "proposed_fit", "chance")})
-        self.noise = np.zeros((slots, kernel.free_size))
+        super().__init__(chain=chain, run=move_atoms)
+        self.current = Displacement(chain.kernel, chain.slots)
+        self.proposed = Displacement(chain.kernel, chain.slots)
+        self.fit = np.empty(chain.slots)
+        self.proposed_fit = np.empty(chain.slots)
+        self.row_fit = np.empty(chain.n)
+        self.chance = np.empty(chain.slots)
+        self.noise = np.zeros((chain.slots, chain.kernel.free_size))
 
 
 @vectorised
 def _fit(move: MoveAtoms, atoms: Matrix, out: Floats) -> None:
-    """Each cluster's log likelihood under its entry of `atoms`."""
+    """Fill `out` with each cluster's log likelihood under its entry of `atoms`."""
     chain = move.chain
     per_row = move.row_fit
     labels = chain.labels
-    chain.kernel.log_likelihood_each(atoms, labels, tile_at(chain, 0)[0], per_row)
+    block = tile_at(chain, 0)[0]  # such a kernel has all its rows in one
+    chain.kernel.log_likelihood_each(atoms, labels, block, per_row)
     fill(out[: chain.clusters.k], 0.0)
     for i in range(len(labels)):
         out[labels[i]] += per_row[i]
@@ -75,25 +80,29 @@ def _fit(move: MoveAtoms, atoms: Matrix, out: Floats) -> None:
 
 @compiled
 def _propose_from_base(move: MoveAtoms) -> None:
-    """An independent proposal. It suits small clusters, and escapes a likelihood of zero."""
+    """Offer each cluster an atom from the base.
+
+    That suits small clusters, and escapes a likelihood of zero.
+    """
     chain = move.chain
     fit = move.fit
     proposed_fit = move.proposed_fit
+    offers = move.proposed.moved
     for j in range(chain.clusters.k):
-        draw_from_base(chain, move.proposed.moved[j])
-    _fit(move, move.proposed.moved, proposed_fit)
+        draw_from_base(chain, offers[j])
+    _fit(move, offers, proposed_fit)
     for j in range(chain.clusters.k):
         if fit[j] == -INF or math.log(uniform(chain.rng)) < proposed_fit[j] - fit[j]:
-            copy(move.proposed.moved[j], chain.atoms[j])
+            copy(offers[j], chain.atoms[j])
             fit[j] = proposed_fit[j]
 
 
 @compiled
 def _try_steps(move: MoveAtoms) -> Floats:
-    """Propose the steps, and return each cluster's probability of acceptance."""
+    """Accept or refuse each cluster's proposed step, and return their chances of acceptance."""
     chain = move.chain
     k = chain.clusters.k
-    last = chain.kernel.free_size
+    last = chain.kernel.free_size  # the column of the log density under the base
     fit = move.fit
     proposed_fit = move.proposed_fit
     chance = move.chance
@@ -104,7 +113,7 @@ def _try_steps(move: MoveAtoms) -> Floats:
         proposed_base = move.proposed.free[j, last]
         gain = proposed_fit[j] + proposed_base - fit[j] - base
         # An atom that has rounded onto the edge of its support has no usable density.
-        usable = abs(base) < INF and abs(proposed_base) < INF and gain == gain
+        usable = abs(base) < INF and abs(proposed_base) < INF and not math.isnan(gain)
         chance[j] = math.exp(min(gain, 0.0)) if usable else 0.0
         if uniform(chain.rng) < chance[j]:
             copy(move.proposed.moved[j], chain.atoms[j])
@@ -115,25 +124,46 @@ def _try_steps(move: MoveAtoms) -> Floats:
 
 @compiled
 def _step_size(chain: Chain, j: int) -> float:
-    return math.exp(2.4 * uniform(chain.rng) - 1.2) / math.sqrt(chain.clusters.counts[j])
+    """Return a random factor for the length of cluster j's step."""
+    log_factor = _LOG_RANGE * uniform(chain.rng) - _LOG_RANGE / 2
+    return math.exp(log_factor) / math.sqrt(chain.clusters.counts[j])
 
 
 @compiled
 def _step_along(move: MoveAtoms, coordinate: int, rate: float) -> None:
-    """Move one coordinate of every atom."""
+    """Move one coordinate of every atom, and adapt its scale at this rate."""
     chain = move.chain
     counts = chain.clusters.counts
     scales = chain.tuner.scales
     for j in range(chain.clusters.k):
         fill(move.proposed.steps[j], 0.0)
-        move.proposed.steps[j, coordinate] = (
-            scales[coordinate] * _step_size(chain, j) * normal(chain.rng)
-        )
+        length = scales[coordinate] * _step_size(chain, j)
+        move.proposed.steps[j, coordinate] = length * normal(chain.rng)
     chance = _try_steps(move)
-    surplus = 0.0
+    surplus = 0.0  # of the acceptance rate over its target, with clusters weighted by size
     for j in range(len(chance)):
         surplus += (chance[j] - _TARGET_ALONE) * counts[j] / chain.n
     scales[coordinate] *= math.exp(rate * surplus)
+
+
+@inline
+def _adapt_shape(move: MoveAtoms, chance: Floats, rate: float) -> None:
+    """Stretch the direction of each joint step that went well, and shrink those of the others."""
+    chain = move.chain
+    size = chain.kernel.free_size
+    shape = chain.tuner.shape
+    noise = move.noise
+    for j in range(len(chance)):
+        stretch = rate * (chance[j] - _TARGET_JOINT) * chain.clusters.counts[j] / chain.n
+        squared_norm = 0.0
+        for c in range(size):
+            squared_norm += noise[j, c] * noise[j, c]
+        for r in range(size):
+            along = 0.0
+            for c in range(size):
+                along += shape[r, c] * noise[j, c]
+            for c in range(size):
+                shape[r, c] += stretch * along * noise[j, c] / squared_norm
 
 
 @compiled
@@ -154,18 +184,8 @@ def _step_jointly(move: MoveAtoms, rate: float) -> None:
                 step += shape[r, c] * noise[j, c]
             move.proposed.steps[j, r] = scales[r] * length * step
     chance = _try_steps(move)
-    for j in range(len(chance) if rate > 0 else 0):
-        # Stretch the direction of a step that went well, and shrink that of one that did not.
-        stretch = rate * (chance[j] - _TARGET_JOINT) * chain.clusters.counts[j] / chain.n
-        norm = 0.0
-        for c in range(size):
-            norm += noise[j, c] * noise[j, c]
-        for r in range(size):
-            along = 0.0
-            for c in range(size):
-                along += shape[r, c] * noise[j, c]
-            for c in range(size):
-                shape[r, c] += stretch * along * noise[j, c] / norm
+    if rate > 0:
+        _adapt_shape(move, chance, rate)
 
 
 @compiled
@@ -173,8 +193,10 @@ def move_atoms(move: MoveAtoms) -> None:
     chain = move.chain
     tuner = chain.tuner
     size = chain.kernel.free_size
-    tuner.updates += tuner.tuning
-    rate = 1 / math.sqrt(1 + tuner.updates / 20) if tuner.tuning else 0.0
+    rate = 0.0  # of adaptation
+    if tuner.tuning:
+        tuner.updates += 1
+        rate = 1 / math.sqrt(1 + tuner.updates / _EAGER_UPDATES)
     _fit(move, chain.atoms, move.fit)
     _propose_from_base(move)
     displace(chain.kernel, chain.atoms[: chain.clusters.k], move.current)

@@ -25,8 +25,8 @@ class OrderedAllocation(Move):
 
     shuffle: bool
     order: Labels  # of the rows
-    k: int  # occupied clusters. `clusters.k` counts the weights drawn so far,
-    atoms_drawn: int  # and this the atoms
+    k: int  # occupied clusters, whereas `clusters.k` counts the weights drawn so far
+    atoms_drawn: int
     log_leftover: Floats  # entry d is what the first d weights leave
     options: Floats
     block: Matrix
@@ -35,16 +35,19 @@ class OrderedAllocation(Move):
 
     def __init__(self, chain: Chain, shuffle: bool = True) -> None:
         super().__init__(chain=chain, run=allocate_in_order, shuffle=shuffle)
-        self.set(order=np.empty(chain.n, np.int32), block=empty_block(chain))
-        self.set(log_leftover=np.empty(chain.slots), options=np.empty(chain.slots))
-        self.set(work=Workspace(chain), labeller=Labeller(chain))
+        self.order = np.empty(chain.n, np.int32)
+        self.log_leftover = np.empty(chain.slots)
+        self.options = np.empty(chain.slots)
+        self.block = empty_block(chain)
+        self.work = Workspace(chain)
+        self.labeller = Labeller(chain)
 
 
 @entry
 def admissible(
     labels: Labels, order: Labels, position: int, appeared: int, k: int
 ) -> tuple[int, int]:
-    """The labels low <= d < high that keep the least element order if given to one row.
+    """Return the ends of the labels low <= d < high that one row may take, and keep the order.
 
     The row is at `position` in `order`, and `appeared` of the k clusters appear before it.
     """
@@ -61,12 +64,13 @@ def admissible(
 
 @inline
 def _permute_data(move: OrderedAllocation) -> None:
-    """Section 3.3. Weights and atoms follow their clusters.
+    """Put the rows in a new order, and number the clusters along it (Section 3.3).
 
-    Their joint law is symmetric, so that equals the paper's drawing them anew.
+    Weights and atoms follow their clusters. Their joint law is symmetric, so that equals the
+    paper's drawing them anew.
     """
     chain = move.chain
-    clusters = move.chain.clusters
+    clusters = chain.clusters
     order = move.order
     for i in range(chain.n):
         order[i] = i
@@ -81,6 +85,7 @@ def _permute_data(move: OrderedAllocation) -> None:
 
 @inline
 def _draw_next_atom(move: OrderedAllocation, size: int) -> None:
+    """Draw one more atom from the base, and weigh the `size` rows of the block under it."""
     chain = move.chain
     d = move.atoms_drawn
     draw_from_base(chain, chain.atoms[d])
@@ -91,7 +96,7 @@ def _draw_next_atom(move: OrderedAllocation, size: int) -> None:
 @inline
 def _draw_next_weight(move: OrderedAllocation) -> None:
     chain = move.chain
-    clusters = move.chain.clusters
+    clusters = chain.clusters
     chain.prior.draw_next(chain.rng, clusters, vacant_slot(clusters))
     move.log_leftover[clusters.k] = clusters.log_leftover
 
@@ -100,8 +105,8 @@ def _draw_next_weight(move: OrderedAllocation) -> None:
 def _draw_label(move: OrderedAllocation, i: int, b: int, labels_allowed: int) -> None:
     """Draw d_i, for row b of the block, by the law at the top of this file."""
     chain = move.chain
-    clusters = move.chain.clusters
-    own = move.chain.labels[i]
+    clusters = chain.clusters
+    own = chain.labels[i]
     others = move.k - 1 if clusters.counts[own] == 1 else move.k  # k_(-i)
     for d in range(labels_allowed):
         log_weight = clusters.log_weights[d] if d < others else move.log_leftover[others]
@@ -114,7 +119,8 @@ def _draw_label(move: OrderedAllocation, i: int, b: int, labels_allowed: int) ->
             _draw_next_weight(move)
         clusters.counts[own] -= 1
         clusters.counts[d] += 1
-        chain.labels[i], move.k = d, max(others, d + 1)
+        chain.labels[i] = d
+        move.k = max(others, d + 1)
 
 
 @compiled

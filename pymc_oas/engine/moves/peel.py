@@ -22,49 +22,62 @@ from pymc_oas.engine.runtime.native import compiled, inline, reordering, vectori
 from pymc_oas.engine.runtime.structs import Floats, Ints, Labels, Matrix
 from pymc_oas.engine.state import Chain
 
-# that the posterior is tempered to
+# The posterior is tempered to a number of rows between these, whose logarithm is uniform.
 _FEWEST_ROWS = 2.0
 _MOST_ROWS = 200.0
-_LARGEST_SHARE = 0.55
-_LARGEST_CHANCE = 0.98
+_LARGEST_SHARE = 0.55  # little over a half, since the twin that leaves is the smaller
+_SHARE_MARGIN = 4  # the least share is so many times below that of the smallest twin
+_LARGEST_CHANCE = 0.98  # that a row leaves, so that any row may stay
+_MAX_LOG_ODDS = 40.0  # of the atom against the cluster, so that any row may leave
+_SMALLEST_PRODUCT = 1e-200  # below it, a product of chances may have underflowed
 
 
 class Peel(Pairing):
-    """Some attempts. The statistics must be current, and stay so."""
+    """Attempt some splits and merges of twins. The statistics must be current, and stay so."""
 
     least_rows: int  # of a twin. Smaller clusters come and go by `BirthDeath`
-    by_cluster: Labels  # the rows
+    by_cluster: Labels  # all rows, sorted by their cluster
     ends: Ints  # of each cluster among those
     pairs: int  # of twins
-    larger: Labels
+    larger: Labels  # the larger cluster of each pair
     smaller: Labels
-    halves: Matrix  # statistics
-    whole: Matrix
-    tempered: Floats
-    union: Floats
-    atom: Floats
-    fit: Floats  # for each row of a block
-    chance: Floats
-    level: Floats
+    # Statistics.
+    halves: Matrix  # of the rows that stay, and of those that leave
+    whole: Matrix  # of both
+    tempered: Floats  # of the whole, scaled down to a few rows
+    union: Floats  # of two clusters that might be twins
+    atom: Floats  # of the twin that leaves
+    # For each row of a block.
+    fit: Floats  # its log likelihood under that atom
+    chance: Floats  # of leaving
+    level: Floats  # a uniform variate
 
     def __init__(self, chain: Chain, attempts: int) -> None:
         super().__init__(chain, attempts)
+        self.set(run=peel)
+        self.least_rows = max(1, int(chain.n**0.5 / 2))
+        self.by_cluster = np.empty(chain.n, np.int32)
+        self.ends = np.empty(chain.slots, np.int64)
+        most_twins = min(chain.slots, chain.n // self.least_rows)
+        self.larger = reserve(most_twins**2, np.int32)
+        self.smaller = reserve(most_twins**2, np.int32)
         size = chain.kernel.statistics_size
-        rows = chain.block_rows
-        self.set(run=peel, least_rows=max(1, int(chain.n**0.5 / 2)))
-        self.set(by_cluster=np.empty(chain.n, np.int32), ends=np.empty(chain.slots, np.int64))
-        pairs = min(chain.slots, chain.n // self.least_rows) ** 2
-        self.set(larger=reserve(pairs, np.int32), smaller=reserve(pairs, np.int32))
-        self.set(halves=np.zeros((2, size)), whole=np.zeros((1, size)))
-        self.set(
-            tempered=np.zeros(size), union=np.zeros(size), atom=np.zeros(chain.kernel.atom_size)
-        )
-        self.set(**{name: np.empty(rows) for name in ("fit", "chance", "level")})
+        self.halves = np.zeros((2, size))
+        self.whole = np.zeros((1, size))
+        self.tempered = np.zeros(size)
+        self.union = np.zeros(size)
+        self.atom = np.zeros(chain.kernel.atom_size)
+        self.fit = np.empty(chain.block_rows)
+        self.chance = np.empty(chain.block_rows)
+        self.level = np.empty(chain.block_rows)
 
 
 @vectorised
 def _are_twins(move: Peel, first: Floats, second: Floats) -> bool:
-    """Whether one cluster would do better than these two, with their rows allocated as they are."""
+    """Return whether two clusters are large, and one in their place would do better.
+
+    `first` and `second` are their statistics, with the rows allocated as they are.
+    """
     if min(first[0], second[0]) < move.least_rows:
         return False
     kernel = move.chain.kernel
@@ -77,7 +90,7 @@ def _are_twins(move: Peel, first: Floats, second: Floats) -> bool:
 
 @compiled
 def _list_twins(move: Peel) -> None:
-    """Each pair, with the larger first. If they are equal in size, it is listed both ways."""
+    """List each pair of twins, with the larger first. Two of equal size are listed both ways."""
     statistics = move.chain.statistics
     move.pairs = 0
     for large in range(move.chain.clusters.k):
@@ -91,26 +104,29 @@ def _list_twins(move: Peel) -> None:
 
 @compiled
 def _count_twins_after(move: Peel, j: int) -> int:
-    """If cluster j gives way to `halves`, which are twins."""
+    """Return how many pairs would be listed if cluster j gave way to `halves`, which are twins."""
     halves = move.halves
     statistics = move.chain.statistics
-    count = 1 + (halves[0, 0] == halves[1, 0])
+    count = 2 if halves[0, 0] == halves[1, 0] else 1
     for pair in range(move.pairs):
-        count += move.larger[pair] != j and move.smaller[pair] != j
+        if move.larger[pair] != j and move.smaller[pair] != j:
+            count += 1
     for side in range(2):
         for other in range(move.chain.clusters.k):
             if other != j and _are_twins(move, halves[side], statistics[other]):
-                count += 1 + (halves[side, 0] == statistics[other, 0])
+                count += 2 if halves[side, 0] == statistics[other, 0] else 1
     return count
 
 
 @compiled
 def _sort_rows(move: Peel) -> None:
+    """Fill `by_cluster` and `ends`, by a counting sort."""
     labels = move.chain.labels
     ends = move.ends
     total = 0
     for j in range(move.chain.clusters.k):
-        ends[j], total = total, total + move.chain.clusters.counts[j]
+        ends[j] = total  # its start, which the next loop moves on to its end
+        total += move.chain.clusters.counts[j]
     for i in range(len(labels)):
         move.by_cluster[ends[labels[i]]] = i
         ends[labels[i]] += 1
@@ -118,10 +134,12 @@ def _sort_rows(move: Peel) -> None:
 
 @vectorised
 def _collect(move: Peel, first: int, second: int) -> Labels:
+    """Return the rows of two clusters, or of one that is given twice."""
     counts = move.chain.clusters.counts
     size = 0
-    for side in range(1 + (first != second)):
-        j = second if side else first
+    distinct = 1 if first == second else 2
+    for side in range(distinct):
+        j = first if side == 0 else second
         source = move.by_cluster[move.ends[j] - counts[j] :]
         target = move.rows[size:]
         for r in range(counts[j]):
@@ -132,6 +150,7 @@ def _collect(move: Peel, first: int, second: int) -> Labels:
 
 @compiled
 def _temper(move: Peel) -> None:
+    """Scale the whole's statistics down to a random number of rows, into `tempered`."""
     whole = move.whole[0]
     rows = np.floor(_FEWEST_ROWS * (_MOST_ROWS / _FEWEST_ROWS) ** uniform(move.chain.rng))
     for s in range(len(whole)):
@@ -141,7 +160,7 @@ def _temper(move: Peel) -> None:
 
 @reordering
 def _sums(sides: Labels, fit: Floats, chance: Floats) -> tuple[float, float, float]:
-    """The log likelihood of all rows and of those that leave, and the log chance of the sides."""
+    """Return the log likelihood of all rows, that of the leavers, and the sides' log chance."""
     everyone = 0.0
     leavers = 0.0
     product = 1.0
@@ -149,7 +168,7 @@ def _sums(sides: Labels, fit: Floats, chance: Floats) -> tuple[float, float, flo
         everyone += fit[b]
         leavers += fit[b] if sides[b] else 0.0
         product *= chance[b] if sides[b] else 1 - chance[b]
-    if product > 1e-200:
+    if product > _SMALLEST_PRODUCT:
         return everyone, leavers, log(product)
     log_chance = 0.0
     for b in range(len(sides)):
@@ -159,28 +178,29 @@ def _sums(sides: Labels, fit: Floats, chance: Floats) -> tuple[float, float, flo
 
 @vectorised
 def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
-    """Split over merged, but for the prior and the choice of clusters.
+    """Return the log ratio of split over merged, but for the prior and the choice of clusters.
 
-    If `second` is not a cluster, this draws the sides. Else `halves` holds their statistics.
+    If `second` is -1, this draws the sides and adds the rows to `halves`. Otherwise it is the
+    cluster whose rows have left, and `halves` must hold the statistics already.
     """
     chain = move.chain
-    kernel = move.chain.kernel
+    kernel = chain.kernel
     whole = move.whole[0]
     halves = move.halves
-    everyone = 0.0
+    everyone = 0.0  # the log likelihood of all the rows under the atom
     total = 0.0
     for start in range(0, len(rows), chain.block_rows):
         batch = rows[start : start + chain.block_rows]
         fit = move.fit[: len(batch)]
-        chance = move.chance[: len(batch)]
+        chance = move.chance[: len(batch)]  # it holds the whole's affinities at first
         sides = move.sides[start : start + len(batch)]
         level = move.level[: len(batch)]
         gather(chain, batch, move.block)
         kernel.log_likelihood(move.atom, move.block, fit)
         kernel.log_affinity(whole, move.block, chance)
         for b in range(len(chance)):
-            odds = rough_exp(min(max(fit[b] - chance[b], -40.0), 40.0))
-            chance[b] = min(share * odds, _LARGEST_CHANCE)
+            log_odds = min(max(fit[b] - chance[b], -_MAX_LOG_ODDS), _MAX_LOG_ODDS)
+            chance[b] = min(share * rough_exp(log_odds), _LARGEST_CHANCE)
         if second < 0:
             fill_uniform(chain.rng, level)
             for b in range(len(level)):
@@ -189,27 +209,32 @@ def _log_ratio(move: Peel, rows: Labels, share: float, second: int) -> float:
         else:
             for b in range(len(batch)):
                 sides[b] = chain.labels[batch[b]] == second
-        sums = _sums(sides, fit, chance)
-        everyone = everyone + sums[0]
-        total = total + sums[1] - sums[2]
+        fit_of_all, fit_of_leavers, log_chance = _sums(sides, fit, chance)
+        everyone += fit_of_all
+        total = total + fit_of_leavers - log_chance
+
     # The smaller half's marginal likelihood cancels with that in the posterior of its atom.
     total += kernel.log_marginal(halves[0]) - kernel.log_marginal(whole)
+    # A split draws the atom from the tempered posterior.
     total -= everyone * move.tempered[0] / whole[0] - kernel.log_marginal(move.tempered)
+    # A merge draws the share from Beta(leave + 1, stay + 1), and a split draws its log uniformly.
     stay = halves[0, 0]
     leave = halves[1, 0]
     total += (leave + 1) * math.log(share) + stay * math.log1p(-share)
     total -= log_beta_moment(1.0, 1.0, leave, stay)
-    return total + math.log(math.log(_LARGEST_SHARE / _least_share(move)))
+    span = math.log(_LARGEST_SHARE / _least_share(move))
+    return total + math.log(span)
 
 
 @inline
 def _least_share(move: Peel) -> float:
-    return move.least_rows / move.whole[0, 0] / 4
+    """Return the least share that a split of `whole` can draw."""
+    return move.least_rows / move.whole[0, 0] / _SHARE_MARGIN
 
 
 @compiled
 def _try_split(move: Peel) -> bool:
-    """Of the cluster of a random row."""
+    """Propose to peel a twin off the cluster of a random row. Return whether it was accepted."""
     chain = move.chain
     halves = move.halves
     j = chain.labels[integer(chain.rng, chain.n)]
@@ -218,7 +243,9 @@ def _try_split(move: Peel) -> bool:
     copy(chain.statistics[j], move.whole[0])
     _temper(move)
     chain.kernel.draw_atom(chain.rng, move.tempered, move.atom)
-    share = _least_share(move) * (_LARGEST_SHARE / _least_share(move)) ** uniform(chain.rng)
+    least_share = _least_share(move)
+    share = least_share * (_LARGEST_SHARE / least_share) ** uniform(chain.rng)
+
     fill(halves[0], 0.0)
     fill(halves[1], 0.0)
     rows = _collect(move, j, j)
@@ -229,6 +256,7 @@ def _try_split(move: Peel) -> bool:
     if log_index == INF:
         return False
     log_ratio += _log_evidence_gain(move) - log_index - math.log(len(rows) / chain.n)
+    # The reverse merge would choose among all twins. Count those only if it can matter.
     margin = log_ratio - math.log(uniform(chain.rng))
     accept = margin > 0 and margin > math.log(_count_twins_after(move, j))
     return accept and commit(move, j, j, rows, halves, chain.statistics)
@@ -236,6 +264,7 @@ def _try_split(move: Peel) -> bool:
 
 @compiled
 def _log_evidence_gain(move: Peel) -> float:
+    """Return the log prior of the proposal over that of the chain's clusters."""
     prior = move.chain.prior
     rng = move.chain.rng
     before = prior.log_evidence(rng, move.chain.clusters)
@@ -244,6 +273,7 @@ def _log_evidence_gain(move: Peel) -> float:
 
 @compiled
 def _try_merge(move: Peel) -> bool:
+    """Propose to merge a random pair of twins, and return whether that was accepted."""
     chain = move.chain
     halves = move.halves
     whole = move.whole[0]
@@ -255,13 +285,17 @@ def _try_merge(move: Peel) -> bool:
     copy(chain.statistics[second], halves[1])
     for s in range(len(whole)):
         whole[s] = halves[0, s] + halves[1, s]
-    share = math.exp(log_beta(chain.rng, halves[1, 0] + 1, halves[0, 0] + 1)[0])
+    log_share = log_beta(chain.rng, halves[1, 0] + 1, halves[0, 0] + 1)[0]
+    share = math.exp(log_share)
     if not _least_share(move) < share < _LARGEST_SHARE:
         return False
     _temper(move)
     chain.kernel.draw_atom(chain.rng, halves[1], move.atom)
+
     rows = _collect(move, first, second)
-    log_ratio = _log_ratio(move, rows, share, second) - lay_out_merge(move, first, second)
+    log_ratio = _log_ratio(move, rows, share, second)
+    log_index = lay_out_merge(move, first, second)
+    log_ratio -= log_index
     log_ratio -= _log_evidence_gain(move) + math.log(move.pairs * len(rows) / chain.n)
     accept = math.log(uniform(chain.rng)) < -log_ratio
     return accept and commit(move, first, second, rows, move.whole, chain.statistics)
@@ -269,12 +303,13 @@ def _try_merge(move: Peel) -> bool:
 
 @compiled
 def peel(move: Peel) -> None:
-    """Lifted, as the other splits and merges are."""
+    """Go on splitting, or merging, until one attempt is refused, and then turn."""
     splitting = uniform(move.chain.rng) < 0.5
     _list_twins(move)
     _sort_rows(move)
     for _ in range(move.attempts):
-        if _try_split(move) if splitting else _try_merge(move):
+        accepted = _try_split(move) if splitting else _try_merge(move)
+        if accepted:
             _list_twins(move)
             _sort_rows(move)
         else:

@@ -24,7 +24,10 @@ FEWEST_CLUSTERS = 3
 
 
 class Regroup(SplitMerge):
-    """Some attempts, if k is the fixed m. The statistics must be current, and stay so."""
+    """Attempt some regroupings, if k is the fixed m.
+
+    The statistics must be current, and stay so.
+    """
 
     # The proposed split. Weighing the merge writes over the scratch that it came from.
     new_halves: Matrix  # statistics
@@ -32,8 +35,9 @@ class Regroup(SplitMerge):
 
     def __init__(self, chain: Chain, attempts: int, careful: bool = False) -> None:
         super().__init__(chain, attempts, careful)
-        self.set(run=regroup, new_rows=np.empty(chain.n, np.int32))
+        self.set(run=regroup)
         self.new_halves = reserve(self.halves.shape)
+        self.new_rows = np.empty(chain.n, np.int32)
 
 
 @inline
@@ -116,6 +120,7 @@ def _adopt(move: Regroup, first: int, second: int, third: int) -> None:
 
 @compiled
 def _attempt(move: Regroup) -> None:
+    """Propose to merge two random clusters and to split a third, and adopt that if it passes."""
     chain = move.chain
     statistics = chain.statistics
     first, second, third = _choose_three(move)
@@ -126,9 +131,8 @@ def _attempt(move: Regroup) -> None:
         return
     merged = join_statistics(move, first, second)
     log_ratio = _log_prior_ratio(move, first, second, third) - log_split
-    log_ratio += _log_gain_of_halves(
-        move, move.new_halves[0], move.new_halves[1], statistics[third]
-    )
+    new_halves = move.new_halves
+    log_ratio += _log_gain_of_halves(move, new_halves[0], new_halves[1], statistics[third])
     log_ratio -= _log_gain_of_halves(move, statistics[first], statistics[second], merged)
     # The chance of the split that undoes the merge must exceed this. Mostly no chance can.
     needed = log(uniform(chain.rng)) - log_ratio

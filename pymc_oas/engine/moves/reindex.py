@@ -15,6 +15,8 @@ from pymc_oas.engine.runtime.native import compiled
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.engine.sticks import exceeds_store, slot_of
 
+_LOG_FURTHER = -0.5  # the log chance that a step goes one index further. Most are short
+
 
 class Reindex(Move):
     """Metropolis moves of the indexes. The weights must be drawn afterwards."""
@@ -34,9 +36,10 @@ def _propose(move: Reindex) -> bool:
     proposal = move.proposal
     rng = chain.rng
     j = integer(rng, proposal.k)
-    distance = 1 + failures(rng, -0.5)
+    distance = 1 + failures(rng, _LOG_FURTHER)
+    step = distance if uniform(rng) < 0.5 else -distance
     origin = proposal.index[j]
-    target = origin + (distance if uniform(rng) < 0.5 else -distance)
+    target = origin + step
     if uniform(rng) < 0.5:
         # Alone, trading places with whichever cluster is there.
         other = slot_of(proposal, target)

@@ -20,7 +20,7 @@ _ATTEMPTS = 4  # in a sweep. A tenth of them or so meet a total
 
 
 class MoveTiedRows(Move):
-    """The weights and the atoms must be current."""
+    """Update the cluster and gaps of each tied row. The weights and the atoms must be current."""
 
     work: Workspace
     # For a block of the tied rows.
@@ -29,21 +29,26 @@ class MoveTiedRows(Move):
     lower: Matrix  # open for the gaps, and 0 for all else
     upper: Matrix
     log_current: Floats  # the density of the known cells, under the levels that the row has
-    log_proposed: Floats
+    log_proposed: Floats  # and under those that are proposed
 
     def __init__(self, chain: Chain) -> None:
-        super().__init__(chain=chain, run=move_tied_rows, work=Workspace(chain))
+        super().__init__(chain=chain, run=move_tied_rows)
         chain.kernel.require("draw_open")
         shape = chain.block_rows, chain.rows.shape[1]
-        self.set(rows=np.zeros(shape), lower=np.zeros(shape), upper=np.zeros(shape))
-        self.set(labels=np.zeros(chain.block_rows, np.int32))
-        self.set(log_current=np.zeros(chain.block_rows), log_proposed=np.zeros(chain.block_rows))
+        self.work = Workspace(chain)
+        self.rows = np.zeros(shape)
+        self.labels = np.zeros(chain.block_rows, np.int32)
+        self.lower = np.zeros(shape)
+        self.upper = np.zeros(shape)
+        self.log_current = np.zeros(chain.block_rows)
+        self.log_proposed = np.zeros(chain.block_rows)
 
 
 @compiled
 def _take_rows(move: MoveTiedRows, start: int, size: int) -> None:
+    """Copy `size` of the tied rows into the move's scratch, with their labels and bounds."""
     chain = move.chain
-    ties = move.chain.ties
+    ties = chain.ties
     for b in range(size):
         i = ties.rows[start + b]
         copy(chain.rows[i], move.rows[b])
@@ -59,7 +64,7 @@ def _weigh_known(move: MoveTiedRows, size: int, log_total: Floats) -> None:
     """Weigh the clusters by each row's known cells, and write the logarithm of their total."""
     chain = move.chain
     work = move.work
-    k = move.chain.clusters.k
+    k = chain.clusters.k
     for c in range(chain.rows.shape[1]):
         for b in range(size):
             work.block[c, b] = np.nan if move.upper[b, c] == INF else move.rows[b, c]
@@ -71,8 +76,9 @@ def _weigh_known(move: MoveTiedRows, size: int, log_total: Floats) -> None:
 
 @compiled
 def _propose(move: MoveTiedRows, size: int) -> None:
+    """Draw any levels, then a cluster, then the gaps, for each row in the scratch."""
     chain = move.chain
-    k = move.chain.clusters.k
+    k = chain.clusters.k
     if chain.kernel.restates:
         for b in range(size):
             for c in range(chain.ties.first_level, chain.rows.shape[1]):
@@ -87,9 +93,10 @@ def _propose(move: MoveTiedRows, size: int) -> None:
 
 @compiled
 def _decide(move: MoveTiedRows, tied: int, b: int) -> None:
+    """Accept or refuse the proposal in row b of the scratch, which is for tied row `tied`."""
     chain = move.chain
-    ties = move.chain.ties
-    counts = move.chain.clusters.counts
+    ties = chain.ties
+    counts = chain.clusters.counts
     i = ties.rows[tied]
     own = chain.labels[i]
     choice = move.labels[b]
@@ -111,7 +118,7 @@ def _decide(move: MoveTiedRows, tied: int, b: int) -> None:
 @compiled
 def move_tied_rows(move: MoveTiedRows) -> None:
     chain = move.chain
-    count = len(move.chain.ties.rows)
+    count = len(chain.ties.rows)
     for start in range(0, count, chain.block_rows):
         size = min(chain.block_rows, count - start)
         _take_rows(move, start, size)

@@ -29,36 +29,45 @@ from pymc_oas.engine.state import Chain, Move
 
 # A row's total starts near 1. Patches that take it out of this range would cost it precision.
 _TRUSTED = 1e3
-_NEW = -2
+# The least log leftover that a row's shift allows for, so that `opening` cannot overflow.
+_LEAST_LOG_LEFTOVER = -30.0
+_NEW = -2  # the choice of a new cluster
 
 
 class UnrestrictedAllocation(Move):
     """Update a share of the rows: some blocks in a row, from a random one."""
 
-    blocks: int
+    blocks: int  # how many an update takes
     work: Workspace
     labeller: Labeller
     options: Floats
     opening_fit: Floats  # each row's log likelihood in a new cluster
     opening: Floats  # its likelihood there, on the scale of `work.mass`
     candidate: Floats  # the atom of the next cluster, if the kernel is not conjugate
-    founder: Labels  # the row that opens a cluster, if it is
+    founder: Labels  # the row that opens a cluster, if the kernel is conjugate
     founder_label: Labels
     founder_block: Matrix
 
     def __init__(self, chain: Chain, share: float = 1.0) -> None:
-        super().__init__(chain=chain, run=allocate_unrestricted, work=Workspace(chain))
-        rows = chain.block_rows
-        self.set(blocks=math.ceil(share * chain.n / rows), labeller=Labeller(chain))
-        self.set(options=np.empty(chain.slots), opening=np.empty(rows))
-        self.set(candidate=np.empty(chain.kernel.atom_size), opening_fit=np.empty(rows))
-        self.set(founder=np.empty(1, np.int32), founder_label=np.empty(1, np.int32))
+        super().__init__(chain=chain, run=allocate_unrestricted)
+        self.blocks = math.ceil(share * chain.n / chain.block_rows)
+        self.work = Workspace(chain)
+        self.labeller = Labeller(chain)
+        self.options = np.empty(chain.slots)
+        self.opening_fit = np.empty(chain.block_rows)
+        self.opening = np.empty(chain.block_rows)
+        self.candidate = np.empty(chain.kernel.atom_size)
+        self.founder = np.empty(1, np.int32)
+        self.founder_label = np.empty(1, np.int32)
         self.founder_block = empty_block(chain)
 
 
 @inline
 def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
-    """Each row's log likelihood in a new cluster."""
+    """Return each row's log likelihood in a new cluster, for the block at `start`.
+
+    If the kernel is not conjugate, the caller must fill the result in from the candidate.
+    """
     chain = move.chain
     fit = move.opening_fit[:size]
     if chain.varies:
@@ -70,6 +79,7 @@ def _log_opening(move: UnrestrictedAllocation, start: int, size: int) -> Floats:
 
 @vectorised
 def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
+    """Fill `opening` from its logs, on the scale of the block's masses."""
     opening = move.opening
     shift = move.work.shift
     for b in range(len(log_opening)):
@@ -78,7 +88,10 @@ def _weigh_opening(move: UnrestrictedAllocation, log_opening: Floats) -> None:
 
 @compiled
 def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening: float) -> int:
-    """The careful way to choose: for a row that is alone, or whose total is not trusted."""
+    """Draw a slot for row b of the block and return it, or return `_NEW`.
+
+    This is the slow and careful way, for a row that is alone or whose total is not trusted.
+    """
     chain = move.chain
     clusters = chain.clusters
     log_likelihood = move.work.log_likelihood
@@ -88,18 +101,20 @@ def _choose_in_logs(move: UnrestrictedAllocation, own: int, b: int, log_opening:
         options[j] = clusters.log_weights[j] + log_likelihood[j, b]
     if clusters.counts[own] == 1:
         # Its weight belongs to the leftover. If it opens a cluster, the one it has will do.
-        alone = log_opening if chain.kernel.conjugate else log_likelihood[own, b]
-        options[own] = log_add(clusters.log_leftover, clusters.log_weights[own]) + alone
+        fit_alone = log_opening if chain.kernel.conjugate else log_likelihood[own, b]
+        options[own] = log_add(clusters.log_leftover, clusters.log_weights[own]) + fit_alone
         options[k] = -INF
     else:
         options[k] = clusters.log_leftover + log_opening
     choice = choose(chain.rng, options[: k + 1])
-    return own if choice < 0 else _NEW if choice == k else choice
+    if choice < 0:  # no option has any weight
+        return own
+    return _NEW if choice == k else choice
 
 
 @vectorised
 def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floats) -> int:
-    """Open a cluster for row i, and add it to the block's masses."""
+    """Open a cluster for row i, add it to the block's masses, and return its slot."""
     chain = move.chain
     clusters = chain.clusters
     kernel = chain.kernel
@@ -121,6 +136,7 @@ def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floa
         draw_from_base(chain, move.candidate)
         kernel.log_likelihood(move.candidate, block, log_opening)
         _weigh_opening(move, log_opening)
+
     log_weight = clusters.log_weights[j]
     mass = work.mass[j]
     shift = work.shift
@@ -128,7 +144,7 @@ def _open(move: UnrestrictedAllocation, i: int, block: Matrix, log_opening: Floa
     for b in range(len(log_likelihood)):
         value = exp(log_weight + log_likelihood[b] - shift[b])
         mass[b] = value
-        total[b] += value if value < _TRUSTED else math.nan
+        total[b] += value if value < _TRUSTED else math.nan  # NaN sends it to `_choose_in_logs`
     return j
 
 
@@ -142,7 +158,7 @@ def _close(move: UnrestrictedAllocation, j: int, log_opening: Floats) -> None:
     for b in range(len(log_opening)):
         total[b] -= mass[b]
         mass[b] = 0.0
-    if not chain.kernel.conjugate:
+    if not chain.kernel.conjugate:  # its atom becomes the candidate
         copy(chain.atoms[j], move.candidate)
         copy(move.work.log_likelihood[j][: len(log_opening)], log_opening)
         _weigh_opening(move, log_opening)
@@ -155,13 +171,15 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
     clusters = chain.clusters
     work = move.work
     rng = chain.rng
+
+    # Weigh every row against every cluster, and against a new one.
     block, size = tile_at(chain, start)
     log_opening = _log_opening(move, start, size)
     if not chain.kernel.conjugate:
         draw_from_base(chain, move.candidate)
         chain.kernel.log_likelihood(move.candidate, block, log_opening)
     shift = work.shift
-    floor = max(clusters.log_leftover, -30.0)
+    floor = max(clusters.log_leftover, _LEAST_LOG_LEFTOVER)
     for b in range(len(log_opening)):
         shift[b] = floor + log_opening[b]
     evaluate(work, chain.atoms[: clusters.k], block, size)
@@ -175,7 +193,9 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
     opening = move.opening
     leftover = math.exp(clusters.log_leftover)
     for b in range(len(labels)):
-        own = choice = labels[b]
+        # Choose. The row's own mass comes first, then the other clusters', then a new one's.
+        own = labels[b]
+        choice = own
         everything = total[b] + leftover * opening[b]
         if counts[own] == 1 or not 1 / _TRUSTED < everything < INF:
             choice = _choose_in_logs(move, own, b, log_opening[b])
@@ -187,23 +207,26 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
             if threshold >= total[b]:
                 choice = _NEW
             else:
-                for j in range(clusters.k):
-                    reached = below <= threshold
+                for j in range(clusters.k):  # to the end, which spares a branch
+                    is_pending = below <= threshold
                     below += mass[j, b] if j != own else 0.0
-                    choice = j if reached and threshold < below else choice
+                    choice = j if is_pending and threshold < below else choice
+
+        # Move the row, and patch the masses if a cluster opens or closes.
         if choice == _NEW:
             if occupied == chain.max_clusters or clusters.log_leftover == -INF:
-                chain.refused += occupied < clusters.m
+                if occupied < clusters.m:  # else the prior itself allows no more
+                    chain.refused += 1
                 continue
             choice = _open(move, start + b, block, log_opening)
-            occupied = occupied + 1
+            occupied += 1
             leftover = math.exp(clusters.log_leftover)
         labels[b] = choice
         counts[choice] += 1
         counts[own] -= 1
         if counts[own] == 0:
             _close(move, own, log_opening)
-            occupied = occupied - 1
+            occupied -= 1
             leftover = math.exp(clusters.log_leftover)
     return occupied
 
@@ -215,5 +238,6 @@ def allocate_unrestricted(move: UnrestrictedAllocation) -> None:
     first = integer(chain.rng, blocks)
     occupied = chain.clusters.k
     for step in range(move.blocks):
-        occupied = _allocate_block(move, (first + step) % blocks * chain.block_rows, occupied)
+        number = (first + step) % blocks
+        occupied = _allocate_block(move, number * chain.block_rows, occupied)
     relabel(move.labeller)

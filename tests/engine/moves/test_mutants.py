@@ -229,7 +229,7 @@ BROKEN = {
     ),
     "slice": (
         (MOVES, "test_slice", "sticks", None),
-        ("SliceAllocation", slices, "(weight if sticks.equal else tail)", "min(weight, tail)"),
+        ("SliceAllocation", slices, "weight if sticks.equal else tail", "min(weight, tail)"),
     ),
     "statistics": (
         (MOVES, "test_ordered", "dp", True, None),
@@ -259,7 +259,9 @@ BROKEN = {
     ),
     "proposal from the base": (
         (ALONE, "test_atoms_given_the_partition"),
-        ("MoveAtoms", metropolis, "            fit[j] = proposed_fit[j]\n", ""),
+        ("MoveAtoms", metropolis,
+         "(offers[j], chain.atoms[j])\n            fit[j] = proposed_fit[j]",
+         "(offers[j], chain.atoms[j])"),
     ),
     "split-merge with atoms": (
         (KERNELS, "test_custom_kernels_under_each_move", "custom-binomial"),
