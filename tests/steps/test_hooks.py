@@ -9,12 +9,15 @@ import sys
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from harness import flat, model_of, sample
+from pymc.backends.ndarray import NDArray
 from pymc.sampling import mcmc
 from pymc.smc.sampling import sample_smc
 from pymc.tuning.starting import find_MAP
 
 import pymc_oas as oas
+from pymc_oas._compat import get_group
 from pymc_oas.steps.hooks.wrapping import Hook, install
 
 QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -102,3 +105,30 @@ def test_the_first_compilation_is_announced_once(tmp_path):
         run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
         assert run.returncode == 0, run.stderr
         assert run.stderr.count(b"Compiling pymc-oas") == expected
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_draws_that_are_joined_in_place_are_those_that_pymc_joins(cores):
+    model = model_of("dp", oas.TableKernel(), oas.datasets.penguins()[::8])
+    options = {"chains": 3, "cores": cores, "mp_ctx": "fork"}
+    in_place = get_group(sample(model, 5, 7, **options), "posterior")
+    copied = get_group(sample(model, 5, 7, discard_tuned_samples=False, **options), "posterior")
+    assert list(in_place) == list(copied)
+    xr.testing.assert_equal(in_place, copied)
+    assert copied["y_cov"].values.flags.owndata
+    assert not in_place["y_cov"].values.flags.owndata
+
+
+def test_an_interrupt_keeps_the_draws_that_were_made(monkeypatch):
+    model = model_of("dp", oas.NormalKernel())
+    whole = sample(model, 20, 5, chains=2).posterior["y_mu"].values
+    record = NDArray.record
+
+    def record_until_interrupted(self, *args, **kwargs):
+        if self.chain == 1 and len(self) == 5 + 18:
+            raise KeyboardInterrupt
+        record(self, *args, **kwargs)
+
+    monkeypatch.setattr(NDArray, "record", record_until_interrupted)
+    kept = sample(model, 20, 5, chains=2).posterior["y_mu"].values
+    np.testing.assert_array_equal(kept, whole[:, :18])

@@ -26,6 +26,7 @@ from pymc_oas.model.declaration import (
 )
 from pymc_oas.model.records import ROLES, records_of
 from pymc_oas.steps.base import announce_run, end_run
+from pymc_oas.steps.hooks.joining import JoinedDraws
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, Original, locals_of
 from pymc_oas.tables.labels import storable
@@ -124,9 +125,36 @@ def _init_traces(
     draws = arguments["chains"] * (arguments["expected_length"] - skipped)
     values = {v.name: np.asarray(point[v.name]) for v in recorded if v.name in point}
     check_room(values, draws)
-    if set(recorded) <= set(model.value_vars):
-        backend = _recorder_of(model, recorded, point, skipped)
-    return original(backend=backend, model=model, **arguments)
+    if not set(recorded) <= set(model.value_vars):
+        return original(backend=None, model=model, **arguments)
+    backend = _recorder_of(model, recorded, point, skipped)
+    run, traces = original(backend=backend, model=model, **arguments)
+    arrays = [v.name for v in recorded if v.ndim and is_internal(model.values_to_rvs[v])]
+    if not is_tuning_read and 0 < len(arrays) < len(recorded):
+        traces[0].joined_draws = JoinedDraws(traces, arrays, tune)
+    return run, traces
+
+
+def _joined_draws_in(arguments: dict[str, Any]) -> JoinedDraws | None:
+    """Return the run's joined draws, if it has ended in a way that lets them go in as they are."""
+    if not arguments["return_inferencedata"] or arguments["idata_kwargs"]:
+        return None
+    traces = arguments["traces"]
+    joined = getattr(traces[0], "joined_draws", None) if isinstance(traces, list) else None
+    return joined if joined is not None and joined.is_complete else None
+
+
+def _trace_from(original: Original, model: pm.Model, arguments: dict[str, Any]) -> Any:
+    """Return what `pm.sample` would, with no copy of any joined draws."""
+    joined = _joined_draws_in(arguments)
+    if joined is None:
+        return original(model=model, **arguments)
+    joined.hide()
+    trace = original(model=model, **arguments)
+    posterior = _compat.get_group(trace, "posterior")
+    if posterior is not None:  # a run of no draws has none
+        _compat.set_group(trace, "posterior", joined.added_to(posterior, model))
+    return trace
 
 
 def _find_constants(original: Original, model: pm.Model) -> Values:
@@ -182,7 +210,7 @@ def _finish(original: Original, model: pm.Model, **arguments: Any) -> Any:
         step = locals_of(mcmc.sample).get("step")
         if step is not None:
             end_run(step)
-    trace = original(model=model, **arguments)
+    trace = _trace_from(original, model, arguments)
     mixtures = [mixture for mixture in declarations_in(model) if mixture.units is not None]
     posterior = _compat.get_group(trace, "posterior") if _compat.is_trace(trace) else None
     if mixtures and posterior is not None:
@@ -193,7 +221,9 @@ def _finish(original: Original, model: pm.Model, **arguments: Any) -> Any:
 
 
 HOOKS = [
-    Hook(mcmc, "_sample_return", _finish, ("model",)),
+    Hook(
+        mcmc, "_sample_return", _finish, ("model", "traces", "return_inferencedata", "idata_kwargs")
+    ),
     Hook(
         mcmc,
         "init_traces",

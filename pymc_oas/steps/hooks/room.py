@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from pymc_oas._types import Array
 
-_COPIES = 2  # of the draws, while PyMC joins the chains
+_COPIES = 2  # of the draws. PyMC may copy them to join the chains, and results need room too
 _GIB = 2**30
 
 
@@ -26,7 +26,7 @@ def check_room(point: Mapping[str, Array], draws: int) -> None:
         return
     largest = sorted(sizes, key=lambda name: -sizes[name])[:2]
     raise ValueError(
-        f"{draws:,} draws need {needed / _GIB:,.1f} GiB while the trace is made, and this machine "
+        f"{draws:,} draws need {needed / _GIB:,.1f} GiB to be made and read, and this machine "
         f"has {memory / _GIB:,.1f}. The largest variables are {largest}. Lower `draws` or "
         "`chains`, or `max_clusters` in oas.Mixture."
     )
