@@ -25,7 +25,8 @@ _MIDDLE = 4.0  # the value that the series for Mills's ratio is centred on
 _DEGREE = 23  # of that series, which is then good to 1e-14
 _MOST_STEPS = 2000  # of a continued fraction
 _LEAST_DF = 0.5  # with fewer, some mass lies beyond `_FAR`
-_MOST_DF = 1e5  # with more, a difference of log Gammas loses its digits
+_MOST_DF = 1e8  # with more, a ratio near 1 to the power of them has under eight digits
+_MANY_DF = 1e3  # with more, a difference of log Gammas has fewer digits than its series
 
 
 def _fit_series() -> tuple[float, ...]:
@@ -182,7 +183,10 @@ def normal_intervals(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 def log_student_constant(df: Lanes) -> Lanes:
     """Return the log density of Student's t law at 0."""
     ratio = log_gamma_lanes(0.5 * df + 0.5) - log_gamma_lanes(0.5 * df)
-    return ratio - 0.5 * log_lanes(df * math.pi)
+    by_gammas = ratio - 0.5 * log_lanes(df * math.pi)
+    inverse = 1 / df
+    by_series = inverse * (inverse * inverse * (1 / 24) - 0.25) - HALF_LOG_TWO_PI
+    return if_above(df, _MANY_DF, by_series, by_gammas)
 
 
 @compiled

@@ -34,7 +34,7 @@ def _intervals(low: Floats, high: Floats, out: Matrix) -> None:
         store(out[2], at, variance)
 
 
-@pytest.mark.parametrize("df", [0.5, 1, 3.7, 30, 2000, np.inf])
+@pytest.mark.parametrize("df", [0.5, 1, 3.7, 30, 2000, 3e5, np.inf])
 def test_the_mass_below_a_value(df):
     z = np.random.default_rng(0).permutation([*np.linspace(-35, 8, 397), 0, 1e-4, -1e-4])
     law = stats.t(df)
