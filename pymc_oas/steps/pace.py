@@ -19,7 +19,7 @@ _WHILE_TUNING = 12.0
 _AFTERWARDS = 2.0  # at which four chains of 1,000 draws pass an R-hat of 1.01
 # A chain may take more work, if its IAT would otherwise be above this. Tuning is too short to see
 # all of a long IAT, so the true one is then several times as long, and R-hat is at stake.
-_AT_WORST = 8.0
+_AT_WORST = 15.0
 
 # Limits on one draw. Work is in the units of `work_of`.
 MOST_WORK = 8e6  # some 3 ms
