@@ -163,11 +163,12 @@ class Layout:
         if dims is not None:
             if len(dims) > len(shape):
                 raise ValueError(f"`dims` has {len(dims)} names, but the data have shape {shape}.")
-            return (*dims, None)
+            return (*dims, None, None)
         if frame is None:
             return None, None
         source_name = getattr(frame.source, "name", None)
-        return self._model.named_vars_to_dims.get(source_name) or frame.dims
+        of_source = self._model.named_vars_to_dims.get(source_name)
+        return (*of_source, None) if of_source else frame.dims
 
     def _add_data_dims(
         self, frame: Frame | None, dims: Sequence[str] | None, shape: tuple[int, ...]

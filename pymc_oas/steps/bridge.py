@@ -113,6 +113,7 @@ class Bridge:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        self.restore(state["_saved"])
         _LIVE.add(self)
 
     def restart(self, seed: int) -> None:

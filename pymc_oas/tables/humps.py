@@ -4,6 +4,7 @@ Every figure is a gain in log likelihood over the best normal law. All columns a
 and may have gaps.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import special
 from pymc_oas._types import Array
 
 _FEWEST_ROWS = 20  # from which a column's shape can be told
-_OF_A_NORMAL = -np.log(2 * np.pi * np.e) / 2  # the mean log density of standardised values
+_OF_A_NORMAL = -np.log(2 * np.pi * math.e) / 2  # the mean log density of standardised values
 _FAR = 3  # an outlier is so many times the range of the middle eight tenths beyond either end of it
 
 # One hump, as a histogram.

@@ -57,3 +57,12 @@ def test_the_observed_rows():
     )
     filled = oas.impute(idata, pd.DataFrame({"z": [np.nan], "x": 0.0}))
     assert filled["z"].item() == pytest.approx(9, abs=1)
+
+
+def test_axes_without_a_dim_get_the_mixtures_own():
+    with pm.Model(coords={"person": range(len(X))}) as model:
+        vector = pm.Data("vector", X["x"], dims="person")
+        oas.Mixture("a", kernel=oas.MvNormalKernel(), observed=vector)
+        oas.Mixture("b", kernel=oas.MvNormalKernel(), observed=X[["x", "z"]], dims=())
+    assert tuple(model.named_vars_to_dims["a"]) == ("person", "a_column")
+    assert tuple(model.named_vars_to_dims["b"]) == ("b_obs", "b_column")

@@ -2,6 +2,7 @@
 
 import copy
 
+import cloudpickle
 import numpy as np
 import pytest
 from checks import assert_partitions
@@ -98,3 +99,11 @@ def test_any_labels_will_do_for_a_start(labels):
     assert point["y_allocation"].tolist() == [0, 0, 1, 1, 0, 2]
     assert np.isfinite(point["y_mu"]).sum() == 3
     assert point["y_deviance"] == CHOSEN_START != DEFAULT_START
+
+
+def test_a_step_that_is_copied_before_its_first_draw_runs_as_the_original():
+    model = model_of("dp", oas.NormalKernel())
+    step = oas.OrderedAllocationSampler(model=model, rng=1)
+    copied = cloudpickle.loads(cloudpickle.dumps(step))
+    point = model.initial_point(1)
+    assert copied.step(point)[0]["y_deviance"] == step.step(point)[0]["y_deviance"]

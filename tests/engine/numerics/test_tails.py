@@ -34,7 +34,7 @@ def _intervals(low: Floats, high: Floats, out: Matrix) -> None:
         store(out[2], at, variance)
 
 
-@pytest.mark.parametrize("df", [0.5, 1, 3.7, 30, 2000, 3e5, np.inf])
+@pytest.mark.parametrize("df", [0.5, 1, 3.7, 30, 2000, np.inf])
 def test_the_mass_below_a_value(df):
     z = np.random.default_rng(0).permutation([*np.linspace(-35, 8, 397), 0, 1e-4, -1e-4])
     law = stats.t(df)
@@ -134,3 +134,12 @@ def test_long_mixtures_have_their_terms_masses_and_quantiles(level):
     np.testing.assert_allclose(mass_below(quantiles), level, rtol=1e-8)
     np.testing.assert_allclose(mixtures.cdf(quantiles), level, rtol=1e-8)
     np.testing.assert_allclose(mixtures.cdf(np.full(count, -np.inf)), 0, atol=1e-90)
+
+
+@pytest.mark.parametrize("df", [3e5, 9e7])
+def test_very_many_degrees_cost_digits_only_in_proportion(df):
+    """A ratio is rounded to 1e-16, and raised to about the power of df."""
+    z = np.linspace(-30, 8, 400)
+    _below(z, df, out := np.empty((2, len(z))))
+    assert tails.are_usual_dfs(np.array([df]))
+    np.testing.assert_allclose(out, [stats.t.cdf(z, df), stats.t.pdf(z, df)], rtol=1e-14 * df)
