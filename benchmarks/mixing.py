@@ -60,9 +60,19 @@ def twice(table, units=None):
     }
 
 
-def two_seeds(seed, earlier):
+def chosen_tables():
+    return list(itertools.islice(declarable(11), TABLES))
+
+
+def new_tables():
+    taken = {name for name, _, _ in chosen_tables()}
+    others = (drawn for drawn in declarable(21) if drawn[0] not in taken)
+    return list(itertools.islice(others, TABLES))
+
+
+def two_seeds(tables, earlier):
     results = {}
-    for name, table, units in itertools.islice(declarable(seed), TABLES):
+    for name, table, units in tables:
         figures = {"rows": len(table), "units": units is not None, **twice(table, units)}
         if earlier is not None and units is None:
             figures |= {f"earlier {key}": value for key, value in earlier.fit(table, 1).items()}
@@ -118,8 +128,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     earlier = Earlier(given.against) if given.against else None
     studies = {
-        "random": lambda: two_seeds(21, earlier),
-        "chosen": lambda: two_seeds(11, earlier),
+        "random": lambda: two_seeds(new_tables(), earlier),
+        "chosen": lambda: two_seeds(chosen_tables(), earlier),
         "survey": survey,
         "diamonds": diamonds,
     }
