@@ -10,7 +10,7 @@ from harness import slow_but_for
 from matplotlib import pyplot as plt
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
@@ -30,13 +30,15 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     assert "oas" in scope
     if page.name == "README.md":
         check_output(page.read_text("utf-8"), capsys.readouterr().out)
+    if page.name == "tutorial.md":
+        check_tutorial(**scope)
     if page.name == "recipes.md":
         check_recipes(**scope)
         check_more_recipes(**scope)
         check_latent_classes(**scope)
         check_growth_curves(**scope)
         (loading,) = (block for block in blocks(page) if "from_netcdf" in block)
-        printed = subprocess.check_output([sys.executable, "-c", loading + "print(belongs.values)"])
+        printed = subprocess.check_output([sys.executable, "-c", loading])
         assert printed.decode().strip().endswith(str(scope["belongs"].values))
 
 
@@ -46,6 +48,14 @@ def check_output(page, printed):
         shown, found = (re.search(rf"^{name} +([\d.]+)", x, re.MULTILINE) for x in (page, printed))
         assert float(shown[1]) == pytest.approx(float(found[1]), rel=0.03)
     assert re.search(r"^3 groups of 344 rows", printed, re.MULTILINE)
+
+
+def check_tutorial(groups, penguins, male, **_):
+    """Its text says that the groups are the species, and that none is mostly male."""
+    assert len(groups) == 3
+    assert penguins.groupby("group")["species"].value_counts().nlargest(3).sum() > 0.97 * 344
+    low, high = male.quantile([0.025, 0.975], ["chain", "draw"])
+    assert ((low < 0.5) & (high > 0.5)).all()
 
 
 def check_recipes(
@@ -101,7 +111,14 @@ def check_latent_classes(classes, most, least, more_school, **_):
     assert more_school.median() == pytest.approx(2.8, abs=0.3)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
+def test_what_a_block_prints_is_shown(page):
+    pattern = r"^```python\n(.*?)^```\n(```text\n[^`])?"
+    for code, output in re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
+        assert ("print(" in code) == bool(output), code
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
