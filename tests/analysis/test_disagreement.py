@@ -10,7 +10,7 @@ import xarray as xr
 from harness import model_of, sample, without_records
 
 import pymc_oas as oas
-from pymc_oas.analysis.diagnostics.agreement import imputation_agreement
+from pymc_oas.analysis.diagnostics.agreement import TRUSTED, imputation_agreement
 from pymc_oas.analysis.fit.fit import Fit
 
 
@@ -118,3 +118,13 @@ def test_units_help_chains_on_repeated_rows():
     levels = rng.normal(size=(40, 10)) + 4 * (np.arange(40) % 2)[:, None]
     table = pd.DataFrame(levels[person] + 0.5 * rng.normal(size=(200, 10)))
     _assert_advice_helps("pass `units`", _sampled_with(table), _sampled_with(table, person))
+
+
+def test_one_row_with_gaps_is_enough_to_see_that_imputations_agree():
+    """Under a single normal law, any two chains agree. Six tables each would often deny it."""
+    rows = np.random.default_rng(0).normal(size=(60, 2))
+    rows[0, 0] = np.nan
+    model = model_of(oas.FiniteDirichlet(1), oas.MvNormalKernel(), rows)
+    for seed in range(5):
+        fit = Fit(sample(model, 50, 5, chains=2, random_seed=seed), None, None)
+        assert imputation_agreement(fit) > TRUSTED

@@ -21,6 +21,7 @@ TRUSTED = 0.85  # from this up, the user is told that a result still holds
 _ROWS = 300  # at most, on which the chains are compared
 _DRAWS = 1000  # of each chain, to compare partitions
 _TABLES = 6  # that each chain completes, to compare imputations
+_FEWEST_COMPLETIONS = 100  # of rows, by each chain. With few rows that takes more tables
 
 # Densities cost more, so they are compared on fewer rows and draws where need be.
 _NUMBERS = 200_000  # the rows, times the numbers in a draw's atoms
@@ -115,10 +116,11 @@ def imputation_agreement(fit: Fit) -> float:
     which = with_gaps[evenly_spaced(len(with_gaps), _ROWS)]
     if not len(which):
         return np.nan
-    count = _count_chains(fit) * _TABLES
+    tables = max(_TABLES, _FEWEST_COMPLETIONS // len(which))
+    count = _count_chains(fit) * tables
     distances = _distances_of_imputations(fit, rows[which], which, count)
 
-    chain = np.arange(count) // _TABLES
+    chain = np.arange(count) // tables
     is_same_chain = chain[:, None] == chain
     within = distances[is_same_chain & ~np.eye(count, dtype=bool)].mean(axis=0)
     between = distances[~is_same_chain].mean(axis=0)
