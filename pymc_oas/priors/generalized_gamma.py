@@ -92,6 +92,7 @@ def _log_v(prior: GeneralizedGamma, k: int) -> float:
 
 @compiled
 def _log_evidence(prior: GeneralizedGamma, rng: Random, clusters: Clusters) -> float:
+    """Return the log prior probability of the partition and any indexes, up to a constant."""
     total = _log_v(prior, clusters.k)
     for j in range(clusters.k):
         total += log_rising(1 - prior.latent.discount, clusters.counts[j] - 1)
@@ -147,6 +148,7 @@ def _break_leftover(
 
 @compiled
 def _draw_next(prior: GeneralizedGamma, rng: Random, clusters: Clusters, j: int) -> None:
+    """Give a vacant slot a size-biased pick from the leftover mass."""
     log_weight, log_leftover, _ = _break_leftover(prior, rng, clusters)
     clusters.index[j] = 0.0
     clusters.log_weights[j] = log_weight

@@ -33,6 +33,7 @@ def _exponents(clusters: Clusters) -> tuple[float, float]:
 
 @compiled
 def _draw_weights(sticks: _OneStick, rng: Random, clusters: Clusters) -> None:
+    """Draw the occupied weights and the leftover mass, given the partition."""
     rows, skipped = _exponents(clusters)
     log_v, log_rest = log_beta(rng, sticks.a + rows, sticks.b + skipped)
     sticks.size = 0
@@ -42,6 +43,7 @@ def _draw_weights(sticks: _OneStick, rng: Random, clusters: Clusters) -> None:
 
 @compiled
 def _log_evidence(sticks: _OneStick, rng: Random, clusters: Clusters) -> float:
+    """Return the log prior probability of the partition and any indexes, up to a constant."""
     rows, skipped = _exponents(clusters)
     return log_beta_moment(sticks.a, sticks.b, rows, skipped)
 

@@ -182,6 +182,7 @@ def _draw_weights(prior: Multinomial, rng: Random, clusters: Clusters) -> None:
 
 @compiled
 def _draw_next(prior: Multinomial, rng: Random, clusters: Clusters, j: int) -> None:
+    """Give a vacant slot a size-biased pick from the leftover mass."""
     place = choose(rng, _free_weights(prior, clusters))
     clusters.index[j] = place
     clusters.log_weights[j] = prior.pool[place] if place >= 0 else -INF

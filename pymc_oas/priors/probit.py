@@ -84,6 +84,7 @@ def _laplace(sticks: _ProbitSticks, held: float, later: float) -> tuple[float, f
 
 @compiled
 def _draw_stick(sticks: _ProbitSticks, rng: Random) -> tuple[float, float]:
+    """Return log v and log(1 - v) for the next stick v."""
     z = sticks.mu + sticks.sigma * normal(rng)
     sticks.z[sticks.size] = z
     return _log_phi(z), _log_phi(-z)
@@ -125,6 +126,7 @@ def _store(sticks: _ProbitSticks, z: Floats) -> None:
 
 @compiled
 def _draw_weights(sticks: _ProbitSticks, rng: Random, clusters: Clusters) -> None:
+    """Draw the occupied weights and the leftover mass, given the partition."""
     used, later = count_rows(sticks, clusters)
     while sticks.size < used:
         extend(sticks, rng, INF)

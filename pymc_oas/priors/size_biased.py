@@ -161,6 +161,7 @@ def log_partition(urn: Urn, m: float, clusters: Clusters) -> float:
 
 @compiled
 def _log_evidence(urn: Urn, rng: Random, clusters: Clusters) -> float:
+    """Return the log prior probability of the partition and any indexes, up to a constant."""
     return log_partition(urn, clusters.m, clusters)
 
 

@@ -39,6 +39,7 @@ class BetaSticks(StickStore):
 
 @compiled
 def _draw_stick(sticks: BetaSticks, rng: Random) -> tuple[float, float]:
+    """Return log v and log(1 - v) for the next stick v."""
     a = value_at(sticks.a, sticks.size + 1)
     b = value_at(sticks.b, sticks.size + 1)
     return log_beta(rng, a, b)
@@ -46,6 +47,7 @@ def _draw_stick(sticks: BetaSticks, rng: Random) -> tuple[float, float]:
 
 @compiled
 def _draw_weights(sticks: BetaSticks, rng: Random, clusters: Clusters) -> None:
+    """Draw the occupied weights and the leftover mass, given the partition."""
     used, later = count_rows(sticks, clusters)
     sticks.size = 0
     for j in range(used):

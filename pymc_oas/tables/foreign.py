@@ -163,6 +163,7 @@ def _arrow_column(cells: pd.Series, like: Any) -> Any:
 def _write_polars(
     original: Any, cells: pd.DataFrame, changed: Collection[int], retyped: Collection[int]
 ) -> Any:
+    """Return the completed cells as a Polars table, like the user's."""
     is_table = hasattr(original, "columns")
     columns = original.get_columns() if is_table else [original.clone()]
     for c in changed:
@@ -176,6 +177,7 @@ def _write_polars(
 def _write_arrow(
     original: Any, cells: pd.DataFrame, changed: Collection[int], retyped: Collection[int]
 ) -> Any:
+    """Return the completed cells as an Arrow table, like the user's."""
     import pyarrow as pa
 
     table = _as_arrow_table(original)

@@ -48,6 +48,7 @@ def _dump_cells(cells: pd.Series | pd.Index) -> list[object]:
 
 
 def _load_cells(dtype: Dtype, values: list[object]) -> pd.Series:
+    """Return a column of this dtype, from the values that `_dump_cells` wrote."""
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(pd.Categorical.from_codes(values, dtype=dtype))
     if isinstance(dtype, pd.DatetimeTZDtype):

@@ -22,6 +22,7 @@ class DrawAtoms(Move):
 
 @vectorised
 def summarise(move: Move) -> None:
+    """Sum up each cluster's rows in its statistics."""
     chain = move.chain
     for j in range(chain.clusters.k):
         fill(chain.statistics[j], 0.0)
@@ -32,6 +33,7 @@ def summarise(move: Move) -> None:
 
 @compiled
 def draw_atoms(move: Move) -> None:
+    """Draw each occupied atom given its cluster's statistics, which must be current."""
     chain = move.chain
     for j in range(chain.clusters.k):
         chain.kernel.draw_atom(chain.rng, chain.statistics[j], chain.atoms[j])

@@ -176,6 +176,7 @@ def _transfer(move: CollapsedAllocation, i: int, own: int, target: int) -> None:
 
 @compiled
 def allocate_collapsed(move: CollapsedAllocation) -> None:
+    """Let each visited row pick a cluster, or open one, by its predictive densities."""
     chain = move.chain
     clusters = chain.clusters
     occupied = clusters.k  # from here on, `clusters.k` also counts slots that fall vacant

@@ -50,6 +50,7 @@ def _reallocate(move: Completion, start: int) -> None:
 
 @compiled
 def complete(move: Completion) -> None:
+    """Let rows with gaps pick a cluster by their known cells, and redraw all unknown cells."""
     chain = move.chain
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
     first = integer(chain.rng, blocks)

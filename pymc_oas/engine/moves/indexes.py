@@ -117,6 +117,7 @@ def _find_pair(clusters: Clusters, threshold: float) -> tuple[int, int, float]:
 
 @compiled
 def permute_indexes(move: PermuteIndexes) -> None:
+    """Update which occupied cluster has which of the occupied indexes."""
     chain = move.chain
     clusters = chain.clusters
     k = clusters.k
@@ -160,6 +161,7 @@ def _draw_indexes_directly(move: SwapWithUnoccupied) -> None:
 
 @compiled
 def swap_with_unoccupied(move: SwapWithUnoccupied) -> None:
+    """Attempt to move occupied clusters to indexes that are unoccupied."""
     chain = move.chain
     clusters = chain.clusters
     sticks = chain.sticks

@@ -40,16 +40,19 @@ class LearnFromRows(Move):
 
 @compiled
 def learn_from_rows(move: Move) -> None:
+    """Update what the kernel learns from the complete rows."""
     move.chain.kernel.learn_from_rows(move.chain.rng, move.chain.rows)
 
 
 @compiled
 def learn_prior(move: Move) -> None:
+    """Update the prior's learned hyperparameters, given the partition."""
     move.chain.prior.learn(move.chain.rng, move.chain.clusters)
 
 
 @compiled
 def learn_kernel(move: LearnKernel) -> None:
+    """Update the kernel's learned hyperparameters, given the statistics."""
     chain = move.chain
     k = chain.clusters.k
     chain.kernel.learn(chain.rng, chain.statistics[:k], move.scratch[:k])

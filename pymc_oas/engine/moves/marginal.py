@@ -81,6 +81,7 @@ def _open(move: MarginalAllocation, atom: Floats, block: Matrix, size: int) -> i
 
 @compiled
 def allocate_marginally(move: MarginalAllocation) -> None:
+    """Let each row pick a cluster by the urn scheme, or open one with an auxiliary atom."""
     chain = move.chain
     clusters = chain.clusters
     counts = clusters.counts

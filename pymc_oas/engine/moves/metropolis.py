@@ -190,6 +190,7 @@ def _step_jointly(move: MoveAtoms, rate: float) -> None:
 
 @compiled
 def move_atoms(move: MoveAtoms) -> None:
+    """Update the occupied atoms of a kernel that is not conjugate, by Metropolis steps."""
     chain = move.chain
     tuner = chain.tuner
     size = chain.kernel.free_size

@@ -125,6 +125,7 @@ def _draw_label(move: OrderedAllocation, i: int, b: int, labels_allowed: int) ->
 
 @compiled
 def allocate_in_order(move: OrderedAllocation) -> None:
+    """Let each row pick among the clusters that keep the order of appearance."""
     chain = move.chain
     appeared = 0
     _permute_data(move)

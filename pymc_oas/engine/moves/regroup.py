@@ -147,6 +147,7 @@ def _attempt(move: Regroup) -> None:
 
 @compiled
 def regroup(move: Regroup) -> None:
+    """Attempt to merge two clusters and split a third, if every component is occupied."""
     clusters = move.chain.clusters
     if clusters.k == clusters.m and clusters.k >= FEWEST_CLUSTERS:
         for _ in range(move.attempts):

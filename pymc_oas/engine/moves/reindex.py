@@ -59,6 +59,7 @@ def _propose(move: Reindex) -> bool:
 
 @compiled
 def reindex(move: Reindex) -> None:
+    """Attempt to change the clusters' indexes, with the sticks integrated out."""
     chain = move.chain
     clusters = chain.clusters
     proposal = move.proposal

@@ -21,5 +21,6 @@ class Sometimes(Move):
 
 @compiled
 def run_sometimes(move: Sometimes) -> None:
+    """Run the inner moves, with the move's chance."""
     if uniform(move.chain.rng) < move.chance:
         sweep(move.moves, 1)

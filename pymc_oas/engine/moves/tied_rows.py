@@ -117,6 +117,7 @@ def _decide(move: MoveTiedRows, tied: int, b: int) -> None:
 
 @compiled
 def move_tied_rows(move: MoveTiedRows) -> None:
+    """Propose a cluster and gaps for tied rows, and accept those that keep their ties."""
     chain = move.chain
     count = len(chain.ties.rows)
     for start in range(0, count, chain.block_rows):

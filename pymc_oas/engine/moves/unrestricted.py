@@ -233,6 +233,7 @@ def _allocate_block(move: UnrestrictedAllocation, start: int, occupied: int) -> 
 
 @compiled
 def allocate_unrestricted(move: UnrestrictedAllocation) -> None:
+    """Let each row of some blocks join any cluster, or open one."""
     chain = move.chain
     blocks = (chain.n + chain.block_rows - 1) // chain.block_rows
     first = integer(chain.rng, blocks)

@@ -20,12 +20,14 @@ class DrawCountAndWeights(Move):
 
 @compiled
 def draw_weights(move: Move) -> None:
+    """Draw the weights, given the partition and m."""
     chain = move.chain
     chain.prior.draw_weights(chain.rng, chain.clusters)
 
 
 @compiled
 def draw_count_and_weights(move: Move) -> None:
+    """Draw m, and then the weights, given the partition."""
     chain = move.chain
     chain.prior.draw_count(chain.rng, chain.clusters)
     chain.prior.draw_weights(chain.rng, chain.clusters)

@@ -174,6 +174,7 @@ def _look_up(kernel: Classes, block: Matrix, out: Floats) -> None:
 
 @vectorised
 def _log_likelihood(kernel: Classes, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     logs = kernel.logs
     chances = atom[kernel.first_entry :]
     for v in range(len(kernel.shape)):
@@ -183,12 +184,14 @@ def _log_likelihood(kernel: Classes, atom: Floats, block: Matrix, out: Floats) -
 
 @compiled
 def _log_observed(kernel: Classes, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     for j in range(len(atoms)):
         _log_likelihood(kernel, atoms[j], block, out[j][:size])
 
 
 @compiled
 def _accumulate(kernel: Classes, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     for b in range(len(labels)):
         statistics[labels[b], kernel.first_statistic] += 1
     for c in range(len(kernel.alpha)):
@@ -261,6 +264,7 @@ def log_marginal_of_terms(kernel: Classes) -> float:
 
 @compiled
 def _log_predictive(kernel: Classes, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     own = statistics[kernel.first_statistic :]
     logs = kernel.logs
     for c in range(len(kernel.alpha)):
@@ -281,6 +285,10 @@ def digest(kernel: Classes, statistics: Floats, j: int) -> None:
 
 @compiled
 def _redigest(kernel: Classes, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     kernel.counts[0, j] += sign
     for c in range(len(kernel.alpha)):
         kernel.counts[1 + kernel.starts[c] + int(row[kernel.first_column + c]), j] += sign
@@ -313,6 +321,7 @@ def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> bool:
 
 @compiled
 def _draw_gaps(kernel: Classes, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    """Draw a row's gaps, given the rows of a slot that it is not in."""
     for c in range(len(kernel.alpha)):
         if math.isnan(known[kernel.first_column + c]):
             # The draw is the last category that is reached with some mass remaining.
@@ -333,6 +342,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
     for i in range(len(labels)):
         for c in range(len(kernel.alpha)):
             if upper[i, kernel.first_column + c] == INF:
@@ -390,6 +400,7 @@ def draw_alpha(kernel: Classes, rng: Random, k: int, c: int) -> None:
 
 @compiled
 def _learn(kernel: Classes, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     k = len(statistics)
     for j in range(k):
         digest(kernel, statistics[j], j)

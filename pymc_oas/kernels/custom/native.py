@@ -70,6 +70,7 @@ def _evaluate_block(kernel: GraphKernel, block: Matrix, out: Floats) -> None:
 
 @compiled
 def _log_likelihood(kernel: GraphKernel, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     for c in range(len(atom)):
         fill(kernel.per_row[c], atom[c])
     _evaluate_block(kernel, block, out)
@@ -79,6 +80,7 @@ def _log_likelihood(kernel: GraphKernel, atom: Floats, block: Matrix, out: Float
 def _log_likelihood_each(
     kernel: GraphKernel, atoms: Matrix, labels: Labels, block: Matrix, out: Floats
 ) -> None:
+    """Write each row's log density under the atom that its label picks."""
     for c in range(kernel.atom_size):
         for b in range(len(out)):
             kernel.per_row[c, int(block[0, b])] = atoms[labels[b], c]
@@ -87,6 +89,7 @@ def _log_likelihood_each(
 
 @compiled
 def _draw_atom(kernel: GraphKernel, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     if kernel.left_in_pool == 0:
         call_python(kernel.refill_id, uniform(rng) * _SEED_LIMIT)
         kernel.left_in_pool = len(kernel.pool)

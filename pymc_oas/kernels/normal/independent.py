@@ -71,6 +71,7 @@ class IndependentNormals(InverseGammas):
 
 @vectorised
 def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     columns = len(block)
     for c in range(columns):
         y = block[c]
@@ -88,6 +89,7 @@ def _log_likelihood(kernel: IndependentNormals, atom: Floats, block: Matrix, out
 def _accumulate(
     kernel: IndependentNormals, block: Matrix, labels: Labels, statistics: Matrix
 ) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     columns = len(block)
     for c in range(columns):
         y = block[c]
@@ -148,6 +150,7 @@ def _log_gamma_at(kernel: IndependentNormals, count: float) -> float:
 
 @compiled
 def _draw_atom(kernel: IndependentNormals, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     columns = len(kernel.mu0)
     count = statistics[0]
     for c in range(columns):
@@ -159,6 +162,7 @@ def _draw_atom(kernel: IndependentNormals, rng: Random, statistics: Floats, atom
 
 @compiled
 def _log_marginal(kernel: IndependentNormals, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     columns = len(kernel.mu0)
     count = statistics[0]
     total = columns * (_log_gamma_at(kernel, count) - log(kernel.lam0 + count) / 2)
@@ -225,6 +229,7 @@ def _set_count(kernel: IndependentNormals, j: int, count: float) -> None:
 
 @compiled
 def _digest(kernel: IndependentNormals, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     for c in range(len(kernel.mu0)):
         kernel.means[c, j], kernel.scales[c, j] = _posterior(kernel, statistics, c)
         kernel.log_scales[c, j] = log(kernel.scales[c, j])
@@ -233,6 +238,10 @@ def _digest(kernel: IndependentNormals, statistics: Floats, j: int) -> None:
 
 @compiled
 def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     count = kernel.counts[j]
     is_trusted = True
     step = sign / (kernel.lam0 + (count + sign))
@@ -249,6 +258,10 @@ def _redigest(kernel: IndependentNormals, row: Floats, j: int, sign: float) -> b
 
 @compiled
 def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     for at in range(0, len(out), LANES):
         member = zero_but_at(splat(1.0), own - at)  # 1 in the lane of the row's own slot
         rows = load(kernel.counts, at)
@@ -271,6 +284,7 @@ def _weigh_row(kernel: IndependentNormals, known: Floats, own: int, out: Floats)
 
 @compiled
 def _draw_gaps(kernel: IndependentNormals, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    """Draw a row's gaps, given the rows of a slot that it is not in."""
     count = kernel.counts[j]
     for c in range(len(kernel.mu0)):
         if math.isnan(known[c]):
@@ -283,6 +297,7 @@ def _draw_gaps(kernel: IndependentNormals, rng: Random, known: Floats, j: int, r
 def _log_observed(
     kernel: IndependentNormals, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     columns = len(block)
     for j in range(len(atoms)):
         total = out[j][:size]
@@ -308,6 +323,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
     columns = len(kernel.mu0)
     for i in range(len(labels)):
         atom = atoms[labels[i]]
@@ -331,6 +347,7 @@ def _precision_target(kernel: IndependentNormals, statistics: Matrix, u: float) 
 
 @compiled
 def _learn(kernel: IndependentNormals, rng: Random, statistics: Matrix, squares: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     slicer = kernel.slicer
     columns = len(kernel.mu0)
     if kernel.lam0_prior.spread:

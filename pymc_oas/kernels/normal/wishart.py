@@ -98,6 +98,7 @@ def read_covariance(atom: Floats, matrix: Matrix) -> None:
 
 @vectorised
 def _log_likelihood(kernel: CorrelatedNormals, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     read_covariance(atom, kernel.factor)
     half_log_determinant = cholesky(kernel.factor)
     constant = -half_log_determinant - len(block) * HALF_LOG_TWO_PI
@@ -110,6 +111,7 @@ def _log_likelihood(kernel: CorrelatedNormals, atom: Floats, block: Matrix, out:
 def _accumulate(
     kernel: CorrelatedNormals, block: Matrix, labels: Labels, statistics: Matrix
 ) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     add_moments(block, kernel.mu0, labels, statistics, kernel.centred)
 
 

@@ -223,6 +223,7 @@ def write_densities(kernel: IncompleteNormals, group: int, count: int, b: int, o
 def _log_observed(
     kernel: IncompleteNormals, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     hold_atoms(kernel, atoms)
     for b in range(size):
         for c in range(len(block)):

@@ -228,6 +228,7 @@ def _lam0_target(kernel: LearningNormals, k: int, distance: float, u: float) -> 
 
 @compiled
 def _learn(kernel: LearningNormals, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     slicer = kernel.slicer
     d = len(kernel.mu0)
     k = len(statistics)

@@ -92,6 +92,7 @@ def _set_count(kernel: ScannedNormals, j: int, count: float) -> None:
 
 @vectorised
 def _digest(kernel: ScannedNormals, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     if kernel.steps_for != kernel.nu0:
         kernel.steps_for = kernel.nu0
         fill(kernel.half_steps, math.nan)
@@ -146,6 +147,10 @@ def _redigest(kernel: ScannedNormals, row: Floats, j: int, sign: float) -> bool:
 
 @compiled
 def _weigh_row(kernel: ScannedNormals, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     n_gaps = find_gaps(kernel, known)
     doubts = splat(0.0)  # above 0 if the row's own slot loses too many digits
     first = 2 * (len(kernel.mu0) - n_gaps) * LANES  # of the constants for so many known cells

@@ -39,6 +39,7 @@ class Poissons(interfaces.Kernel):
 
 @vectorised
 def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     columns = len(kernel.a0)
     copy(block[2 * columns][: len(out)], out)
     for c in range(columns):
@@ -52,12 +53,14 @@ def _log_likelihood(kernel: Poissons, atom: Floats, block: Matrix, out: Floats) 
 
 @compiled
 def _log_observed(kernel: Poissons, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     for j in range(len(atoms)):
         _log_likelihood(kernel, atoms[j], block, out[j][:size])
 
 
 @compiled
 def _accumulate(kernel: Poissons, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     for b in range(len(labels)):
         target = statistics[labels[b]]
         target[0] += 1
@@ -75,6 +78,7 @@ def _posterior(kernel: Poissons, statistics: Floats, c: int) -> tuple[float, flo
 
 @compiled
 def _draw_atom(kernel: Poissons, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     for c in range(len(kernel.a0)):
         shape, rate = _posterior(kernel, statistics, c)
         atom[c] = gamma(rng, shape) / rate
@@ -91,6 +95,7 @@ def _log_column_marginal(kernel: Poissons, statistics: Floats, c: int) -> float:
 
 @compiled
 def _log_marginal(kernel: Poissons, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     total = statistics[1 + 2 * len(kernel.a0)]
     for c in range(len(kernel.a0)):
         total += _log_column_marginal(kernel, statistics, c)
@@ -158,6 +163,7 @@ def _target(kernel: Poissons, statistics: Matrix, c: int, of_shape: bool, u: flo
 
 @compiled
 def _learn(kernel: Poissons, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     slicer = kernel.slicer
     for c in range(len(kernel.a0)):
         for of_shape in (False, True):

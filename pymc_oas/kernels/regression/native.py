@@ -71,6 +71,7 @@ def _coefficient(kernel: Regressions, atom: Floats, r: int) -> float:
 
 @vectorised
 def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     p = len(kernel.beta0)
     copy(block[p][: len(out)], out)  # y, which becomes the residuals
     for r in range(p):
@@ -89,12 +90,14 @@ def _log_likelihood(kernel: Regressions, atom: Floats, block: Matrix, out: Float
 def _log_observed(
     kernel: Regressions, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     for j in range(len(atoms)):
         _log_likelihood(kernel, atoms[j], block, out[j][:size])
 
 
 @compiled
 def _accumulate(kernel: Regressions, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     add_moments(block, kernel.origin, labels, statistics, kernel.centred)
 
 
@@ -118,6 +121,7 @@ def _posterior(kernel: Regressions, statistics: Floats) -> float:
 
 @compiled
 def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     _posterior(kernel, statistics)
     factor = kernel.factor
     coefficients = kernel.coefficients
@@ -140,6 +144,7 @@ def _draw_atom(kernel: Regressions, rng: Random, statistics: Floats, atom: Float
 
 @compiled
 def _log_marginal(kernel: Regressions, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     shape = kernel.a0 + statistics[0] / 2
     p = len(kernel.beta0)
     total = kernel.a0 * math.log(2 * kernel.b0[0]) - _posterior(kernel, statistics)
@@ -171,6 +176,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
     p = len(kernel.beta0)
     for i in range(len(labels)):
         if upper[i, p] == INF:
@@ -191,6 +197,7 @@ def _precision_target(kernel: Regressions, statistics: Matrix, u: float) -> floa
 
 @compiled
 def _learn(kernel: Regressions, rng: Random, statistics: Matrix, squares: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     slicer = kernel.slicer
     p = len(kernel.beta0)
     if kernel.lam0_prior.spread:

@@ -84,64 +84,81 @@ def _numbers(kernel: SideBySide, block: Matrix) -> Matrix:
 
 @compiled
 def _log_likelihood(kernel: SideBySide, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     kernel.normals.log_likelihood(atom, _numbers(kernel, block), out)
     kernel.classes.log_likelihood(atom, block, out)
 
 
 @compiled
 def _log_observed(kernel: SideBySide, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     kernel.normals.log_observed(atoms, _numbers(kernel, block), size, out)
     kernel.classes.log_observed(atoms, block, size, out)
 
 
 @compiled
 def _accumulate(kernel: SideBySide, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     kernel.normals.accumulate(_numbers(kernel, block), labels, statistics)
     kernel.classes.accumulate(block, labels, statistics)
 
 
 @compiled
 def _draw_atom(kernel: SideBySide, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     kernel.normals.draw_atom(rng, statistics, atom)
     kernel.classes.draw_atom(rng, statistics, atom)
 
 
 @compiled
 def _log_marginal(kernel: SideBySide, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     return kernel.normals.log_marginal(statistics) + kernel.classes.log_marginal(statistics)
 
 
 @compiled
 def _log_predictive(kernel: SideBySide, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     kernel.normals.log_predictive(statistics, _numbers(kernel, block), out)
     kernel.classes.log_predictive(statistics, block, out)
 
 
 @compiled
 def _log_affinity(kernel: SideBySide, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's rough log predictive density given the statistics, for proposals."""
     kernel.normals.log_affinity(statistics, _numbers(kernel, block), out)
     kernel.classes.log_affinity(statistics, block, out)
 
 
 @compiled
 def _digest(kernel: SideBySide, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     kernel.normals.digest(statistics, j)
     kernel.classes.digest(statistics, j)
 
 
 @compiled
 def _redigest(kernel: SideBySide, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     # Both parts must run, here and in `_weigh_row`, so this is `&` and not `and`.
     return kernel.normals.redigest(row, j, sign) & kernel.classes.redigest(row, j, sign)
 
 
 @compiled
 def _weigh_row(kernel: SideBySide, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     return kernel.normals.weigh_row(known, own, out) & kernel.classes.weigh_row(known, own, out)
 
 
 @compiled
 def _draw_gaps(kernel: SideBySide, rng: Random, known: Floats, j: int, row: Floats) -> None:
+    """Draw a row's gaps, given the rows of a slot that it is not in."""
     kernel.normals.draw_gaps(rng, known, j, row)
     kernel.classes.draw_gaps(rng, known, j, row)
 
@@ -156,18 +173,21 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
     kernel.normals.complete(rng, atoms, labels, lower, upper, rows)
     kernel.classes.complete(rng, atoms, labels, lower, upper, rows)
 
 
 @compiled
 def _learn(kernel: SideBySide, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     kernel.normals.learn(rng, statistics, scratch)
     kernel.classes.learn(rng, statistics, scratch)
 
 
 @compiled
 def _learn_from_rows(kernel: SideBySide, rng: Random, rows: Matrix) -> None:
+    """Update the parameters that the statistics say nothing of, given the complete rows."""
     if kernel.normals.learns_from_rows:
         kernel.normals.learn_from_rows(rng, rows)
     if kernel.classes.learns_from_rows:

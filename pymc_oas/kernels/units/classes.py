@@ -120,6 +120,7 @@ def _weigh_by_logs(kernel: UnitClasses, block: Matrix, out: Floats) -> None:
 
 @compiled
 def _log_likelihood(kernel: UnitClasses, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     for v in range(len(kernel.shape)):
         kernel.logs[v] = log(atom[kernel.first_entry + v])
     _weigh_by_logs(kernel, block, out)
@@ -127,6 +128,7 @@ def _log_likelihood(kernel: UnitClasses, atom: Floats, block: Matrix, out: Float
 
 @compiled
 def _accumulate(kernel: UnitClasses, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     fresh = _fresh(kernel, block)
     for b in range(len(labels)):
         own = statistics[labels[b]][kernel.first_statistic :]
@@ -146,6 +148,7 @@ def _column_total(kernel: UnitClasses, counts: Floats, c: int) -> float:
 
 @compiled
 def _log_marginal(kernel: UnitClasses, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     counts = statistics[kernel.first_statistic + 1 :]
     size = len(kernel.shape)
     for v in range(size):
@@ -168,6 +171,7 @@ def _log_affinity(kernel: UnitClasses, statistics: Floats, block: Matrix, out: F
 
 @compiled
 def _log_predictive(kernel: UnitClasses, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     counts = statistics[kernel.first_statistic + 1 :]
     fresh = _fresh(kernel, block)
     if not kernel.adds:
@@ -192,6 +196,7 @@ def _log_predictive(kernel: UnitClasses, statistics: Floats, block: Matrix, out:
 
 @compiled
 def _digest(kernel: UnitClasses, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     counts = statistics[kernel.first_statistic + 1 :]
     for v in range(len(kernel.shape)):
         kernel.counts[1 + v, j] = counts[v]
@@ -201,6 +206,10 @@ def _digest(kernel: UnitClasses, statistics: Floats, j: int) -> None:
 
 @compiled
 def _redigest(kernel: UnitClasses, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     fresh = row[kernel.first_column :]
     for v in range(len(kernel.shape)):
         kernel.counts[1 + v, j] += sign * fresh[v]
@@ -211,6 +220,10 @@ def _redigest(kernel: UnitClasses, row: Floats, j: int, sign: float) -> bool:
 
 @compiled
 def _weigh_row(kernel: UnitClasses, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     fresh = known[kernel.first_column :]
     for at in range(0, len(out), LANES):
         member = zero_but_at(splat(1.0), own - at)  # 1 in the lane of the unit's own slot
@@ -235,6 +248,7 @@ def _draw_gaps(kernel: UnitClasses, rng: Random, known: Floats, j: int, row: Flo
 
 @compiled
 def _learn(kernel: UnitClasses, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     for j in range(len(statistics)):
         _digest(kernel, statistics[j], j)
     for c in range(len(kernel.alpha)):
@@ -270,6 +284,7 @@ def _weigh_seen(
 def _log_observed(
     kernel: UnitClasses, atoms: Matrix, block: Matrix, size: int, out: Matrix
 ) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     levels = len(kernel.shape)
     columns = len(kernel.alpha)
     prior_counts = kernel.chances[:levels]

@@ -178,46 +178,61 @@ def _vectors(kernel: Levels, block: Matrix) -> Matrix:
 
 @compiled
 def _log_likelihood(kernel: Levels, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     kernel.inner.log_likelihood(atom, _vectors(kernel, block), out)
 
 
 @compiled
 def _accumulate(kernel: Levels, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     kernel.inner.accumulate(_vectors(kernel, block), labels, statistics)
 
 
 @compiled
 def _draw_atom(kernel: Levels, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     kernel.inner.draw_atom(rng, statistics, atom)
 
 
 @compiled
 def _log_marginal(kernel: Levels, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     return kernel.inner.log_marginal(statistics)
 
 
 @compiled
 def _log_predictive(kernel: Levels, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     kernel.inner.log_predictive(statistics, _vectors(kernel, block), out)
 
 
 @compiled
 def _learn(kernel: Levels, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     kernel.inner.learn(rng, statistics, scratch)
 
 
 @compiled
 def _digest(kernel: Levels, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     kernel.inner.digest(statistics, j)
 
 
 @compiled
 def _redigest(kernel: Levels, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     return kernel.inner.redigest(row, j, sign)
 
 
 @compiled
 def _weigh_row(kernel: Levels, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     return kernel.inner.weigh_row(known, own, out)
 
 

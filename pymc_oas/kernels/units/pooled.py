@@ -178,6 +178,7 @@ def _weigh_run(kernel: Pooled, atom: Floats, first_unit: int, out: Floats) -> No
 
 @compiled
 def _log_likelihood(kernel: Pooled, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     units = block[0][: len(out)]
     if _are_in_a_run(units):
         _weigh_run(kernel, atom, int(block[0, 0]), out)
@@ -217,16 +218,19 @@ def _add_units(kernel: Pooled, units: Floats, labels: Labels, statistics: Matrix
 
 @compiled
 def _accumulate(kernel: Pooled, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     _add_units(kernel, block[0][: len(labels)], labels, statistics)
 
 
 @compiled
 def _draw_atom(kernel: Pooled, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     kernel.inner.draw_atom(rng, statistics[LANES:], atom)
 
 
 @compiled
 def _log_marginal(kernel: Pooled, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     return kernel.inner.log_marginal(statistics[LANES:])
 
 
@@ -259,11 +263,13 @@ def log_marginals(kernel: Pooled) -> Floats:
 
 @compiled
 def _learn(kernel: Pooled, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     kernel.inner.learn(rng, _of_rows(statistics), scratch)
 
 
 @compiled
 def _log_observed(kernel: Pooled, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     for j in range(len(atoms)):
         fill(out[j][:size], 0.0)
     units = block[0][:size]

@@ -107,46 +107,61 @@ def _directions(kernel: Measured, block: Matrix, size: int) -> Matrix:
 
 @compiled
 def _log_likelihood(kernel: Measured, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     kernel.inner.log_likelihood(atom, _directions(kernel, block, len(out)), out)
 
 
 @compiled
 def _accumulate(kernel: Measured, block: Matrix, labels: Labels, statistics: Matrix) -> None:
+    """Add each row of the block to the statistics that its label picks."""
     kernel.inner.accumulate(_directions(kernel, block, len(labels)), labels, statistics)
 
 
 @compiled
 def _draw_atom(kernel: Measured, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     kernel.inner.draw_atom(rng, statistics, atom)
 
 
 @compiled
 def _log_marginal(kernel: Measured, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     return kernel.inner.log_marginal(statistics)
 
 
 @compiled
 def _log_predictive(kernel: Measured, statistics: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     kernel.inner.log_predictive(statistics, _directions(kernel, block, len(out)), out)
 
 
 @compiled
 def _learn(kernel: Measured, rng: Random, statistics: Matrix, scratch: Matrix) -> None:
+    """Update the learned hyperparameters, with the atoms integrated out."""
     kernel.inner.learn(rng, statistics, scratch)
 
 
 @compiled
 def _digest(kernel: Measured, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     kernel.inner.digest(statistics, j)
 
 
 @compiled
 def _redigest(kernel: Measured, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     return kernel.inner.redigest(pick_row(row, kernel.cells_in_use, kernel.picked_row), j, sign)
 
 
 @compiled
 def _weigh_row(kernel: Measured, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     return kernel.inner.weigh_row(pick_row(known, kernel.cells_in_use, kernel.picked_row), own, out)
 
 
@@ -160,6 +175,7 @@ def _draw_gaps(kernel: Measured, rng: Random, known: Floats, j: int, row: Floats
 
 @compiled
 def _learn_from_rows(kernel: Measured, rng: Random, rows: Matrix) -> None:
+    """Update the parameters that the statistics say nothing of, given the complete rows."""
     draw_loadings(kernel.regressions, kernel.measures, rng, rows, kernel.cells_in_use)
 
 
@@ -186,6 +202,7 @@ def write_moments(kernel: Measured, atom: Floats, mean: Floats, covariance: Matr
 
 @compiled
 def _log_observed(kernel: Measured, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     work = kernel.measures
     hold_all(kernel.laws, atoms)
     for start in range(0, size, TILE):
@@ -277,6 +294,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
+    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
     work = kernel.measures
     hold_all(kernel.laws, atoms)
     for start in range(0, len(labels), TILE):

@@ -138,6 +138,7 @@ def _log_one_by_one(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, ou
 
 @compiled
 def _log_observed(kernel: Shifted, atoms: Matrix, block: Matrix, size: int, out: Matrix) -> None:
+    """Write log densities as atom by row, with the cells that are NaN integrated out."""
     categories, d = kernel.scales.shape
     common = kernel.common
     starts = kernel.classes.starts

@@ -80,6 +80,7 @@ def follow_subset(kernel: SelectedClasses) -> None:
 
 @compiled
 def _log_marginal(kernel: SelectedClasses, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     of_idle = dot(statistics[kernel.first_statistic + 1 :], kernel.log_idle_chances)
     return log_marginal(kernel, statistics) + of_idle
 

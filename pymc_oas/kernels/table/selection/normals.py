@@ -226,6 +226,7 @@ def _of_relevant(kernel: SelectedNormals, statistics: Floats) -> Floats:
 
 @compiled
 def _log_likelihood(kernel: SelectedNormals, atom: Floats, block: Matrix, out: Floats) -> None:
+    """Write each row's log density under the atom."""
     d = len(kernel.mu0)
     size = kernel.size
     columns = relevant_columns(kernel)
@@ -238,6 +239,7 @@ def _log_likelihood(kernel: SelectedNormals, atom: Floats, block: Matrix, out: F
 
 @compiled
 def _log_marginal(kernel: SelectedNormals, statistics: Floats) -> float:
+    """Return the log marginal likelihood of the rows that the statistics sum up."""
     return part_for(kernel, kernel.size).log_marginal(_of_relevant(kernel, statistics))
 
 
@@ -245,6 +247,7 @@ def _log_marginal(kernel: SelectedNormals, statistics: Floats) -> float:
 def _log_predictive(
     kernel: SelectedNormals, statistics: Floats, block: Matrix, out: Floats
 ) -> None:
+    """Write each row's log predictive density, given the rows that the statistics sum up."""
     picked = pick_block(block, len(out), relevant_columns(kernel), kernel.picked_block)
     part_for(kernel, kernel.size).log_predictive(_of_relevant(kernel, statistics), picked, out)
 
@@ -281,6 +284,7 @@ def _extend(kernel: SelectedNormals, own: Floats, atom: Floats) -> None:
 
 @compiled
 def _draw_atom(kernel: SelectedNormals, rng: Random, statistics: Floats, atom: Floats) -> None:
+    """Draw an atom given its cluster's statistics, or from the base if those are all 0."""
     part = part_for(kernel, kernel.size)
     part.draw_atom(rng, _of_relevant(kernel, statistics), kernel.picked_atom)
     _extend(kernel, kernel.picked_atom, atom)
@@ -288,17 +292,26 @@ def _draw_atom(kernel: SelectedNormals, rng: Random, statistics: Floats, atom: F
 
 @compiled
 def _digest(kernel: SelectedNormals, statistics: Floats, j: int) -> None:
+    """Make a slot's digest afresh from its statistics, for the collapsed scan."""
     part_for(kernel, kernel.size).digest(_of_relevant(kernel, statistics), j)
 
 
 @compiled
 def _redigest(kernel: SelectedNormals, row: Floats, j: int, sign: float) -> bool:
+    """Add a row to a slot's digest, or take it out if `sign` is -1.
+
+    Return False if that lost so many digits that the digest must be made afresh.
+    """
     picked = pick_row(row, relevant_columns(kernel), kernel.picked_row)
     return part_for(kernel, kernel.size).redigest(picked, j, sign)
 
 
 @compiled
 def _weigh_row(kernel: SelectedNormals, known: Floats, own: int, out: Floats) -> bool:
+    """Add to each slot's entry of `out` the row's log density given the other rows there.
+
+    Return False if the entry of its `own` slot has lost too many digits.
+    """
     picked = pick_row(known, relevant_columns(kernel), kernel.picked_row)
     return part_for(kernel, kernel.size).weigh_row(picked, own, out)
 
