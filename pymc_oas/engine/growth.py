@@ -33,17 +33,17 @@ FIRST_ROWS = 300  # the first subsample has at least so many, and fewer than twi
 
 _ROW_SWEEPS = 50_000  # rows times sweeps, for the search at each size
 _FEWEST_SWEEPS = 20  # of that search, however many rows there are
-# Wide atoms get a last search on all rows, of this cost in the units of `schedules.work_of`.
+# Below `MANY` rows, wide atoms get a last search on all of them, of at most this `work_of`.
 _SEARCH_WORK = 2e9
 _FEWEST_CLUSTERS_COSTED = 10  # that search may find more clusters than it starts with
-_MOST_SWEEPS_PER_ROW = 2  # few rows need no long search, however cheap it is
+_MOST_SWEEPS_PER_ROW = 2  # in that search, however cheap it is
 # How much each stage of a search favours splits. The last stages are exact.
 _EAGERNESS = (2.5, 2.1, 1.7, 1.3, 0.9, 0.5, 0.0, 0.0)
 _LEARNING_SWEEPS = 40  # of the parameters alone, before a search
 
-_PRUNED_FROM = 4000  # rows. With fewer, the exact moves shed spare clusters by themselves
+_PRUNED_FROM = 4000  # rows, from which spare clusters are dropped at each size
 _REFITS = 8  # the most sweeps in which the other clusters may make up for a dropped one
-# After their first sweep they may still win back 1 of deviance for so many rows. That then halves.
+# The refit ends if it lacks more than 1 of deviance for so many rows. Each sweep halves that.
 _ROWS_PER_GAIN = 20
 
 _NO_CLUSTER = -1

@@ -45,7 +45,7 @@ _WARM_UP = 30  # updates of a new state. The mean forgets its start within a few
 _SLICE_WIDTH = 4  # of a step out, in rough standard deviations
 _STEPS_OUT = 64  # the most steps that an interval may span
 _MOST_TRIES = 200  # by then the interval has shrunk to the current value
-_LEAST_LOG_PRIOR = -1e12  # no slice reaches below it, so the moments are not computed there
+_LEAST_LOG_PRIOR = -1e12  # below it the density counts as 0, and the moments are not computed
 
 
 class Multinomial(interfaces.Prior):

@@ -28,7 +28,7 @@ _SHUFFLED = 256  # to make up for such runs, this many of a split's first rows a
 
 # The proposal for a new cluster's index, under a prior with indexes.
 _BY_RANK = 0.6  # the chance that it comes right after the last cluster that is no smaller
-_MEAN_REACH = 0.7  # else it is geometric, with this share of the indexes in use as its mean
+_MEAN_REACH = 0.7  # else it is geometric, with a mean of this share of those up to the last used
 _PUSH = 0.85  # the chance that it pushes the later ones up, and need not fill a gap
 
 

@@ -28,7 +28,7 @@ _MOST_ROWS = 200.0
 _LARGEST_SHARE = 0.55  # little over a half, since the twin that leaves is the smaller
 _SHARE_MARGIN = 4  # the least share is so many times below that of the smallest twin
 _LARGEST_CHANCE = 0.98  # that a row leaves, so that any row may stay
-_MAX_LOG_ODDS = 40.0  # of the atom against the cluster, so that any row may leave
+_MAX_LOG_ODDS = 40.0  # of the atom against the cluster, either way, so that any row may leave
 _SMALLEST_PRODUCT = 1e-200  # below it, a product of chances may have underflowed
 
 

@@ -27,7 +27,7 @@ from pymc_oas.engine.runtime.structs import Floats, Labels, Matrix
 from pymc_oas.engine.state import Chain
 
 # A gap has the tuned scales of a cluster of one row, times a random `spread`. The logarithm of that
-# is uniform from this value to 0, since clusters differ in how far apart their halves lie.
+# is uniform from this value to 0.
 _LEAST_LOG_SPREAD = -2.5
 
 

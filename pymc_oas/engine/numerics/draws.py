@@ -22,11 +22,11 @@ _SQUEEZE = 0.0331  # of Marsaglia and Tsang's quick test, which mostly spares tw
 # A truncated normal law, in standard units.
 _FARTHEST = 1e100  # from here on, the nearer end serves as the draw, so that no square overflows
 _FLAT_ENOUGH = 3  # if the squares in an interval differ by less, a uniform proposal suits
-_TAIL_FROM = 0.3  # from this lower end on, an exponential proposal beats a normal one
+_TAIL_FROM = 0.3  # from this lower end on, the proposal is exponential and not normal
 
 # A Poisson variate.
 _LARGEST_SMALL_MEAN = 16  # up to it, multiplying uniform variates is quick
-_SHARE_SKIPPED = 0.875  # of a larger mean: so many arrivals seldom take more than the whole time
+_SHARE_SKIPPED = 0.875  # of a larger mean: the time of so many arrivals is drawn at once
 
 
 class Random(Struct):

@@ -26,7 +26,7 @@ from pymc_oas.engine.runtime.native import compiled, inline
 
 LEAST_INDEX = 1e-16  # it stands for 0, from which a float cannot tell its laws
 _SMALL_ANGLE = 1e-3  # below it, the formula for log rho would cancel, and its series serves
-_LEAST_PRECISION = 0.2  # up to it, a uniform angle is proposed, since a normal one often passes pi
+_LEAST_PRECISION = 0.2  # up to it, the angle that is proposed is uniform and not normal
 _LOG_TINY_T = -200  # up to it, 1 - (1 + t)^(-1 / kappa) is t / kappa
 
 

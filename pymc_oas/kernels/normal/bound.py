@@ -26,7 +26,7 @@ from pymc_oas.tables.scales import Scale, by_column
 
 _GRID = special.ndtri((np.arange(100) + 0.5) / 100)  # stands in for a standard normal law
 _GRID /= _GRID.std()
-_MOST_LOG_VARIANCE = 50  # of a log-normal column. A larger one would soon overflow its moments
+_MOST_LOG_VARIANCE = 50  # that counts in the moments of a log-normal column, so they stay finite
 _JITTER = 1e-13  # on a diagonal, for prior draws so extreme that rounding has made them singular
 
 

@@ -26,7 +26,7 @@ from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import log_constant
 from pymc_oas.kernels.normal.conditioning import Conditioner
 
-MOST_COLUMNS = 40  # with more, it is quicker to take one law at a time
+MOST_COLUMNS = 40  # with more, `conditioning.py` takes one law at a time
 _LEAST_PIVOT = 1e-15  # as a share of its column's variance. A smaller one is rounding error
 _NO_COLUMN = -1
 

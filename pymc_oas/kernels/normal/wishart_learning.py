@@ -35,7 +35,7 @@ _NU0 = 0
 _SIZE = 1
 _CORRELATIONS = 2
 
-# The widths of the slices, in logarithms. Each spans the bulk of its prior.
+# The widths of the slice sampler's first intervals, in logarithms.
 _LAM0_WIDTH = 4.0
 _RHO_WIDTH = 3.0
 _FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor

@@ -35,7 +35,7 @@ from pymc_oas.kernels.engine_rows import EngineRows
 _SHORT = 12  # factors, whose product cannot leave the range of a float
 _TINY = 1e-290  # stands for a prior count of 0, whose logarithm would be infinite
 _LEAST_PRODUCT = 1e-150  # of chances. A smaller one goes into a logarithm, before it can underflow
-_PRECISION_WIDTH = 4.0  # of the slice for a log precision: a few standard deviations of its prior
+_PRECISION_WIDTH = 4.0  # of the slice sampler's first interval for a log precision
 _WORK_PER_LABEL = 30  # in the units of `work_of`
 
 

@@ -16,7 +16,7 @@ _OFF_A_STEP = 1e-3  # relative, by which a gap may miss a whole number of steps
 _AS_SHORT = 1e-4  # relative, within which a step is taken to be one of three digits
 _SMALL = 0.1  # the quantile that stands for a skewed column's small values
 _HEAPED = 0.35  # the least share of the values that heaps must hold, beyond chance
-_FEWEST_HEAPS = 4  # distinct values. Fewer are spikes
+_FEWEST_HEAPS = 4  # distinct values on a grid, for it to count
 _AS_HEAPED = 0.8  # a coarser grid is taken if it has this share of the heaped values too
 _BY_CHANCE = 1e-6  # that so many values would lie on the grid without any heaping
 

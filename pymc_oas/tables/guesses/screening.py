@@ -21,7 +21,7 @@ IDENTIFIER = "an identifier"
 
 _MOST_TEXTS = 2000  # different ones, that are looked at
 _FEWEST_NAMES = 5  # rows whose texts all differ, from which those are names
-_SURELY_LABELS = 10  # different texts, which are labels however few the rows
+_SURELY_LABELS = 10  # different texts, up to which they are labels unless no two rows share one
 _FEWEST_COUNTED = 8  # rows, for a counter
 _FEWEST_IN_ORDER = 20  # rows, for a counter with some of them left out
 _EARLIEST_DATE = 1900_00_00  # as a whole number of the form YYYYMMDD
