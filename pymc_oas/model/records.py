@@ -1,4 +1,7 @@
-"""What a trace keeps of a mixture's model, in `constant_data`. docs/results.md has the format."""
+"""What a trace keeps of a mixture's model, in `constant_data`.
+
+docs/methods/formats.md has the format.
+"""
 
 import contextlib
 import zlib

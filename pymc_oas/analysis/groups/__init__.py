@@ -1,6 +1,6 @@
 """The groups of a fit: how many, how large, who is in them, and what sets them apart.
 
-The work runs one way, and docs/grouping.md explains each step:
+The work runs one way, and docs/methods/grouping.md explains each step:
 
 1. `pieces` finds the places where the draws keep putting a component.
 2. `tree` joins those pieces, one pair at a time. A cut of the tree is a set of groups.
