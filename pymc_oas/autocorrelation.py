@@ -87,7 +87,7 @@ def _as_chains(x: ArrayLike | xr.DataArray) -> Array:
             raise ValueError(f"`x` has the dims {extra} besides chain and draw. Select one entry.")
         x = x.transpose(..., "draw")
     try:
-        values = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise TypeError("`x` must hold numbers, in chains of equal length.") from None
     chains: Array = np.atleast_2d(values)

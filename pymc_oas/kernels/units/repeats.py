@@ -90,7 +90,7 @@ class Repeats(Struct):
         own = cells.part(kept, varying)
         self.rows = own.filled(self.rows) if len(kept) else own.numbers
         self.set(lower=own.lower, upper=own.upper)
-        self.has_gaps = own.is_gap.any(axis=1).astype(np.int64)
+        self.has_gaps = np.asarray(own.is_gap.any(axis=1), np.int64)
         self.is_incomplete = bool(np.any(own.lower < own.upper))
         self.is_rounded = bool(own.is_interval.any())
         if self.is_incomplete:
