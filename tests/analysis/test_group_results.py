@@ -292,6 +292,7 @@ def test_a_series_of_columns_keeps_its_order(names):
     plt.close()
 
 
+@pytest.mark.slow
 def test_an_angle_about_the_wrap_gets_a_short_arc():
     angles = np.random.default_rng(0).vonmises([np.pi, 0.5], 20, (60, 2)).ravel()
     with pm.Model() as model:

@@ -70,7 +70,16 @@ def test_prior_predictive_moments():
     assert pm.draw(model["y"], 3, random_seed=1).shape == (3, 6)
 
 
-@pytest.mark.parametrize("name", ["full", "poisson", "categorical", "regression", "custom-simplex"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "full",
+        "poisson",
+        "categorical",
+        "regression",
+        pytest.param("custom-simplex", marks=pytest.mark.slow),
+    ],
+)
 def test_forward_draws_of_each_kernel_have_a_finite_logp(name):
     make, data, _ = KERNELS[name]
     model = model_of("dp", make(), data)

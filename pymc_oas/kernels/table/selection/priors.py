@@ -43,18 +43,18 @@ class Degrees(NumericHyperprior):
     def needs(self) -> tuple[str, ...]:
         return RELEVANT, "mu0"
 
-    def _law(self, values: Values) -> LogNormalAbove:
+    def _log_normal(self, values: Values) -> LogNormalAbove:
         return degrees_of_freedom(relevant_numbers(values).sum(), self.spread)
 
     def typical(self, values: Values) -> float:
-        law = self._law(values)
+        law = self._log_normal(values)
         return law.least + law.median
 
     def draw(self, values: Values, rng: np.random.Generator) -> Array | float:
-        return self._law(values).draw({}, rng)
+        return self._log_normal(values).draw({}, rng)
 
     def log_density(self, value: Array, values: Values) -> float:
-        law = self._law(values)
+        law = self._log_normal(values)
         return float(stats.lognorm.logpdf(value, law.spread, law.least, law.median))
 
 
