@@ -22,10 +22,10 @@ class Workspace(Struct):
     shift: Floats  # by row: the largest log of weight times likelihood, so `mass` cannot overflow
     total: Floats  # by row: the sum of `mass`
 
-    def __init__(self, chain: Chain, rows: int = 0) -> None:
-        """Make room for so many rows, or by default for one of the chain's blocks."""
+    def __init__(self, chain: Chain) -> None:
+        """Make room for one of the chain's blocks."""
         super().__init__(kernel=chain.kernel)
-        rows = rows or chain.block_rows
+        rows = chain.block_rows
         self.log_likelihood = reserve((chain.slots, rows))
         self.mass = reserve((chain.slots, rows))
         self.block = empty_block(chain)

@@ -102,14 +102,7 @@ class Bridge:
         _LIVE.add(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "site": self.site,
-            "indexed": self.indexed,
-            "_seed": self._seed,
-            "chain": None,
-            "_last": {},
-            "_saved": self.snapshot(),
-        }
+        return {"site": self.site, "indexed": self.indexed, "_saved": self.snapshot()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

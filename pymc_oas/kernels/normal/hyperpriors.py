@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc_oas import _compat
 from pymc_oas._types import Array, Tensor, Values
 from pymc_oas.inputs.hyperpriors import Hyperprior, LogNormalAbove, where_positive
+from pymc_oas.kernels.normal.wishart_learning import AT_THE_FLOOR
 
 LAM0_PRIOR = LogNormalAbove(0.1)
 A0_PRIOR = LogNormalAbove(1.0, least=0.5)
@@ -16,7 +17,6 @@ OF_NU0 = 1.5  # the log-normal spread of nu0, the degrees of freedom of a cluste
 OF_RHO = 2.0  # the log-normal spread of rho, the degrees of freedom of psi0
 MEAN_SHARE = 0.5  # of a column's variance: the mean of an independent column's scale
 TYPICAL_SHARE = 0.2  # of a column's variance: the scale of the inverse gamma under a Wishart scale
-_FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor
 
 
 def degrees_of_freedom(d: int, spread: float = OF_NU0) -> LogNormalAbove:
@@ -93,5 +93,5 @@ class WishartScale(Hyperprior):
         each -= pt.log1mexp((columns - rho) / 2 * pt.log1p(2 * typical / (rho * floor)))
         log_jacobian = d * (d + 1) / 2 * pt.log(nu0)  # from M to psi0
         total = each.sum() - d * (d - 1) / 4 * math.log(math.pi) - log_jacobian
-        is_above_floor = (pivots > floor * (1 - _FLOOR_SLACK)).all()
+        is_above_floor = (pivots > floor * AT_THE_FLOOR).all()
         return pt.switch(is_above_floor, total, -np.inf)

@@ -253,7 +253,7 @@ class Elliptical(Laws):
     shape: Array
     df: Array | None = None
 
-    def _conditioned(self, points: Cells, wanted: Sequence[int]) -> _Prepared:
+    def _prepared_for(self, points: Cells, wanted: Sequence[int]) -> _Prepared:
         """Return a conditioner for the columns that are `wanted`, or that some point has."""
         is_wanted = np.isin(np.arange(len(self.scales)), wanted)
         used = np.flatnonzero(is_wanted | ~np.isnan(points.values).all(axis=0))
@@ -280,7 +280,7 @@ class Elliptical(Laws):
         A pair has one node, or `count` where one would be too rough. If no column is wanted, it
         always has one, whose weight is the density of the point's known cells.
         """
-        prepared = self._conditioned(points, wanted)
+        prepared = self._prepared_for(points, wanted)
         return _nodes_of(prepared, points, law, point, len(wanted), count, shifts)
 
     def moments(
@@ -292,7 +292,7 @@ class Elliptical(Laws):
         shifts: Array = NO_SHIFTS,
     ) -> Moments:
         """Return the moments of the `wanted` gaps given a point's other cells, for each pair."""
-        work, used, _ = self._conditioned(points, wanted)
+        work, used, _ = self._prepared_for(points, wanted)
         size = len(wanted)
         pairs = Pairs(law, point, _shifts_in(shifts, used), size)
         pairs.covariance = np.zeros((len(law), size**2))
@@ -331,7 +331,7 @@ class Elliptical(Laws):
         result = np.zeros((len(self.mean), len(points)))
         if np.isnan(points.values).all():
             return result
-        prepared = self._conditioned(points, [])
+        prepared = self._prepared_for(points, [])
         is_box = prepared.work.count_intervals() > 1  # a single interval needs no nodes
         # List the pairs to weigh at nodes. Unless a mask picks them, all get a rough value first.
         if isinstance(points.needed, np.ndarray) and is_box.any():
@@ -366,7 +366,7 @@ class Elliptical(Laws):
             df = None if self.df is None else self.df[:, None]
             spread = np.sqrt(self.shape[:, c, c, None])
             return StudentColumn(self.mean[:, c, None], spread, df, self.scales[c])
-        prepared = self._conditioned(points, [c])
+        prepared = self._prepared_for(points, [c])
         work, used, _ = prepared
         if in_lanes.suits_lanes(work) and not work.count_intervals().any():
             laws = in_lanes.InLanes(work, wanted=int(used.searchsorted(c)))
@@ -390,7 +390,7 @@ class Elliptical(Laws):
         under the law with a random shift.
         """
         d = len(self.scales)
-        work = self._conditioned(points, range(d)).work
+        work = self._prepared_for(points, range(d)).work
         lower, upper = _draw_intervals(work, law, point, shifts, rng)
         # From here on each pair has a point of its own.
         given = Conditioner(work.means, self.shape, work.dfs, lower, upper)

@@ -38,7 +38,7 @@ _CORRELATIONS = 2
 # The widths of the slice sampler's first intervals, in logarithms.
 _LAM0_WIDTH = 4.0
 _RHO_WIDTH = 3.0
-_FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor
+AT_THE_FLOOR = 1 - 1e-7  # the share of its floor down to which rounding may take a pivot
 _NEGLIGIBLE = 40  # beyond this x, 1 - e^-x rounds to 1
 
 
@@ -179,7 +179,7 @@ def _go(kernel: LearningNormals, direction: int, u: float) -> float:
     if direction == _NU0:
         return density
     for c in range(d):
-        if kernel.factor[c, c] ** 2 < kernel.nu0 * kernel.floor[c] * (1 - _FLOOR_SLACK):
+        if kernel.factor[c, c] ** 2 < kernel.nu0 * kernel.floor[c] * AT_THE_FLOOR:
             return -INF
     return density + log_scale_density(kernel, kernel.rho, half_log_determinant)
 

@@ -20,9 +20,9 @@ from pymc_oas.engine.runtime.native import compiled, inline
 from pymc_oas.engine.runtime.structs import Floats, Matrix, Struct
 from pymc_oas.inputs.hyperpriors import NumericHyperprior
 from pymc_oas.kernels.normal.bound import as_square
+from pymc_oas.kernels.normal.wishart_learning import AT_THE_FLOOR
 
 DEGREES = 2.0  # of a table's prior, for one column. A full covariance has one more for each other
-_FLOOR_SLACK = 1e-7  # the share by which rounding may take a pivot below its floor
 
 
 class Within(Struct):
@@ -176,7 +176,7 @@ class WithinPrior(NumericHyperprior):
             pivots = np.maximum(value, 0) ** 2
             of_variances = stats.invgamma.logpdf(pivots, DEGREES / 2, scale=scales / 2)
             without_floors = np.sum(of_variances + np.log(2 * np.abs(value)))
-        if np.any(pivots < values["within_floor"] * (1 - _FLOOR_SLACK)):
+        if np.any(pivots < values["within_floor"] * AT_THE_FLOOR):
             return -np.inf
         _, chances = self._pivot_laws(values)
         return float(without_floors - np.log(chances).sum())

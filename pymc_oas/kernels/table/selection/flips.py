@@ -23,7 +23,11 @@ from pymc_oas.engine.runtime.lanes import LANES, load, matrix_at, store
 from pymc_oas.engine.runtime.native import compiled, entry, inline
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix
 from pymc_oas.kernels.normal.wishart import log_marginal, posterior, read_covariance, refresh
-from pymc_oas.kernels.normal.wishart_learning import LearningNormals, log_scale_density
+from pymc_oas.kernels.normal.wishart_learning import (
+    AT_THE_FLOOR,
+    LearningNormals,
+    log_scale_density,
+)
 from pymc_oas.kernels.table.selection.normals import (
     SelectedNormals,
     follow_subset,
@@ -34,7 +38,6 @@ from pymc_oas.kernels.table.selection.normals import (
     size_of_statistics,
     with_base,
 )
-from pymc_oas.kernels.table.selection.priors import AT_THE_FLOOR
 from pymc_oas.kernels.table.selection.subsets import flip
 
 _FEWEST_ATTEMPTS = 2  # in an update

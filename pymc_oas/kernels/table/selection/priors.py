@@ -14,11 +14,11 @@ from scipy import special, stats
 from pymc_oas._types import Array, Values
 from pymc_oas.inputs.hyperpriors import LogNormalAbove, NumericHyperprior
 from pymc_oas.kernels.normal.hyperpriors import TYPICAL_SHARE, WishartScale, degrees_of_freedom
+from pymc_oas.kernels.normal.wishart_learning import AT_THE_FLOOR
 from pymc_oas.kernels.table.selection.fees import IDLE_COUNT, IDLE_ROWS
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
 
 LEAST_CHANCE = 1e-25  # of an idle category's label, so that its logarithm is finite
-AT_THE_FLOOR = 1 - 1e-7  # of its floor, down to which rounding may take a pivot of the scale
 
 
 def relevant_numbers(values: Values) -> Array:
