@@ -133,6 +133,21 @@ def test_a_step_goes_on_by_hand_from_the_last_draw_of_a_run():
     assert step.step(point)[0]["y_deviance"] != point["y_deviance"]
 
 
+def test_a_step_reads_the_point_again_after_a_run_that_ended_in_an_error(monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("The disk is full.")
+
+    model = model_with()
+    step = oas.OrderedAllocationSampler(model=model)
+    monkeypatch.setattr("pymc.backends.ndarray.NDArray.close", fail)
+    with pytest.raises(RuntimeError, match="disk is full"):
+        sample(model, 3, 10, step=step)
+    start = model.initial_point(1)
+    start["y_allocation"] = np.full_like(start["y_allocation"], -1)
+    with pytest.raises(ValueError, match="y_allocation"):
+        step.step(start)
+
+
 def test_a_subclass_may_edit_the_point_in_a_run():
     class AlwaysFromTheStart(oas.OrderedAllocationSampler):
         def step(self, point):

@@ -25,7 +25,7 @@ from pymc_oas.model.declaration import (
     is_internal,
 )
 from pymc_oas.model.records import ROLES, records_of
-from pymc_oas.steps.base import announce_run, end_run
+from pymc_oas.steps.base import AnyStep, announce_run, end_run
 from pymc_oas.steps.hooks.joining import JoinedDraws
 from pymc_oas.steps.hooks.room import check_room
 from pymc_oas.steps.hooks.wrapping import Hook, Original, locals_of
@@ -135,6 +135,17 @@ def _init_traces(
     return run, traces
 
 
+def _sample_in_turn(original: Original, step: AnyStep, **arguments: Any) -> Any:
+    """End the plan of the run even after an error, or the step would ignore points given by hand.
+
+    Chains in worker processes need none of this, as they move copies of the step.
+    """
+    try:
+        return original(step=step, **arguments)
+    finally:
+        end_run(step)
+
+
 def _joined_draws_in(arguments: dict[str, Any]) -> JoinedDraws | None:
     """Return the run's joined draws, if it has ended in a way that lets them go in as they are."""
     if not arguments["return_inferencedata"] or arguments["idata_kwargs"]:
@@ -239,6 +250,7 @@ HOOKS = [
             "expected_length",
         ),
     ),
+    Hook(mcmc, "_sample_many", _sample_in_turn, ("step",)),
     Hook(conversion, "find_constants", _find_constants, ("model",)),
     Hook(zarr, "find_constants", _find_constants, ("model",)),
 ]
