@@ -9,13 +9,14 @@ import inspect
 import re
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from numba import config
 
 if TYPE_CHECKING:
-    from numba.core.caching import FunctionCache
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+T = TypeVar("T")
 _ROOT = Path(__file__).parents[3]
 # The only form of import that the package uses for its own modules. A test holds that.
 _IMPORT = re.compile(r"^\s*from (pymc_oas[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -54,15 +55,45 @@ def source_digest(path: Path) -> str:
     return hashlib.sha256(b"".join(hashes)).hexdigest()
 
 
-def _index_or_nothing(load: Callable[[], dict[Hashable, str]]) -> dict[Hashable, str]:
-    """Return a cache's index. It is empty if an earlier release wrote it, with a type now gone.
+class _StampedFiles:
+    """One function's files in Numba's cache, with the stamp in its code as well as in its index.
 
-    Numba reads the types before it looks at the stamp.
+    Numba writes a new index before the new code. A process that is stopped between the two would
+    leave stale code under a fresh stamp, and one that reads between the two would run that code.
+    """
+
+    def __init__(self, files: "IndexDataCacheFile") -> None:
+        self._files = files
+        self._stamp = files._source_stamp
+        self._load_index = functools.partial(_or_nothing, files._load_index, {})
+        vars(files)["_load_index"] = self._load_index
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the index lists any code for the present source."""
+        return bool(self._load_index())
+
+    def save(self, key: Hashable, code: object) -> None:
+        """Write the code for a signature and a kind of processor."""
+        self._files.save(key, (self._stamp, code))
+
+    def load(self, key: Hashable) -> object:
+        """Return that code, or None if there is none for the present source."""
+        stored = _or_nothing(functools.partial(self._files.load, key), None)
+        if stored is None or stored[0] != self._stamp:
+            return None
+        return stored[1]
+
+
+def _or_nothing(read: Callable[[], T], nothing: T) -> T:
+    """Return what a file holds, or `nothing` if an earlier release wrote it, with a type now gone.
+
+    The types in a file are read before its stamp can be looked at.
     """
     try:
-        return load()
+        return read()
     except (AttributeError, ImportError):
-        return {}
+        return nothing
 
 
 def open_cache(function: Callable[..., object]) -> "FunctionCache | None":
@@ -79,9 +110,14 @@ def open_cache(function: Callable[..., object]) -> "FunctionCache | None":
         # stale code. So both are checked.
         if not isinstance(cache._cache_file, IndexDataCacheFile):
             return None
-        file = IndexDataCacheFile(cache._cache_path, cache._impl.filename_base, stamp)
-        vars(file)["_load_index"] = functools.partial(_index_or_nothing, file._load_index)
-        cache._cache_file = file
-        return cache if file._source_stamp == stamp else None
+        files = IndexDataCacheFile(cache._cache_path, cache._impl.filename_base, stamp)
+        cache._cache_file = _StampedFiles(files)
+        return cache if files._source_stamp == stamp else None
     except (AttributeError, ImportError, OSError, RuntimeError, TypeError):
         return None
+
+
+def awaits_its_code(function: Callable[..., object]) -> bool:
+    """Return whether a function has a disk cache, with nothing in it for the present source."""
+    cache = open_cache(function)
+    return cache is not None and not cache._cache_file.is_fresh

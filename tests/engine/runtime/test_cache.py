@@ -69,6 +69,23 @@ def test_the_cache_is_used_and_an_edit_to_a_callee_is_seen(package):
     assert run() == (-math.log(2), 0)
 
 
+def test_stale_code_is_not_run_after_a_process_stopped_between_the_index_and_the_code(package):
+    source = (
+        "from pymc_oas.engine.runtime.native import entry\n"
+        "@entry\ndef answer(x: float) -> float:\n    return x + 1.5\n"
+    )
+    ask = "from pymc_oas.answer import answer; print(answer(0.))"
+    (package / "answer.py").write_text(source)
+    assert output_of(ask, package) == (1.5,)
+    (package / "answer.py").write_text(source.replace("1.5", "2.5"))
+    stop = (
+        "import os; from numba.core.caching import IndexDataCacheFile as Files; "
+        "Files._save_data = lambda *arguments: os._exit(0); "
+    )
+    assert output_of(stop + ask, package) == ()
+    assert output_of(ask, package) == (2.5,)
+
+
 def halve(x: float) -> float:
     return x / 2
 
