@@ -42,10 +42,27 @@ def wall_time(code, repeats, cache, release=None):
         "NUMBA_CACHE_DIR": f"{cache}/numba",
         "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor",
     }
+    # A user's process may use every core, and Python keeps its bytecode.
+    for name in ("NUMBA_NUM_THREADS", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(name, None)
     command = [sys.executable, "-P", "-c", code]  # -P keeps the working folder out of the path
     return seconds(
         lambda: subprocess.run(command, env=environment, capture_output=True, check=True), repeats
     )
+
+
+def penguin_times(releases):
+    """Return the median times of a first and a second run. The releases take turns."""
+    rounds = []
+    for _ in range(3):
+        times = {}
+        for release in releases:
+            name = "penguins" if release is None else "penguins, earlier release"
+            with tempfile.TemporaryDirectory() as cache:
+                times[f"{name}, first run"] = wall_time(PENGUINS, 1, cache, release)
+                times[f"{name}, warm"] = wall_time(PENGUINS, 1, cache, release)
+        rounds.append(times)
+    return pd.DataFrame(rounds).median().to_dict()
 
 
 if __name__ == "__main__":
@@ -55,10 +72,6 @@ if __name__ == "__main__":
         times["galaxy, first run"] = wall_time(GALAXY, 1, cache)
         times["galaxy, warm"] = wall_time(GALAXY, 3, cache)
         times["one coin, warm"] = wall_time(ONE_COIN, 3, cache)
-    for release in (None, *sys.argv[1:]):
-        with tempfile.TemporaryDirectory() as cache:
-            name = "penguins" if release is None else "penguins, earlier release"
-            times[f"{name}, first run"] = wall_time(PENGUINS, 1, cache, release)
-            times[f"{name}, warm"] = wall_time(PENGUINS, 1, cache, release)
+    times |= penguin_times([None, *sys.argv[1:]])
     table = pd.DataFrame({"seconds": times})
     show("Whole processes", table.assign(ratio=table / table.iloc[0]))

@@ -14,6 +14,7 @@ LAYERS = [
     "engine.numerics",
     "engine",
     "engine.moves",
+    "engine.ahead",
     "engine.schedules",
     "engine.evidence",
     "engine.growth",

@@ -38,9 +38,9 @@ def test_a_function_imported_from_anywhere_refuses(function):
 
 
 def test_another_package_may_rebind_the_step_methods(monkeypatch):
-    assert oas.OrderedAllocationSampler not in pm.STEP_METHODS
+    assert oas.OrderedAllocationSampler not in pm.step_methods.STEP_METHODS
     for module in (pm, mcmc):
-        monkeypatch.setattr(module, "STEP_METHODS", [pm.Slice], raising=False)
+        monkeypatch.setitem(vars(module), "STEP_METHODS", [pm.Slice])
     with model_of("dp") as model:
         pm.Normal("x")
     assert {"n_clusters", "nstep_in"} <= set(sample(model, 5, 0, **QUICK).sample_stats)

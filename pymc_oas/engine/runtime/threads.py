@@ -10,14 +10,15 @@ _ROWS_PER_THREAD = 100_000  # with fewer, starting a thread costs about what it 
 _MOST_THREADS = 8  # in one chain, however many cores there are
 
 
-def thread_count(n: int) -> int:
-    """Return how many threads pay for n rows.
+def usable_cores() -> int:
+    """Return how many cores this process may use. A worker has one, and its siblings the others."""
+    is_worker = multiprocessing.parent_process() is not None
+    return 1 if is_worker else int(config.NUMBA_NUM_THREADS)
 
-    A worker process gets one, as its siblings have the other cores.
-    """
-    if multiprocessing.parent_process() is not None:
-        return 1
-    return max(1, min(config.NUMBA_NUM_THREADS, n // _ROWS_PER_THREAD, _MOST_THREADS))
+
+def thread_count(n: int) -> int:
+    """Return how many threads pay for n rows."""
+    return max(1, min(usable_cores(), n // _ROWS_PER_THREAD, _MOST_THREADS))
 
 
 def share_out(job: Callable[[int], None], shares: int) -> None:

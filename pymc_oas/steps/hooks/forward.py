@@ -229,7 +229,7 @@ def _compile(original: Original, **arguments: Any) -> Any:
 def _find_model(original: Original, model: pm.Model | None) -> pm.Model:
     """Return the model, unless it reads the columns otherwise than the trace.
 
-    This is the first step of `pm.compute_log_likelihood` and `pm.compute_log_prior`.
+    This is the first step of `pm.compute_log_likelihood` and `pm.stats.compute_log_prior`.
     """
     model = original(model)
     idata = locals_of(log_density.compute_log_density).get("idata")

@@ -11,11 +11,13 @@ import xarray as xr
 from pymc.sampling import mcmc
 from pymc.smc import kernels as smc_kernels
 from pymc.stats import convergence
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pymc.tuning import starting as optimisation
 
 from pymc_oas import _compat
 from pymc_oas._types import Tensor, Trace
+from pymc_oas.engine import ahead
 from pymc_oas.model.declaration import declarations_in, is_internal
 from pymc_oas.steps.base import AnyStep, MixtureStep, share_chains
 from pymc_oas.steps.hooks.wrapping import Hook, Original
@@ -30,13 +32,14 @@ def _assign(
     step: AnyStep | Sequence[AnyStep] | None = None,
     methods: Sequence[type[BlockedStep]] | None = None,
 ) -> Any:
-    """Offer our sampler here and not in `pm.STEP_METHODS`, which other packages rebind."""
+    """Offer our sampler here and not in `STEP_METHODS`, which other packages rebind."""
     if not declarations_in(model):
         return original(model, step, methods)
+    ahead.begin()  # here, since this is the first thing that `pm.sample` does with a model
     if step is None and all(map(is_internal, model.free_RVs)):
         # PyMC would first build the log density and its gradient, most of a short run's time.
         return [], {OrderedAllocationSampler: list(model.value_vars)}
-    return original(model, step, [*(methods or pm.STEP_METHODS), OrderedAllocationSampler])
+    return original(model, step, [*(methods or STEP_METHODS), OrderedAllocationSampler])
 
 
 def _refuse_other_samplers(model: pm.Model, steps: list[BlockedStep]) -> None:
@@ -88,6 +91,7 @@ def _instantiate(
     for step in steps:
         if isinstance(step, MixtureStep):
             step._rehearse(point)
+    ahead.end()
     return steps if len(steps) > 1 else steps[0]
 
 
