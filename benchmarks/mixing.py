@@ -2,8 +2,9 @@
 
 Usage: python benchmarks/mixing.py [random] [chosen] [survey] [diamonds] [--against FOLDER]
 
-"random" has tables that chose nothing, and "chosen" those on which the search and the pace were
-tuned. With `--against`, an earlier release fits each table that has no units too.
+"random" has tables that chose nothing, and "chosen" those that chose the search among starts, the
+pace, and how many draws `groups` reads. With `--against`, an earlier release fits each table that
+has no units too.
 """
 
 import argparse
@@ -60,14 +61,20 @@ def twice(table, units=None):
     }
 
 
+def further_tables(seed, taken):
+    """Return the first tables in this seed's order that are not among those taken."""
+    names = {name for name, _, _ in taken}
+    others = (drawn for drawn in declarable(seed) if drawn[0] not in names)
+    return list(itertools.islice(others, TABLES))
+
+
 def chosen_tables():
-    return list(itertools.islice(declarable(11), TABLES))
+    first = further_tables(11, taken=[])
+    return first + further_tables(21, taken=first)
 
 
 def new_tables():
-    taken = {name for name, _, _ in chosen_tables()}
-    others = (drawn for drawn in declarable(21) if drawn[0] not in taken)
-    return list(itertools.islice(others, TABLES))
+    return further_tables(31, taken=chosen_tables())
 
 
 def two_seeds(tables, earlier):

@@ -16,7 +16,11 @@ from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import responsibilities
 from pymc_oas.analysis.groups.row_sample import MOST_ROWS, RowSample, sample_rows
 
-_DRAWS = 120  # that are searched, at most
+# Where two pieces are nearly one, few draws would leave it to chance whether they are joined.
+# So the search takes many, as far as their responsibilities are few enough to hold and compare.
+_MOST_DRAWS = 500
+_MOST_RESPONSIBILITIES = 6e6
+_DRAWS_OF_LARGE_FITS = 120
 _DRAWS_TO_FORCE = 1000  # that are tried, when more groups are asked for than there are pieces
 _DRAWS_FOR_ROWS = 8  # whose clusters the sample of rows must show
 _FEWEST_ROWS = 5  # a component counts if it has this many rows,
@@ -207,7 +211,11 @@ def _prepare(fit: Fit, keeps_small: bool, progressbar: bool) -> _Components:
 def _spread_draws(fit: Fit) -> Array:
     """Return the positions of the draws to search."""
     rows = evenly_spaced(len(fit.row_index), MOST_ROWS)
-    return evenly_spaced(len(fit), responsibilities.draws_to_weigh(fit, rows, _DRAWS))
+    some_draws = fit["allocation"][evenly_spaced(len(fit), _DRAWS_FOR_ROWS)]
+    clusters = np.diff(responsibilities.component_starts(some_draws)).mean()
+    held = _MOST_RESPONSIBILITIES / (clusters * len(rows))
+    wanted = int(np.clip(held, _DRAWS_OF_LARGE_FITS, _MOST_DRAWS))
+    return evenly_spaced(len(fit), responsibilities.draws_to_weigh(fit, rows, wanted))
 
 
 def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
