@@ -95,6 +95,23 @@ def test_covariates_go_by_row_label():
         model_of("dp", oas.PoissonKernel(exposure=TABLE["b"]), TABLE["a"].round()[::-1])
 
 
+@pytest.mark.parametrize("in_data", [["exposure"], ["counts"], ["exposure", "counts"]])
+def test_exposures_in_another_order_are_refused_beside_pm_data(in_data):
+    counts = TABLE[["a", "b"]].round().astype(int)
+
+    def declare(order):
+        tables = {"exposure": TABLE[order], "counts": counts}
+        with pm.Model() as model:
+            tables |= {name: pm.Data(name, tables[name]) for name in in_data}
+            kernel = oas.PoissonKernel(exposure=tables["exposure"])
+            oas.Mixture("y", kernel=kernel, observed=tables["counts"])
+        return model
+
+    assert "y" in declare(["a", "b"]).named_vars
+    with pytest.raises(ValueError, match=r"`exposure` has the columns \['b', 'a'\].*same order"):
+        declare(["b", "a"])
+
+
 @pytest.mark.parametrize(
     "names", [[0, 1, 2], [2, 0, 1], [1, 2, "c"], [2020, 2021, 2022], [("x", 1), ("x", 2), ("z", 1)]]
 )

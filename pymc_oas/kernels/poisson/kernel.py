@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from scipy import special
 
 from pymc_oas._types import Array, Numeric, Parameter, TableLike, Tensor, Values
+from pymc_oas.graph.column_names import column_names
 from pymc_oas.inputs.hyperpriors import LogNormalAbove
 from pymc_oas.inputs.parameters import POSITIVE
 from pymc_oas.kernels.base import Kernel
@@ -279,7 +281,10 @@ class PoissonKernel(Kernel):
     def bind(self, schema: Schema, hyper: Hyperparameters, n: int, frame: Frame | None) -> Counts:
         bound = Counts(schema, hyper.learned, has_exposure=self._exposure is not None)
         if self._exposure is not None:
-            exposure = self._exposure.beside(frame) if frame else self._exposure
+            exposure = self._exposure
+            if frame:
+                _check_column_order(exposure, frame)
+                exposure = exposure.beside(frame)
             hyper.inputs["exposure"] = _exposure_input(bound, exposure, n)
         hyper.learn("a0", LogNormalAbove(1.0, dims=bound.column_dims, shape=schema.row_shape))
         hyper.fix(a0=1.0)
@@ -303,6 +308,33 @@ class PoissonKernel(Kernel):
         hyper.learn("b0", replace(_RATE_PRIOR, dims=dims, shape=shape))
         if not self.learns:
             given["b0"] = given["a0"] * given.pop("typical_rate")
+
+
+def _names_of(frame: Frame) -> list[Hashable]:
+    """Return the names of a table's columns, also those that `pm.Data` dropped, or else none."""
+    if frame.source is None:
+        return list(frame.names) if frame.named else []
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        return []
+    return column_names(model, frame.source) or []
+
+
+def _check_column_order(exposure: Frame, counts: Frame) -> None:
+    """Refuse exposures whose columns would go with the wrong counts.
+
+    Two tables are matched by name. But `pm.Data` can later be given a bare array, so it goes by
+    position.
+    """
+    if exposure.source is None and counts.source is None:
+        return
+    own = _names_of(exposure)
+    wanted = _names_of(counts)
+    if own != wanted and set(own) == set(wanted):
+        raise ValueError(
+            f"`exposure` has the columns {own}, but the data have them as {wanted}, and pm.Data "
+            "goes by position. Put them in the same order."
+        )
 
 
 def _exposure_input(bound: Counts, exposure: Frame, n: int) -> Numeric:
