@@ -21,8 +21,9 @@ from pymc_oas.engine.runner import Schedule, draw
 from pymc_oas.engine.runtime.native import unchecked
 from pymc_oas.engine.state import Chain, Move
 from pymc_oas.model.declaration import Declaration, Site, declaration_of, declarations_in
-from pymc_oas.steps.bridge import Bridge, Point, Snapshot
+from pymc_oas.steps.bridge import Bridge, Snapshot
 from pymc_oas.steps.pace import Pace
+from pymc_oas.steps.watching import Point
 
 # What a step is given: the variable that `Mixture` returned, or some of the mixture's own.
 Variables: TypeAlias = Tensor | Sequence[Tensor]

@@ -1,16 +1,16 @@
 """Keeps an engine chain and PyMC's point in agreement."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NotRequired, TypeAlias, TypedDict
+from typing import Any, NotRequired, TypedDict
 from weakref import WeakSet
 
 import numpy as np
 
-from pymc_oas._types import Array, Tensor, Values
+from pymc_oas._types import Array
 from pymc_oas.engine.moves.completion import Completion
 from pymc_oas.engine.runner import Schedule, sweep
 from pymc_oas.engine.state import Chain
-from pymc_oas.graph.values import Evaluator, evaluate
+from pymc_oas.graph.values import evaluate
 from pymc_oas.kernels.base import Bound
 from pymc_oas.model import chains
 from pymc_oas.model.declaration import Site
@@ -18,9 +18,7 @@ from pymc_oas.model.simulation import padded
 from pymc_oas.model.starts import CHOSEN_START, DEFAULT_START, check_allocation
 from pymc_oas.priors.base import Prior
 from pymc_oas.steps.search import Search
-
-# PyMC's values by variable name. They are arrays, unless a user has put something else there.
-Point: TypeAlias = Mapping[str, Any]
+from pymc_oas.steps.watching import Point, Watched
 
 _FLAT = ""  # in place of the names of the atoms, where their parts are yet to be computed
 _ROUNDING = 1e-9  # by which a point's weights may sum to more than 1
@@ -36,51 +34,6 @@ class Snapshot(TypedDict):
     chain: NotRequired[dict[str, Any]]  # the chain's own snapshot
     seen: NotRequired[dict[str, Array]]  # the variables that the chain was last set up for
     written: NotRequired[bytes]  # the values of the point that was written from it
-
-
-def _same(point: Point, remembered: Mapping[str, Array]) -> bool:
-    """Return whether the point has these values. Its arrays may be copies, or have been edited."""
-    for name, value in remembered.items():
-        if np.asarray(point[name], value.dtype).tobytes() != value.tobytes():
-            return False
-    return True
-
-
-class _Watched:
-    """Some tensors, computed again when the variables that they depend on have moved.
-
-    Those that are `learned` move in the chain itself, so they are not watched, only read.
-    """
-
-    def __init__(
-        self, site: Site, tensors: Mapping[str, Tensor], learned: Iterable[str] = ()
-    ) -> None:
-        model = site.model
-        self._learned = {key: site.names[key] for key in learned}
-        keys = [key for key in tensors if key not in self._learned]
-        in_values = model.replace_rvs_by_values([tensors[key] for key in keys])
-        self._evaluator = Evaluator(dict(zip(keys, in_values, strict=True)), model.value_vars)
-        self.seen: dict[str, Array] = {}  # the variables' values, when last computed
-        self.values: Values = {}  # the tensors' values
-
-    def compute(self, point: Point) -> Values:
-        """Compute and return the tensors' values at this point."""
-        self.seen = {name: np.array(point[name]) for name in self._evaluator.input_names}
-        self.values = self._evaluator(self.seen)
-        return self.read_learned(point)
-
-    def read_learned(self, point: Point) -> Values:
-        """Take the learned values from this point, and return them with all the others."""
-        learned = {key: np.array(point[name], float) for key, name in self._learned.items()}
-        self.values = {**self.values, **learned}
-        return self.values
-
-    def moved(self, point: Point) -> bool:
-        """Return whether the variables have moved, and if so compute the tensors again."""
-        if _same(point, self.seen):
-            return False
-        self.compute(point)
-        return True
 
 
 class Bridge:
@@ -290,9 +243,9 @@ class Bridge:
     def _watch_inputs(self, point: Point) -> None:
         """Compute the hyperparameters and the rows at this point, and watch them from now on."""
         site = self.site
-        self._prior = _Watched(site, site.prior_inputs, site.prior.learned)
-        self._kernel = _Watched(site, site.kernel_inputs, site.kernel.learned)
-        self._rows = _Watched(site, {"rows": site.rows})
+        self._prior = Watched(site, site.prior_inputs, site.prior.learned)
+        self._kernel = Watched(site, site.kernel_inputs, site.kernel.learned)
+        self._rows = Watched(site, {"rows": site.rows})
         for watched in (self._prior, self._kernel, self._rows):
             watched.compute(point)
         self._watching = bool(self._prior.seen or self._kernel.seen or self._rows.seen)

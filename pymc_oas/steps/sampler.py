@@ -13,8 +13,8 @@ from pymc_oas.inputs.parameters import whole_number
 from pymc_oas.model.declaration import is_internal
 from pymc_oas.priors.base import Prior
 from pymc_oas.steps.base import AnyStep, MixtureStep, Variables, mixtures_among
-from pymc_oas.steps.bridge import Point
 from pymc_oas.steps.pace import fixed_sweeps
+from pymc_oas.steps.watching import Point
 
 
 def methods_for(prior: Prior) -> list[str]:

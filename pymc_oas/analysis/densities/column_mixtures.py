@@ -14,7 +14,7 @@ from pymc_oas.engine.numerics.mixtures import Mixtures, Terms
 from pymc_oas.engine.numerics.tails import are_usual_dfs
 from pymc_oas.kernels.laws import ColumnLaws
 from pymc_oas.kernels.nodes import Nodes
-from pymc_oas.kernels.normal.laws import MixedColumn, StudentColumn
+from pymc_oas.kernels.normal.column_laws import MixedColumn, StudentColumn
 from pymc_oas.tables.columns import Column
 
 _LEAST_WEIGHT = 1e-3  # of a component, below which a rough law will do

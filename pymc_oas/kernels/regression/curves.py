@@ -15,7 +15,7 @@ from pymc_oas.inputs.parameters import POSITIVE, REAL
 from pymc_oas.kernels.engine_rows import EngineRows
 from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.normal.bound import scale_logp
-from pymc_oas.kernels.normal.laws import StudentColumn
+from pymc_oas.kernels.normal.column_laws import StudentColumn
 from pymc_oas.kernels.regression.lines import LineLaws, WithDesign
 from pymc_oas.kernels.table.numbers import FullNumbers
 from pymc_oas.kernels.units import filtering

@@ -16,7 +16,7 @@ from pymc_oas.kernels.base import Native
 from pymc_oas.kernels.compiled import CompiledKernel
 from pymc_oas.kernels.laws import Cells, Laws
 from pymc_oas.kernels.normal.bound import hand_scales, normal_logp, scale_logp
-from pymc_oas.kernels.normal.laws import StudentColumn
+from pymc_oas.kernels.normal.column_laws import StudentColumn
 from pymc_oas.kernels.regression.native import Regressions
 from pymc_oas.tables.labels import name_rows, storable
 

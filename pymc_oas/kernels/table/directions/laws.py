@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Laws
-from pymc_oas.kernels.normal.laws import Elliptical, Moments, StudentColumn
+from pymc_oas.kernels.normal.column_laws import StudentColumn
+from pymc_oas.kernels.normal.laws import Elliptical, Moments
 from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.kernels.table.directions.conditioning import Points, condition
 from pymc_oas.kernels.table.directions.measures import Measures

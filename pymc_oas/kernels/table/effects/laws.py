@@ -13,14 +13,8 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
-from pymc_oas.kernels.normal.laws import (
-    FOR_DENSITY,
-    FOR_MEAN,
-    Elliptical,
-    MixedColumn,
-    Moments,
-    means_of,
-)
+from pymc_oas.kernels.normal.column_laws import MixedColumn
+from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, Moments, means_of
 from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
