@@ -231,7 +231,8 @@ def speed_models(rows):
 def speed():
     results = {}
     for rows in (1000, 10_000, 100_000, 1_000_000):
-        sweeps = max(100_000 // rows, 2)
+        # The work of a sweep is random, so even the largest tables take several.
+        sweeps = max(min(2_000_000 // rows, 100), 4)
         for name, model_of in speed_models(rows):
             schedules = [schedule_of(model_of(has_units)) for has_units in (True, False)]
             calls = [functools.partial(sweep, schedule, sweeps) for schedule in schedules]
