@@ -31,7 +31,7 @@ class Announcer(event.Listener):
         is_first = Announcer._count == 0 and not self._starts
         if self.is_kept and is_first:
             _LOG.info(
-                "Compiling pymc-oas for this machine: up to 200 functions, in about 20 seconds. "
+                "Compiling pymc-oas for this machine: up to 200 functions, in 10 to 20 seconds. "
                 "They are kept on disk for later runs."
             )
         self._starts.append(time.monotonic())
