@@ -92,3 +92,13 @@ class Shape:
         d = len(pooled)
         by_chance = d * (d + 1) / 16 * (1 / self.size + 1 / other.size)
         return float(max(distance - by_chance, 0))
+
+
+def distances_between(shapes: list[Shape]) -> Array:
+    """Return the Mahalanobis distance between each two centres, under the pooled covariance."""
+    sizes = np.array([shape.size for shape in shapes])
+    covariances = np.array([shape.covariance for shape in shapes])
+    pooled = np.tensordot(sizes / sizes.sum(), covariances, axes=1)
+    centres = np.array([shape.centre for shape in shapes])
+    whitened = np.linalg.solve(np.linalg.cholesky(pooled), centres.T).T
+    return np.asarray(np.linalg.norm(whitened[:, None] - whitened, axis=2))

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.analysis.groups.joining import Join, Sets, largest_at
 from pymc_oas.analysis.groups.pieces import SURELY_ENOUGH, Pieces
-from pymc_oas.analysis.groups.shapes import Shape
+from pymc_oas.analysis.groups.shapes import Shape, distances_between
 from pymc_oas.analysis.groups.tiles import clouds_of, is_a_fringe
 
 # Two sets' doubt, over the root of the smaller one's size. Between classes that the data pin down
@@ -79,15 +79,16 @@ def _distinct_sets(pieces: Pieces) -> Sets:
 def _separation(sets: Sets, rows: Array) -> Array:
     """Return how far apart each two sets lie, by the rows they share and by their components."""
     overlap = np.clip(sets.per_smaller(sets.pieces.overlap), _NO_OVERLAP, 1)
-    # One stray row can rule the overlap of sets that lie apart, but not their contact.
+    # A stray row sways the contact less than the overlap.
     piece_sizes = sets.pieces.sizes.mean(axis=0)
     by_pair = sets.pieces.contact.mean(axis=0) * np.outer(piece_sizes, piece_sizes)
     contact = sets.total(by_pair) / np.outer(sets.sizes, sets.sizes)
     separation = -np.log(overlap) - np.log(np.maximum(contact**2, _NO_OVERLAP))
-    # Among sets that share no row at all, the centres decide.
-    centres = np.array([Shape(rows, masses).centre for masses in sets.masses])
-    distances = np.linalg.norm(centres[:, None] - centres, axis=2)
-    return np.asarray(separation + np.where(overlap == _NO_OVERLAP, distances, 0))
+    # Where two sets share less than a row, both measures rest on the few rows that lie nearest.
+    # So the centres have a say too.
+    lie_apart = sets.total(sets.pieces.overlap) < 1
+    distances = distances_between([Shape(rows, masses) for masses in sets.masses])
+    return np.asarray(separation + np.where(lie_apart, distances, 0))
 
 
 def _nearness(sets: Sets, rows: Array) -> Array:
