@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 from checks import assert_means, mean_and_error
 from families import normal_inverse_gamma
-from harness import chain_of, flat, model_of, run, sample
+from harness import chain_of, flat, model_of, run, sample, slow_but_for
 
 import pymc_oas as oas
 from pymc_oas.engine.runner import Schedule, monitor
@@ -24,7 +24,7 @@ def k_and_deviance(model, sweeps, **options):
 
 
 @pytest.mark.parametrize(("prior", "expected"), [("dp", [5.93, 405.3]), ("py", [7.89, 404.5])])
-@pytest.mark.parametrize("method", ["auto", "ordered", "marginal"])
+@pytest.mark.parametrize("method", slow_but_for("auto", ["auto", "ordered", "marginal"]))
 def test_galaxy(prior, expected, method):
     model = model_of(prior, oas.NormalKernel(*PAPER), GALAXY)
     # The error of the references is their rounding.

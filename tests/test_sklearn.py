@@ -53,6 +53,7 @@ def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_the_package_does_not_import_scikit_learn():
     code = "import sys; sys.modules['sklearn'] = None; import pymc_oas; import pymc_oas.sklearn"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

@@ -71,6 +71,7 @@ def test_results_are_those_of_the_sorted_components(two_normals):
         np.testing.assert_allclose(table["weight_lower"], np.quantile(weights, 0.025, axis=0))
 
 
+@pytest.mark.slow
 def test_the_textbook_latent_class_model():
     rng = np.random.default_rng(0)
     is_high = rng.random(1000) < 0.3

@@ -153,6 +153,7 @@ def test_a_hyperprior_with_no_draws_loses_none_of_the_posterior():
     assert oas.density(idata, 0.0).shape == (1, 5, 1)
 
 
+@pytest.mark.slow
 def test_a_custom_kernel_still_needs_the_model():
     make, data, _ = CUSTOM["custom-binomial"]
     idata = sample(model_of("dp", make(), data), 5, 0)

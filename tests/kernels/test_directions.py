@@ -108,6 +108,7 @@ EACH_CASE = pytest.mark.parametrize("case", slow_but_for(CASES[0], CASES), ids=l
 expected_of = functools.cache(by_hand.integrate)
 
 
+@pytest.mark.slow
 @EACH_CASE
 def test_the_partitions(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
@@ -132,7 +133,8 @@ def statistics(learned, atom):
     return [*np.tanh(bounded), *np.log(positive), *learned.get("relevant", ())]
 
 
-@pytest.mark.parametrize("options", slow_but_for("", ["", "effects", "select", "effects select"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["", "effects", "select", "effects select"])
 def test_sweeps_keep_the_joint_law_of_many_directions(options, monkeypatch):
     monkeypatch.setattr(fees, "size_fees", lambda n, d: np.zeros(d + 1))
     rng = np.random.default_rng(0)

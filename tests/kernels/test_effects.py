@@ -104,9 +104,8 @@ def declared(case):
     return model_of("dp", kernel, pd.DataFrame(columns))
 
 
-@pytest.mark.parametrize(
-    "case", slow_but_for(two_categories, CASES), ids=lambda case: case.__name__
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_the_partitions(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     model = declared(case)

@@ -38,7 +38,9 @@ def case(kernel, prior="py", **options):
 
 
 @pytest.mark.parametrize("kernel", CONJUGATE)
-@pytest.mark.parametrize("method", ["auto", "ordered", "marginal", "slice", "large"])
+@pytest.mark.parametrize(
+    "method", slow_but_for({"auto", "ordered"}, ["auto", "ordered", "marginal", "slice", "large"])
+)
 def test_conjugate_kernels(kernel, method, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     if method == "large":
@@ -48,7 +50,7 @@ def test_conjugate_kernels(kernel, method, monkeypatch):
     assert_partitions(run(chain, moves, 60_000)[0], law)
 
 
-@pytest.mark.parametrize("kernel", CONJUGATE)
+@pytest.mark.parametrize("kernel", slow_but_for("poisson", CONJUGATE))
 def test_each_move_of_a_conjugate_kernel_alone(kernel):
     chain, _, law = case(kernel)
     rest = [DrawCountAndWeights, Summarise, DrawAtoms]
@@ -64,7 +66,8 @@ def test_each_move_of_a_conjugate_kernel_alone(kernel):
         assert_partitions(run(chain, [*moves, *rest], 50_000)[0], law)
 
 
-@pytest.mark.parametrize("kernel", slow_but_for("custom-binomial", CUSTOM))
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", CUSTOM)
 def test_custom_kernels_under_each_move(kernel):
     """In one test, so that the graphs are compiled once."""
     chain, _, law = case(kernel, "dp")
@@ -200,6 +203,7 @@ def test_refused_at_declaration(declare, message):
         declare()
 
 
+@pytest.mark.slow
 def test_a_row_that_no_atom_can_explain():
     with pytest.raises(ValueError, match=r"likelihood of row 1 .* is zero"):
         sample(custom(lambda mu: pm.Poisson.dist(pt.exp(mu)), [3, -1]))

@@ -146,7 +146,8 @@ def test_a_concentration_alone():
     check_methods(concentration, ["auto"])
 
 
-@pytest.mark.parametrize("case", slow_but_for(full, CASES), ids=lambda case: case.__name__)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_every_method(case):
     check_methods(case, METHODS)
 

@@ -93,7 +93,8 @@ def declared(case):
     return model_of("dp", kernel, pd.DataFrame({"x": column, "y": PARTNER}))
 
 
-@pytest.mark.parametrize("case", slow_but_for(spiked, CASES), ids=lambda case: case.__name__)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_the_partitions(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     model = declared(case)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_means, assert_partitions
-from harness import METHODS, chain_of, flat, model_of, run, sample, slow_but_for, steps_of, walk
+from harness import METHODS, chain_of, flat, model_of, run, sample, steps_of, walk
 from joint import assert_sweeps_keep_the_joint_law
 from scipy import special, stats
 
@@ -85,7 +85,8 @@ def three_columns(u):
 expected = functools.cache(lambda: by_hand.integrate(three_columns))
 
 
-@pytest.mark.parametrize("method", slow_but_for("auto", [*METHODS[:4], "large"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [*METHODS[:4], "large"])
 def test_the_partitions(method, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 4)
     if method == "large":
@@ -126,7 +127,8 @@ def statistics(learned, atom):
     return [*found, atom["p"][0, 0] ** 2, np.log(learned["alpha"][0])]
 
 
-@pytest.mark.parametrize("effects", slow_but_for(False, [False, True]))
+@pytest.mark.slow
+@pytest.mark.parametrize("effects", [False, True])
 def test_sweeps_keep_the_joint_law_of_many_columns(effects, monkeypatch):
     # Without its fees, the prior has subsets of every size.
     monkeypatch.setattr(fees, "size_fees", lambda n, d: np.zeros(d + 1))

@@ -125,6 +125,7 @@ def declared(case):
     return model_of("dp", kernel, pd.DataFrame(columns))
 
 
+@pytest.mark.slow
 @EACH_CASE
 def test_the_partitions(case, monkeypatch):
     monkeypatch.setattr(state, "BLOCK_ROWS", 1 if case is a_total else 4)

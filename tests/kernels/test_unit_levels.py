@@ -244,7 +244,8 @@ def put_unrounded(chain, variates, units):
             part.table.refresh()
 
 
-@pytest.mark.parametrize("case", slow_but_for({"curves", "mixed"}, CASES))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 def test_sweeps_keep_the_joint_law(case):
     """A draw from the prior is an exact posterior draw for rows that are drawn given it."""
     rng = np.random.default_rng(0)

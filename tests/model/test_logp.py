@@ -128,6 +128,7 @@ def test_each_kernel(kernel):
         assert logp == pytest.approx(WEIGHTS["dp"](draw) + ATOMS_AND_ROWS[kernel](draw))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [

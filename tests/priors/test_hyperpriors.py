@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from checks import assert_means, assert_partitions
-from harness import flat, sample, slow_but_for
+from harness import flat, sample
 from scipy import stats
 
 import pymc_oas as oas
@@ -52,7 +52,8 @@ def check(model, joint_given, draws=10_000, **options):
     return idata
 
 
-@pytest.mark.parametrize("name", slow_but_for("discount", PRIORS))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRIORS)
 def test_random_hyperparameter_of_the_prior(name):
     prior, eppf = PRIORS[name]
     with pm.Model() as model:

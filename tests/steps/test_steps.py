@@ -244,6 +244,7 @@ def test_other_samplers_give_an_error(other, message):
         other(model)
 
 
+@pytest.mark.slow
 def test_a_model_without_a_mixture_is_left_alone():
     with pm.Model() as model:
         pm.Bernoulli("x", 0.3)

@@ -224,6 +224,7 @@ def test_a_near_total_keeps_the_groups(rng):
     )
 
 
+@pytest.mark.slow
 def test_results_keep_to_a_relation(rng, tmp_path):
     parts = np.exp(three_groups(rng) / 2).mul(10).round().assign(grade=rng.integers(1, 6, 300))
     whole = parts.assign(

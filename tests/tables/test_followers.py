@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from harness import chain_of, flat, model_of, run, sample
+from harness import chain_of, flat, model_of, run, sample, slow_but_for
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
@@ -50,7 +50,7 @@ def rng():
 
 
 @pytest.mark.parametrize("effects", [False, True])
-@pytest.mark.parametrize("score", ["total", "mean", "count"])
+@pytest.mark.parametrize("score", slow_but_for("total", ["total", "mean", "count"]))
 def test_items_with_their_score(rng, score, effects):
     items = pd.DataFrame(rng.integers(1, 6, (300, 5)), columns=list("abcde"))
     items = (items > 2).astype(int) if score == "count" else items
@@ -72,6 +72,7 @@ SCORES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", SCORES)
 def test_a_score_of_the_answered_items_tells_nothing_of_the_others(rng, score):
     items = hidden(rng, pd.DataFrame(rng.integers(1, 6, (300, 5)), columns=list("abcde")), 0.1)
@@ -93,6 +94,7 @@ def test_a_follower_of_single_precision_has_its_spike(rng):
     assert share == pytest.approx(np.mean(wage == 3), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"effects": True}, {"covariance": "diagonal"}], ids=str)
 def test_a_total_with_a_spiked_part(rng, options):
     bonus = rng.normal(30, 3, 400) * (rng.random(400) > 0.6)
@@ -110,6 +112,7 @@ def test_a_total_with_a_spiked_part(rng, options):
     assert shares[48] > 0.97 and shares[82] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["sum", "product", "items"])
 def test_a_follower_tells_of_parts_that_are_missing_because_of_it(rng, shape):
     z = rng.normal(size=(600, 2))
@@ -291,6 +294,7 @@ def test_imputed_ratings_keep_their_correlations(rng):
     assert pooled[is_of_a_factor].mean() == pytest.approx(truth, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [[], ["x"], ["x", "z", "kind"]], ids=str)
 def test_ratings_in_order_keep_the_variables_and_labels_of_categories(rng, others):
     items = rating_items(rng, 150).iloc[:, :3]

@@ -118,6 +118,7 @@ def test_c3_a_wide_cloud_is_one_group(select):
         assert idata.posterior["y_relevant"].mean(DRAWS).max() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["normal", "uniform", "exponential", "standard_cauchy"])
 @pytest.mark.parametrize("n", [40, 300, 3000])
 def test_columns_with_one_hump_seldom_seem_to_show_groups(law, n):
@@ -125,6 +126,7 @@ def test_columns_with_one_hump_seldom_seem_to_show_groups(law, n):
     assert len(shapes_of(values).with_groups) <= 2
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_from_a_wide_tables_correlations():
     rng = np.random.default_rng(0)
     whole = pd.DataFrame(factors(rng, 80, 3, 400))

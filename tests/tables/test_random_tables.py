@@ -66,7 +66,7 @@ def check_imputed(table, filled):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", slow_but_for(set(range(6)), range(40)))
+@pytest.mark.parametrize("seed", slow_but_for(set(range(3)), range(40)))
 def test_the_results_agree(seed):
     table, options = random_table(seed)
     model = model_of("dp", oas.TableKernel(**options), table)

@@ -14,6 +14,7 @@ from harness import (
     law_of,
     model_of,
     run,
+    slow_but_for,
 )
 from scipy import stats
 
@@ -175,7 +176,7 @@ def test_collapsed_alone(name, small_blocks):
     check(name, chain_of(model_of(name))[0], [Summarise, CollapsedAllocation, *REST], sweeps=80_000)
 
 
-@pytest.mark.parametrize("name", EACH_PRIOR)
+@pytest.mark.parametrize("name", slow_but_for({"py", "gnedin", "esb"}, PRIORS))
 def test_peel_has_most_of_the_say(name, small_blocks):
     """It cannot part clusters that are not twins, so some other move must run now and then."""
     chain = chain_of(model_of(name))[0]
