@@ -3,8 +3,8 @@
 Usage: python benchmarks/mixing.py [random] [chosen] [survey] [diamonds] [--against FOLDER]
 
 "random" has tables that chose nothing, and "chosen" those that chose the search among starts, the
-pace, and how many draws `groups` reads. With `--against`, an earlier release fits each table that
-has no units too.
+pace, how many draws `groups` reads, and its sign of a close call. With `--against`, an earlier
+release fits each table that has no units too.
 """
 
 import argparse
@@ -47,7 +47,9 @@ def twice(table, units=None):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found.append(oas.groups(idata, progressbar=False))
-        own["warned"] = any("chains disagree" in str(each.message) for each in caught)
+        messages = " ".join(str(each.message) for each in caught)
+        own["warned"] = "chains disagree" in messages or "close call" in messages
+        own["flagged"] = own["warned"] or "close call" in repr(found[-1])
         own["k"] = float(idata.posterior["y_n_clusters"].mean())
         figures.append(own)
         del idata
@@ -55,6 +57,8 @@ def twice(table, units=None):
     return {
         **first,
         "second R-hat": second["R-hat"],
+        "second warned": second["warned"],
+        "second flagged": second["flagged"],
         "groups": len(found[0]),
         "second groups": len(found[1]),
         "ARI": adjusted_rand_score(found[0].labels, found[1].labels),
@@ -90,13 +94,22 @@ def two_seeds(tables, earlier):
     differs = table["ARI"] < SAME_GROUPS
     counts = {
         "the same groups": (~differs).sum(),
-        "other groups, with a warning": (differs & (table["warned"] > 0)).sum(),
         "settled": (table["R-hat"] < SETTLED).sum(),
         "settled, with the second seed": (table["second R-hat"] < SETTLED).sum(),
     }
     show(f"Of {len(table)} tables", pd.Series(counts))
+    show_signs(table, differs)
     if earlier is not None:
         show_ratios(table.dropna(subset="earlier CPU s"))
+
+
+def show_signs(table, differs):
+    """Count the fits that warn, and those that warn or print of a close call."""
+    signs = {"fits": pd.Series(2, table.index)}
+    for sign in ("warned", "flagged"):
+        signs[sign] = table[sign] + table[f"second {sign}"]
+    outcome = differs.map({True: "other groups", False: "the same groups"})
+    show("Signs, by what the other seed gave", pd.DataFrame(signs).groupby(outcome).sum())
 
 
 def show_ratios(table):

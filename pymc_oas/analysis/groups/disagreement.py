@@ -86,6 +86,13 @@ def _remedy(fit: Fit) -> str:
     return remedy
 
 
+def do_chains_disagree(fit: Fit, agreement: float) -> bool:
+    """Return whether this agreement is low, in chains that are long enough to tell."""
+    chains, draws = fit.shape
+    can_tell = chains > 1 and draws >= _FEWEST_DRAWS
+    return can_tell and round(agreement, 2) < LEAST_AGREEMENT  # as the message would show it
+
+
 def warn_of_disagreement(
     fit: Fit, agreement: float, search: Callable[[], Search], count: int
 ) -> None:
@@ -93,9 +100,7 @@ def warn_of_disagreement(
 
     `search` gives the fit's search for groups. That is costly, so it is called only for a warning.
     """
-    chains, draws = fit.shape
-    can_tell = chains > 1 and draws >= _FEWEST_DRAWS
-    if can_tell and round(agreement, 2) < LEAST_AGREEMENT:  # as the message would show it
+    if do_chains_disagree(fit, agreement):
         warn(
             f"{OPENING} on the partition of {fit.name!r}: their agreement is {agreement:.2f} out "
             f"of 1, so another run may give another answer. {_what_holds(fit, search, count)}"

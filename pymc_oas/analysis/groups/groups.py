@@ -10,8 +10,9 @@ import xarray as xr
 from pymc_oas._types import LabelsLike, TableLike, Trace
 from pymc_oas.analysis.diagnostics.agreement import partition_agreement
 from pymc_oas.analysis.fit.fit import Fit
+from pymc_oas.analysis.groups.close_calls import dissenting_parts, warn_of_close_call
 from pymc_oas.analysis.groups.collapse import warn_of_collapse
-from pymc_oas.analysis.groups.disagreement import warn_of_disagreement
+from pymc_oas.analysis.groups.disagreement import do_chains_disagree, warn_of_disagreement
 from pymc_oas.analysis.groups.grouping import Grouping, LabelledGrouping, PlainGrouping
 from pymc_oas.analysis.groups.hidden import warn_of_hidden_groups
 from pymc_oas.analysis.groups.outcomes import means_by_group
@@ -79,7 +80,7 @@ class Groups:
     2
     """
 
-    __slots__ = ("_first_search", "_grouping", "_own_search", "_posterior")
+    __slots__ = ("_dissenting", "_first_search", "_grouping", "_own_search", "_posterior")
 
     def __init__(self, search: Search, count: int | None) -> None:
         fit = search.fit
@@ -93,6 +94,7 @@ class Groups:
         self._own_search = search  # the one that was cut
         self._grouping = search.cut(count)
         self._posterior: xr.Dataset | None = None
+        self._dissenting = dissenting_parts(search, None if is_automatic else count)
 
         self._warn_if_unsupported(count)
         found_only_one = is_automatic and count == 1
@@ -104,6 +106,9 @@ class Groups:
         else:
             agreement = search.agreement(count)
         warn_of_disagreement(fit, agreement, lambda: self._first_search, count)
+        # Chains that disagree, and groups that the draws cannot tell apart, were warned of above.
+        if not do_chains_disagree(fit, agreement) and count <= search.tree.distinct:
+            warn_of_close_call(search, self._dissenting, count)
 
     def _warn_if_unsupported(self, count: int) -> None:
         """Warn if the draws do not tell so many groups apart, or often lack one of them."""
@@ -125,7 +130,7 @@ class Groups:
         return len(self._grouping)
 
     def __repr__(self) -> str:
-        return report(self._grouping, self._first_search.tree.distinct)
+        return report(self._grouping, self._first_search.tree.distinct, self._dissenting)
 
     @property
     def labels(self) -> xr.DataArray:

@@ -5,7 +5,8 @@ each piece becomes the mean of its components. A component is known here only by
 responsibilities for the rows, so every kernel is served alike.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,8 @@ _RICH = 0.75  # the start has as many components as this quantile of the draws, 
 _STARTS = 10  # draws that are tried as the start
 _LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
 _MOST_ROUNDS = 20  # in which no piece is dropped
+_PARTS = 4  # of the draws, which are also searched alone. Those of a default fit are its chains
+_FEWEST_DRAWS_OF_A_PART = 25
 _NEGLIGIBLE = 1e-15  # products of smaller numbers underflow in single precision, which is slow
 
 
@@ -47,6 +50,8 @@ class Pieces:
     doubt: Array
     # Draw by piece by piece: the Bhattacharyya coefficient of their two most alike components.
     contact: Array
+    # What each quarter of the draws gives alone. There are none if the draws are too few.
+    parts: tuple["Pieces", ...] = ()
 
     def __len__(self) -> int:
         return len(self.memberships)
@@ -90,6 +95,17 @@ class _Components:
         is_present = np.zeros((self.draws, piece_of.max() + 1), bool)
         is_present[self.draw_of, piece_of] = True
         return is_present.mean(axis=0)
+
+    def of_draws(self, first: int, end: int) -> "_Components":
+        """Return the components of the draws from `first` up to `end`."""
+        own = slice(*self.draw_of.searchsorted([first, end]))
+        return replace(
+            self,
+            draws=end - first,
+            draw_of=self.draw_of[own] - first,
+            sizes=self.sizes[own],
+            chances=self.chances[own],
+        )
 
 
 def _weigh(fit: Fit, sample: RowSample, progressbar: bool) -> tuple[Array, Array, Array]:
@@ -218,14 +234,30 @@ def _spread_draws(fit: Fit) -> Array:
     return evenly_spaced(len(fit), responsibilities.draws_to_weigh(fit, rows, wanted))
 
 
-def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
-    """Return the pieces that the draws have in common."""
-    components = _prepare(
-        fit.taking(_spread_draws(fit)), keeps_small=False, progressbar=progressbar
-    )
+def _common_pieces(components: _Components) -> Pieces:
+    """Return the pieces into which these components settle."""
     roots = components.roots(components.chances)
     piece_of = _settle(components, roots, _typical_start(components, roots))
     return _measure(components, roots, piece_of)
+
+
+def _in_parts(components: _Components) -> list[_Components]:
+    """Return the components of each part of the draws, or no parts if some would be too poor."""
+    are_enough = components.draws >= _PARTS * _FEWEST_DRAWS_OF_A_PART
+    each_draw_has_some = len(np.unique(components.draw_of)) == components.draws
+    if not (are_enough and each_draw_has_some):
+        return []
+    edges = [part * components.draws // _PARTS for part in range(_PARTS + 1)]
+    return [components.of_draws(first, end) for first, end in itertools.pairwise(edges)]
+
+
+def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
+    """Return the pieces that the draws have in common, with those of each part of the draws."""
+    components = _prepare(
+        fit.taking(_spread_draws(fit)), keeps_small=False, progressbar=progressbar
+    )
+    parts = tuple(_common_pieces(part) for part in _in_parts(components))
+    return replace(_common_pieces(components), parts=parts)
 
 
 def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_oas.analysis.display import TABLE_WIDTH, WIDTH
+from pymc_oas.analysis.groups.close_calls import describe_close_call
 from pymc_oas.analysis.groups.estimates import as_table, estimates_of
 from pymc_oas.analysis.groups.glance import Line, largest, lines_of
 from pymc_oas.analysis.groups.grouping import Grouping
@@ -63,10 +64,11 @@ def _profiles(table: pd.DataFrame, lines: tuple[Line, ...]) -> pd.DataFrame:
     return cells.set_axis([line.title for line in lines]).rename_axis(columns="group")
 
 
-def report(grouping: Grouping, distinct: int) -> str:
+def report(grouping: Grouping, distinct: int, dissenting: int) -> str:
     """Return the groups' sizes, shares and certainty, and the columns that matter most.
 
-    `distinct` is the most groups that the draws can tell apart.
+    `distinct` is the most groups that the draws can tell apart, and `dissenting` is how many parts
+    of the draws give other groups.
     """
     has_parameters = obstacle_to_weighing(grouping.fit) is None
     estimates = estimates_of(grouping, _TAILS) if has_parameters else {}
@@ -79,4 +81,6 @@ def report(grouping: Grouping, distinct: int) -> str:
             parts[-1] += f"\nand {len(lines) - _MOST_COLUMNS} more, in oas.cluster_summary."
     if distinct > len(grouping):
         parts.append(f"The draws tell up to {distinct} parts apart. `cut` gives finer groups.")
+    if dissenting > 0:
+        parts.append(textwrap.fill(describe_close_call(dissenting), WIDTH))
     return "\n\n".join(parts)

@@ -26,7 +26,9 @@ class Search:
     def __init__(self, fit: Fit, pieces: Pieces, progressbar: bool) -> None:
         self.fit = fit
         self.pieces = pieces
-        self.tree = grow_tree(pieces, standardised_rows(fit, pieces.sample))
+        rows = standardised_rows(fit, pieces.sample)
+        self.tree = grow_tree(pieces, rows)
+        self.trees_of_parts = [grow_tree(part, rows) for part in pieces.parts]
         self._assignment = Assignment(fit, pieces.sample, pieces.memberships)
         self._progressbar = progressbar
 
