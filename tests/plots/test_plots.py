@@ -28,7 +28,8 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.mark.filterwarnings("error")
+# The groups of six rows may well be a close call. No other warning may come.
+@pytest.mark.filterwarnings("error", "ignore:These groups are a close call")
 @pytest.mark.parametrize("case", CASES)
 def test_each_plot_draws_on_the_given_axes(case):
     make, data = CASES[case]
