@@ -7,7 +7,6 @@ divide, chance decides. So the search is repeated on parts of the draws, which s
 import numpy as np
 
 from pymc_oas._types import Array
-from pymc_oas.analysis.groups.grouping import members_of
 from pymc_oas.analysis.groups.pieces import Pieces
 from pymc_oas.analysis.groups.search import Search
 from pymc_oas.analysis.groups.tree import Tree
@@ -15,7 +14,6 @@ from pymc_oas.inputs.parameters import warn
 
 _SAME_GROUPS = 0.9  # as an adjusted Rand index
 _ENOUGH_TO_WARN = 2  # parts that give other groups. One alone is only printed
-_MOST_GROUPS = 12  # in a coarser cut that is offered instead
 
 
 def adjusted_rand_index(one: Array, other: Array, counts: Array) -> float:
@@ -39,7 +37,7 @@ def adjusted_rand_index(one: Array, other: Array, counts: Array) -> float:
 def _labels(pieces: Pieces, tree: Tree, count: int | None) -> Array:
     """Return each sampled row's likeliest of so many groups, or for None of the automatic ones."""
     groups = tree.automatic if count is None else min(count, len(pieces))
-    memberships = members_of(tree.cut(groups), groups) @ pieces.memberships
+    memberships = tree.members(groups) @ pieces.memberships
     return np.asarray(memberships.argmax(axis=0))
 
 
@@ -56,7 +54,7 @@ def dissenting_parts(search: Search, count: int | None) -> int:
 
 def firm_count(search: Search, below: int) -> int | None:
     """Return the most groups, below this count and above one, that every part gives alike."""
-    for fewer in range(min(below - 1, _MOST_GROUPS), 1, -1):
+    for fewer in search.tree.coarser_counts(below):
         if dissenting_parts(search, fewer) == 0:
             return fewer
     return None

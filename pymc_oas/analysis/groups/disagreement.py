@@ -17,7 +17,6 @@ from pymc_oas.engine.schedules import WIDEST_NARROW_ATOM
 from pymc_oas.inputs.parameters import warn
 
 OPENING = "The chains disagree"  # how the warning begins, by which it can be filtered
-_MOST_GROUPS = 12  # in a coarser cut that is offered instead
 _FEWEST_DRAWS = 100  # in a chain, to tell disagreement from noise
 # Chains are held where they are if each strays from itself by less than this share of what
 # parts them. If they moved freely, the share would be above 1.
@@ -26,8 +25,7 @@ _HELD = 0.4
 
 def _coarser(search: Search, count: int) -> list[str]:
     """Return a phrase for the most groups below this count that the chains agree on, if any."""
-    most = min(count - 1, search.tree.distinct, _MOST_GROUPS)
-    for fewer in range(most, 1, -1):
+    for fewer in search.tree.coarser_counts(count):
         agreement = search.agreement(fewer)
         if agreement >= TRUSTED:
             return [f"the groups of n_clusters={fewer} ({agreement:.2f})"]

@@ -8,7 +8,7 @@ from pymc_oas._types import Array
 from pymc_oas.analysis.diagnostics.agreement import least_overlap
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.analysis.groups import matching
-from pymc_oas.analysis.groups.grouping import Grouping, members_of
+from pymc_oas.analysis.groups.grouping import Grouping
 from pymc_oas.analysis.groups.matching import Assignment, Matching, Pattern
 from pymc_oas.analysis.groups.pieces import Pieces, fewest_rows
 from pymc_oas.analysis.groups.shapes import standardised_rows
@@ -37,18 +37,14 @@ class Search:
         """Each fitted row's posterior probability of each piece, as piece by row."""
         return matching.to_pieces(self._assignment).memberships(self._progressbar)
 
-    def _members(self, count: int) -> Array:
-        """Return, as group by piece, whether the piece is in the group."""
-        return members_of(self.tree.cut(count), count)
-
     def agreement(self, count: int) -> float:
         """Return the overlap of the chains' probabilities that each row is in each group."""
-        return least_overlap(list(self._members(count) @ self._assignment.frequencies))
+        return least_overlap(list(self.tree.members(count) @ self._assignment.frequencies))
 
     def _memberships(self, matched: Matching) -> Array:
         """Return each fitted row's posterior probability of each group, as group by row."""
         if matched.whole >= _NEARLY_ALL:
-            return np.asarray(self._members(matched.count) @ self._piece_memberships)
+            return np.asarray(self.tree.members(matched.count) @ self._piece_memberships)
         return matched.memberships(self._progressbar)
 
     def cut(self, count: int) -> Grouping:

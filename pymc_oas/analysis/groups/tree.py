@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_oas._types import Array
+from pymc_oas.analysis.groups.grouping import members_of
 from pymc_oas.analysis.groups.joining import Join, Sets, largest_at
 from pymc_oas.analysis.groups.pieces import SURELY_ENOUGH, Pieces
 from pymc_oas.analysis.groups.shapes import Shape, distances_between
@@ -23,6 +24,7 @@ _CLOSE_CALL = 0.5  # above this, another run might not
 _LEAST_PRESENCE = 0.75  # a group must be there in this share of the draws
 _FEWEST_ROWS = 6  # with this many rows and √n, unless it lies well apart:
 _WELL_APART = 0.02  # the cosine of its memberships with those of any other set is below this
+_MOST_OFFERED = 12  # groups, in a coarser cut that a warning offers instead
 _NO_OVERLAP = 1e-30  # single precision tells nothing below this
 
 
@@ -41,6 +43,15 @@ class Tree:
         for join in self.joins[: len(self.sizes) - count]:
             set_of[set_of == join.second] = join.first
         return np.unique(set_of, return_inverse=True)[1]
+
+    def members(self, count: int) -> Array:
+        """Return, as group by piece, whether the piece is in each of so many groups."""
+        return members_of(self.cut(count), count)
+
+    def coarser_counts(self, count: int) -> range:
+        """Return the numbers of groups to offer in place of this one, from the most down to two."""
+        most = min(count - 1, self.distinct, _MOST_OFFERED)
+        return range(most, 1, -1)
 
 
 def _doubt(sets: Sets) -> Array:
