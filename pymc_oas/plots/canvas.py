@@ -92,7 +92,7 @@ def legend_beside(ax: "Axes", handles: "Sequence[Artist] | None" = None, left: f
 
 def cluster_label(grouping: Grouping, c: int) -> str:
     """Return a cluster's name and size, for a legend. It is shorter if there are many."""
-    prefix = "cluster " if len(grouping.names) <= _LEGEND_ROWS else ""
+    prefix = f"{grouping.noun} " if len(grouping.names) <= _LEGEND_ROWS else ""
     return f"{prefix}{grouping.names[c]} (n = {grouping.sizes[c]:,})"
 
 

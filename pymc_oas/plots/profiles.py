@@ -114,7 +114,7 @@ def _name_cells(ax: "Axes", grouping: Grouping, clusters: list[int], axes: list[
     ax.set_xticks(range(len(clusters)), headings, **AS_TEXT)
     names = [f"{axis.name} (log)" if axis.log else axis.name for axis in axes]
     ax.set_yticks(range(len(axes)), names, **AS_TEXT)
-    xlabel = "cluster"
+    xlabel = grouping.noun
     if len(clusters) < len(grouping):
         xlabel += f", the {len(clusters)} largest of {len(grouping)}"
     ax.set(xlim=(-0.5, len(clusters) - 0.5), ylim=(len(axes) - 0.5, -0.5), xlabel=xlabel)

@@ -99,7 +99,8 @@ def test_a_table():
         labels = [
             x.get_text() for x in oas.plot_similarity(idata, partition=groups).get_yticklabels()
         ]
-        assert labels == ["cluster 0 (n = 152)", "cluster 1 (n = 124)", "cluster 2 (n = 68)"]
+        assert labels == ["group 0 (n = 152)", "group 1 (n = 124)", "group 2 (n = 68)"]
+        assert oas.plot_profiles(idata).get_xlabel() == "cluster"  # of the plain partition
         _, *curves = oas.plot_components(idata, partition=groups, columns="body_mass_g").lines
         areas = [integrate.trapezoid(*curve.get_data()[::-1]) for curve in curves]
         np.testing.assert_allclose(areas, np.array([152, 124, 68]) / 344, atol=0.01)

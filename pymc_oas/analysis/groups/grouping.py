@@ -29,6 +29,7 @@ class Grouping:
     """
 
     cuts_across = False  # whether the labels split the clusters, and so no component is a group's
+    noun = "group"  # what a plot calls each
 
     def __init__(self, fit: Fit, names: Array, labels: Array, pattern: Pattern) -> None:
         self.fit = fit
@@ -128,6 +129,7 @@ class PlainGrouping(LabelledGrouping):
     """The clusters of the plain partition."""
 
     cuts_across = False
+    noun = "cluster"
 
     def __init__(self, fit: Fit) -> None:
         labels = best_partition(fit)
