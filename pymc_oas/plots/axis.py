@@ -8,8 +8,10 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.analysis.fit.fit import Fit
 from pymc_oas.plots.canvas import AS_TEXT, DATA
+from pymc_oas.tables.columns import Column
 from pymc_oas.tables.guesses.kinds import skewness
 from pymc_oas.tables.guesses.rounding import guess_resolution
+from pymc_oas.tables.scales import equal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,6 +51,11 @@ def _log_edges(values: Array, bins: int, step: float) -> Array:
     return np.append(lower_edges, values.max() + step / 2)
 
 
+def _piles(column: Column, values: Array) -> list[float]:
+    """Return the spikes, bounds and zeros that several of these values are at."""
+    return [jump for jump in sorted(set(column.jumps)) if equal(values, jump).sum() > 1]
+
+
 class Axis:
     """One column of a fit, to be laid along an axis. `log` is None to choose by the data."""
 
@@ -59,6 +66,8 @@ class Axis:
         self.is_discrete = bool(self.levels) or self.scale.count
         self.values = fit.rows[:, column]
         self.seen = self.values[~np.isnan(self.values)]
+        # A pile has a probability, where the values around it have a density.
+        self.piles = [] if self.is_discrete else _piles(fit.schema.kept[column], self.seen)
         title = fit.schema.titles[column]
         is_position = title == column and not isinstance(title, str)
         self.name = f"{fit.name}[{title}]" if is_position else str(title)
@@ -138,10 +147,13 @@ class Axis:
         return np.where(self.values == 0, self.place_of_zero, positive)
 
     def draw_data(self, ax: "Axes", label: str) -> None:
-        """Draw a histogram on the scale of the density. A log axis leaves the zeros out."""
+        """Draw a histogram on the scale of the density, with no piles, nor zeros on a log axis."""
         values = self._positive if self.log else self.seen
         edges = self._bin_edges(values)
-        counts, _ = np.histogram(values, edges)
+        is_piled = np.zeros(len(values), bool)
+        for pile in self.piles:
+            is_piled |= equal(values, pile)
+        counts, _ = np.histogram(values[~is_piled], edges)
         widths_on_axis = np.diff(np.log10(edges) if self.log else edges)
         heights = counts / widths_on_axis / len(self.seen)
         if zeros := len(self.seen) - len(values):

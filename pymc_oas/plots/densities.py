@@ -27,6 +27,7 @@ from pymc_oas.plots.canvas import (
     largest,
     legend_beside,
 )
+from pymc_oas.plots.piles import mark_piles, mass_off_piles
 from pymc_oas.tables.frames import read_vector
 
 if TYPE_CHECKING:
@@ -158,6 +159,7 @@ def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool
         ax.scatter(across.positions(rng), up.positions(rng), size, "0.62", linewidths=0, zorder=0)
     if min(values.shape) < 2:  # a column with one value has no contours
         return
+    values /= mass_off_piles(curves, axes)  # the contours are of the other rows
     if levels := _contour_levels(values, axes, grids):
         lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
         ax.clabel(lines, fmt=levels, fontsize="x-small")
@@ -248,6 +250,7 @@ def plot_density(
     One column gives a curve with its credible band, and two give contours that enclose stated
     probabilities. Further columns are integrated out: exactly, or under a `CustomKernel` from
     predictive draws, with no band. Categorical columns give each category's probability.
+    A spike, or a bound that rows are at, is marked with its probability. Contours leave it out.
 
     Parameters
     ----------
@@ -303,10 +306,13 @@ def plot_density(
 
     x, rows, stretch = _line_axis(ax, fit, axes, at, with_data)
     joined = _is_joined(axes[0], len(x))
-    for condition, colour in zip(rows_given, colours_for(len(rows_given)), strict=True):
-        values = Curves(fit, covariates, condition).density(rows) * stretch
+    all_curves = [Curves(fit, covariates, condition) for condition in rows_given]
+    colours = colours_for(len(rows_given))
+    for condition, curves, colour in zip(rows_given, all_curves, colours, strict=True):
+        values = curves.density(rows) * stretch
         name = "" if condition is None else _name_condition(fit, condition)
         _draw_estimate(ax, x, values, prob, joined, name, colour if name else ESTIMATE)
+    mark_piles(ax, axes[0], all_curves, with_data)
     if given is not None:
         legend_beside(ax, ax.lines[-len(rows_given) :])
     elif axes[0].levels:
@@ -390,5 +396,6 @@ def plot_components(
     for curve, name, colour in zip(values, names, colours_for(len(values)), strict=True):
         ax.plot(x, curve, style, color=colour, linewidth=1.2, label=name)
     ax.set_ylim(bottom=0, auto=True)
+    mark_piles(ax, axes[0], [curves], with_data=covariates is None)
     legend_beside(ax)
     return ax
