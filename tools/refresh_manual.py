@@ -9,7 +9,6 @@ figure that it drew.
 import contextlib
 import io
 import logging
-import math
 import re
 import sys
 import tempfile
@@ -19,8 +18,6 @@ import matplotlib as mpl
 import pymc as pm
 from matplotlib import pyplot as plt
 
-from pymc_oas import progress
-
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>(?s:.*?))^```\n"
@@ -29,6 +26,7 @@ EXAMPLE = re.compile(
     re.MULTILINE,
 )
 DOTS_PER_INCH = 80
+PROGRESS_BAR = "━"  # a line with this character is no output worth showing
 
 
 def quietly(sample):
@@ -46,7 +44,8 @@ def refreshed(example, page, scope):
 
     text = f"```python\n{example['code']}```\n"
     if example["output"]:
-        lines = [line.rstrip() for line in printed.getvalue().strip("\n").splitlines()]
+        lines = printed.getvalue().strip("\n").splitlines()
+        lines = [line.rstrip() for line in lines if PROGRESS_BAR not in line]
         text += "\n".join(["```text", *lines, "```\n"])
     return text + (example["picture"] or "")
 
@@ -63,7 +62,6 @@ if __name__ == "__main__":
     mpl.use("agg")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     pm.sample = quietly(pm.sample)
-    progress._PATIENCE = math.inf
     named = [Path(name).resolve() for name in sys.argv[1:]]
     for page in named or [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]:
         print(page.relative_to(ROOT), flush=True)
