@@ -62,7 +62,7 @@ class Displayed(pd.DataFrame):
         """Return the headline, the small table and the footer, or None to print as pandas does."""
         if tuple(self.columns) != self._shown_for or self.empty:  # the user has changed it
             return None
-        footer = f"[{len(self)} rows x {self.shape[1]} columns. pd.DataFrame(table) shows them.]"
+        footer = f"[{len(self)} rows x {self.shape[1]} columns. pd.DataFrame(...) shows them all.]"
         headline, small = self._glance(self)
         return headline, small, footer
 

@@ -159,7 +159,7 @@ def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool
         ax.scatter(across.positions(rng), up.positions(rng), size, "0.62", linewidths=0, zorder=0)
     if min(values.shape) < 2:  # a column with one value has no contours
         return
-    values /= mass_off_piles(curves, axes)  # the contours are of the other rows
+    values /= mass_off_piles(curves, across, up)  # the contours are of the other rows
     if levels := _contour_levels(values, axes, grids):
         lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
         ax.clabel(lines, fmt=levels, fontsize="x-small")

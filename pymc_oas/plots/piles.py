@@ -1,4 +1,7 @@
-"""Piles in plots of a density: values with a probability of their own, which no curve shows."""
+"""Values with a probability of their own, which the curve of a density cannot show.
+
+A *pile* is a spike, a bound or a zero that several rows are at.
+"""
 
 import itertools
 from typing import TYPE_CHECKING
@@ -52,9 +55,10 @@ def mark_piles(ax: "Axes", axis: Axis, all_curves: list[Curves], with_data: bool
         )
 
 
-def mass_off_piles(curves: Curves, axes: list[Axis]) -> float:
+def mass_off_piles(curves: Curves, across: Axis, up: Axis) -> float:
     """Return the probability that a new row is at no pile of either of two columns."""
-    first, second = ([{axis.column: pile} for pile in axis.piles] for axis in axes)
+    first = [{across.column: pile} for pile in across.piles]
+    second = [{up.column: pile} for pile in up.piles]
     at_one = sum(_probability(curves, cell) for cell in first + second)
     pairs = itertools.product(first, second)
     at_both = sum(_probability(curves, one | other) for one, other in pairs)

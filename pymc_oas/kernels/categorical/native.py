@@ -63,7 +63,9 @@ class Classes(interfaces.Kernel):
     log_normaliser: float  # that sum with no rows
     is_vast: bool  # whether some total is above `_MOST_ROWS`
     counts: Matrix  # the digests: the statistics, with a column for each slot
-    total_places: Ints  # where a digest has the count of each column's labels
+    # Where a digest has the count of each column's labels. It is 0, the place of the count of
+    # rows, unless a subclass counts column by column.
+    total_places: Ints
     columns_at_once: int  # whose product cannot leave the range of a float
     alpha_prior: LogNormal
     slicer: Slicer
@@ -297,7 +299,10 @@ def _redigest(kernel: Classes, row: Floats, j: int, sign: float) -> bool:
 
 @compiled
 def _weigh_row(kernel: Classes, known: Floats, own: int, out: Floats) -> bool:
-    """Add the row's log predictive density to each slot's entry, with a slot in each lane."""
+    """Add the row's log predictive density to each slot's entry, with a slot in each lane.
+
+    The row is left out of its `own` slot. Return True, since taking out a count loses no digits.
+    """
     codes = known[kernel.first_column :]
     counts = kernel.counts[1:]
     columns = len(kernel.alpha)
@@ -342,7 +347,7 @@ def _complete(
     upper: Matrix,
     rows: Matrix,
 ) -> None:
-    """Redraw each cell whose bounds differ, given its row's atom and other cells."""
+    """Redraw each gap, which has an infinite upper bound, from its row's atom."""
     for i in range(len(labels)):
         for c in range(len(kernel.alpha)):
             if upper[i, kernel.first_column + c] == INF:

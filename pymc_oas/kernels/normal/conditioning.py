@@ -2,7 +2,10 @@
 
 Exact values and gaps have closed forms. Intervals are first taken in turn, each under the moments
 that those before it leave (Mendell and Elston, 1974). That is close only where they are narrow or
-tell little of other cells. Elsewhere it is rough, and weighted points of their box take its place.
+tell little of other cells. Elsewhere it is rough, and `box_nodes.py` takes its place.
+
+A point's intervals are the *sides* of a box. A *node* is a normal or t law of its unknown cells,
+with a weight. The nodes of a pair of a law and a point add up to its conditional law.
 """
 
 import math
@@ -13,26 +16,21 @@ from pymc_oas._types import Array
 from pymc_oas.engine.numerics.intervals import log_student_interval, normal_interval
 from pymc_oas.engine.numerics.linalg import cholesky, distances, dot, gram, invert_factor, square
 from pymc_oas.engine.numerics.special import INF, copy, log
-from pymc_oas.engine.runtime.lanes import LANES, WIDE, Lanes, load, padded, splat, store
-from pymc_oas.engine.runtime.native import compiled, entry, inline
+from pymc_oas.engine.runtime.lanes import LANES, WIDE, load, padded, splat, store
+from pymc_oas.engine.runtime.native import compiled, entry
 from pymc_oas.engine.runtime.structs import Floats, Ints, Matrix, Struct
 from pymc_oas.kernels.normal.boxes import (
     Box,
-    Lattice,
     invert_in_place,
     log_constant,
     log_kernel,
-    place,
-    prepare,
-    set_levels,
 )
 
 # An interval's variance, times the precision that the other cells could give it. Below this they
 # cannot tell its law from a normal one. A wide interval is skewed, and so shows sooner.
 _UNSEEN = 0.05
 _UNSEEN_IF_WIDE = 0.01
-_WIDE = 0.7  # standard deviations, beyond which an interval counts as wide
-_LEAST_VARIANCE = 1e-14  # the share that is left to a cell given a box. Less is rounding error
+_WIDE_INTERVAL = 0.7  # standard deviations, beyond which an interval counts as wide
 
 
 def _contiguous(values: Array) -> Array:
@@ -60,7 +58,7 @@ class Conditioner(Struct):
     half_log_determinant: float
     constants: Floats  # of the log density, by the number of exact cells
     centre: Floats  # the law's mean, with one pair's shift
-    residual: Floats
+    residual: Floats  # of the exact cells from `centre`, with 0 for the others
     # The conditional law of the cells that are not exact, for the point at hand.
     unknown: Ints  # their columns
     n_unknown: int
@@ -69,7 +67,11 @@ class Conditioner(Struct):
     df: float
     stretch: float  # of a t law's scale matrix, by the cells that are known
     is_rough: bool
-    pull: Floats  # scratch
+    pull: Floats  # on each of them: its row of the precision, times `residual`
+    own_precision: Floats  # that each interval has by itself, before any is taken
+    covariances: Floats  # of each with the interval that is being taken
+    left_variance: Floats  # of each, given a point of the box
+    by_lane: Floats  # scratch, to take lanes apart
     sides: Ints  # the places in `unknown` of the intervals
     box: Box
 
@@ -87,11 +89,13 @@ class Conditioner(Struct):
 
         for name in ("factor", "precision", "scratch", "spread"):
             setattr(self, name, square(d))
-        for name in ("constants", "residual", "shift", "pull"):
+        by_unknown_cell = ("shift", "pull", "own_precision", "covariances", "left_variance")
+        for name in ("constants", "residual", *by_unknown_cell):
             setattr(self, name, np.zeros(padded(d + 1)))
         for name in ("unknown", "sides", "places"):
             setattr(self, name, np.full(d + 1, -1))
         self.white = np.zeros((d + 1, WIDE))
+        self.by_lane = np.zeros(LANES)
         self.centre = np.zeros(d)
         self.box = Box(d)
 
@@ -204,10 +208,10 @@ def _on_intervals(work: Conditioner, i: int) -> float:
     m = work.n_unknown
     shift = work.shift
     spread = work.spread
-    pull = work.pull
+    covariances = work.covariances
     total = 0.0
     work.is_rough = False
-    own_precision = work.residual  # that each interval has by itself, before any is taken
+    own_precision = work.own_precision
     for p in work.sides[: work.box.size]:
         own_precision[p] = 1 / spread[p, p]
     for p in work.sides[: work.box.size]:
@@ -220,20 +224,20 @@ def _on_intervals(work: Conditioner, i: int) -> float:
         log_chance, z, z_variance = normal_interval(low, high)
         total += log_chance if work.df == INF else log_student_interval(low, high, work.df)
 
-        is_wide = high - low > _WIDE
+        is_wide = high - low > _WIDE_INTERVAL
         seen = z_variance * variance * (work.precision[own, own] - own_precision[p])
         limit = _UNSEEN_IF_WIDE if is_wide else _UNSEEN
         work.is_rough |= seen > limit or (is_wide and work.df < INF)
 
-        # Update all unknown cells, by their covariances with this one, which go in `pull`.
+        # Update all unknown cells, by their covariances with this one.
         for at in range(0, m, LANES):
-            store(pull, at, load(spread[p], at))
+            store(covariances, at, load(spread[p], at))
         for r in range(m):
-            shift[r] += pull[r] * (z * sigma / variance)
+            shift[r] += covariances[r] * (z * sigma / variance)
             row = spread[r]
-            share = pull[r] * ((1 - z_variance) / variance)
+            share = covariances[r] * ((1 - z_variance) / variance)
             for at in range(0, m, LANES):
-                store(row, at, load(row, at) - share * load(pull, at))
+                store(row, at, load(row, at) - share * load(covariances, at))
         if work.df < INF:
             work.stretch *= (work.df + z * z + z_variance) / (work.df + 1)
             work.df += 1
@@ -269,7 +273,7 @@ def write_inexact_densities(work: Conditioner, out: Matrix) -> None:
 
 
 @compiled
-def _take_pair(work: Conditioner, pairs: Pairs, at: int) -> float:
+def take_pair(work: Conditioner, pairs: Pairs, at: int) -> float:
     """Condition one pair's law on its point's exact cells, and return their log density."""
     j = pairs.law[at]
     if at == 0 or j != pairs.law[at - 1]:
@@ -301,7 +305,7 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
     # The probability of a single interval is exact, but the law that it leaves is not.
     exact_sides = 1 if pairs.mean.shape[1] == 0 else 0
     for at in range(len(pairs.law)):
-        pairs.log_weight[at] = _take_pair(work, pairs, at)
+        pairs.log_weight[at] = take_pair(work, pairs, at)
         pairs.log_weight[at] += _on_intervals(work, pairs.point[at])
         pairs.is_rough[at] = work.is_rough and work.box.size > exact_sides
         pairs.df[at] = work.df
@@ -313,89 +317,3 @@ def one_node(work: Conditioner, pairs: Pairs) -> None:
                 pairs.variance[at, wanted] = work.spread[r, r] * work.stretch
         if len(pairs.covariance):
             _write_covariance(work, pairs.mean.shape[1], pairs.covariance[at])
-
-
-@compiled
-def _take_box(work: Conditioner, i: int) -> None:
-    """Prepare `box` for point i's intervals. It follows `_on_exact`.
-
-    Row r of `scratch` is left with unknown cell r's covariances with the sides. If that cell is
-    wanted, entry r of `residual` has its variance given them.
-    """
-    box = work.box
-    sides = work.sides[: work.box.size]
-    box.df = work.df
-    for r in range(work.n_unknown):
-        for k, p in enumerate(sides):
-            work.scratch[r, k] = work.spread[r, p] * work.stretch
-    for k, p in enumerate(sides):
-        own = work.unknown[p]
-        centre = work.centre[own] + work.shift[p]
-        box.low[k] = work.lower[i, own] - centre
-        box.high[k] = work.upper[i, own] - centre
-        copy(work.scratch[p][: box.size], box.shape[k])
-    prepare(box)
-    for r in range(work.n_unknown):
-        variance = work.spread[r, r] * work.stretch
-        with_sides = work.scratch[r][: box.size]
-        left = variance
-        is_wanted = work.places[work.unknown[r]] >= 0
-        if is_wanted:
-            for k in range(box.size):
-                left -= with_sides[k] * dot(box.precision[k], with_sides)
-        work.residual[r] = max(left, _LEAST_VARIANCE * variance)
-
-
-@compiled
-def _write_moments(
-    work: Conditioner, pairs: Pairs, first: int, nodes: int, distance: Lanes
-) -> None:
-    """Write the wanted cells' means and variances given the box's points, from node `first` on.
-
-    `nodes` of the eight points count, and `distance` has their squared distances.
-    """
-    box = work.box
-    stretch = (box.df + distance) / (box.df + box.size) if box.df < INF else splat(1.0)
-    for r in range(work.n_unknown):
-        wanted = work.places[work.unknown[r]]
-        if wanted >= 0:
-            mean = splat(work.centre[work.unknown[r]] + work.shift[r])
-            for k in range(box.size):
-                mean += work.scratch[r, k] * load(box.pulled, k * LANES)
-            store(work.pull, 0, mean)
-            for lane in range(nodes):
-                pairs.mean[first + lane, wanted] = work.pull[lane]
-            store(work.pull, 0, work.residual[r] * stretch)
-            for lane in range(nodes):
-                pairs.variance[first + lane, wanted] = work.pull[lane]
-
-
-@inline
-def _crowded_sides(box: Box, is_for_density: bool) -> int:
-    """Return how many coordinates of a box should crowd toward their ends."""
-    if box.size > 2:
-        return 0
-    # A normal density is free of the last side's point, so that need not be spread well.
-    return 1 if is_for_density and box.df == INF else 2
-
-
-@entry
-def many_nodes(work: Conditioner, pairs: Pairs, lattice: Lattice, offsets: Matrix) -> None:
-    """Write a node for each point of the lattice, which each pair shifts by its own offsets."""
-    box = work.box
-    is_for_density = pairs.mean.shape[1] == 0
-    for pair in range(len(pairs.law)):
-        log_exact = _take_pair(work, pairs, pair) - math.log(lattice.count)
-        _take_box(work, pairs.point[pair])
-        crowded = _crowded_sides(box, is_for_density)
-        for at in range(0, lattice.count, LANES):
-            log_slope = set_levels(box, lattice, at, offsets[pair], crowded)
-            log_weight, distance = place(box)
-            first = pair * lattice.count + at
-            nodes = min(LANES, lattice.count - at)
-            store(work.pull, 0, log_exact + log_weight + log_slope)
-            for lane in range(nodes):
-                pairs.log_weight[first + lane] = work.pull[lane]
-                pairs.df[first + lane] = box.df + box.size
-            if not is_for_density:
-                _write_moments(work, pairs, first, nodes, distance)

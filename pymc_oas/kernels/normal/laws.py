@@ -11,9 +11,10 @@ from pymc_oas._types import Array
 from pymc_oas.kernels.laws import Cells, ColumnLaws, Independent, Laws
 from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
 from pymc_oas.kernels.normal import conditioning, in_lanes
+from pymc_oas.kernels.normal.box_nodes import many_nodes
 from pymc_oas.kernels.normal.boxes import Lattice
 from pymc_oas.kernels.normal.column_laws import MixedColumn, StudentColumn
-from pymc_oas.kernels.normal.conditioning import Conditioner, Pairs, many_nodes, one_node
+from pymc_oas.kernels.normal.conditioning import Conditioner, Pairs, one_node
 from pymc_oas.kernels.quasirandom import Quasirandom
 from pymc_oas.tables.scales import Scale, by_column
 

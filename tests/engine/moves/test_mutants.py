@@ -50,7 +50,7 @@ from pymc_oas.kernels.table.directions import native as measured
 from pymc_oas.kernels.table.effects import block as effects
 from pymc_oas.kernels.table.effects import native as shifting
 from pymc_oas.kernels.table.effects import updates as effect_updates
-from pymc_oas.kernels.table.selection import flips, subsets
+from pymc_oas.kernels.table.selection import flips, hyperparameters, scale_rows, subsets
 from pymc_oas.kernels.units import classes, levels, pooled
 from pymc_oas.model import chains
 from pymc_oas.priors import learning, pitman_yor
@@ -167,8 +167,8 @@ BROKEN = {
     ),
     "a reversible jump": (
         (SELECTION, "test_sweeps_keep_the_joint_law_of_many_columns", False, None),
-        ("update_all", flips, "math.log(spread * pivot) - log_determinant",
-         "math.log(spread * pivot)"),
+        ("update_all", scale_rows, "math.log(spread * pivot) - log_determinant",
+         "math.log(spread * pivot)", flips, hyperparameters),
     ),
     "the prior of a subset": (
         (SELECTION, "test_the_subsets_and_the_imputations"),

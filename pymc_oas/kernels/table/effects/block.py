@@ -19,9 +19,10 @@ from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.table.arrangement import Arrangement
 from pymc_oas.kernels.table.block import OwnRows
 from pymc_oas.kernels.table.directions.laws import MeasuredLaws
-from pymc_oas.kernels.table.effects.laws import MOST_TERMS, ShiftedLaws, combinations
+from pymc_oas.kernels.table.effects.laws import ShiftedLaws
 from pymc_oas.kernels.table.effects.native import with_effects
 from pymc_oas.kernels.table.effects.state import Shifted
+from pymc_oas.kernels.table.effects.terms import MOST_TERMS, combinations
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 from pymc_oas.kernels.table.labels import Labels
 from pymc_oas.kernels.table.numbers import Numbers

@@ -1,10 +1,7 @@
-"""The laws of a row whose labels shift its numbers. Absent labels are summed over.
-
-A *term* of such a sum is one combination of a point's absent labels, under one law.
-"""
+"""The laws of a row whose labels shift its numbers. Absent labels are summed over, term by term."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,78 +9,23 @@ import numpy as np
 from pymc_oas._types import Array
 from pymc_oas.engine.numerics.log_sums import sum_logs
 from pymc_oas.kernels.laws import FEW_TERMS, Cells, ColumnLaws, Laws
-from pymc_oas.kernels.nodes import Nodes, choose, lattice, log_sums, scrambled, starts_of
+from pymc_oas.kernels.nodes import Nodes, choose, log_sums, starts_of
 from pymc_oas.kernels.normal.column_laws import MixedColumn
 from pymc_oas.kernels.normal.laws import FOR_DENSITY, FOR_MEAN, Elliptical, Moments, means_of
 from pymc_oas.kernels.quasirandom import Quasirandom
+from pymc_oas.kernels.table.effects.terms import LabelSums, Terms, in_runs, picks
 from pymc_oas.kernels.table.effects.uncorrelated import Uncorrelated
 
-MOST_TERMS = 233  # beyond so many combinations, as many are picked by their chances
 _PICKS = 3  # of a pair's many terms, by their rough weights, for all that takes more than those
-_NUMBERS_AT_ONCE = 2**20  # in a run of terms, which bounds the memory
 _LEAST_LOG = -1e12  # of a term's weight, so that terms get shares even if all are impossible
 _MANY_POINTS = 8  # with the same labels, from which each combination is worth a law of its own
 
 
-def combinations(codes: Array, sizes: Sequence[int]) -> Array:
-    """Return how many combinations each row's absent labels have.
-
-    `sizes` has each category's number of levels. A count above `MOST_TERMS` may be too low.
-    """
-    capped = np.minimum(sizes, 2.0 * MOST_TERMS)
-    choices = np.where(np.isnan(codes), capped, 1)
-    return np.asarray(choices.cumprod(axis=1).max(axis=1))
-
-
-def _groups(keys: Array, among: Array) -> list[Array]:
+def _equal_rows(keys: Array, among: Array) -> list[Array]:
     """Return the places of each set of equal rows of `keys`, within the mask `among`."""
     places = np.flatnonzero(among)
     distinct, which = np.unique(keys[places], axis=0, return_inverse=True)
     return [places[which == number] for number in range(len(distinct))]
-
-
-def _runs(places: Array, numbers_so_far: Array) -> list[Array]:
-    """Return the places in runs that each hold about `_NUMBERS_AT_ONCE` numbers.
-
-    `numbers_so_far` says how many all the places hold, up to and with each one.
-    """
-    run = numbers_so_far // _NUMBERS_AT_ONCE
-    return np.split(places, np.flatnonzero(np.diff(run)) + 1)
-
-
-def _picks(shares: Array, counts: Array, fractions: Array) -> Array:
-    """Return the places of the terms that lie at these fractions of each pair's cumulated shares.
-
-    The pairs have `counts` terms in turn, and each pair's shares add up to 1. `fractions` and the
-    result are pair by pick.
-    """
-    levels = np.arange(len(counts))[:, None] + fractions
-    places = np.cumsum(shares).searchsorted(levels)
-    ends = np.cumsum(counts)[:, None]
-    # Rounding could carry a pick into the terms of a neighbouring pair.
-    return np.asarray(np.clip(places, ends - counts[:, None], ends - 1))
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """The terms of some pairs of a law and a point. Each array has an entry for each term."""
-
-    pair: Array  # sorted, and counted from 0
-    law: Array
-    point: Array
-    codes: list[Array]  # for each category, its label
-    log_chance: Array  # of those labels, or the weight of a term that stands for others
-    shifts: Array  # term by numeric column
-
-    def __getitem__(self, which: Array) -> "_Terms":
-        return _Terms(
-            pair=self.pair[which],
-            law=self.law[which],
-            point=self.point[which],
-            codes=[code[which] for code in self.codes],
-            log_chance=self.log_chance[which],
-            shifts=self.shifts[which],
-        )
 
 
 @dataclass
@@ -109,76 +51,12 @@ class ShiftedLaws(Laws):
 
     # The terms.
 
-    def _combinations(self, codes: Array) -> Array:
-        """Return how many combinations each point's absent labels have."""
-        return combinations(codes, [chances.shape[1] for chances in self.chances])
-
-    def _offsets(self, c: int) -> Array:
-        """Return a number in (0, 1) for each law, as good as random but the same in every call."""
-        return scrambled(self.effects[c][:, 0].sum(axis=1))
-
-    def _terms(self, codes: Array, law: Array, point: Array, width: int = 0) -> Iterator[_Terms]:
-        """Yield the terms of one run of the pairs after another.
-
-        `width` is how many numbers the caller will hold for each term.
-        """
-        of_points = self._combinations(codes)
-        counts = np.minimum(of_points, MOST_TERMS).astype(int)[point]  # of each pair's terms
-        width = max(self._n_numbers + len(self.chances), width)
-        for run in _runs(np.arange(len(law)), np.cumsum(counts) * width):
-            own_counts = counts[run]
-            pair = np.arange(len(run)).repeat(own_counts)
-            first_of_pair = np.cumsum(own_counts) - own_counts
-            number = np.arange(len(pair)) - first_of_pair[pair]
-            own_law = law[run][pair]
-            own_point = point[run][pair]
-            is_picked = of_points[own_point] > MOST_TERMS
-            yield self._combine(codes, pair, own_law, own_point, number, is_picked)
-
-    def _labels_at(self, c: int, law: Array, levels: Array) -> Array:
-        """Return the labels of category c at these levels of each law's cumulated chances."""
-        chances = self.chances[c]
-        size = chances.shape[1]
-        # The sums of law j run from j to j + 1, so that one search serves all laws.
-        ends = np.cumsum(chances, axis=1) + np.arange(len(chances))[:, None]
-        places = ends.ravel().searchsorted(levels + law)
-        return np.asarray(np.clip(places - size * law, 0, size - 1))
-
-    def _combine(
-        self, codes: Array, pair: Array, law: Array, point: Array, number: Array, is_picked: Array
-    ) -> _Terms:
-        """Return terms with all their labels. Each array but `codes` has an entry for each term.
-
-        `number` counts the terms within a pair, and its digits are the absent labels. But where a
-        point has too many combinations, a term `is_picked`: its number is that of a point of a
-        lattice, which picks the labels by their chances.
-        """
-        even_levels = lattice(MOST_TERMS, len(self.chances))
-        lattice_axis = np.cumsum(np.isnan(codes), axis=1) - 1  # of each point's absent labels
-        digits = number.copy()
-        log_chance = np.where(is_picked, -np.log(MOST_TERMS), 0.0)
-        shifts = np.zeros((len(law), self._n_numbers))
-        all_codes = []
-        for c, (chances, effects) in enumerate(zip(self.chances, self.effects, strict=True)):
-            code = np.nan_to_num(codes[:, c], nan=-1).astype(int)[point]
-            is_absent = code < 0
-            counted = np.flatnonzero(is_absent & ~is_picked)
-            picked = np.flatnonzero(is_absent & is_picked)
-            digits[counted], code[counted] = np.divmod(digits[counted], chances.shape[1])
-            if len(picked):
-                on_lattice = even_levels[number[picked], lattice_axis[point[picked], c]]
-                levels = (on_lattice + self._offsets(c)[law[picked]]) % 1
-                code[picked] = self._labels_at(c, law[picked], levels)
-
-            logs = np.log(chances)[law, code]
-            logs[picked] = 0.0  # the chance of such a label is in how often it is picked
-            log_chance += logs
-            shifts += effects[law, code]
-            all_codes.append(code)
-        return _Terms(pair, law, point, all_codes, log_chance, shifts)
+    @functools.cached_property
+    def _sums(self) -> LabelSums:
+        return LabelSums(self.chances, self.effects)
 
     def _nodes(
-        self, numbers: Cells, terms: _Terms, wanted: Sequence[int], count: int
+        self, numbers: Cells, terms: Terms, wanted: Sequence[int], count: int
     ) -> tuple[Nodes, Array]:
         """Return the nodes of the wanted columns for the terms' pairs, and each node's term."""
         nodes = self.normals.nodes(numbers, terms.law, terms.point, wanted, count, terms.shifts)
@@ -186,20 +64,20 @@ class ShiftedLaws(Laws):
         logs = nodes.log_weight + terms.log_chance[term]
         return replace(nodes, pair=terms.pair[term], log_weight=logs), term
 
-    def _log_terms(self, numbers: Cells, terms: _Terms) -> Array:
+    def _log_terms(self, numbers: Cells, terms: Terms) -> Array:
         """Return the log density of each term's labels together with its point's numbers."""
         of_numbers = self.normals.log_pairs(numbers, terms.law, terms.point, terms.shifts)
         return np.asarray(terms.log_chance + of_numbers)
 
-    def _rough_shares(self, numbers: Cells, terms: _Terms, pair: Array) -> Array:
+    def _rough_shares(self, numbers: Cells, terms: Terms, pair: Array) -> Array:
         """Return about each term's share of its pair's sum. `pair` must skip no number."""
         logs = self._log_terms(replace(numbers, needed=False), terms)
         logs = np.maximum(np.nan_to_num(logs, nan=-np.inf), _LEAST_LOG)
         return np.asarray(np.exp(logs - log_sums(pair, logs)[pair]))
 
     def _thinned(
-        self, numbers: Cells, terms: _Terms, rng: np.random.Generator | None = None
-    ) -> tuple[_Terms, Array]:
+        self, numbers: Cells, terms: Terms, rng: np.random.Generator | None = None
+    ) -> tuple[Terms, Array]:
         """Return few terms for each pair, whose sum has the same mean, and the old terms' shares.
 
         A pair with few terms keeps them all, and their shares are NaN. The others' are rough.
@@ -216,10 +94,10 @@ class ShiftedLaws(Laws):
         shares[at] = self._rough_shares(numbers, long, among_long)
 
         # The picks lie evenly along a pair's cumulated shares, after one offset.
-        offsets = self._offsets(0)[long.law[starts_of(among_long)], None]
+        offsets = self._sums.offsets(0)[long.law[starts_of(among_long)], None]
         if rng is not None:
             offsets = rng.random(offsets.shape)
-        places = _picks(shares[at], counts[is_long], (np.arange(_PICKS) + offsets) / _PICKS)
+        places = picks(shares[at], counts[is_long], (np.arange(_PICKS) + offsets) / _PICKS)
         times_picked = np.bincount(at[places.ravel()], minlength=len(shares))
 
         which = np.flatnonzero((times_picked > 0) | np.isnan(shares))
@@ -235,7 +113,8 @@ class ShiftedLaws(Laws):
         total = np.zeros((self._n_laws, len(codes)))
         for chances, code in zip(self.chances, codes.T, strict=True):
             is_known = code >= 0
-            total += np.log(chances[:, np.nan_to_num(code).astype(int)]) * is_known
+            known = np.nan_to_num(code).astype(int)
+            total += np.where(is_known, np.log(chances[:, known]), 0)
         return total
 
     @functools.cached_property
@@ -286,7 +165,7 @@ class ShiftedLaws(Laws):
         points = points[np.lexsort(np.isnan(codes[points]).T)]
         is_a_new_pattern = np.diff(np.isnan(codes[points]), axis=0, prepend=False).any(axis=1)
         numbers_of_a_pattern = self._n_laws * self._n_numbers**2
-        return _runs(points, np.cumsum(is_a_new_pattern) * numbers_of_a_pattern)
+        return in_runs(points, np.cumsum(is_a_new_pattern) * numbers_of_a_pattern)
 
     def _log_alike(self, numbers: Cells, codes: Array, needed: Array | bool) -> Array:
         """Return the log density of points that all have this one row of labels.
@@ -296,7 +175,7 @@ class ShiftedLaws(Laws):
         law = np.arange(self._n_laws)
         width = max(len(numbers), self._n_numbers**2)
         sums = []
-        for terms in self._terms(codes, law, np.zeros_like(law), width):
+        for terms in self._sums.terms(codes, law, np.zeros_like(law), width):
             needed_of_terms = needed[terms.law] if isinstance(needed, np.ndarray) else needed
             shifted = self.normals.shifted(terms.law, terms.shifts)
             logs = shifted.log_density(replace(numbers, needed=needed_of_terms))
@@ -306,32 +185,37 @@ class ShiftedLaws(Laws):
     def _log_pairs(self, numbers: Cells, codes: Array, law: Array, point: Array) -> Array:
         """Return the log density for pairs of a law and a point, as a sum of each pair's terms."""
         sums = []
-        for whole in self._terms(codes, law, point):
+        for whole in self._sums.terms(codes, law, point):
             terms, _ = self._thinned(numbers, whole)
             sums.append(log_sums(terms.pair, self._log_terms(numbers, terms)))
         return np.concatenate(sums)
 
     def log_density(self, points: Cells) -> Array:
+        """Return the log density as law by point, each point's in the cheapest way that serves."""
         numbers, codes = self._split(points)
         needed = points.needed
         result = np.zeros((self._n_laws, len(points)))
 
+        # Without numbers, absent labels sum to 1.
         has_no_number = np.asarray(np.isnan(numbers.values).all(axis=1))
         result[:, has_no_number] = self._log_labels_alone(codes[has_no_number])
         is_left = ~has_no_number
 
+        # If no result need be close, a long sum gives way to one normal law.
         if needed is False:
-            rough = np.flatnonzero(is_left & (self._combinations(codes) > FEW_TERMS))
+            rough = np.flatnonzero(is_left & (self._sums.count(codes) > FEW_TERMS))
             for run in self._runs_by_pattern(codes, rough):
                 result[:, run] = self._log_roughly(replace(numbers[run], needed=False), codes[run])
             is_left[rough] = False
 
-        for alike in _groups(np.nan_to_num(codes, nan=-1), is_left):
+        # Many points with the same labels share their terms.
+        for alike in _equal_rows(np.nan_to_num(codes, nan=-1), is_left):
             if len(alike) >= _MANY_POINTS:
                 own_needed = needed[:, alike] if isinstance(needed, np.ndarray) else needed
                 result[:, alike] = self._log_alike(numbers[alike], codes[alike[:1]], own_needed)
                 is_left[alike] = False
 
+        # The rest are summed pair by pair, where a mask does not excuse them.
         is_wanted = np.broadcast_to(is_left, result.shape)
         if isinstance(needed, np.ndarray):
             is_wanted = is_wanted & needed
@@ -342,7 +226,7 @@ class ShiftedLaws(Laws):
 
     # The gaps.
 
-    def _means_of_run(self, numbers: Cells, whole: _Terms, point: Array) -> list[Array]:
+    def _means_of_run(self, numbers: Cells, whole: Terms, point: Array) -> list[Array]:
         """Return `means` for one run's terms. `point` has the point of each of its pairs."""
         scales = self.normals.scales
         terms, shares = self._thinned(numbers, whole)
@@ -365,7 +249,7 @@ class ShiftedLaws(Laws):
         numbers, codes = self._split(points)
         runs = []
         done = 0
-        for terms in self._terms(codes, law, point):
+        for terms in self._sums.terms(codes, law, point):
             count = int(terms.pair.max(initial=-1)) + 1
             runs.append(self._means_of_run(numbers, terms, point[done : done + count]))
             done += count
@@ -376,7 +260,7 @@ class ShiftedLaws(Laws):
         size = (self._n_laws, len(points))
         law, point = np.indices(size).reshape(2, -1)
         parts: list[Nodes] = []
-        for terms in self._terms(codes, law, point):
+        for terms in self._sums.terms(codes, law, point):
             nodes, _ = self._nodes(numbers, terms, [c], FOR_DENSITY)
             done = parts[-1].pair[-1] + 1 if parts else 0  # each run counts its pairs from 0
             parts.append(replace(nodes, pair=nodes.pair + done))
@@ -385,7 +269,7 @@ class ShiftedLaws(Laws):
     def draws(self, points: Cells, law: Array, point: Array, rng: np.random.Generator) -> Array:
         numbers, codes = self._split(points)
         rows = []
-        for whole in self._terms(codes, law, point):
+        for whole in self._sums.terms(codes, law, point):
             terms, _ = self._thinned(numbers, whole, rng)
             chosen = terms[choose(terms.pair, self._log_terms(numbers, terms), rng)]
             drawn = self.normals.draws(numbers, chosen.law, chosen.point, rng, chosen.shifts)
@@ -393,14 +277,14 @@ class ShiftedLaws(Laws):
         return np.concatenate(rows)
 
     def _particles_of_run(
-        self, numbers: Cells, terms: _Terms, wanted: Sequence[int], even: Quasirandom
+        self, numbers: Cells, terms: Terms, wanted: Sequence[int], even: Quasirandom
     ) -> dict[int, Array]:
         """Return `particles` for one run's terms."""
         scales = self.normals.scales
         d = len(scales)
         # Each particle takes a term, in proportion to its weight, and has that term's labels.
         shares = self._rough_shares(numbers, terms, terms.pair)
-        term = _picks(shares, np.bincount(terms.pair), even.uniform())
+        term = picks(shares, np.bincount(terms.pair), even.uniform())
         found = {c: terms.codes[c - d][term].astype(float) for c in wanted if c >= d}
 
         numeric = [c for c in wanted if c < d]
@@ -419,7 +303,7 @@ class ShiftedLaws(Laws):
         runs = []
         done = 0
         first_axis = even.axes_used  # every run takes the same axes, for its own pairs
-        for terms in self._terms(codes, law, point):
+        for terms in self._sums.terms(codes, law, point):
             count = int(terms.pair[-1]) + 1
             own = Quasirandom(even.sets[done : done + count], even.count, first_axis)
             runs.append(self._particles_of_run(numbers, terms, wanted, own))

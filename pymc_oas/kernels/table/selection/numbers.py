@@ -24,7 +24,7 @@ from pymc_oas.kernels.normal.laws import Elliptical
 from pymc_oas.kernels.normal.wishart_learning import LearningNormals
 from pymc_oas.kernels.table.block import OwnRows, Then
 from pymc_oas.kernels.table.numbers import FullNumbers, stretches_of
-from pymc_oas.kernels.table.selection import fees, flips, priors
+from pymc_oas.kernels.table.selection import fees, hyperparameters, priors
 from pymc_oas.kernels.table.selection.normals import SelectedNormals, follow_subset
 from pymc_oas.kernels.table.selection.outliers import with_outliers_confined
 from pymc_oas.kernels.table.selection.subsets import RELEVANT
@@ -123,7 +123,7 @@ class SelectedNumbers(FullNumbers):
     def build(self) -> SelectedNormals:  # type: ignore[override]
         parts = [_part(columns) for columns in range(self.candidates + 1)]
         native = SelectedNormals(parts, self.candidates, len(self.scales))
-        native.offer(learn=flips.update_all)
+        native.offer(learn=hyperparameters.update_all)
         return native
 
     def configure(self, native: SelectedNormals, values: Values) -> None:  # type: ignore[override]
