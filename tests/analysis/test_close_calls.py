@@ -10,6 +10,7 @@ from harness import sample
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_oas as oas
+from pymc_oas.analysis.groups import responsibilities
 from pymc_oas.analysis.groups.close_calls import adjusted_rand_index
 
 
@@ -35,6 +36,14 @@ def test_plain_groups_are_no_close_call():
         warnings.simplefilter("error")
         found = oas.groups(idata)
     assert len(found._own_search.pieces.parts) == 4
+    assert "close call" not in repr(found)
+
+
+def test_costly_rows_are_judged_in_parts_too(monkeypatch):
+    monkeypatch.setattr(responsibilities, "_MOST_PAIRS", 1)
+    found = oas.groups(fit(oas.datasets.faithful(), seed=1))
+    parts = found._own_search.pieces.parts
+    assert [len(part.sizes) for part in parts] == [6, 6, 6, 6]
     assert "close call" not in repr(found)
 
 

@@ -32,7 +32,9 @@ _STARTS = 10  # draws that are tried as the start
 _LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
 _MOST_ROUNDS = 20  # in which no piece is dropped
 _PARTS = 4  # of the draws, which are also searched alone. Those of a default fit are its chains
-_FEWEST_DRAWS_OF_A_PART = 25
+# In the trace, however few of them are searched. Where costly rows leave the parts few draws, the
+# whole search is noisy too, and their dissent shows it.
+_FEWEST_DRAWS_FOR_PARTS = 100
 _NEGLIGIBLE = 1e-15  # products of smaller numbers underflow in single precision, which is slow
 
 
@@ -242,10 +244,9 @@ def _common_pieces(components: _Components) -> Pieces:
 
 
 def _in_parts(components: _Components) -> list[_Components]:
-    """Return the components of each part of the draws, or no parts if some would be too poor."""
-    are_enough = components.draws >= _PARTS * _FEWEST_DRAWS_OF_A_PART
+    """Return the components of each part of the draws, or no parts if some draw has none."""
     each_draw_has_some = len(np.unique(components.draw_of)) == components.draws
-    if not (are_enough and each_draw_has_some):
+    if not each_draw_has_some:
         return []
     edges = [part * components.draws // _PARTS for part in range(_PARTS + 1)]
     return [components.of_draws(first, end) for first, end in itertools.pairwise(edges)]
@@ -256,8 +257,11 @@ def find_pieces(fit: Fit, progressbar: bool) -> Pieces:
     components = _prepare(
         fit.taking(_spread_draws(fit)), keeps_small=False, progressbar=progressbar
     )
+    whole = _common_pieces(components)
+    if len(fit) < _FEWEST_DRAWS_FOR_PARTS:
+        return whole
     parts = tuple(_common_pieces(part) for part in _in_parts(components))
-    return replace(_common_pieces(components), parts=parts)
+    return replace(whole, parts=parts)
 
 
 def force_pieces(fit: Fit, count: int, progressbar: bool) -> Pieces:
