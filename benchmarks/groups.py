@@ -1,6 +1,6 @@
 """The automatic groups on public labelled sets, shapes and single clouds, and their speed.
 
-Usage: python benchmarks/groups.py [chosen] [random] [shapes] [clouds] [speed]
+Usage: python benchmarks/groups.py [chosen] [random] [shapes] [moons] [clouds] [speed]
 
 Ours is the call with no settings, on the table as it is. mclust and HDBSCAN get its columns
 standardised, and text as dummies. "chosen" are the public sets that chose the rule for groups, and
@@ -17,10 +17,11 @@ import tracemalloc
 import warnings
 from pathlib import Path
 
-from measure import describe_machine, fit_table, four_groups, r_has, show  # isort: skip
+from measure import describe_machine, fit_table, four_groups, r_has, sample, show  # isort: skip
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from public_data import CLUSTERING, FOR_GROUPS, UNSEEN, labelled_at_random
 from simulated_groups import CLOUDS, SHAPES, latent_classes
 from sklearn.cluster import HDBSCAN
@@ -125,6 +126,19 @@ def shapes():
             yield f"{name}, {n}", draw(n, np.random.default_rng([SEED, n]))
 
 
+def moons(sets=6, seeds=3):
+    """Count the groups in the shape that is hardest for the rule, over several sets and seeds."""
+    counts = []
+    for n, number in itertools.product(SIZES, range(sets)):
+        rows, _ = SHAPES["noisy moons"](n, np.random.default_rng([SEED, n, number]))
+        for seed in range(seeds):
+            with pm.Model() as model:
+                oas.Mixture("y", observed=rows)
+            idata = sample(model, 1000, 1000, chains=4, random_seed=seed)
+            counts.append(len(oas.groups(idata, progressbar=False)))
+    show("Fits of two noisy moons, by the groups found", pd.Series(counts).value_counts())
+
+
 def clouds():
     counts = {}
     for n in SIZES:
@@ -181,6 +195,7 @@ STUDIES = {
     "chosen": lambda: compare("Chosen", chosen(), ALL),
     "random": lambda: compare("At random", drawn(FIRST_UNSEEN, 2 * FIRST_UNSEEN), ALL),
     "shapes": lambda: compare("Shapes", shapes(), [ours, hdbscan]),
+    "moons": moons,
     "clouds": clouds,
     "speed": speed,
 }
