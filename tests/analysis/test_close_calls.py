@@ -40,8 +40,10 @@ def test_plain_groups_are_no_close_call():
 
 
 def test_costly_rows_are_judged_in_parts_too(monkeypatch):
+    """With so few draws, Old Faithful's groups do differ between seeds. The penguins' do not."""
     monkeypatch.setattr(responsibilities, "_MOST_PAIRS", 1)
-    found = oas.groups(fit(oas.datasets.faithful(), seed=1))
+    measures = oas.datasets.penguins().drop(columns=["species", "sex", "year"])
+    found = oas.groups(fit(measures, seed=1))
     parts = found._own_search.pieces.parts
     assert [len(part.sizes) for part in parts] == [6, 6, 6, 6]
     assert "close call" not in repr(found)
