@@ -27,7 +27,8 @@ from pymc_oas.plots.canvas import (
     largest,
     legend_beside,
 )
-from pymc_oas.plots.piles import mark_piles, mass_off_piles
+from pymc_oas.plots.contours import draw_contours
+from pymc_oas.plots.piles import mark_piles
 from pymc_oas.tables.frames import read_vector
 
 if TYPE_CHECKING:
@@ -36,10 +37,6 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 250
 _MOST_SEPARATE_POINTS = 80  # more are joined into a curve, which then spans the axes
 _MOST_LEVEL_LETTERS = 50  # in the categories' names along an axis; more are turned upright
-
-_CONTOUR_MASSES = (0.99, 0.95, 0.8, 0.5)  # the probabilities that the contours enclose
-_CONTOUR_POINTS = 70  # along each axis
-_CONTOUR_DRAWS = 200  # fewer than for a curve, as there are many more points
 
 _MOST_LABELS_READ = 4_000_000  # rows times draws, for the components' curves
 _FEWEST_DRAWS = 20  # however many rows there are
@@ -121,48 +118,6 @@ def _line_axis(
     if len(x) > _MOST_SEPARATE_POINTS:
         ax.set_xlim(x[0], x[-1])
     return x, rows_at(fit, {axis.column: x}), axis.stretch(x)
-
-
-def _contour_levels(values: Array, axes: list[Axis], grids: list[Array]) -> dict[float, str]:
-    """Return the heights of a density whose contours enclose the stated masses, with their labels.
-
-    `values` are on the product of the two grids. A mass that the grids do not hold is left out.
-    """
-    widths = [
-        np.gradient(np.log10(grid) if axis.log else grid)
-        for axis, grid in zip(axes, grids, strict=True)
-    ]
-    masses = values * np.outer(*widths)
-    highest_first = np.argsort(-values, axis=None)
-    heights = values.ravel()[highest_first]
-    enclosed = np.cumsum(masses.ravel()[highest_first])
-    levels = {}
-    for mass in _CONTOUR_MASSES:
-        if mass < enclosed[-1]:
-            levels[heights[enclosed.searchsorted(mass)]] = f"{mass:.0%}"
-    return levels
-
-
-def _plot_contours(ax: "Axes", curves: Curves, axes: list[Axis], with_data: bool) -> None:
-    """Draw the contours of the mean density of two numeric columns, over the rows."""
-    across, up = axes
-    grids = [axis.grid(_CONTOUR_POINTS, margin=0.15) for axis in axes]
-    x, y = (mesh.ravel() for mesh in np.meshgrid(*grids, indexing="ij"))
-    rows = rows_at(curves.fit, {across.column: x, up.column: y})
-    mean = curves.density(rows, _CONTOUR_DRAWS).mean(axis=0)
-    values = (mean * across.stretch(x) * up.stretch(y)).reshape(len(grids[0]), -1)
-    across.label(ax, "x")
-    up.label(ax, "y")
-    if with_data:
-        rng = np.random.default_rng(0)
-        size = np.clip(3000 / curves.fit.n, 1, 12)  # of a marker: smaller if they are many
-        ax.scatter(across.positions(rng), up.positions(rng), size, "0.62", linewidths=0, zorder=0)
-    if min(values.shape) < 2:  # a column with one value has no contours
-        return
-    values /= mass_off_piles(curves, across, up)  # the contours are of the other rows
-    if levels := _contour_levels(values, axes, grids):
-        lines = ax.contour(*grids, values.T, sorted(levels), colors=ESTIMATE, linewidths=1.1)
-        ax.clabel(lines, fmt=levels, fontsize="x-small")
 
 
 def _choose_axes(
@@ -301,7 +256,7 @@ def plot_density(
     rows_given = [None] if conditions is None else list(conditions)
     with_data = covariates is None and given is None
     if len(axes) == 2 and not axes[0].levels:
-        _plot_contours(ax, Curves(fit, covariates, rows_given[0]), axes, with_data)
+        draw_contours(ax, Curves(fit, covariates, rows_given[0]), axes, with_data)
         return ax
 
     x, rows, stretch = _line_axis(ax, fit, axes, at, with_data)
