@@ -17,11 +17,10 @@ import tracemalloc
 import warnings
 from pathlib import Path
 
-from measure import describe_machine, fit_table, four_groups, r_has, sample, show  # isort: skip
+from measure import describe_machine, fit_table, four_groups, r_has, show  # isort: skip
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from public_data import CLUSTERING, FOR_GROUPS, UNSEEN, labelled_at_random
 from simulated_groups import CLOUDS, SHAPES, latent_classes
 from sklearn.cluster import HDBSCAN
@@ -132,9 +131,7 @@ def moons(sets=6, seeds=3):
     for n, number in itertools.product(SIZES, range(sets)):
         rows, _ = SHAPES["noisy moons"](n, np.random.default_rng([SEED, n, number]))
         for seed in range(seeds):
-            with pm.Model() as model:
-                oas.Mixture("y", observed=rows)
-            idata = sample(model, 1000, 1000, chains=4, random_seed=seed)
+            idata = fit_table(rows, seed)
             counts.append(len(oas.groups(idata, progressbar=False)))
     show("Fits of two noisy moons, by the groups found", pd.Series(counts).value_counts())
 

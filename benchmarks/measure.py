@@ -92,11 +92,11 @@ def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
-def fit_table(table: Any) -> Any:
+def fit_table(table: Any, seed: int = 1) -> Any:
     """The call with no settings, and four default chains."""
     with pm.Model() as model:
         oas.Mixture("y", observed=table)
-    return sample(model, 1000, 1000, chains=4)
+    return sample(model, 1000, 1000, chains=4, random_seed=seed)
 
 
 def run_ours(model: pm.Model, draws: int, seed: int, **options: Any) -> Run:

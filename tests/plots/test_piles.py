@@ -8,7 +8,6 @@ import pandas as pd
 import pymc as pm
 import pytest
 from harness import sample
-from matplotlib import pyplot as plt
 from scipy import integrate
 
 import pymc_oas as oas
@@ -18,12 +17,6 @@ PILES = {"hours": 40.0, "score": 100.0, "length": 6.0}
 NEW_ROWS = 40_000
 # Four standard errors of a share of the new rows, and the rounding of the printed one.
 SHARE_ERROR = 4 * 0.5 / np.sqrt(NEW_ROWS) + 0.0005
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @functools.cache

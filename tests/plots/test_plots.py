@@ -22,12 +22,6 @@ CASES["counts"] = oas.PoissonKernel, np.column_stack([COUNTS, COUNTS[::-1]])
 CASES["one-row"] = oas.NormalKernel, [1.0]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 # The groups of six rows may well be a close call. No other warning may come.
 @pytest.mark.filterwarnings("error", "ignore:These groups are a close call")
 @pytest.mark.parametrize("case", CASES)
