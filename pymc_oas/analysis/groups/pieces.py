@@ -32,8 +32,8 @@ _STARTS = 10  # draws that are tried as the start
 _LEAST_PRESENCE = 0.25  # a piece that is in a smaller share of the draws is dropped
 _MOST_ROUNDS = 20  # in which no piece is dropped
 _PARTS = 4  # of the draws, which are also searched alone. Those of a default fit are its chains
-# In the trace, however few of them are searched. Where costly rows leave the parts few draws, the
-# whole search is noisy too, and their dissent shows it.
+# A shorter trace is not searched in parts. A longer one always is, even where costly rows leave
+# each part few draws: the whole search is then noisy too, and the parts' dissent shows it.
 _FEWEST_DRAWS_FOR_PARTS = 100
 _NEGLIGIBLE = 1e-15  # products of smaller numbers underflow in single precision, which is slow
 

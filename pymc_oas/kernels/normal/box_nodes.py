@@ -19,7 +19,7 @@ from pymc_oas.kernels.normal.boxes import (
 )
 from pymc_oas.kernels.normal.conditioning import Conditioner, Pairs, take_pair
 
-_MOST_CROWDED_SIDES = 2
+_MOST_CROWDED_SIDES = 2  # the points of a box with more sides are not crowded at all
 _LEAST_VARIANCE = 1e-14  # the share that is left to a cell given a box. Less is rounding error
 
 
