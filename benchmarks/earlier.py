@@ -62,6 +62,10 @@ class Earlier:
         self._process.stdin.flush()
         return pickle.load(self._process.stdout)
 
+    def close(self):
+        """End the process, which stops when its input does."""
+        self._process.communicate()
+
 
 def _serve():
     warnings.simplefilter("ignore")

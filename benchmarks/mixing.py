@@ -155,3 +155,5 @@ if __name__ == "__main__":
     }
     for study in given.studies:
         studies[study]()
+    if earlier is not None:
+        earlier.close()

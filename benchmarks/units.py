@@ -79,6 +79,11 @@ class Growth:
         return model
 
 
+def has_flexmix():
+    """Its random intercepts need mvtnorm, which installing it does not bring."""
+    return r_has("flexmix") and r_has("mvtnorm")
+
+
 def flexmix(rows):
     """Return the labels for three classes and for BIC's number, and the seconds."""
     with tempfile.TemporaryDirectory() as folder:
@@ -124,7 +129,7 @@ def growth():
     for number in range(GROWTH_TABLES):
         truth = Growth.drawn(np.random.default_rng([number, not IS_CHOSEN]))
         results.append(score_growth(truth))
-        if "peers" in sys.argv and number < PEER_TABLES and r_has("flexmix"):
+        if "peers" in sys.argv and number < PEER_TABLES and has_flexmix():
             three, by_bic, results[-1]["flexmix s"] = flexmix(truth.rows)
             results[-1]["flexmix, told 3"] = adjusted_rand_score(truth.classes, three)
             results[-1]["flexmix, BIC"] = adjusted_rand_score(truth.classes, by_bic)
