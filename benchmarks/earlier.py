@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 
-from measure import sample  # isort: skip  (it sets the threads)
+from measure import fit_table, sample  # isort: skip  (it sets the threads)
 
 import arviz as az
 import numpy as np
@@ -30,9 +30,7 @@ def timed_fit(table, seed, **arguments):
         oas.Mixture("y", observed=table, **arguments)
     sample(model, 2, 2)
     start = time.process_time()
-    with pm.Model() as model:
-        oas.Mixture("y", observed=table, **arguments)
-    idata = sample(model, 1000, 1000, chains=4, random_seed=seed)
+    idata = fit_table(table, seed, **arguments)
     seconds = time.process_time() - start
     series = [idata.posterior[name].values.astype(float) for name in WATCHED]
     moving = [draws for draws in series if np.ptp(draws) > 0]

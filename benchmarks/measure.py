@@ -92,10 +92,10 @@ def sample(model: pm.Model, draws: int, tune: int, **options: Any) -> Any:
     return pm.sample(draws, tune=tune, model=model, **options)
 
 
-def fit_table(table: Any, seed: int = 1) -> Any:
-    """The call with no settings, and four default chains."""
+def fit_table(table: Any, seed: int = 1, **arguments: Any) -> Any:
+    """Four default chains, with no settings but any `arguments` of `oas.Mixture`."""
     with pm.Model() as model:
-        oas.Mixture("y", observed=table)
+        oas.Mixture("y", observed=table, **arguments)
     return sample(model, 1000, 1000, chains=4, random_seed=seed)
 
 

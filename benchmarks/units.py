@@ -16,7 +16,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from measure import describe_machine, r_has, sample, schedule_of, seconds, show  # isort: skip  (it sets the threads)
+from measure import describe_machine, fit_table, r_has, sample, schedule_of, seconds, show  # isort: skip  (it sets the threads)
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,7 @@ class Growth:
 
 
 def has_flexmix():
-    """Its random intercepts need mvtnorm, which installing it does not bring."""
+    """Whether R can run flexmix with random intercepts, which need mvtnorm too."""
     return r_has("flexmix") and r_has("mvtnorm")
 
 
@@ -174,9 +174,7 @@ def random_panels(seed):
 
 def score_panel(table, units):
     start = time.process_time()
-    with pm.Model() as model:
-        oas.Mixture("y", observed=table, units=units)
-    idata = sample(model, 1000, 1000, chains=4)
+    idata = fit_table(table, units=units)
     scores = {"CPU s": time.process_time() - start}
     own = oas.summary(idata).loc[["y_n_clusters", "y_deviance"]]
     scores |= {"k": own["mean"].iloc[0], "R-hat": own["r_hat"].max()}
